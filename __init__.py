@@ -1,0 +1,1 @@
+"""Graduant: from raw extracts to a published mortality table and its capital."""

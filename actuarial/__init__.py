@@ -1,0 +1,1 @@
+"""The mathematics, by subject. No I/O, no Prefect and no DuckDB."""

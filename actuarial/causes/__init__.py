@@ -1,0 +1,1 @@
+"""Causes of death: probabilities, models, scenarios and dependence."""

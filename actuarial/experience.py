@@ -1,0 +1,153 @@
+"""Deaths and exposure by age and year."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from .arrays import Bools, Floats, Frame, Ints, as_polars, grid, only_value, whole_numbers
+from .errors import InputError
+
+ExposureKind = Literal["central", "initial"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Experience:
+    """Deaths and exposure of one sex or group, as arrays of ages by years. NaN marks a missing cell.
+
+    `ages` are the lower ends of the age groups. `widths` are their lengths in years: one by default,
+    and infinite for an open group.
+    """
+
+    ages: Ints
+    years: Ints
+    deaths: Floats
+    exposure: Floats
+    kind: ExposureKind = "central"
+    sex: str | None = None
+    widths: Floats | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("ages", "years"):
+            axis = np.atleast_1d(whole_numbers(getattr(self, name), name))
+            if not axis.size or np.any(np.diff(axis) <= 0):
+                raise InputError(f"The {name} of an experience must be given, in rising order.")
+            object.__setattr__(self, name, axis)
+        shape = (len(self.ages), len(self.years))
+        for name in ("deaths", "exposure"):
+            values = np.asarray(getattr(self, name), dtype=float)
+            values = values[:, None] if values.ndim == 1 else values
+            if values.shape != shape:
+                raise InputError(
+                    f"The {name} must have {shape[0]} ages by {shape[1]} years, not {values.shape}."
+                )
+            self._refuse((values < 0) | np.isinf(values), f"negative or infinite {name}")
+            object.__setattr__(self, name, values)
+        self._refuse((self.deaths > 0) & (self.exposure == 0), "deaths without exposure")
+        if self.kind not in ("central", "initial"):
+            raise InputError(f"The kind of exposure is 'central' or 'initial', not {self.kind!r}.")
+
+    def _refuse(self, cells: Bools, fault: str) -> None:
+        if cells.any():
+            age, year = np.argwhere(cells)[0]
+            raise InputError(
+                f"Age {self.ages[age]} in {self.years[year]} has {fault}. Correct the cell or leave it out."
+            )
+
+    @classmethod
+    def from_frame(
+        cls, frame: Frame, *, sex: str | None = None, kind: ExposureKind = "central"
+    ) -> Experience:
+        """Read columns age, year, deaths and exposure, and optionally sex and width (null if open)."""
+        cells = as_polars(frame, ["age", "year", "deaths", "exposure"])
+        if sex is not None and "sex" in cells.columns:
+            cells = cells.filter(pl.col("sex") == sex)
+        if cells.is_empty():
+            raise InputError(f"The frame has no rows{f' for sex {sex!r}' if sex else ''}.")
+        axes = {
+            name: np.unique(whole_numbers(cells[name].to_numpy(), f"{name}s")) for name in ("age", "year")
+        }
+        widths = None
+        if "width" in cells.columns:
+            widths = cells.unique("age").sort("age")["width"].cast(pl.Float64).fill_null(np.inf).to_numpy()
+        deaths, exposure = grid(cells, "deaths", axes), grid(cells, "exposure", axes)
+        return cls(axes["age"], axes["year"], deaths, exposure, kind, sex or only_value(cells, "sex"), widths)
+
+    def to_frame(self) -> pl.DataFrame:
+        """One row a cell: sex, age, year, deaths, exposure."""
+        return pl.DataFrame(
+            {
+                "sex": pl.Series([self.sex] * self.deaths.size, dtype=pl.String),
+                "age": np.repeat(self.ages, len(self.years)),
+                "year": np.tile(self.years, len(self.ages)),
+                "deaths": self.deaths.ravel(),
+                "exposure": self.exposure.ravel(),
+            }
+        ).fill_nan(None)
+
+    @property
+    def observed(self) -> Bools:
+        """The cells that carry information: not missing, and with some exposure."""
+        return np.isfinite(self.deaths) & (self.exposure > 0)
+
+    @property
+    def rates(self) -> Floats:
+        """Deaths over exposure; NaN where nothing was observed."""
+        return np.divide(
+            self.deaths, self.exposure, out=np.full(self.deaths.shape, np.nan), where=self.observed
+        )
+
+    def as_kind(self, kind: ExposureKind) -> Experience:
+        """The same experience on central or initial exposure (initial = central + deaths / 2)."""
+        if kind == self.kind:
+            return self
+        half = self.deaths / 2 if kind == "initial" else -self.deaths / 2
+        return replace(self, exposure=self.exposure + half, kind=kind)
+
+    def subset(self, ages: tuple[int, int] | None = None, years: tuple[int, int] | None = None) -> Experience:
+        """The cells within inclusive ranges, which must lie inside the data."""
+        rows, columns = _within(self.ages, ages, "Ages"), _within(self.years, years, "Years")
+        return replace(
+            self,
+            ages=self.ages[rows],
+            years=self.years[columns],
+            deaths=self.deaths[rows, columns],
+            exposure=self.exposure[rows, columns],
+            widths=None if self.widths is None else self.widths[rows],
+        )
+
+    def require_single_ages(self, method: str) -> None:
+        """Refuse age groups, and gaps in ages or years, on behalf of a method that cannot take them."""
+        widths = np.ones(len(self.ages)) if self.widths is None else self.widths
+        grouped = (widths != 1) | np.append(np.diff(self.ages) != 1, False)
+        if grouped.any():
+            raise InputError(
+                f"{method} needs single years of age, but the data has a wider or open group, or a gap, at age "
+                f"{self.ages[grouped][0]}. Give data by single age, or choose ages that leave it out."
+            )
+        if (gaps := np.diff(self.years) != 1).any():
+            raise InputError(
+                f"{method} needs consecutive years, but the data has a gap after {self.years[:-1][gaps][0]}. "
+                "Choose years on one side of it."
+            )
+
+    def __repr__(self) -> str:
+        return (
+            f"Experience({self.sex or 'all'}, ages {self.ages[0]}-{self.ages[-1]}, years "
+            f"{self.years[0]}-{self.years[-1]}, {np.nansum(self.deaths):,.0f} deaths, "
+            f"{np.nansum(self.exposure):,.0f} years of {self.kind} exposure)"
+        )
+
+
+def _within(axis: Ints, bounds: tuple[int, int] | None, what: str) -> slice:
+    if bounds is None:
+        return slice(None)
+    low, high = bounds
+    if not axis[0] <= low <= high <= axis[-1]:
+        raise InputError(
+            f"{what} {low}-{high} are not within the data's {axis[0]}-{axis[-1]}. Narrow the range."
+        )
+    return slice(int(np.searchsorted(axis, low)), int(np.searchsorted(axis, high, side="right")))

@@ -1,0 +1,1 @@
+"""Closing, selecting and loading a table."""

@@ -1,0 +1,1 @@
+"""Graduation of counts."""

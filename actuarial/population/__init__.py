@@ -1,0 +1,1 @@
+"""Models of a population's mortality by age, period and cohort."""

@@ -1,0 +1,1 @@
+"""Survival models of individual lives."""

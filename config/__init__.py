@@ -1,0 +1,1 @@
+"""The study schema, the demo study and presets."""

@@ -1,0 +1,9 @@
+"""The population block of a study."""
+
+from typing import Literal
+
+from .base import Settings
+
+
+class Population(Settings):
+    source: str

@@ -1,0 +1,1 @@
+"""Readers for users' files and databases, and the synthetic-data generator."""

@@ -1,0 +1,1 @@
+"""Synthetic extracts in the real file formats, from known true parameters."""

@@ -1,0 +1,1 @@
+"""The HTML report, its charts, and the CSV, Excel and XTbML writers."""

@@ -1,0 +1,1 @@
+"""Steps: load stored results, call the mathematics, return what is to be stored."""

@@ -1,0 +1,1 @@
+"""SQL migrations and transforms, raw store, step records, audit log and releases."""
