@@ -1,13 +1,324 @@
 """Sources of individual records, and how they are observed."""
 
-from typing import Literal
+from __future__ import annotations
 
-from .base import Settings
+import re
+from datetime import date
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from .base import AgeRange, Reason, Settings, Sex, ordered
+
+# These never leave the home: no message, report or exported file shows their values.
+IDENTIFYING = ("forename", "surname", "postcode", "national_id")
+DATES = ("birth_date", "entry_date", "exit_date", "death_date", "transfer_date", "report_date")
+AGES = ("entry_age", "exit_age", "time_observed")
+DERIVED = ("birth_year", "entry_year", "amount_band", "postcode_class", "duration")
+# Names that the exposure tables, the checks or the model formulas already give a meaning.
+TAKEN = (
+    *("source", "file", "row", "record", "life", "died", "age", "year", "intercept", "group", "reason"),
+    *("deaths", "exposure", "deaths_amount", "exposure_amount", "entry_time", "entry_duration"),
+    *("born", "entered", "start", "stop", "cutoff", "initial", "surname_sound", "season", "trend"),
+    *("days_observed", "days_to_entry", "last_age", "unreadable", "after_extract", "status_known"),
+    *("dates_missing", "dates_agree", "dummy_name", "default_birth_date", "in_force", "final"),
+)
+
+Code = Annotated[str, BeforeValidator(lambda code: str(code) if isinstance(code, bool) else code)]
+Value = date | Code | None
+Unit = Literal["years", "months", "days"]
+KeyPart = Literal[
+    "id", "client_id", "national_id", "surname", "surname_sound", "forename", "initial", "postcode"
+]
+
+
+def _named(columns: Any) -> Any:
+    """A list of headers stands for a mapping of each to itself."""
+    return {name: name for name in map(str, columns)} if isinstance(columns, list) else columns
+
+
+Carried = Annotated[dict[str, str] | list[str], AfterValidator(_named)]
+
+
+class LivesColumns(Settings):
+    """The header of each field in the file. Give dates or ages, not both."""
+
+    id: str | None = None
+    """The record's policy or member number. Compared only within its own source."""
+    client_id: str | None = None
+    """A number that one person keeps across policies and sources."""
+    national_id: str | None = None
+    """A national insurance or social security number. Used only to find duplicates."""
+    forename: str | None = None
+    """First names, or an initial. Used only to find duplicates."""
+    surname: str | None = None
+    """Used only to find duplicates."""
+    postcode: str | None = None
+    """Used only to find duplicates and to look up `postcode_class`."""
+    sex: str | None = None
+    """Required, unless the source gives one `sex` for all its records."""
+    birth_date: str | None = None
+    """Date of birth."""
+    entry_date: str | None = None
+    """The date on which the benefit or policy began."""
+    exit_date: str | None = None
+    """The date of death or of any other exit. Blank, or after the extract date, means in force."""
+    death_date: str | None = None
+    """For files that keep deaths in a column of their own: a date here is a death."""
+    transfer_date: str | None = None
+    """When the record came onto this system. Earlier time is not observed, as its deaths are missing."""
+    report_date: str | None = None
+    """When a death was notified; needed to scale for late reporting."""
+    extract_date: str | None = None
+    """A column that holds the extract date, for sources pulled on a schedule."""
+    entry_age: str | None = None
+    """Exact age at entry, in `age_unit`."""
+    exit_age: str | None = None
+    """Exact age at exit, in `age_unit`."""
+    time_observed: str | None = None
+    """Time from entry to exit, in `time_unit`; in place of `exit_age`."""
+    status: str | None = None
+    """The code that says how the record ended; see `died`."""
+    amount: str | None = None
+    """The yearly pension or the sum assured."""
+    product: str | None = None
+    """The kind of benefit."""
+    cause: str | None = None
+    """The cause of death."""
+
+    def mapped(self) -> dict[str, str]:
+        """The fields that the file has, with their headers."""
+        return self.model_dump(exclude_none=True)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        mapped = self.mapped()
+        ages = [name for name in AGES if name in mapped]
+        dates = [name for name in (*DATES, "extract_date") if name in mapped]
+        if ages and dates:
+            raise ValueError(f"{ages[0]} and {dates[0]} are both mapped; give records by dates or by ages")
+        if self.exit_age and self.time_observed:
+            raise ValueError("exit_age and time_observed say the same thing; map only one")
+        if ages:
+            needs = [("entry_age",), ("exit_age", "time_observed")]
+        else:
+            needs = [("birth_date",), ("entry_date",), ("exit_date", "death_date")]
+        if missing := [" or ".join(names) for names in needs if not mapped.keys() & names]:
+            raise ValueError(f"name the column for {' and for '.join(missing)}")
+        for name, header in mapped.items():
+            twin = next(other for other, text in mapped.items() if text.casefold() == header.casefold())
+            if twin != name and {twin, name} - {"id", "client_id", "national_id"}:
+                raise ValueError(f"{twin} and {name} both read the column '{header}'; give each its own")
+        return self
+
+
+class Correction(Settings):
+    """A change to some records, made after reading and before the checks. The raw copy stays as it came."""
+
+    where: dict[str, Value | list[Value]] = Field(min_length=1)
+    """Which records: fields (or `row`, or `file`) and the value, or list of values, that each must have."""
+    set: dict[str, Value] = Field(min_length=1)
+    """The fields to change, and their new values; `null` blanks a field."""
+    reason: Reason
+    """Why. It is printed in the report."""
+
+    @model_validator(mode="after")
+    def _impersonal(self) -> Self:
+        for name, value in [*self.where.items(), *self.set.items()]:
+            if name in IDENTIFYING and value is not None:
+                raise ValueError(
+                    f"a study is copied into releases, so it may not hold a {name}; "
+                    "choose records by row or id, and set such a field only to null"
+                )
+        return self
 
 
 class LivesSource(Settings):
+    """One system's extract of individual records."""
+
     kind: Literal["lives"]
+    """Individual records: one row a policy, a benefit or a spell."""
+    columns: LivesColumns
+    """Which column holds each field."""
+    factors: Carried = {}
+    """Further columns to carry as categories: a list of headers, or `{name: header}`."""
+    covariates: Carried = {}
+    """Further columns to carry as numbers: a list of headers, or `{name: header}`."""
+    died: list[Code] | None = None
+    """The status codes that mean death, in any letter case. `[]` declares a file without deaths."""
+    alive: list[Code] | None = None
+    """Every other valid status code (`""` for a blank). If given, a code in neither list is quarantined."""
+    sex: Sex | None = None
+    """The sex of every record, for a file without such a column."""
+    extract_date: date | Literal["file_name"] | None = None
+    """The last day that the extract covers; `file_name` reads it from a name like `members-2024-12-31.csv`."""
+    age_unit: Unit = "years"
+    """The unit of `entry_age` and `exit_age`."""
+    time_unit: Unit | None = None
+    """The unit of `time_observed`; by default `age_unit`."""
+    corrections: list[Correction] = []
+    """Declared changes to records, applied in order."""
+
+    @property
+    def by_ages(self) -> bool:
+        return self.columns.entry_age is not None
+
+    @property
+    def categories(self) -> dict[str, str]:
+        return _named(self.factors)
+
+    @property
+    def numbers(self) -> dict[str, str]:
+        return _named(self.covariates)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        columns, given = self.columns, self.model_fields_set
+        faults = {
+            "map columns.sex, or give one sex for the whole source, but not both": (
+                (columns.sex is None) == (self.sex is None)
+            ),
+            "list the status codes that mean death, as in `died: [deceased]`": (
+                columns.status and self.died is None
+            ),
+            "died and alive list codes of the status column; map columns.status": (
+                not columns.status and (self.died or self.alive)
+            ),
+            "map columns.status or columns.death_date, or declare a file without deaths by `died: []`": (
+                not columns.status and not columns.death_date and self.died is None
+            ),
+            "a status code is listed under both died and alive; remove it from one": (
+                {code.casefold() for code in self.died or []} & {code.casefold() for code in self.alive or []}
+            ),
+            "extract_date is given both as a value and as a column; keep one": (
+                self.extract_date and columns.extract_date
+            ),
+            "extract_date has no effect on records given by ages; remove it": self.by_ages
+            and self.extract_date,
+            "age_unit has no effect on records given by dates; remove it": (
+                not self.by_ages and self.age_unit != "years"
+            ),
+            "time_unit has no effect without columns.time_observed; remove it": (
+                "time_unit" in given and self.time_unit and not columns.time_observed
+            ),
+        }
+        for message, found in faults.items():
+            if found:
+                raise ValueError(message)
+        return self
+
+    @model_validator(mode="after")
+    def _carried(self) -> Self:
+        mapped = self.columns.mapped()
+        personal = {
+            mapped[name].strip().casefold(): name
+            for name in (*IDENTIFYING, "birth_date", "id", "client_id")
+            if name in mapped
+        }
+        seen = {*TAKEN, *DERIVED, *LivesColumns.model_fields}
+        for name, header in [*self.categories.items(), *self.numbers.items()]:
+            if not re.fullmatch(r"[^\W\d]\w*", name) or name.casefold() in seen:
+                raise ValueError(
+                    f"'{name}' cannot name a factor: it is taken, or is not letters, digits and underscores; "
+                    f"give it a name of your own, as in {{my_factor: {header}}}"
+                )
+            if field := personal.get(header.strip().casefold()):
+                raise ValueError(
+                    f"'{header}' holds the {field}, which would be printed as a factor; remove it"
+                )
+            seen.add(name.casefold())
+        return self
+
+    @model_validator(mode="after")
+    def _correctable(self) -> Self:
+        fields = {*self.columns.mapped(), *self.categories, *self.numbers}
+        for number, correction in enumerate(self.corrections, 1):
+            if unknown := (correction.where.keys() - {"row", "file"} | correction.set.keys()) - fields:
+                raise ValueError(
+                    f"correction {number} names {min(unknown)}, which is not a field of this source; "
+                    f"use one of {', '.join(sorted(fields))}"
+                )
+        return self
+
+
+class Deduplication(Settings):
+    """How records are joined into lives. Every key also holds the birth date and the sex."""
+
+    keys: list[Annotated[list[KeyPart], Field(min_length=1)]] | None = None
+    """The passes, strictest first; `[]` joins nothing. By default, every standard key whose fields are mapped."""
+    most_per_id: int = Field(default=5, ge=1)
+    """An id that more people than this share is a dummy, and joins nobody."""
+    most_per_postcode: int = Field(default=100, ge=1)
+    """A postcode that more people than this share joins nobody. Raise it where postcodes cover whole towns."""
+
+
+class LateReporting(Settings):
+    """What to do about deaths that had not been reported by the extract date."""
+
+    method: Literal["drop", "scale"]
+    """`drop` ends observation early; `scale` weights exposure by the share of deaths reported so far."""
+    months: int | None = Field(default=None, ge=1, le=120)
+    """How many months before the extract date to drop."""
+
+    @model_validator(mode="after")
+    def _months_only_to_drop(self) -> Self:
+        if (self.method == "drop") != (self.months is not None):
+            raise ValueError("give months with `method: drop`, and only then")
+        return self
+
+
+class PostcodeClasses(Settings):
+    """A file that gives each postcode a class, which becomes the factor `postcode_class`."""
+
+    path: str
+    """The lookup file."""
+    postcode: str = "postcode"
+    """The header of its postcodes. An entry may be the start of a postcode; the longest match wins."""
+    label: str = "class"
+    """The header of its classes."""
 
 
 class Observation(Settings):
-    source: str
+    """Which records are observed, when and at which ages."""
+
+    source: str | Annotated[list[str], Field(min_length=1)]
+    """The `lives` source, or a list of them whose records are deduplicated together."""
+    ages: AgeRange | None = None
+    """The lowest and highest age last birthday: `[60, 100]` observes from exact age 60 to exact age 101."""
+    period: Annotated[tuple[date, date], AfterValidator(ordered)] | None = None
+    """The first and last day observed."""
+    age_basis: Literal["days", "birthday"] = "days"
+    """`days`: age is days since birth / 365.242. `birthday`: age changes on calendar birthdays."""
+    deduplicate: Deduplication = Deduplication()
+    """How records are joined into lives."""
+    late_reporting: LateReporting | None = None
+    """An allowance for deaths not yet reported."""
+    revaluation: float | None = Field(default=None, gt=-0.5, lt=0.5)
+    """The yearly rate at which the amounts of exits are brought forward to the end of the period."""
+    amount_bands: Annotated[int, Field(ge=2, le=20)] | Annotated[list[float], Field(min_length=1)] | None = (
+        None
+    )
+    """`amount_band`: a number of bands with equally many lives (by default 4), or the limits between bands."""
+    postcode_classes: PostcodeClasses | None = None
+    """A lookup from postcodes to the factor `postcode_class`."""
+    cells_by: list[str] = []
+    """Factors, derived fields or `duration` by which `exposure_by.csv` divides the exposure further."""
+
+    @property
+    def sources(self) -> list[str]:
+        return [self.source] if isinstance(self.source, str) else self.source
+
+    @field_validator("source", "cells_by")
+    @classmethod
+    def _no_repeats(cls, names: str | list[str]) -> str | list[str]:
+        if isinstance(names, list) and len(set(names)) < len(names):
+            raise ValueError("a name is listed twice; list each once")
+        return names
+
+    @field_validator("amount_bands")
+    @classmethod
+    def _rising(cls, bands: int | list[float] | None) -> int | list[float] | None:
+        if isinstance(bands, list) and any(low >= high for low, high in pairwise(bands)):
+            raise ValueError("the limits must rise, as in [5000, 15000]")
+        return bands
