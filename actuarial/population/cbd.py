@@ -1,0 +1,49 @@
+"""The Cairns-Blake-Dowd models: a polynomial in age for each year, with or without cohort effects."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Floats
+from ..experience import Experience
+from .cells import Cells, with_crude_rates
+from .family import cohort_effect, estimate, fit_terms, period_effect
+from .fit import Estimate
+from .likelihood import Link, scale_of
+from .solver import Problem, Term
+
+
+def cbd(
+    experience: Experience,
+    weights: Floats,
+    *,
+    link: Link = "log",
+    estimator: Literal["likelihood", "least_squares"] = "likelihood",
+) -> Estimate:
+    """k1_t + k2_t (x - mean x), by likelihood or by each year's least squares on the crude rates."""
+    scale, squares = scale_of(link), estimator == "least_squares"
+    weights, notes = with_crude_rates(experience, weights, scale) if squares else (weights, ())
+    cells = Cells([experience], weights, scale)
+    return estimate(
+        Problem(cells, _polynomial(cells, 1), "squares" if squares else "likelihood").solve(), notes=notes
+    )
+
+
+def m6(experience: Experience, weights: Floats, *, link: Link = "log") -> Estimate:
+    """CBD + g_(t-x), with g free of level and trend."""
+    cells = Cells([experience], weights, scale_of(link))
+    return fit_terms(cells, [*_polynomial(cells, 1), Term(cohort_effect(cells, 1))])
+
+
+def m7(experience: Experience, weights: Floats, *, link: Link = "log") -> Estimate:
+    """M6 + k3_t ((x - mean x)^2 - var x), with g free of a quadratic."""
+    cells = Cells([experience], weights, scale_of(link))
+    return fit_terms(cells, [*_polynomial(cells, 2), Term(cohort_effect(cells, 2))])
+
+
+def _polynomial(cells: Cells, degree: int) -> list[Term]:
+    centred = cells.ages - cells.ages.mean()
+    shapes = [np.ones(len(centred)), centred, centred**2 - centred.var()][: degree + 1]
+    return [Term(period_effect(cells, f"kappa{n}"), by_age=shape) for n, shape in enumerate(shapes, 1)]

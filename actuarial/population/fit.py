@@ -1,0 +1,144 @@
+"""A population model fitted to one experience."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..arrays import Bools, Floats
+from ..errors import FitError
+from ..experience import Experience
+from ..table import MortalityTable
+from .likelihood import on_scale, to_hazard, to_rate, unit_deviances, unit_log_likelihoods
+from .surface import Surface
+
+Refit = Callable[[Floats], list[Surface | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a model's function returns. `refit` takes deaths [replicate, age, year] and refits them at once."""
+
+    surface: Surface
+    parameters: float
+    coefficients: pl.DataFrame
+    converged: bool = True
+    notes: tuple[str, ...] = ()
+    refit: Refit | None = None
+
+
+def coefficient_frame(effects: Iterable[tuple[str, Iterable[Any] | None, Any, Any]]) -> pl.DataFrame:
+    """Rows of term, estimate and standard_error, from (name, labels or None, estimates, errors or None)."""
+    terms, estimates, errors = [], [], []
+    for name, labels, values, spread in effects:
+        terms += [name] if labels is None else [f"{name}[{label}]" for label in np.asarray(labels).tolist()]
+        estimates.append(np.atleast_1d(values))
+        errors.append(np.full(len(estimates[-1]), np.nan) if spread is None else np.atleast_1d(spread))
+    return pl.DataFrame(
+        [
+            pl.Series("term", terms, dtype=pl.String),
+            pl.Series("estimate", np.concatenate(estimates, dtype=float), nan_to_null=True),
+            pl.Series("standard_error", np.concatenate(errors, dtype=float), nan_to_null=True),
+        ]
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PopulationFit:
+    """Estimates, their uncertainty, diagnostics, and whether the fit converged.
+
+    `weights` are 0 in cells that took no part. `parameters` counts the free parameters, or is the
+    effective dimension of a penalised fit. Deviance and likelihood are binomial for a logit model and
+    Poisson for any other, whatever the estimator.
+    """
+
+    model: str
+    experience: Experience
+    weights: Floats
+    surface: Surface
+    parameters: float
+    coefficients: pl.DataFrame
+    converged: bool
+    notes: tuple[str, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def mu(self) -> Floats:
+        """Fitted hazards by age and year."""
+        return to_hazard(self.surface.fitted_predictor(), self.surface.scale)
+
+    @cached_property
+    def exposure(self) -> Floats:
+        """The exposure in the likelihood: central for a model of log mu, otherwise initial."""
+        return on_scale(self.experience, self.surface.scale).exposure
+
+    @cached_property
+    def expected(self) -> Floats:
+        """Fitted deaths by age and year."""
+        return self.exposure * to_rate(self.surface.fitted_predictor(), self.surface.scale)
+
+    @property
+    def used(self) -> Bools:
+        """The cells with weight."""
+        return self.weights > 0
+
+    def _by_cell(self, measure: Callable[..., Floats]) -> Floats:
+        used = self.used
+        cells = self.experience.deaths[used], self.expected[used], self.exposure[used]
+        return self.weights[used] * measure(*cells, self.surface.scale)
+
+    @property
+    def deviance(self) -> float:
+        """The weighted deviance."""
+        return float(self._by_cell(unit_deviances).sum())
+
+    @property
+    def log_likelihood(self) -> float:
+        """The weighted log-likelihood, with its constant."""
+        return float(self._by_cell(unit_log_likelihoods).sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return 2 * self.parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the sum of the weights as the number of cells."""
+        return float(np.log(self.weights.sum())) * self.parameters - 2 * self.log_likelihood
+
+    @property
+    def dispersion(self) -> float:
+        """Deviance over residual degrees of freedom: near 1 when only chance is left; NaN if none remain."""
+        freedom = float(self.weights.sum()) - self.parameters
+        return self.deviance / freedom if freedom > 0 else np.nan
+
+    @property
+    def residuals(self) -> Floats:
+        """Weighted deviance residuals by age and year; NaN in cells without weight."""
+        result = np.full(self.weights.shape, np.nan)
+        result[self.used] = np.sqrt(np.maximum(self._by_cell(unit_deviances), 0))
+        return result * np.sign(self.experience.deaths - self.expected)
+
+    def require_converged(self) -> None:
+        """Refuse to build on a fit that cannot be trusted."""
+        if not self.converged:
+            raise FitError(" ".join([f"The {self.model} fit did not converge.", *self.notes]))
+
+    def table(self) -> MortalityTable:
+        """The fitted years as a table, not closed."""
+        self.require_converged()
+        return MortalityTable(self.surface.ages, self.surface.years, self.mu, self.experience.sex, self.model)
+
+    def __repr__(self) -> str:
+        ages, years = self.surface.ages, self.surface.years
+        return (
+            f"PopulationFit({self.model}, {self.experience.sex or 'all'}, ages {ages[0]}-{ages[-1]}, years "
+            f"{years[0]}-{years[-1]}, deviance {self.deviance:,.1f}, {self.parameters:.4g} parameters"
+            f"{'' if self.converged else ', NOT CONVERGED'})"
+        )

@@ -1,0 +1,114 @@
+"""The registry of population models, and the one way to fit any of them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import FitError, InputError
+from ..experience import Experience
+from .apc import apc, apci
+from .cbd import cbd, m6, m7
+from .fit import Estimate, PopulationFit
+from .lee_carter import lee_carter
+from .renshaw_haberman import renshaw_haberman
+from .stratified import stratified_lee_carter
+from .weights import cell_weights
+
+# A model is a function of an experience and its weights. Its keyword arguments are its study settings.
+MODELS: dict[str, Callable[..., Estimate]] = {
+    "lee_carter": lee_carter,
+    "stratified_lee_carter": stratified_lee_carter,
+    "renshaw_haberman": renshaw_haberman,
+    "apc": apc,
+    "apci": apci,
+    "cbd": cbd,
+    "m6": m6,
+    "m7": m7,
+}
+
+
+def fit_population(
+    experience: Experience,
+    model: str = "lee_carter",
+    *,
+    weights: ArrayLike | None = None,
+    clip_cohorts: int = 0,
+    **options: Any,
+) -> PopulationFit:
+    """Fit a model to deaths and exposure by single age and year.
+
+    `weights` lie between 0 and 1, by age and year (see `cell_weights`). `clip_cohorts` leaves out that many
+    of the oldest and of the youngest cohorts. `options` are the model's own, as in a study file. A fit that
+    does not converge is returned, marked so, and cannot be projected.
+    """
+    check_options(model, options)
+    experience.require_single_ages(f"The {model} model")
+    used = experience.observed.astype(float)
+    if clip_cohorts < 0:
+        raise InputError("`clip_cohorts` cannot be negative.")
+    if clip_cohorts:
+        used *= cell_weights(experience, clip_cohorts=clip_cohorts)
+    if weights is not None:
+        given = np.asarray(weights, dtype=float)
+        if given.shape != used.shape or not np.all((given >= 0) & (given <= 1)):
+            raise InputError(
+                f"The weights must be {used.shape[0]} ages by {used.shape[1]} years, from 0 to 1."
+            )
+        used *= given
+    if not np.any((used > 0) & (experience.deaths > 0)):
+        raise FitError("No cell with weight has any deaths. Check the ages, the years and the weights.")
+    found = MODELS[model](experience, used, **options)
+    return PopulationFit(
+        model,
+        experience,
+        used,
+        found.surface,
+        found.parameters,
+        found.coefficients,
+        found.converged,
+        found.notes,
+        options,
+    )
+
+
+def check_options(model: str, options: Mapping[str, Any]) -> None:
+    """Refuse an unknown model, an option that it would ignore, and a choice that it does not offer."""
+    if model not in MODELS:
+        close = difflib.get_close_matches(model, MODELS, 1)
+        mend = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(MODELS)}."
+        raise InputError(f"There is no population model {model!r}. {mend}")
+    check_keywords(MODELS[model], options, f"The {model} model")
+
+
+def check_keywords(function: Callable[..., Any], given: Mapping[str, Any], title: str) -> None:
+    """Hold settings against a function's keyword-only arguments."""
+    known = keywords(function)
+    for name, value in given.items():
+        if name not in known:
+            takes = f"it takes {', '.join(known)}" if known else "it has no settings"
+            raise InputError(f"{title} does not use `{name}`; {takes}. Remove the setting.")
+        if (choices := known[name][1]) and value not in choices:
+            raise InputError(f"{title} has no {name} {value!r}. Choose from {', '.join(map(str, choices))}.")
+    if missing := [name for name, (required, _) in known.items() if required and name not in given]:
+        raise InputError(f"{title} needs `{missing[0]}`. Add the setting.")
+
+
+@cache
+def keywords(function: Callable[..., Any]) -> dict[str, tuple[bool, tuple[Any, ...]]]:
+    """Each keyword-only argument: whether it is required, and its choices if they are listed."""
+    hints = get_type_hints(function)
+    return {
+        name: (
+            argument.default is argument.empty,
+            get_args(hints[name]) if get_origin(hints[name]) is Literal else (),
+        )
+        for name, argument in inspect.signature(function).parameters.items()
+        if argument.kind is argument.KEYWORD_ONLY
+    }
