@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..experience import Experience
 from .likelihood import Scale, to_hazard
 from .weights import birth_years
 
@@ -40,6 +41,14 @@ class Surface(ABC):
         `cohort` [..., birth year] starts at the oldest fitted cohort. `clock` is the time that any trend in
         calendar years sees: the year itself, or less when the trend is damped.
         """
+
+    def extended(self, experience: Experience, weights: Floats, last_year: int) -> Surface:
+        """A surface whose `predictor` reaches `last_year`. Only a penalised one has to be fitted again."""
+        return self
+
+    def draw_errors(self, clock: Floats, count: int, rng: np.random.Generator) -> Floats | None:
+        """Parameter errors [draw, age, year] of a predictor that has no indices, if it has a covariance."""
+        return None
 
     def fitted_predictor(self) -> Floats:
         """The predictor in the fitted years. A year or cohort without weight lies between its neighbours."""

@@ -199,8 +199,10 @@ class Arima:
         return self.process(horizon).expected(self.values, np.asarray(self.drift))[len(self.values) :]
 
     def draw_coefficients(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draws of `free` from its normal approximation. A unit prior keeps a flat direction finite."""
+        """Antithetic draws of `free` from its normal approximation, with a unit prior for flat directions."""
         size, step = len(self.free), 1e-3
+        if not size:
+            return np.zeros((count, 0))
         shifts = np.eye(size) * step
 
         def loss(shift: Floats) -> float:
@@ -208,7 +210,10 @@ class Arima:
 
         curvature = [[loss(a + b) - loss(a - b) - loss(b - a) + loss(-a - b) for a in shifts] for b in shifts]
         sizes, axes = np.linalg.eigh(np.reshape(curvature, (size, size)) / (2 * step) ** 2)
-        draws = rng.standard_normal((count, size)) / np.sqrt(np.maximum(sizes, 0) + 1) @ axes.T
+        normals = rng.standard_normal((count // 2, size))
+        draws = (
+            np.vstack([normals, -normals]) / normals.std(axis=0) / np.sqrt(np.maximum(sizes, 0) + 1) @ axes.T
+        )
         return np.clip(self.free + draws, -BOUND, BOUND)
 
     def __repr__(self) -> str:

@@ -1,0 +1,98 @@
+"""What a projection assumes beyond the fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import InputError
+from .improvements import Improvement
+from .straightening import Straightening
+from .time_series import Order
+
+Method = Literal["random_walk", "arima", "trend"]
+
+_SERIES = {"cohort_order", "drift_years", "volatility_years", "errors", "rates", "straightening"}
+_ANY_MODEL = {"damping", "bootstrap", "jump_off"}
+USES: dict[str, set[str]] = {
+    "random_walk": {*_SERIES, *_ANY_MODEL, "bayesian"},
+    "arima": {*_SERIES, *_ANY_MODEL, "order"},
+    "trend": _ANY_MODEL,
+}
+
+
+@dataclass(frozen=True)
+class Damping:
+    """From `start` on, the trend in year t is multiplied by 1 / (1 + (t - start) / half_time).
+
+    `start` defaults to the last fitted year; `lag` puts it that many years later.
+    """
+
+    half_time: float = 100.0
+    start: int | None = None
+    lag: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.half_time > 0:
+            raise InputError("The half-time of a damped trend must be positive.")
+
+    def factors(self, years: Ints, last_fitted: int) -> Floats:
+        """The share of the trend that is left in each year."""
+        start = (last_fitted if self.start is None else self.start) + self.lag
+        return 1 / (1 + np.maximum(years - start, 0) / self.half_time)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumptions:
+    """The settings of a study's `projection` block, under the same names.
+
+    `method` defaults to a random walk for a model with indices and to `trend`, its own extrapolation, for
+    any other. An `Improvement` in its place carries one year's rates forward.
+    """
+
+    method: Method | Improvement | None = None
+    order: Order | None = None
+    cohort_order: Order | None = None
+    drift_years: tuple[int, int] | None = None
+    volatility_years: tuple[int, int] | None = None
+    errors: Literal["both", "process", "parameter"] = "both"
+    bayesian: bool = False
+    bootstrap: int = 0
+    rates: Literal["central", "mean"] = "central"
+    jump_off: Literal["fitted", "observed"] = "fitted"
+    damping: Damping | None = None
+    straightening: Straightening | None = None
+
+    def __post_init__(self) -> None:
+        choices = {
+            "errors": ("both", "process", "parameter"),
+            "rates": ("central", "mean"),
+            "jump_off": ("fitted", "observed"),
+            "method": (*USES, None) if not isinstance(self.method, Improvement) else (self.method,),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                listed = ", ".join(filter(None, map(str, allowed)))
+                raise InputError(f"A projection has no {name} {getattr(self, name)!r}. Choose from {listed}.")
+        if self.bayesian and self.errors != "both":
+            raise InputError("The Bayesian random walk always has both errors. Remove `errors`.")
+        if self.bootstrap and self.errors == "process":
+            raise InputError("A bootstrap measures parameter error. Remove `bootstrap` or `errors`.")
+        if self.damping and self.order and self.order[1] != 1:
+            raise InputError("Damping acts on a drift, so the ARIMA order must have one difference.")
+
+    def method_for(self, has_indices: bool) -> Method | Improvement:
+        """The method for a model with or without indices; a setting that it would ignore is refused."""
+        method = self.method or ("random_walk" if has_indices else "trend")
+        if isinstance(method, str) and (method == "trend") == has_indices:
+            has, mend = ("indices", "random_walk or arima") if has_indices else ("no index", "trend")
+            raise InputError(f"This model has {has} to project, so {method} does not apply. Use {mend}.")
+        uses = USES[method] if isinstance(method, str) else {"jump_off"}
+        for field in fields(self)[1:]:
+            if field.name not in uses and getattr(self, field.name) != field.default:
+                title = method if isinstance(method, str) else method.title
+                raise InputError(f"A projection by {title} does not use `{field.name}`. Remove the setting.")
+        return method

@@ -1,0 +1,263 @@
+"""Project a fit: its central table, and simulated tables around it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import FitError, InputError
+from ..population.bootstrap import Bootstrap, bootstrap
+from ..population.fit import PopulationFit
+from ..population.likelihood import on_scale, to_hazard, to_predictor, to_rate
+from ..population.surface import AgePeriodCohort, Surface
+from ..population.weights import cohort_weights, year_weights
+from ..table import MortalityTable
+from .assumptions import Assumptions
+from .improvements import History, Improvement
+from .indices import Indices, square_root
+from .time_series import fit_arima
+
+BLOCK = 100
+MOST_FAILED_REFITS = 0.1
+
+
+def project(
+    fit: PopulationFit, last_year: int, assumptions: Assumptions | None = None, /, **settings: Any
+) -> Projection:
+    """Project to `last_year`. The settings are those of `Assumptions`; by default, a random walk with drift."""
+    return Projection(fit, last_year, replace(assumptions or Assumptions(), **settings))
+
+
+class Projection:
+    """A fit carried on to a last year. Its arrays cover the fitted years and then the projected ones.
+
+    `period` and `cohort` are the forecasts of the indices, where the model and the method have them.
+    `failed_refits` counts the bootstrap refits that the latest simulation lost.
+    """
+
+    def __init__(self, fit: PopulationFit, last_year: int, assumptions: Assumptions) -> None:
+        fit.require_converged()
+        fitted = fit.surface.years
+        if last_year < fitted[-1]:
+            raise InputError(
+                f"The projection ends in {last_year}, before the last fitted year, {fitted[-1]}."
+            )
+        self.fit, self.assumptions = fit, assumptions
+        self.method = assumptions.method_for(len(fit.surface.period) > 0)
+        self.ages, self.years = fit.surface.ages, np.arange(fitted[0], last_year + 1)
+        self.weights = np.where(np.isfinite(fit.surface.period).all(axis=0), year_weights(fit.weights), 0)
+        # Years known only by their total of deaths have an index, though no cell of theirs was observed.
+        self.weights[np.isin(fitted, list(fit.options.get("total_deaths") or ()))] = 1
+        self.base_year = int(fitted[self.weights == self.weights.max()][-1])
+        self.surface = fit.surface
+        self.period: Indices | None = None
+        self.cohort: Indices | None = None
+        self.straightened: tuple[tuple[int, int], Floats] | None = None
+        self.failed_refits = 0
+        self._lost = np.zeros(len(self.years))
+        if isinstance(self.method, Improvement):
+            self.base_year = self.method.base_year or self.base_year
+            if self.base_year not in fitted:
+                raise InputError(
+                    f"The base year {self.base_year} is outside the fitted {fitted[0]}-{fitted[-1]}."
+                )
+            return
+        if assumptions.damping:
+            slowed = 1 - assumptions.damping.factors(self.years, int(fitted[-1]))
+            self._lost = np.cumsum(slowed * (self.years > fitted[self.weights > 0][-1]))
+        self.surface = fit.surface.extended(fit.experience, fit.weights, last_year)
+        if self.method != "trend":
+            self._fit_series()
+
+    def _fit_series(self) -> None:
+        given, surface = self.assumptions, self.surface
+        horizon = len(self.years) - len(surface.years)
+        order = (0, 1, 0) if self.method == "random_walk" else given.order
+        drifts = order is None or order[1] < 2
+        models = [fit_arima(index, order, weights=self.weights, constant=drifts) for index in surface.period]
+        windows = self._window(given.drift_years), self._window(given.volatility_years)
+        self.period = Indices(models, horizon, *windows, self._lost)
+        if surface.cohort is not None:
+            # With a quadratic taken out, what is left has no trend to continue.
+            level = isinstance(surface, AgePeriodCohort) and surface.cohort_degree > 1
+            order = given.cohort_order or ((1, 0, 0) if level else (1, 1, 0))
+            model = fit_arima(
+                surface.cohort, order, weights=cohort_weights(self.fit.weights), constant=order[1] < 2
+            )
+            self.cohort = Indices([model], horizon, model.weights, model.weights)
+        elif given.cohort_order:
+            raise InputError(f"The {self.fit.model} model has no cohort effects. Remove `cohort_order`.")
+        if given.straightening:
+            if not (
+                isinstance(surface, AgePeriodCohort)
+                and surface.index_names == ("kappa",)
+                and np.ptp(surface.loadings)
+            ):
+                raise InputError(f"The {self.fit.model} model has no Lee-Carter b. Remove `straightening`.")
+            self.straightened = given.straightening.target(self.ages, surface.loadings[:, 0])
+
+    def _window(self, bounds: tuple[int, int] | None) -> Floats:
+        years = self.fit.surface.years
+        low, high = bounds or (years[0], years[-1])
+        if not years[0] <= low < high <= years[-1]:
+            raise InputError(
+                f"The window {low}-{high} must span two or more of the fitted years {years[0]}-{years[-1]}."
+            )
+        return self.weights * ((years >= low) & (years <= high))
+
+    def predictor(
+        self, period: Floats, cohort: Floats | None = None, surface: Surface | None = None
+    ) -> Floats:
+        """The predictor [..., age, year] along given paths, with damping, straightening and jump-off."""
+        surface = surface or self.surface
+        with np.errstate(all="ignore"):
+            result = surface.predictor(self.years, period, cohort, self.years - self._lost)
+        if (straightening := self.assumptions.straightening) and isinstance(surface, AgePeriodCohort):
+            assert self.straightened
+            b = surface.loadings[:, 0]
+            target = straightening.target(self.ages, b, self.straightened[0])[1]
+            shares = straightening.shares(self.years, int(surface.years[-1]))
+            result = result + (target - b)[:, None] * shares * period[..., :1, :]
+        if self.assumptions.jump_off == "observed":
+            column = self.base_year - self.years[0]
+            gap = np.where(np.isfinite(self._crude), self._crude - result[..., column], 0)
+            result = result + gap[..., None] * (self.years > self.base_year)
+        return result
+
+    @cached_property
+    def _crude(self) -> Floats:
+        """The base year's observed predictor; not finite where there is none, so that the fit's is kept."""
+        column, scale = self.base_year - self.years[0], self.surface.scale
+        rates = on_scale(self.fit.experience, scale).rates[:, column]
+        usable = self.fit.used[:, column] & ((rates < 1) | (scale == "log_mu"))
+        return to_predictor(np.where(usable, rates, np.nan), scale)
+
+    @cached_property
+    def mu(self) -> Floats:
+        """The hazards of the table, by age and year."""
+        if isinstance(self.method, Improvement):
+            mu = self._improved(self.method)
+        else:
+            mean = self.period and self.assumptions.rates == "mean"
+            predictor = (
+                self._mean_predictor() if mean else self.predictor(*self._central(self.period, self.cohort))
+            )
+            mu = to_hazard(predictor, self.surface.scale)
+        if (outside := ~((mu > 0) & (mu < np.inf))).any():
+            year, age = np.argwhere(outside.T)[0]
+            raise FitError(
+                f"The {self.fit.model} forecast of q leaves (0, 1) in {self.years[year]} at age {self.ages[age]}, "
+                f"and in {outside.sum():,} cells in all. End the projection earlier, damp the trend, narrow the "
+                "ages or choose another model."
+            )
+        return mu
+
+    def _central(self, period: Indices | None, cohort: Indices | None) -> tuple[Floats, Floats | None]:
+        return period.central if period else np.zeros((0, len(self.years))), cohort.central[
+            0
+        ] if cohort else None
+
+    def _mean_predictor(self) -> Floats:
+        """The mean rate under process error, by Gauss-Hermite quadrature over each year's indices."""
+        assert self.period
+        root, scale = square_root(self.period.process_covariance()), self.surface.scale
+        spread = np.sqrt(self.cohort.process_covariance()[:, 0, 0]) if self.cohort else None
+        period, cohort = self._central(self.period, self.cohort)
+        dimensions = len(period) + (cohort is not None)
+        nodes, masses = np.polynomial.hermite_e.hermegauss({1: 15, 2: 9, 3: 7, 4: 5}.get(dimensions, 3))
+        total = np.zeros((len(self.ages), len(self.years)))
+        for picks in map(list, product(range(len(nodes)), repeat=dimensions)):
+            moved = None if cohort is None or spread is None else cohort + spread * nodes[picks[-1]]
+            predictor = self.predictor(period + (root @ nodes[picks[: len(period)]]).T, moved)
+            total += np.prod(masses[picks] / masses.sum()) * to_rate(predictor, scale)
+        return to_predictor(total, scale)
+
+    def _improved(self, method: Improvement) -> Floats:
+        known = self.base_year - self.years[0] + 1
+        mu = self.fit.mu[:, :known]
+        start = mu[:, -1]
+        if self.assumptions.jump_off == "observed":
+            start = np.where(
+                np.isfinite(self._crude), to_hazard(np.nan_to_num(self._crude), self.surface.scale), start
+            )
+        history = History(
+            self.ages, self.years[:known], -np.expm1(-mu), self.weights[:known], -np.expm1(-start)
+        )
+        q = history.start[:, None] * method.factors(history, np.arange(1, len(self.years) - known + 1))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.hstack([mu, -np.log1p(-q)])
+
+    def table(self) -> MortalityTable:
+        """The fitted and projected years as a table, not closed."""
+        return MortalityTable(self.ages, self.years, self.mu, self.fit.experience.sex, self.fit.model)
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether the method says how uncertain it is."""
+        if isinstance(self.method, Improvement):
+            return False
+        probe = self.surface.draw_errors(self.years[-1:].astype(float), 1, np.random.default_rng(0))
+        return bool(self.period or self.assumptions.bootstrap or probe is not None)
+
+    def simulate(self, count: int, seed: int | np.random.Generator = 0) -> Floats:
+        """Hazards [simulation, age, year]. A path on which q leaves (0, 1) is held at 0 or at infinity."""
+        return np.concatenate(list(self.simulations(count, seed)))
+
+    def simulations(self, count: int, seed: int | np.random.Generator = 0) -> Iterator[Floats]:
+        """The same as `simulate`, a block at a time."""
+        if not self.stochastic:
+            raise InputError("This projection has no measure of its error, so it cannot be simulated.")
+        if count < 1:
+            raise InputError("Ask for at least one simulation.")
+        rng = np.random.default_rng(seed)
+        if not self.assumptions.bootstrap:
+            yield from self._around(self.surface, self.period, self.cohort, count, rng)
+            return
+        surfaces = self._refits(int(rng.integers(2**62))).surfaces
+        for place, refit in enumerate(surfaces[:count]):
+            period = self.period and self.period.on(refit.period)
+            cohort = self.cohort.on(refit.cohort[None]) if self.cohort and refit.cohort is not None else None
+            yield from self._around(refit, period, cohort, len(range(place, count, len(surfaces))), rng)
+
+    def _refits(self, seed: int) -> Bootstrap:
+        found = bootstrap(self.fit, self.assumptions.bootstrap, seed=seed, last_year=int(self.years[-1]))
+        self.failed_refits = found.failed
+        if found.failed > MOST_FAILED_REFITS * self.assumptions.bootstrap:
+            raise FitError(
+                f"{found.failed} of {self.assumptions.bootstrap} bootstrap refits of the {self.fit.model} model "
+                "failed, so the rest would understate its error. Use a simpler model, or no bootstrap."
+            )
+        return found
+
+    def _around(
+        self,
+        surface: Surface,
+        period: Indices | None,
+        cohort: Indices | None,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Iterator[Floats]:
+        given = self.assumptions
+        paths = period.simulate(count, rng, given.errors, given.bayesian) if period else None
+        effects = cohort.simulate(count, rng, given.errors)[:, 0] if cohort else None
+        for first in range(0, count, BLOCK):
+            block, size = slice(first, first + BLOCK), min(BLOCK, count - first)
+            if paths is not None:
+                predictor = self.predictor(paths[block], None if effects is None else effects[block], surface)
+            else:
+                errors = None if given.bootstrap else surface.draw_errors(self.years - self._lost, size, rng)
+                predictor = self.predictor(*self._central(None, None), surface)
+                predictor = np.repeat(predictor[None], size, axis=0) if errors is None else predictor + errors
+            with np.errstate(over="ignore"):
+                mu = to_hazard(np.where(np.isnan(predictor), -np.inf, predictor), surface.scale)
+            yield mu
+
+    def __repr__(self) -> str:
+        method = self.method if isinstance(self.method, str) else self.method.title
+        return f"Projection({self.fit.model}, {self.fit.experience.sex or 'all'}, by {method} to {self.years[-1]})"
