@@ -1,0 +1,109 @@
+"""Ask Great Expectations which rows of a batch fail."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..actuarial.arrays import Ints
+from ..actuarial.errors import InputError
+from ..config.loading import suggest
+from ..config.quality import Rule
+
+# Great Expectations keeps one active context and batch for the whole process.
+_one_at_a_time = threading.Lock()
+
+
+@cache
+def _batches() -> Any:
+    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+    import great_expectations as gx
+    from great_expectations.data_context.types.base import ProgressBarsConfig
+
+    context = gx.get_context(mode="ephemeral")
+    context.variables.progress_bars = ProgressBarsConfig(globally=False)
+    asset = context.data_sources.add_pandas("graduant").add_dataframe_asset("rows")
+    return asset.add_batch_definition_whole_dataframe("batch")
+
+
+def _expectation(name: str, rule: Rule) -> Any:
+    import great_expectations.expectations as gxe
+
+    known = {
+        kind.expectation_type.removeprefix("expect_"): kind
+        for label, kind in vars(gxe).items()
+        if label.startswith(("ExpectColumn", "ExpectMulticolumn", "ExpectCompound", "ExpectTable"))
+    }
+    wanted = (rule.expect or "").removeprefix("expect_")
+    if wanted not in known:
+        raise InputError(
+            f"The rule {name} expects {wanted!r}, which is not an expectation. {suggest(wanted, known)}"
+        )
+    if "row_condition" in rule.arguments:
+        raise InputError(
+            f"The rule {name} has a row_condition, which would be run as code. Use the key where."
+        )
+    try:
+        return known[wanted](**rule.arguments, meta={"rule": name})
+    except Exception as error:
+        raise InputError(
+            f"The rule {name} has wrong arguments: {' '.join(str(error).split())}. Correct them."
+        ) from None
+
+
+def failing_rows(batch: pl.DataFrame, rules: Mapping[str, Rule]) -> dict[str, Ints | None]:
+    """By rule that fails: the positions of its failing rows, or None when it judges the batch as a whole."""
+    with _one_at_a_time, warnings.catch_warnings(action="ignore"):
+        definition = _batches()
+        import great_expectations as gx
+
+        # A suite drops an expectation that equals another, so rules that ask the same share one.
+        asked = {name: repr((rule.expect, sorted(rule.arguments.items()))) for name, rule in rules.items()}
+        distinct = {question: name for name, question in asked.items()}
+        suite = gx.ExpectationSuite("rules", [_expectation(name, rules[name]) for name in distinct.values()])
+        answers = definition.get_batch({"dataframe": batch.to_pandas()}).validate(
+            suite,
+            result_format={
+                "result_format": "COMPLETE",
+                "partial_unexpected_count": 0,
+                "return_unexpected_index_query": False,
+            },
+        )
+    # Answers come back in any order.
+    by_rule = {answer.expectation_config.meta["rule"]: answer for answer in answers.results}
+    failures = {}
+    for name, question in asked.items():
+        answer = by_rule[distinct[question]]
+        faults = answer.exception_info or {}
+        # An internal error looks like a failed expectation.
+        if faults.get("raised_exception") or any(_raised(fault) for fault in faults.values()):
+            kinds = ", ".join(f"{column} is {batch.schema[column]}" for column in columns_of(rules[name]))
+            raise InputError(
+                f"The rule {name} cannot be evaluated. Check that its arguments suit the data ({kinds})."
+            )
+        if not answer.success:
+            positions = answer.result.get("unexpected_index_list")
+            failures[name] = np.asarray(positions, dtype=np.int64) if positions else None
+    return failures
+
+
+def _raised(fault: Any) -> bool:
+    return bool(
+        fault.get("raised_exception")
+        if isinstance(fault, dict)
+        else getattr(fault, "raised_exception", False)
+    )
+
+
+def columns_of(rule: Rule) -> list[str]:
+    single = [rule.arguments[key] for key in ("column", "column_A", "column_B") if key in rule.arguments]
+    return [str(name) for name in (*single, *rule.arguments.get("column_list", []))]

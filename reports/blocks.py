@@ -1,0 +1,157 @@
+"""What a section of the report is made of. Text is escaped here, so sections never write HTML."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import jinja2
+
+if TYPE_CHECKING:
+    import polars as pl
+
+CHAPTERS = {
+    "data": "Data",
+    "fit": "Fit",
+    "projection": "Projection",
+    "table": "Table",
+    "scenarios": "Causes and scenarios",
+    "states": "Multiple states",
+    "capital": "Capital",
+    "change": "Since the last release",
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of a test, in words."""
+
+    text: str
+    status: Literal["pass", "warn", "fail"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`formats` and `labels` go by column; a format is one of Python's, such as `,.2f` or `.1%`."""
+
+    caption: str
+    rows: pl.DataFrame
+    formats: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    limit: int = 150
+
+    @property
+    def header(self) -> list[tuple[str, bool]]:
+        """Each column's label, and whether it holds numbers."""
+        return [
+            (self.labels.get(name) or name[:1].upper() + name[1:].replace("_", " "), kind.is_numeric())
+            for name, kind in self.rows.schema.items()
+        ]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        formats = [self.formats.get(name, ".0f" if _is_label(name) else None) for name in self.rows.columns]
+        return [list(map(shown, row, formats)) for row in self.rows.head(self.limit).iter_rows()]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Made by `reports.charts`. `reading` says in a line how to read it."""
+
+    title: str
+    reading: str
+    image: str
+
+
+@dataclass(frozen=True)
+class Details:
+    """Blocks that open on a click, and are printed open."""
+
+    summary: str
+    blocks: Sequence[Block]
+
+
+Block: TypeAlias = Text | Heading | Verdict | Table | Chart | Details
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A figure for the head of the report and the terminal. `key` finds the same figure in another run."""
+
+    key: str
+    label: str
+    value: float
+    format: str = ",.2f"
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    """`attention` lists, a sentence each, what a reader of the first page must not miss."""
+
+    chapter: str
+    title: str
+    blocks: Sequence[Block]
+    headlines: Sequence[Headline] = ()
+    attention: Sequence[str] = ()
+
+    def stored(self) -> dict[str, Any]:
+        if self.chapter not in CHAPTERS:
+            raise ValueError(f"Unknown chapter {self.chapter!r}; the chapters are {', '.join(CHAPTERS)}.")
+        return {
+            "chapter": self.chapter,
+            "title": self.title,
+            "html": to_html(self.blocks),
+            "headlines": [asdict(line) for line in self.headlines if math.isfinite(line.value)],
+            "attention": list(self.attention),
+        }
+
+
+def _is_label(column: str) -> bool:
+    """Years and row numbers are not grouped in thousands."""
+    return column in ("year", "cohort", "row", "origin") or column.endswith("_year")
+
+
+def shown(value: Any, form: str | None = None) -> str:
+    """A value as a reader sees it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return format(
+            value, form or ("," if isinstance(value, int) else ",.0f" if abs(value) >= 1e4 else ",.5g")
+        )
+    return str(value)
+
+
+@cache
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shown"] = shown
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
+
+
+def to_html(blocks: Sequence[Block]) -> str:
+    return templates().get_template("blocks.html").render(blocks=blocks)

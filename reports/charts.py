@@ -1,0 +1,226 @@
+"""The report's charts. Each has labelled axes and a line on how to read it."""
+
+from __future__ import annotations
+
+import base64
+import io
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .blocks import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes and markers differ too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F")
+DASHES = ("-", "--", "-.", ":")
+MARKERS = "os^Dv<>P"
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "graduant",
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.axisbelow": True,
+    "grid.color": "#E3E6EA",
+    "legend.frameon": False,
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    """`colour` is a number: marks that share one belong together. By default each mark takes the next."""
+
+    label: str | None
+    x: ArrayLike
+    y: ArrayLike
+    colour: int | None = None
+    steps: bool = False
+
+
+@dataclass(frozen=True)
+class Points:
+    """With `low` and `high`, each point has an interval; with `names`, a name beside it."""
+
+    label: str | None
+    x: ArrayLike
+    y: ArrayLike
+    colour: int | None = None
+    low: ArrayLike | None = None
+    high: ArrayLike | None = None
+    names: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Band:
+    """Bands of one colour darken where they overlap, which makes a fan."""
+
+    label: str | None
+    x: ArrayLike
+    low: ArrayLike
+    high: ArrayLike
+    colour: int | None = None
+
+
+@dataclass(frozen=True)
+class Bars:
+    """`x` holds numbers or names. Several sets of bars stand side by side."""
+
+    label: str | None
+    x: ArrayLike
+    y: ArrayLike
+    colour: int | None = None
+
+
+Mark: TypeAlias = Line | Points | Band | Bars
+
+
+def chart(
+    title: str,
+    reading: str,
+    marks: Sequence[Mark],
+    *,
+    x: str,
+    y: str,
+    log_y: bool = False,
+    percent_y: bool = False,
+    levels: Sequence[float] = (),
+    dividers: Sequence[float] = (),
+) -> Chart:
+    """`x` and `y` label the axes, with units. `levels` and `dividers` are horizontal and vertical guides."""
+    with _axes(x, y) as axes:
+        from matplotlib import ticker
+
+        names = list(dict.fromkeys(str(v) for mark in marks if _named(mark.x) for v in np.asarray(mark.x)))
+        bars = [i for i, mark in enumerate(marks) if isinstance(mark, Bars)]
+        lines = [i for i, mark in enumerate(marks) if isinstance(mark, Line)]
+        legend = []
+        for i, mark in enumerate(marks):
+            at = np.array(
+                [names.index(str(v)) for v in np.asarray(mark.x)] if _named(mark.x) else mark.x, float
+            )
+            peers = bars if i in bars else lines if i in lines else [i]
+            handle = _draw(
+                axes, mark, at, i if mark.colour is None else mark.colour, peers.index(i), len(peers)
+            )
+            if mark.label:
+                legend.append((handle, _short(mark.label)))
+        for level in levels:
+            axes.axhline(level, color="#555555", linewidth=0.7)
+        for divider in dividers:
+            axes.axvline(divider, color="#555555", linewidth=0.7, linestyle=":")
+        if names:
+            slant = sum(map(len, names)) > 70
+            labels = [_short(name) for name in names]
+            axes.set_xticks(range(len(names)), labels, rotation=35 * slant, ha="right" if slant else "center")
+        elif np.ptp(axes.get_xlim()) > 3:
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        if log_y:
+            axes.set_yscale("log")
+            axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+            low, high = axes.get_ylim()
+            if high / low < 100:
+                wide = ticker.LogLocator(subs=(1, 2, 5))
+                axes.yaxis.set_major_locator(wide if high / low > 5 else ticker.AutoLocator())
+        scale, suffix = (100, "%") if percent_y else (1, "")
+        axes.yaxis.set_major_formatter(lambda value, _: f"{round(value * scale, 12) + 0.0:,.12g}{suffix}")
+        axes.grid(axis="y")
+        if legend:
+            axes.figure.legend(*zip(*legend, strict=True), loc="outside right upper")
+        return Chart(title, reading, _image(axes))
+
+
+def heat_map(
+    title: str,
+    reading: str,
+    values: ArrayLike,
+    *,
+    columns: ArrayLike,
+    rows: ArrayLike,
+    x: str,
+    y: str,
+    scale: str,
+    centred: bool = True,
+    limit: float | None = None,
+) -> Chart:
+    """Values by rows and columns, such as residuals by age and year. `scale` labels the colours."""
+    cells = np.ma.masked_invalid(np.asarray(values, dtype=float))
+    with _axes(x, y) as axes:
+        if centred:
+            reach = (
+                limit or (float(np.percentile(np.abs(cells.compressed()), 99)) if cells.count() else 0) or 1
+            )
+            colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        else:
+            colours = {"cmap": "viridis", "vmax": limit}
+        mesh = axes.pcolormesh(np.asarray(columns), np.asarray(rows), cells, rasterized=True, **colours)
+        axes.set_facecolor("#D9D9D9")
+        axes.locator_params(integer=True)
+        axes.figure.colorbar(mesh, ax=axes, label=scale, extend="both" if centred else "neither")
+        return Chart(title, reading, _image(axes))
+
+
+def _named(values: ArrayLike) -> bool:
+    return np.asarray(values).dtype.kind in "OUT"
+
+
+def _short(label: str) -> str:
+    printable = "".join(letter if letter.isprintable() else " " for letter in label)
+    return printable if len(printable) <= 40 else printable[:39] + "…"
+
+
+def _draw(axes: Axes, mark: Mark, at: np.ndarray, number: int, rank: int, peers: int) -> Any:
+    colour = COLOURS[number % len(COLOURS)]
+    if isinstance(mark, Band):
+        low, high = np.asarray(mark.low, float), np.asarray(mark.high, float)
+        return axes.fill_between(at, low, high, color=colour, alpha=0.18, linewidth=0)
+    y = np.asarray(mark.y, dtype=float)
+    if isinstance(mark, Line):
+        steps = "steps-post" if mark.steps else "default"
+        marker = "o" if len(at) == 1 else None
+        return axes.plot(at, y, color=colour, linestyle=DASHES[rank % 4], drawstyle=steps, marker=marker)[0]
+    if isinstance(mark, Bars):
+        width = 0.85 * (np.diff(np.unique(at)).min() if len(np.unique(at)) > 1 else 1) / peers
+        return axes.bar(at + (rank - (peers - 1) / 2) * width, y, width, color=colour)
+    if mark.low is not None and mark.high is not None:
+        axes.vlines(
+            at, np.asarray(mark.low, float), np.asarray(mark.high, float), color=colour, linewidth=0.8
+        )
+    for name, *place in zip(mark.names, at, y, strict=False):
+        axes.annotate(
+            _short(name), (place[0], place[1]), xytext=(4, 3), textcoords="offset points", fontsize=8
+        )
+    marker = MARKERS[number % len(MARKERS)]
+    return axes.plot(at, y, marker, color=colour, markersize=3.5, rasterized=len(at) > 1000)[0]
+
+
+@contextmanager
+def _axes(x: str, y: str) -> Iterator[Axes]:
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    # The browser draws the text, so a glyph that matplotlib's font lacks does no harm.
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):
+        yield Figure(figsize=(8, 3.5), layout="constrained").add_subplot(xlabel=x, ylabel=y)
+
+
+def _image(axes: Axes) -> str:
+    """An image of its own, so that no chart's ids or text can reach the page."""
+    buffer = io.BytesIO()
+    figure: Any = axes.figure
+    figure.savefig(
+        buffer, format="svg", dpi=110, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    )
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,62 @@
+"""The results of a quality suite, in words."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..warehouse.store import Stored
+from .blocks import Block, Details, Section, Table, Verdict
+
+_OUTCOMES = {
+    "passed": "passed",
+    "waived": "failures waived",
+    "warned": "warning",
+    "quarantined": "rows quarantined",
+    "blocked": "blocks the run",
+}
+
+
+def _finding(rule: dict[str, Any]) -> str:
+    where = f" ({rule['examples']})" if rule["examples"] else ""
+    count = f"{rule['failed']:,} of {rule['checked']:,} rows" if rule["failed"] else "the data as a whole"
+    return f"{rule['reason'].rstrip('.')}: {count}{where}."
+
+
+def blocking_message(quality: Stored, subject: str) -> str | None:
+    blocked = [rule for rule in quality.frame().iter_rows(named=True) if rule["status"] == "blocked"]
+    if not blocked:
+        return None
+    first, others = blocked[0], ", ".join(rule["rule"] for rule in blocked[1:])
+    mend = first["mend"] or "Correct the data, or waive the rule with a reason under quality.waivers."
+    also = f" Also blocking: {others}." if others else ""
+    return f"The rule {first['suite']}.{first['rule']} blocks {subject}. {_finding(first)} {mend}{also}"
+
+
+def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
+    results = quality.frame()
+    blocks: list[Block] = []
+    attention = []
+    for rule in results.iter_rows(named=True):
+        if rule["status"] == "passed":
+            continue
+        notes = [_finding(rule)]
+        if rule["outside"]:
+            notes.append(f"{rule['outside']:,} of them lie outside the study and have no effect on it.")
+        if rule["waived"]:
+            notes.append(f"{rule['waived']:,} are waived: {rule['waiver']}")
+        if rule["status"] == "quarantined":
+            notes.append("They are left out, and listed in quarantine.csv.")
+        if rule["status"] != "waived" and (rule["failed"] > rule["outside"] or not rule["failed"]):
+            notes.append(rule["mend"] or "")
+            if rule["status"] == "warned":
+                attention.append(f"{subject[:1].upper()}{subject[1:]}: {notes[0]}")
+        blocks.append(Verdict(" ".join(notes), "fail" if rule["status"] == "blocked" else "warn"))
+    if not blocks:
+        blocks.append(Verdict(f"All {results.height} rules hold.", "pass"))
+    listing = results.select(
+        "rule", "description", "action", "checked", "failed", outcome=results["status"].replace(_OUTCOMES)
+    )
+    table = Table(f"The suite {results['suite'][0]}", listing, labels={"action": "On failure"})
+    return Section(
+        chapter, f"Checks of {subject}", [*blocks, Details("Every rule", [table])], attention=attention
+    )

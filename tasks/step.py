@@ -1,0 +1,50 @@
+"""What a step is: a function whose arguments are all that it may depend on."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, overload
+
+from ..warehouse.steps import Result
+from ..warehouse.store import Stored
+
+__all__ = ["Outputs", "Result", "Step", "Stored", "scratch", "step"]
+
+P = ParamSpec("P")
+Outputs = Mapping[str, Any]
+working_folder: ContextVar[Path] = ContextVar("working_folder")
+
+
+@dataclass(frozen=True)
+class Step(Generic[P]):
+    """`loads` names the warehouse table that takes an output's rows."""
+
+    name: str
+    compute: Callable[P, Outputs]
+    loads: Mapping[str, str] = field(default_factory=dict)
+
+
+@overload
+def step(compute: Callable[P, Outputs], /) -> Step[P]: ...
+@overload
+def step(*, loads: Mapping[str, str]) -> Callable[[Callable[P, Outputs]], Step[P]]: ...
+def step(compute: Any = None, /, *, loads: Mapping[str, str] | None = None) -> Any:
+    def declare(function: Callable[P, Outputs]) -> Step[P]:
+        return Step(name_of(function), function, loads or {})
+
+    return declare if compute is None else declare(compute)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    return f"{function.__module__.partition('.')[2]}.{function.__name__}".removeprefix("tasks.")
+
+
+def scratch() -> Path:
+    """A new folder for a step's large files, on the home's disk and cleared when the run ends."""
+    folder = working_folder.get() / uuid.uuid4().hex[:12]
+    folder.mkdir()
+    return folder

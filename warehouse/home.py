@@ -1,0 +1,109 @@
+"""A home: the warehouse, the raw store, stored results and releases, in one folder."""
+
+from __future__ import annotations
+
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ..actuarial.errors import InputError
+from .database import MIGRATIONS, Connection, connect, migrate, pending_migrations
+from .store import Store
+
+LOCK_SECONDS = 600
+
+
+class Home:
+    """Opening a home brings its warehouse up to date. Only a run creates one."""
+
+    def __init__(self, folder: Path, *, create: bool = False) -> None:
+        self.folder = folder.resolve()
+        self.path = self.folder / "warehouse.duckdb"
+        self.raw = Store(self.folder / "raw")
+        self.results = Store(self.folder / "results")
+        self.releases = self.folder / "releases"
+        self._lock = FileLock(self.folder / "warehouse.lock", timeout=LOCK_SECONDS)
+        if not create and not self.path.exists():
+            raise InputError(
+                f"{self.folder} holds no warehouse.duckdb. Name the home with --home or GRADUANT_HOME, "
+                "or start one with `graduant run`."
+            )
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self.locked():
+            if not self.path.exists():
+                self._create()
+            # Read-only first, so that a newer format is refused before anything is written.
+            with self.read() as connection:
+                pending = pending_migrations(connection, self.path)
+            if pending:
+                with connect(self.path) as connection:
+                    migrate(connection, pending)
+
+    def _create(self) -> None:
+        if any(self.releases.glob("*/*/manifest.json")):
+            raise InputError(
+                f"{self.folder} has releases but no warehouse.duckdb. Restore it from a backup; "
+                "a new one would number the releases from 1 again."
+            )
+        with self.scratch() as scratch:
+            with connect(scratch / self.path.name) as connection:
+                migrate(connection, sorted(MIGRATIONS.glob("*.sql")))
+            self.releases.mkdir(exist_ok=True)
+            (scratch / self.path.name).replace(self.path)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """DuckDB's one writer shuts out readers too, so Graduant's processes take turns."""
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another Graduant command has held {self.path} for {LOCK_SECONDS} seconds. Try again when it ends."
+            ) from None
+        try:
+            yield
+        finally:
+            self._lock.release()
+
+    @contextmanager
+    def read(self, **options: str) -> Iterator[Connection]:
+        with self.locked(), connect(self.path, read_only=True, **options) as connection:
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """One transaction. Hold it briefly."""
+        with self.locked(), connect(self.path) as connection:
+            connection.begin()
+            yield connection
+            connection.commit()
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A working folder on the home's disk. Those of killed commands are cleared by the next."""
+        parent = self.folder / "scratch"
+        folder = parent / uuid.uuid4().hex[:12]
+        claim = FileLock(folder / "claim.lock", thread_local=False)
+        with self.locked():
+            for other in parent.glob("*/"):
+                if _abandoned(other):
+                    shutil.rmtree(other, ignore_errors=True)
+            folder.mkdir(parents=True)
+            claim.acquire()
+        try:
+            yield folder
+        finally:
+            claim.release()
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _abandoned(folder: Path) -> bool:
+    try:
+        with FileLock(folder / "claim.lock", timeout=0):
+            return True
+    except OSError:
+        return False

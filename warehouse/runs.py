@@ -1,0 +1,95 @@
+"""Run records: what a run read, computed and concluded."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from ..actuarial.errors import GateError, InputError
+from . import log
+from .database import Connection, insert, literal
+from .store import sha256_of, to_json
+
+Status = Literal["done", "checked", "blocked"]
+
+
+@dataclass
+class RunRecord:
+    """Stored as JSON, hashed into the audit log, and written out as `run.json`."""
+
+    id: str
+    study: str
+    actor: str
+    started_at: str
+    study_file: str
+    settings: dict[str, Any]
+    code: str
+    versions: dict[str, str]
+    synthetic: bool = False
+    parent: str | None = None
+    reason: str | None = None
+    changes: list[str] = field(default_factory=list)
+    status: Status = "done"
+    message: str | None = None
+    finished_at: str = ""
+    steps_computed: int = 0
+    steps_reused: int = 0
+    headlines: list[dict[str, Any]] = field(default_factory=list)
+    attention: list[str] = field(default_factory=list)
+    # By location: the name and sha256 of each file.
+    inputs: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    # The same for what the home's history supplied, such as the extract before this one.
+    history: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    # By source: the files that it was read from.
+    extracts: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    # By file name: the sha256 of the CSV file, and of its rows as Parquet.
+    outputs: dict[str, dict[str, str]] = field(default_factory=dict)
+    sections: list[str] = field(default_factory=list)
+    steps: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def raw_files(self) -> list[dict[str, str]]:
+        return [file for group in (self.inputs, self.history) for files in group.values() for file in files]
+
+    @property
+    def basis(self) -> str:
+        """A hash that two runs share when they have the same settings and input files."""
+        settings = {key: value for key, value in self.settings.items() if key != "schedule"}
+        return sha256_of(to_json([settings, sorted(self.inputs.items())]).encode())
+
+
+def save(connection: Connection, record: RunRecord) -> None:
+    text = to_json(asdict(record))
+    insert(connection, "run_records", [(record.id, text)])
+    facts = {"study": record.study, "status": record.status, "record": sha256_of(text.encode())}
+    log.append(connection, record.actor, "run", record.id, **facts, basis=record.basis)
+
+
+def find(connection: Connection, reference: str) -> RunRecord:
+    """A run by its id, by the start of its id, or `latest`."""
+    logged = [entry for entry in log.entries(connection) if entry.action == "run"]
+    found = (
+        logged[-1:]
+        if reference == "latest"
+        else [e for e in logged if reference and e.subject.startswith(reference)]
+    )
+    if len(found) != 1:
+        how_many = f"{len(found)} runs start with" if found else "No run has the id"
+        raise InputError(f"{how_many} {reference!r}. `graduant runs` lists them.")
+    return load(connection, found[0])
+
+
+def load(connection: Connection, entry: log.Entry) -> RunRecord:
+    row = connection.execute(f"SELECT record FROM run_records WHERE id = {literal(entry.subject)}").fetchone()
+    if row is None or sha256_of(row[0].encode()) != entry.facts["record"]:
+        raise GateError(
+            f"The record of run {entry.subject} is missing or altered. Run `graduant audit verify`, "
+            "and restore the warehouse from a backup."
+        )
+    return RunRecord(**json.loads(row[0]))
+
+
+def of_study(connection: Connection, study: str) -> list[log.Entry]:
+    """The log entries of a study's runs, newest first."""
+    return [e for e in reversed(log.entries(connection)) if e.action == "run" and e.facts["study"] == study]
