@@ -16,7 +16,12 @@ from ..experience import Experience
 from .apc import apc, apci
 from .cbd import cbd, m6, m7
 from .fit import Estimate, PopulationFit
+from .graduated import GRADUATIONS
 from .lee_carter import lee_carter
+from .logit_glm import logit_glm
+from .nolfi import nolfi
+from .smoothed_lee_carter import smoothed_lee_carter
+from .yearly_law import yearly_law
 from .renshaw_haberman import renshaw_haberman
 from .stratified import stratified_lee_carter
 from .weights import cell_weights
@@ -24,6 +29,7 @@ from .weights import cell_weights
 # A model is a function of an experience and its weights. Its keyword arguments are its study settings.
 MODELS: dict[str, Callable[..., Estimate]] = {
     "lee_carter": lee_carter,
+    "smoothed_lee_carter": smoothed_lee_carter,
     "stratified_lee_carter": stratified_lee_carter,
     "renshaw_haberman": renshaw_haberman,
     "apc": apc,
@@ -31,6 +37,10 @@ MODELS: dict[str, Callable[..., Estimate]] = {
     "cbd": cbd,
     "m6": m6,
     "m7": m7,
+    "logit_glm": logit_glm,
+    "yearly_law": yearly_law,
+    "nolfi": nolfi,
+    **GRADUATIONS,
 }
 
 
@@ -84,7 +94,8 @@ def check_options(model: str, options: Mapping[str, Any]) -> None:
         close = difflib.get_close_matches(model, MODELS, 1)
         mend = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(MODELS)}."
         raise InputError(f"There is no population model {model!r}. {mend}")
-    check_keywords(MODELS[model], options, f"The {model} model")
+    if model not in GRADUATIONS:  # A graduation checks its own.
+        check_keywords(MODELS[model], options, f"The {model} model")
 
 
 def check_keywords(function: Callable[..., Any], given: Mapping[str, Any], title: str) -> None:

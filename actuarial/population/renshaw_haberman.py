@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
 
 from ..arrays import Floats
+from ..errors import FitError
 from ..experience import Experience
 from . import lee_carter
 from .cells import Cells
@@ -33,22 +35,46 @@ def renshaw_haberman(
     cells.require_deaths("age")
     cells.require_deaths("cohort")
     solution = Problem(cells, lee_carter.terms(cells, lee_carter.starting_values(cells))).solve()
-    solution = _with_cohorts(solution, 1)
+    solution = level = _with_cohorts(cells, _values(solution), 1)
     if cohort_trend:
-        solution = _with_cohorts(solution, 0)
+        solution = _with_cohorts(cells, _values(level), 0)
+        if not solution.converged:
+            with suppress(FitError):
+                other = _with_cohorts(cells, _other_arm(cells, _values(solution), _values(level)), 0)
+                solution = other if other.converged and other.objective <= solution.objective else solution
     if cohort_loading == "free":
-        solution = _with_cohorts(solution, 0 if cohort_trend else 1, free=True)
+        solution = _with_cohorts(cells, _values(solution), 0 if cohort_trend else 1, free=True)
     mends = ["`cohort_trend: false`"] * cohort_trend + ["`cohort_loading: one`"] * (cohort_loading == "free")
     advice = f"The likelihood has a nearly flat ridge: try {' or '.join(mends)}."
     return estimate(solution, notes=[advice] if mends and not solution.converged else [])
 
 
-def _with_cohorts(earlier: Solution, degree: int, free: bool = False) -> Solution:
-    cells = earlier.problem.cells
-    found = {effect.name: earlier.values(effect) for effect in earlier.problem.slots}
-    g, ages = found.get("gamma", np.zeros(len(cells.levels["cohort"]))), len(cells.ages)
+def _values(solution: Solution) -> dict[str, Floats]:
+    return {effect.name: solution.values(effect) for effect in solution.problem.slots}
+
+
+def _with_cohorts(cells: Cells, start: dict[str, Floats], degree: int, free: bool = False) -> Solution:
+    g, ages = start.get("gamma", np.zeros(len(cells.levels["cohort"]))), len(cells.ages)
     loading = Effect("cohort_loading", "age", np.full(ages, 1 / ages), np.ones((1, ages))) if free else None
     cohorts = Term(cohort_effect(cells, degree, g * ages if free else g), loading)
     return Problem(
-        cells, [*lee_carter.terms(cells, (found["alpha"], found["beta"], found["kappa"])), cohorts]
+        cells, [*lee_carter.terms(cells, (start["alpha"], start["beta"], start["kappa"])), cohorts]
     ).solve()
+
+
+def _other_arm(cells: Cells, found: dict[str, Floats], level: dict[str, Floats]) -> dict[str, Floats]:
+    """A place on the ridge's other arm, with a trend in k ten times as steep as in the `level` fit.
+
+    Along the ridge, ever steeper trends in k and g cancel while b flattens. The two arms meet at infinity,
+    so a search that runs off along one is heading for an optimum that lies on the other.
+    """
+    years, cohorts, ages = cells.levels["year"], cells.levels["cohort"], cells.ages
+    slope, usual = (np.polyfit(years, fit["kappa"], 1)[0] for fit in (found, level))
+    wanted, flat = -10 * np.sign(slope) * abs(usual), 1 / len(ages)
+    turn = slope - wanted
+    return {
+        "alpha": found["alpha"] + turn * flat * (ages + cohorts.mean() - years.mean()),
+        "beta": flat + (found["beta"] - flat) * slope / wanted,
+        "kappa": found["kappa"] - turn * (years - years.mean()),
+        "gamma": found["gamma"] + turn * flat * (cohorts - cohorts.mean()),
+    }

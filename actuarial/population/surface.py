@@ -34,6 +34,11 @@ class Surface(ABC):
         """The years of birth that the fitted cells hold."""
         return np.arange(self.years[0] - self.ages[-1], self.years[-1] - self.ages[0] + 1)
 
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the model says anything of later years."""
+        return True
+
     @abstractmethod
     def predictor(self, years: Ints, period: Floats, cohort: Floats | None, clock: Floats) -> Floats:
         """The predictor [..., age, year], given indices [..., index, year].

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import InputError
-from .improvements import Improvement
+from ..population.surface import Surface
+from .improvements import Constant, Improvement
 from .straightening import Straightening
 from .time_series import Order
 
@@ -50,7 +51,7 @@ class Assumptions:
     """The settings of a study's `projection` block, under the same names.
 
     `method` defaults to a random walk for a model with indices and to `trend`, its own extrapolation, for
-    any other. An `Improvement` in its place carries one year's rates forward.
+    one with a trend in time, and to constant rates for the rest. An `Improvement` in its place carries one year's rates forward.
     """
 
     method: Method | Improvement | None = None
@@ -84,12 +85,15 @@ class Assumptions:
         if self.damping and self.order and self.order[1] != 1:
             raise InputError("Damping acts on a drift, so the ARIMA order must have one difference.")
 
-    def method_for(self, has_indices: bool) -> Method | Improvement:
-        """The method for a model with or without indices; a setting that it would ignore is refused."""
-        method = self.method or ("random_walk" if has_indices else "trend")
-        if isinstance(method, str) and (method == "trend") == has_indices:
-            has, mend = ("indices", "random_walk or arima") if has_indices else ("no index", "trend")
-            raise InputError(f"This model has {has} to project, so {method} does not apply. Use {mend}.")
+    def method_for(self, surface: Surface) -> Method | Improvement:
+        """The method for a fitted surface. One that does not suit it, or would ignore a setting, is refused."""
+        suited: tuple[Method, ...] = (
+            ("random_walk", "arima") if len(surface.period) else ("trend",) * surface.extrapolates
+        )
+        method = self.method or (suited[0] if suited else Constant())
+        if isinstance(method, str) and method not in suited:
+            choices = ", ".join([*suited, "a rule of improvement"])
+            raise InputError(f"This model cannot be projected by {method}. Choose from: {choices}.")
         uses = USES[method] if isinstance(method, str) else {"jump_off"}
         for field in fields(self)[1:]:
             if field.name not in uses and getattr(self, field.name) != field.default:

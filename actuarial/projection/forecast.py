@@ -49,7 +49,7 @@ class Projection:
                 f"The projection ends in {last_year}, before the last fitted year, {fitted[-1]}."
             )
         self.fit, self.assumptions = fit, assumptions
-        self.method = assumptions.method_for(len(fit.surface.period) > 0)
+        self.method = assumptions.method_for(fit.surface)
         self.ages, self.years = fit.surface.ages, np.arange(fitted[0], last_year + 1)
         self.weights = np.where(np.isfinite(fit.surface.period).all(axis=0), year_weights(fit.weights), 0)
         # Years known only by their total of deaths have an index, though no cell of theirs was observed.

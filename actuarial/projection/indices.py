@@ -86,7 +86,8 @@ class Indices:
         paths = []
         for model, (process, _, _), drift in zip(self.models, self._processes, self.drift, strict=True):
             expected = process.expected(model.values, np.asarray(drift)) - drift * self.lost
-            paths.append(np.where(self._unknown, expected, np.pad(model.values, (0, self.horizon))))
+            known = np.append(model.values, np.full(self.horizon, np.nan))
+            paths.append(np.where(np.isnan(known), expected, known))
         return np.array(paths)
 
     @cached_property
