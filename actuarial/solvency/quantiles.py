@@ -1,0 +1,105 @@
+"""Tail measures of simulated values, with their standard errors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats
+from ..errors import InputError
+
+# With fewer values beyond the quantile, the estimate and its standard error are both unreliable.
+TAIL_VALUES = 25
+
+
+def harrell_davis(values: ArrayLike, level: float) -> tuple[float, float]:
+    """The Harrell-Davis quantile and its jackknife standard error."""
+    ordered = _ordered(values, level)
+    count = len(ordered)
+    # Leaving out each value in turn moves the estimate by a running sum of weighted gaps.
+    left_out = np.append(0, np.cumsum(_weights(count - 1, level) * np.diff(ordered)))
+    return float((_weights(count, level) * ordered).sum()), math.sqrt((count - 1) * left_out.var())
+
+
+def tail_expectation(values: ArrayLike, level: float) -> tuple[float, float]:
+    """The mean of the highest 1 - level of the values, and its standard error."""
+    ordered = _ordered(values, level)
+    threshold = ordered[max(math.ceil(level * len(ordered) - 1e-9) - 1, 0)]
+    excess = np.maximum(ordered - threshold, 0) / (1 - level)
+    return float(threshold + excess.mean()), float(excess.std(ddof=1) / math.sqrt(len(ordered)))
+
+
+def simulations_needed(level: float) -> int:
+    """How many simulations leave enough values beyond this quantile."""
+    return math.ceil(TAIL_VALUES / (1 - level) - 1e-6)
+
+
+@dataclass(frozen=True)
+class Capital:
+    """Capital from simulated values. `capital`, `cte_capital` and their errors are fractions of the best estimate."""
+
+    best_estimate: float
+    quantile: float
+    capital: float
+    standard_error: float
+    sample_quantile: float
+    cte: float
+    cte_capital: float
+    cte_standard_error: float
+    mean: float
+    standard_deviation: float
+    simulations: int
+    failed: int
+
+
+def capital(
+    values: ArrayLike, best_estimate: float, *, level: float = 0.995, cte_level: float = 0.99
+) -> Capital:
+    """Value at risk and tail expectation over the best estimate. A NaN is counted as a failed simulation."""
+    if not best_estimate > 0:
+        raise InputError("Capital is a fraction of the best estimate, which must be above zero.")
+    every = np.asarray(values, dtype=float).ravel()
+    kept = every[~np.isnan(every)]
+    quantile, error = harrell_davis(kept, level)
+    cte, cte_error = tail_expectation(kept, cte_level)
+    return Capital(
+        best_estimate=best_estimate,
+        quantile=quantile,
+        capital=quantile / best_estimate - 1,
+        standard_error=error / best_estimate,
+        sample_quantile=float(np.quantile(kept, level)),
+        cte=cte,
+        cte_capital=cte / best_estimate - 1,
+        cte_standard_error=cte_error / best_estimate,
+        mean=float(kept.mean()),
+        standard_deviation=float(kept.std(ddof=1)),
+        simulations=len(every),
+        failed=len(every) - len(kept),
+    )
+
+
+def settling(values: Floats, best_estimate: float, level: float, points: int = 20) -> pl.DataFrame:
+    """The capital and its standard error after more and more of the simulations, in the order drawn."""
+    kept = values[~np.isnan(values)]
+    counts = np.unique(np.maximum(np.arange(1, points + 1) * len(kept) // points, 2))
+    quantile, error = np.array([harrell_davis(kept[:count], level) for count in counts]).T / best_estimate
+    return pl.DataFrame({"simulations": counts, "capital": quantile - 1, "standard_error": error})
+
+
+def _weights(count: int, level: float) -> Floats:
+    from scipy.special import betainc
+
+    return np.diff(betainc((count + 1) * level, (count + 1) * (1 - level), np.arange(count + 1) / count))
+
+
+def _ordered(values: ArrayLike, level: float) -> Floats:
+    if not 0 < level < 1:
+        raise InputError(f"A level lies between 0 and 1, and {level:g} does not. Write 99.5% as 0.995.")
+    ordered = np.sort(np.asarray(values, dtype=float).ravel())
+    if len(ordered) < 2 or not np.isfinite(ordered).all():
+        raise InputError("A quantile needs at least two values, all finite.")
+    return ordered
