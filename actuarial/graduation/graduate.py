@@ -1,0 +1,186 @@
+"""Graduate an experience by any method."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import FitError, InputError
+from ..experience import Experience
+from .laws import CLASSICAL, fit_law, fit_polynomial
+from .local import moving_average, van_broekhoven
+from .objective import Dispersion, Estimator, Link, Objective, hazard, hazard_slope, one_of
+from .result import Curve, Graduation
+from .splines import smooth
+
+Calendar = Literal["pooled", "separate", "smooth"]
+
+SMOOTHERS = ("pspline", "bspline", "whittaker")
+LOCAL = {"moving_average": moving_average, "van_broekhoven": van_broekhoven}
+_FIT = ("estimator", "dispersion")
+_PENALTY = ("order", "lambdas", "criterion", "dimension", "last_year")
+OPTIONS = {
+    "pspline": (*_FIT, "link", "intervals", "degree", *_PENALTY),
+    "bspline": (*_FIT, "link", "intervals", "degree"),
+    "whittaker": (*_FIT, "link", *_PENALTY),
+    "polynomial": (*_FIT, "link", "degree"),
+    "moving_average": ("link", "formula", "window"),
+    "van_broekhoven": ("window",),
+    **dict.fromkeys((*CLASSICAL, "heligman_pollard"), _FIT),
+    **dict.fromkeys(("gm", "lgm"), (*_FIT, "r", "s")),
+}
+
+
+def graduate(
+    experience: Experience,
+    model: str,
+    *,
+    calendar: Calendar | None = None,
+    weights: Floats | None = None,
+    **options: Any,
+) -> Graduation:
+    """Graduate deaths and exposure. `options` are the model's keys in a study file, and `last_year`.
+
+    The years are `pooled` into one curve, kept `separate`, or made a `smooth` surface. They are pooled
+    unless an option is given as an (age, year) pair or there is only one age. `weights` are by age and year.
+    """
+    if model not in OPTIONS:
+        raise InputError(f"There is no graduation {model!r}. Choose from {', '.join(OPTIONS)}.")
+    options = {key: value for key, value in options.items() if value is not None}
+    if unknown := [key for key in options if key not in OPTIONS[model]]:
+        raise InputError(f"{model} does not take {unknown[0]}. It takes {', '.join(OPTIONS[model])}.")
+    calendar = calendar or ("smooth" if has_pair(options) or len(experience.ages) == 1 else "pooled")
+    one_of("calendar", calendar, Calendar)
+    if calendar == "smooth" and model not in (*SMOOTHERS, "polynomial"):
+        raise InputError(f"{model} is a curve by age. Set calendar to pooled or separate.")
+    if "last_year" in options and (calendar != "smooth" or len(experience.years) == 1):
+        raise InputError(
+            "Only a graduation that is smooth across several years can be projected by its penalty."
+        )
+    data, weights = _prepared(experience, weights, calendar, model)
+    estimator: Estimator = options.pop("estimator", "least_squares" if model in LOCAL else "poisson")
+    link: Link = options.pop("link", _default_link(model, estimator))
+    dispersion: Dispersion = options.pop("dispersion", "none")
+    whole = Objective(data.deaths, data.exposure, weights, estimator, link)
+    if whole.squares and dispersion != "none":
+        raise InputError("Least squares estimates its own variance. Remove the dispersion.")
+    if estimator == "binomial" and (over := whole.deaths > whole.trials).any():
+        raise FitError(
+            f"Deaths exceed the initial exposure at {_cell(data.ages, data.years, over, calendar)}, which a "
+            "binomial fit cannot take. Lower the highest age, or use estimator poisson."
+        )
+    columns = [slice(i, i + 1) for i in range(len(data.years))] if calendar == "separate" else [slice(None)]
+    curves = []
+    for column in columns:
+        part = Objective(
+            data.deaths[:, column], data.exposure[:, column], weights[:, column], estimator, link
+        )
+        try:
+            curves.append(_curve(model, part, data.ages, data.years[column], dispersion, options))
+        except FitError as error:
+            raise FitError(
+                f"In {data.years[column][0]}: {error}" if len(columns) > 1 else str(error)
+            ) from None
+    return _assemble(model, data, calendar, whole, curves, dispersion)
+
+
+def has_pair(options: dict[str, Any]) -> bool:
+    """Whether a setting is given for age and for year."""
+    return any(np.size(options.get(key)) == 2 for key in ("intervals", "lambdas", "order", "degree"))
+
+
+def _default_link(model: str, estimator: Estimator) -> Link:
+    if model == "moving_average":
+        return "identity"
+    free = "link" in OPTIONS[model]
+    return "logit" if model == "heligman_pollard" or (free and estimator == "binomial") else "log"
+
+
+def _prepared(
+    experience: Experience, weights: Floats | None, calendar: Calendar, model: str
+) -> tuple[Experience, Floats]:
+    data = experience.as_kind("central")
+    weights = np.ones(data.deaths.shape) if weights is None else np.asarray(weights, dtype=float)
+    if weights.shape != data.deaths.shape or not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise InputError("Give one weight for each age and year, none of them negative.")
+    if calendar == "pooled":
+        deaths, exposure = (
+            np.where(data.observed, cells * weights, 0).sum(axis=1) for cells in (data.deaths, data.exposure)
+        )
+        by_year = np.where(data.observed, data.exposure * weights, 0).sum(axis=0)
+        middle = round(np.average(data.years, weights=by_year if by_year.any() else None))
+        data = replace(data, years=np.array([middle]), deaths=deaths, exposure=exposure)
+        weights = np.ones(data.deaths.shape)
+    elif model in LOCAL and not np.isin(weights, (0, 1)).all():
+        raise InputError(f"{model} has fixed weights, so a cell can only be kept (1) or left out (0).")
+    data.require_single_ages(model)
+    return data, weights
+
+
+def _curve(
+    model: str, objective: Objective, ages: Ints, years: Ints, dispersion: Dispersion, options: dict[str, Any]
+) -> Curve:
+    if (cells := int((objective.deaths > 0).sum())) < 2:
+        raise FitError(f"Too few deaths to graduate: {cells} cells have any. Widen the ages or the period.")
+    if model in SMOOTHERS:
+        return smooth(model, objective, ages, years, dispersion, **options)
+    if model == "polynomial":
+        return fit_polynomial(objective, ages, years, **options)
+    if model in LOCAL:
+        return LOCAL[model](objective, ages, **options)
+    return fit_law(model, objective, ages, **options)
+
+
+def _cell(ages: Ints, years: Ints, cells: Bools, calendar: Calendar) -> str:
+    age, year = np.argwhere(cells)[0]
+    return f"age {ages[age]}" + ("" if calendar == "pooled" else f" in {years[0] + year}")
+
+
+def _assemble(
+    model: str, data: Experience, calendar: Calendar, whole: Objective, curves: list[Curve], kind: Dispersion
+) -> Graduation:
+    eta, variance = np.hstack([c.eta for c in curves]), np.hstack([c.variance for c in curves])
+    with np.errstate(all="ignore"):
+        mu = hazard(eta, whole.link)
+    if (wrong := ~((mu > 0) & np.isfinite(mu))).any():
+        raise FitError(
+            f"{model} gives a death probability outside (0, 1) at {_cell(data.ages, data.years, wrong, calendar)}. "
+            "Narrow the ages, smooth more, or use link log."
+        )
+    fitted = np.s_[:, : len(data.years)]
+    parameters = float(sum(c.parameters for c in curves))
+    if parameters > whole.count - 0.01 and (whole.squares or kind != "none"):
+        raise FitError(
+            f"{model} passes through every cell, which leaves no dispersion to measure. Smooth more."
+        )
+    dispersion = 1.0 if model in LOCAL else whole.dispersion(eta[fitted], parameters, kind)
+    notes = list(dict.fromkeys(note for c in curves for note in c.notes))
+    if left_out := int(whole.seen.sum()) - whole.count:
+        notes.append(f"{left_out} cells without deaths have no logarithm, and were left out of the fit.")
+    labels = data.years.tolist() if calendar == "separate" else [None]
+    rows = [
+        (year, term, float(estimate), float(np.sqrt(spread * dispersion)))
+        for year, curve in zip(labels, curves, strict=True)
+        for term, (estimate, spread) in curve.terms.items()
+    ]
+    schema = {"year": pl.Int64, "term": pl.String, "estimate": pl.Float64, "standard_error": pl.Float64}
+    return Graduation(
+        model=model,
+        experience=data,
+        years=None if calendar == "pooled" else data.years[0] + np.arange(eta.shape[1]),
+        mu=mu,
+        log_mu_se=np.sqrt(np.maximum(variance, 0) * dispersion) * hazard_slope(eta, whole.link) / mu,
+        expected=whole.expected(mu[fitted], data.deaths, data.exposure),
+        deviance=whole.deviance(mu[fitted]),
+        log_likelihood=whole.log_likelihood(mu[fitted]),
+        parameters=parameters,
+        observations=int(whole.seen.sum()),
+        dispersion=dispersion,
+        lambdas=tuple(value for c in curves for value in c.lambdas),
+        coefficients=pl.DataFrame(rows, schema=schema, orient="row"),
+        notes=notes,
+    )

@@ -1,0 +1,78 @@
+"""A graduation, and the curve that each method hands back to make one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from ..arrays import Floats, Ints
+from ..experience import Experience
+from ..table import MortalityTable
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A predictor by age and year, with its variance at a dispersion of 1."""
+
+    eta: Floats
+    variance: Floats
+    parameters: float
+    terms: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Each term's estimate and variance."""
+    lambdas: tuple[float, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graduation:
+    """Graduated hazards by age and year, with their uncertainty and measures of fit.
+
+    `experience` is what was fitted: central exposure, summed over the years if they were pooled, in which
+    case `years` is None. `parameters` is the effective dimension. Standard errors include the dispersion.
+    """
+
+    model: str
+    experience: Experience
+    years: Ints | None
+    mu: Floats
+    log_mu_se: Floats
+    expected: Floats
+    deviance: float
+    log_likelihood: float
+    parameters: float
+    observations: int
+    dispersion: float
+    lambdas: tuple[float, ...]
+    coefficients: pl.DataFrame
+    notes: list[str]
+
+    @property
+    def converged(self) -> bool:
+        """Always true: a graduation that does not converge raises FitError."""
+        return True
+
+    @property
+    def ages(self) -> Ints:
+        return self.experience.ages
+
+    def table(self, name: str = "") -> MortalityTable:
+        """The graduated rates as a table, not yet closed."""
+        return MortalityTable(self.ages, self.years, self.mu, self.experience.sex, name or self.model)
+
+    def to_frame(self) -> pl.DataFrame:
+        """One row a cell: the table's columns, and a 95% interval for the hazard."""
+        spread = np.exp(np.minimum(1.959964 * self.log_mu_se, 700))
+        return (
+            self.table()
+            .to_frame()
+            .with_columns(mu_lower=(self.mu / spread).ravel(), mu_upper=(self.mu * spread).ravel())
+        )
+
+    def __repr__(self) -> str:
+        years = "years pooled" if self.years is None else f"years {self.years[0]}-{self.years[-1]}"
+        return (
+            f"Graduation({self.model}, ages {self.ages[0]}-{self.ages[-1]}, {years}, "
+            f"deviance {self.deviance:,.2f}, {self.parameters:.4g} parameters)"
+        )
