@@ -1,0 +1,73 @@
+"""How a file was saved, for the cases in which the file itself does not say."""
+
+from __future__ import annotations
+
+import codecs
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from .base import Settings, Sex, Year
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+
+
+class FileFormat(Settings):
+    """The `format` of a source. Each setting is worked out from the file where the file settles it."""
+
+    encoding: str | None = None
+    """The character encoding of a text file, such as `utf-8` or `cp1250`."""
+    delimiter: Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None = None
+    """The character between cells of a text file. A space stands for any run of spaces."""
+    sheet: str | None = None
+    """The name of the sheet to read from a workbook."""
+    header_row: Annotated[int, Field(ge=1, le=200)] | None = None
+    """The row that holds the column names, counted from 1."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. The other mark then groups thousands."""
+    date_order: DateOrder | None = None
+    """How to read a date such as 01/02/2003: day first, month first or year first."""
+    two_digit_years_from: Year | dict[str, Year] | None = None
+    """The earliest year that two digits can mean: with 1930, 30 is 1930 and 29 is 2029. Give one year, or
+    one for each column by its name in the file."""
+    sex_codes: dict[Sex, list[str]] | None = None
+    """The file's own codes for the sexes, such as `{male: [1], female: [2]}`."""
+    missing: list[str] = []
+    """Cell texts that mean blank, such as `9999-12-31`."""
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        if name is not None:
+            try:
+                "".encode(name)
+            except (LookupError, ValueError):
+                raise ValueError(f"{name!r} is not an encoding; try utf-8, utf-16 or cp1252") from None
+            return codecs.lookup(name).name
+        return None
+
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _named_delimiter(cls, value: object) -> object:
+        return {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value) if isinstance(value, str) else value
+
+    @field_validator("sex_codes", mode="before")
+    @classmethod
+    def _single_codes(cls, value: object) -> object:
+        if not isinstance(value, dict):
+            return value
+        return {sex: codes if isinstance(codes, list | tuple) else [codes] for sex, codes in value.items()}
+
+    @field_validator("sex_codes")
+    @classmethod
+    def _distinct_codes(cls, value: dict[Sex, list[str]] | None) -> dict[Sex, list[str]] | None:
+        male, female = ({c.strip().casefold() for c in (value or {}).get(s, [])} for s in ("male", "female"))
+        if male & female:
+            raise ValueError(f"the code {min(male & female)!r} is given for both sexes; keep it under one")
+        return value
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _dates_as_text(cls, value: object) -> object:
+        # YAML reads an unquoted 9999-12-31 as a date.
+        return [str(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,127 @@
+"""From bytes to text: what kind of file this is, its compression and its encoding."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO, Literal, cast
+
+from ..actuarial.errors import InputError
+from . import limits
+
+Kind = Literal["text", "workbook", "parquet", "xml"]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman", "cp932"]
+
+
+@contextmanager
+def open_bytes(path: Path, name: str) -> Iterator[BinaryIO]:
+    """The file's content, decompressed. The kind is told from the content, as raw copies have no suffix."""
+    try:
+        with ExitStack() as stack:
+            stream = stack.enter_context(path.open("rb"))
+            start = stream.peek(8)
+            for magic, opener in _COMPRESSED.items():
+                if start.startswith(magic):
+                    stream = stack.enter_context(opener(stream))
+            if start.startswith(b"PK\x03\x04"):
+                archive = stack.enter_context(zipfile.ZipFile(path))
+                if not _is_workbook(archive):
+                    stream = stack.enter_context(archive.open(_only_member(archive, name)))
+                stream.seek(0)
+            yield cast(BinaryIO, stream)
+    except FileNotFoundError:
+        raise InputError(f"{name}: there is no such file. Check the path.") from None
+    except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, lzma.LZMAError):
+        raise InputError(f"{name}: the file is cut short or damaged. Copy or download it again.") from None
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read ({error.strerror or error}). Check the path.") from None
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    return any(member.startswith("xl/") or member == "content.xml" for member in archive.namelist())
+
+
+def _only_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+    members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
+    if len(members) != 1:
+        raise InputError(f"{name}: the archive holds {len(members)} files. Unpack it and name one of them.")
+    if members[0].flag_bits & 1 or members[0].compress_type not in (0, 8, 12, 14):
+        raise InputError(f"{name}: the archive is encrypted or packed in an unusual way. Unpack it first.")
+    return members[0]
+
+
+def first_bytes(path: Path, name: str, count: int = 4096) -> bytes:
+    with open_bytes(path, name) as stream:
+        return stream.read(count)
+
+
+def file_kind(path: Path, name: str) -> Kind:
+    start = first_bytes(path, name)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return "workbook"
+    if start.startswith(b"PAR1"):
+        return "parquet"
+    text = start.decode(marked_encoding(start) or "latin-1", errors="ignore").lstrip()
+    if not text and len(start) < 4096:
+        raise InputError(f"{name}: the file is empty. Export or download it again.")
+    if text.lower().startswith(("<!doctype html", "<html")):
+        raise InputError(
+            f"{name}: this is a web page, perhaps a login page saved in place of the data. "
+            "Download the file again, or save the table as CSV."
+        )
+    if "\0" in text or text.startswith("%PDF"):
+        raise InputError(f"{name}: this is not text, a workbook or Parquet. Save the data as CSV.")
+    return "xml" if text.startswith(("<?xml", "<XTbML", "<!")) else "text"
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of unmarked UTF-16, declare."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def code_pages(path: Path, name: str) -> list[str]:
+    """The legacy encodings that could have written the file, likeliest first."""
+    from charset_normalizer import from_bytes
+
+    sample = bytearray()
+    with open_bytes(path, name) as stream:
+        while len(sample) < 2**16 and (lines := stream.readlines(2**20)):
+            sample += b"".join(line for line in lines if not line.isascii())[: 2**16]
+    matches = from_bytes(bytes(sample), cp_isolation=_CODE_PAGES, threshold=1.0)
+    mess = {page: match.chaos for match in matches for page in match.could_be_from_charset}
+    # A few accents say little, so the commoner code page wins unless it reads clearly worse.
+    tolerable = min(mess.values(), default=0) + 0.1
+    return sorted(_CODE_PAGES, key=lambda page: mess.get(page, 1) > tolerable)
+
+
+def check_size(path: Path, name: str, size: int, limit: int) -> None:
+    """Refuse content past a limit, or far larger than the compressed file that holds it."""
+    if size > limit:
+        raise InputError(f"{name}: holds more than the limit of {limit // 2**20:,} MB. Split the file.")
+    if size > max(limits.EXPANSION_FLOOR, limits.EXPANSION * path.stat().st_size):
+        raise InputError(
+            f"{name}: expands to more than {limits.EXPANSION} times its size, the limit for a compressed "
+            "file. If it is sound, unpack it or save it as CSV."
+        )

@@ -1,0 +1,112 @@
+"""Sheets of Excel and OpenDocument workbooks, as text."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from pathlib import Path
+
+import fastexcel
+import polars as pl
+
+from ..actuarial.errors import InputError
+from ..config.files import FileFormat
+from . import limits
+from .decoding import check_size, open_bytes
+from .layout import PADDING, Cells, Grid, HeaderSearch, filled, places, tidy
+
+
+def read_sheet(path: Path, name: str, options: FileFormat, search: HeaderSearch) -> Grid:
+    try:
+        book = _open(path, name)
+        sheet, top = _choose(book, name, options.sheet, search)
+        cells = _cells(book, sheet)
+    except fastexcel.FastExcelError:
+        raise InputError(
+            f"{name}: the workbook cannot be opened; it is damaged or has a password. "
+            "Save it again without one, or as CSV."
+        ) from None
+    if cells.width > limits.COLUMNS:
+        raise InputError(f"{name}: has more than the limit of {limits.COLUMNS:,} columns. Delete the rest.")
+    top = [row + [""] * (cells.width - len(row)) for row in top]
+    return Grid(top, tidy(cells.slice(len(top)), len(top) + 1).lazy(), sheet=sheet)
+
+
+def sheet_names(path: Path, name: str) -> list[str]:
+    return _open(path, name).sheet_names
+
+
+def _open(path: Path, name: str) -> fastexcel.ExcelReader:
+    with open_bytes(path, name) as stream:
+        parts, size = [], 0
+        while part := stream.read(2**24):
+            parts.append(part)
+            check_size(path, name, size := size + len(part), limits.WORKBOOK_BYTES)
+        content = b"".join(parts)
+        if content.startswith(b"PK"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                check_size(path, name, sum(m.file_size for m in archive.infolist()), limits.WORKBOOK_BYTES)
+                _check_extent(archive, name)
+    return fastexcel.read_excel(content)
+
+
+def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell far away would exhaust memory."""
+    for member in archive.namelist():
+        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
+            with archive.open(member) as sheet:
+                extent = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet.read(4096))
+            if extent:
+                columns = sum((letter - 64) * 26**power for power, letter in enumerate(extent[1][::-1]))
+                if columns * int(extent[2]) > limits.WORKBOOK_CELLS:
+                    raise InputError(
+                        f"{name}: a sheet reaches cell {(extent[1] + extent[2]).decode()}, past the limit of "
+                        f"{limits.WORKBOOK_CELLS:,} cells. Delete the unused rows and columns, or save as CSV."
+                    )
+
+
+def _choose(
+    book: fastexcel.ExcelReader, name: str, given: str | None, search: HeaderSearch
+) -> tuple[str, list[Cells]]:
+    """The one sheet that holds the table, and its rows down to the header."""
+    sheets = book.sheet_names
+    if given is not None:
+        if not (found := places(sheets, given)):
+            raise InputError(f"{name}: has no sheet {given!r}. Set `format.sheet` to one of {_some(sheets)}.")
+        sheets = [sheets[found[0]]]
+    tops = {}
+    for sheet in sheets:
+        head = book.load_sheet(
+            sheet, header_row=None, skip_rows=0, n_rows=limits.HEADER_ROWS, dtypes="string"
+        ).to_polars()
+        rows = [[(cell or "").strip(PADDING) for cell in row] for row in head.rows()]
+        if (index := search.find(rows)) is not None:
+            tops[sheet] = rows[: index + 1]
+    if not tops:
+        raise InputError(f"{name}: no sheet has a header. Check `format.sheet` and `format.header_row`.")
+    tables = [sheet for sheet, top in tops.items() if len(filled(top[-1])) > 1]
+    matching = [sheet for sheet in tables if search.matches(tops[sheet][-1])]
+    if len(matching) > 1:
+        raise InputError(
+            f"{name}: several sheets could hold the table. Set `format.sheet` to one of {_some(matching)}."
+        )
+    chosen = matching[0] if matching else max(tops, key=lambda sheet: len(filled(tops[sheet][-1])))
+    return chosen, tops[chosen]
+
+
+def _some(sheets: list[str]) -> str:
+    return ", ".join(map(repr, sheets[:12])) + (", ..." if len(sheets) > 12 else "")
+
+
+def _cells(book: fastexcel.ExcelReader, sheet: str) -> pl.DataFrame:
+    texts, numbers = (
+        book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
+        for kind in ("string", "float")
+    )
+    # As text, a number comes rounded to nine decimals, which is too few for a death rate.
+    columns = []
+    for text, number in zip(texts, numbers, strict=True):
+        rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
+        columns.append(number.cast(pl.String).zip_with(rounded, text))
+    return pl.DataFrame(columns)
