@@ -37,7 +37,7 @@ def test_the_matrix_spans_what_patsy_builds(formula):
     from patsy import dmatrix
 
     ours = design(formula, FRAME).matrix(FRAME)
-    theirs = np.asarray(dmatrix(formula.replace("log", "np.log"), FRAME.to_dict(as_series=False)))
+    theirs = np.asarray(dmatrix(formula.replace("log", "np.log"), FRAME.to_pandas()))
     assert ours.shape == theirs.shape
     assert np.linalg.matrix_rank(np.hstack([ours, theirs])) == np.linalg.matrix_rank(ours) == ours.shape[1]
 
@@ -53,7 +53,7 @@ def test_a_saved_design_gives_the_same_columns_on_a_frame_with_fewer_levels():
     "formula",
     [
         "print(1)",
-        "x.real",
+        "I(x.real())",
         "I(x[0])",
         "{[x for x in sex]}",
         "y ~ x",
