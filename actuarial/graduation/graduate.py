@@ -168,6 +168,12 @@ def _assemble(
         for term, (estimate, spread) in curve.terms.items()
     ]
     schema = {"year": pl.Int64, "term": pl.String, "estimate": pl.Float64, "standard_error": pl.Float64}
+    drawers = [curve.draw for curve in curves if curve.draw]
+
+    def draw(rng: np.random.Generator, count: int) -> Floats:
+        drawn = np.concatenate([each(rng, count, dispersion) for each in drawers], axis=-1)
+        return drawn if whole.link == "log" else np.log(hazard(drawn, whole.link))
+
     return Graduation(
         model=model,
         experience=data,
@@ -183,4 +189,5 @@ def _assemble(
         lambdas=tuple(value for c in curves for value in c.lambdas),
         coefficients=pl.DataFrame(rows, schema=schema, orient="row"),
         notes=notes,
+        draw=draw if drawers and whole.link != "identity" else None,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +24,8 @@ class Curve:
     """Each term's estimate and variance."""
     lambdas: tuple[float, ...] = ()
     notes: list[str] = field(default_factory=list)
+    draw: Callable[[np.random.Generator, int, float], Floats] | None = None
+    """Predictors from the posterior of a smoother: a generator, how many, and the dispersion."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +50,8 @@ class Graduation:
     lambdas: tuple[float, ...]
     coefficients: pl.DataFrame
     notes: list[str]
+    draw: Callable[[np.random.Generator, int], Floats] | None = None
+    """For splines and Whittaker-Henderson: draws of log mu [draw, age, year] from its normal posterior."""
 
     @property
     def converged(self) -> bool:

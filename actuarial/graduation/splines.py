@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -142,4 +143,11 @@ def smooth(
         )
     variance = smoother.variance(fit)
     chosen = tuple(value for value, each in zip(fit.lambdas, smoother.axes, strict=True) if each.order)
-    return Curve(fit.eta, variance, float((variance * fit.information).sum()), lambdas=chosen, notes=notes)
+    return Curve(
+        fit.eta,
+        variance,
+        float((variance * fit.information).sum()),
+        lambdas=chosen,
+        notes=notes,
+        draw=partial(smoother.draw, fit),
+    )

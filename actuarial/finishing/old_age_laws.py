@@ -1,0 +1,105 @@
+"""Poisson fits of the closures' curves, for every year and simulation at once.
+
+Rates and exposure are arrays [..., age, year]; ages are a column, and parameters come back as [..., 1, year].
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import xlogy
+
+from ..arrays import Floats
+from ..errors import FitError
+
+Curve = Callable[[Sequence[Floats]], tuple[Floats, Sequence[Floats | float]]]
+"""Parameters to hazards, and their derivatives in each parameter."""
+
+
+def logit(mu: Floats) -> Floats:
+    return np.log(mu / (1 - mu))
+
+
+def stationary_exposure(mu: Floats) -> Floats:
+    """The years lived at each age by one life that enters at the first: the weights where no counts exist."""
+    return np.exp(mu - np.cumsum(mu, axis=-2)) * -np.expm1(-mu) / mu
+
+
+def kannisto_slope(x: Floats, rates: Floats, exposure: Floats) -> Floats:
+    """The slope of logit mu = level + slope x."""
+
+    def curve(p: Sequence[Floats]) -> tuple[Floats, Sequence[Floats]]:
+        mu = 1 / (1 + np.exp(-p[0] - p[1] * x))
+        change = mu * (1 - mu)
+        return mu, (change, change * x)
+
+    start = _line(x, logit(np.clip(rates, 1e-9, 0.9)), exposure * rates)
+    return _maximise(curve, start, rates, exposure)[1]
+
+
+def fit_makeham(x: Floats, rates: Floats, exposure: Floats) -> list[Floats]:
+    """a, b and the slope of mu = a + b exp(slope x). The constant a may be negative."""
+
+    def curve(p: Sequence[Floats]) -> tuple[Floats, Sequence[Floats | float]]:
+        growth = np.exp(p[2] * x)
+        return p[0] + p[1] * growth, (1.0, growth, p[1] * growth * x)
+
+    level, slope = _line(x, np.log(rates), exposure * rates)
+    return _maximise(curve, [np.zeros_like(level), np.exp(level), slope], rates, exposure)
+
+
+def _total(cells: Floats) -> Floats:
+    return cells.sum(axis=-2, keepdims=True)
+
+
+def _line(x: Floats, y: Floats, weights: Floats) -> list[Floats]:
+    weights = weights / _total(weights)
+    centre = _total(weights * x)
+    slope = _total(weights * (x - centre) * y) / _total(weights * (x - centre) ** 2)
+    return [_total(weights * y) - slope * centre, slope]
+
+
+def _solve(matrix: list[list[Floats]], right: list[Floats]) -> list[Floats]:
+    """Elimination on the lower triangles of many small symmetric systems, far quicker than LAPACK on each."""
+    *rows, last = matrix
+    if not rows:
+        return [right[0] / last[0]]
+    ratios = [entry / last[-1] for entry in last[:-1]]
+    reduced = [[entry - ratios[i] * last[j] for j, entry in enumerate(row)] for i, row in enumerate(rows)]
+    found = _solve(reduced, [value - ratio * right[-1] for value, ratio in zip(right, ratios, strict=False)])
+    return [*found, right[-1] / last[-1] - sum(r * value for r, value in zip(ratios, found, strict=True))]
+
+
+def _maximise(curve: Curve, point: list[Floats], rates: Floats, exposure: Floats) -> list[Floats]:
+    """Fisher scoring. The first rounds take whole steps; a fit that needs more halves those that do not help."""
+    with np.errstate(all="ignore"):
+        for careful, rounds in ((False, 8), (True, 200)):
+            at = point
+            for _ in range(rounds):
+                mu, slopes = curve(at)
+                weighted, misfit = [exposure / mu * slope for slope in slopes], rates - mu
+                information = [[_total(w * s) for s in slopes[: i + 1]] for i, w in enumerate(weighted)]
+                step = _solve(information, [_total(w * misfit) for w in weighted])
+                if all(np.all(np.abs(each) < 1e-9) for each in step) and np.all(mu > 0):
+                    return [value + each for value, each in zip(at, step, strict=True)]
+                share = _helpful_share(curve, at, step, rates, exposure) if careful else 1.0
+                at = [value + share * each for value, each in zip(at, step, strict=True)]
+    raise FitError(
+        "The closure's curve does not fit the rates of every year. Choose other fit_ages or another closure."
+    )
+
+
+def _helpful_share(
+    curve: Curve, at: list[Floats], step: list[Floats], rates: Floats, exposure: Floats
+) -> Floats:
+    def likelihood(share: Floats | float) -> Floats:
+        mu = curve([value + share * each for value, each in zip(at, step, strict=True)])[0]
+        return _total(exposure * (xlogy(rates, mu) - mu))
+
+    before, share = likelihood(0.0), np.ones(step[0].shape)
+    for _ in range(20):
+        if not (worse := ~(likelihood(share) >= before - 1e-13 * np.abs(before))).any():
+            break
+        share[worse] /= 2
+    return share
