@@ -24,9 +24,14 @@ class ClosureSettings(Settings):
 
     @model_validator(mode="after")
     def _joins_before_the_end(self) -> Self:
-        if self.join_age is not None and self.join_age >= self.final_age:
-            raise ValueError(f"join_age must be below the final age, {self.final_age}")
+        if self.join_age is not None and self.join_age >= self.last_age:
+            raise ValueError(f"join_age must be below the final age, {self.last_age}")
         return self
+
+    @property
+    def last_age(self) -> int:
+        """The final age, given or implied."""
+        return getattr(self, "omega", 0) if self.final_age is None else self.final_age
 
     @property
     def needs_counts(self) -> bool:
@@ -84,14 +89,14 @@ class DenuitGoderniaux(ClosureSettings):
     """The ages of the least-squares fit; by default from 75 to the last with a rate."""
     omega: Age = 130
     """The age at which the curve reaches q = 1."""
-    final_age: Age = Field(default_factory=lambda given: given.get("omega", 130))
+    final_age: Age | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
     """The age at which q is 1; by default omega."""
     blend: Annotated[int, Field(ge=0, le=30)] = 0
     """The number of ages, ending at the join, over which the rates move onto the curve. With 0 they step."""
 
     @model_validator(mode="after")
     def _ends_by_omega(self) -> Self:
-        if self.final_age > self.omega:
+        if (self.final_age or 0) > self.omega:
             raise ValueError(f"q reaches 1 at omega, {self.omega}; lower final_age or raise omega")
         return self
 
