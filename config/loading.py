@@ -113,6 +113,9 @@ class StudyFile:
             )
         return f"{self.place(keys)}: {problem}"
 
+    def refusal(self, keys: Keys, problem: str) -> InputError:
+        return InputError(f"{self.place(keys)}: {problem}")
+
     def place(self, keys: Keys) -> str:
         """Where a key was given, for a message."""
         dotted = ".".join(map(str, keys))

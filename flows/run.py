@@ -61,7 +61,7 @@ class Run:
     def refuse(self, key: str, problem: str) -> InputError:
         """An error that names the study file, and the line of a dotted key."""
         keys = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
-        return InputError(f"{self.study_file.place(keys)}: {problem}")
+        return self.study_file.refusal(keys, problem)
 
     def source(self, name: str, kind: type[T], key: str = "sources") -> T:
         """The source that the dotted `key` names, which must be of this kind."""
@@ -87,8 +87,9 @@ class Run:
         files = self.files(location)
         if len(files) > 1:
             raise InputError(
-                f"{self.study_file.path}: a pattern matches {len(files)} files ({files[0].name} to {files[-1].name}) where "
-                "one is needed. Write {pattern: ..., take: latest} to take the last by name."
+                f"{self.study_file.path}: a pattern matches {len(files)} files ({files[0].name} to "
+                f"{files[-1].name}) where one is needed. Write {{pattern: ..., take: latest}} to take the last "
+                "by name."
             )
         return files[0]
 
@@ -126,6 +127,11 @@ class Run:
         ]
         self.executor.run(jobs)
         return {key: self.ledger.result(call) for key, call in planned.items()}
+
+    def inline(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result:
+        """The same for a step too quick to be worth a Prefect task."""
+        call = Call.of(step, label, arguments)
+        return self.ledger.lookup(call) or self.ledger.compute(call)
 
     def lookup(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result | None:
         """A step's stored result, for work that is computed elsewhere and handed to `record`."""

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 CHAPTERS = {
+    "summary": "Summary",
     "data": "Data",
     "fit": "Fit",
     "projection": "Projection",
@@ -137,6 +138,11 @@ def shown(value: Any, form: str | None = None) -> str:
             value, form or ("," if isinstance(value, int) else ",.0f" if abs(value) >= 1e4 else ",.5g")
         )
     return str(value)
+
+
+def figure(headline: Mapping[str, Any]) -> str:
+    """A stored headline's value with its unit."""
+    return f"{shown(headline['value'], headline['format'])} {headline['unit']}".strip()
 
 
 @cache

@@ -5,7 +5,8 @@ from __future__ import annotations
 import polars as pl
 
 from ..reports.delimited import to_csv
-from .step import Outputs, Stored
+from ..warehouse import loading
+from .step import Outputs, Step, Stored, name_of
 
 # Promised columns, which lead their file whatever else a study adds.
 CONTRACT = {
@@ -17,6 +18,14 @@ CONTRACT = {
     "capital.csv": ["risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error"],
     "scenarios.csv": ["scenario", "sex", "year", "age", "life_expectancy"],
 }
+
+
+# The warehouse tables that take a file's rows.
+LOADED = {f"{table}.csv": table for table in loading.TABLES if table != "counts"}
+
+
+def export_step(name: str) -> Step[...]:
+    return Step(name_of(export_file), export_file, {"rows": LOADED[name]} if name in LOADED else {})
 
 
 def export_file(name: str, parts: list[Stored]) -> Outputs:

@@ -1,7 +1,33 @@
+import contextlib
+import io
+import json
 import os
+from dataclasses import dataclass
 from pathlib import Path
 
+import polars as pl
 import pytest
+import yaml
+
+from graduant.cli.main import main
+from graduant.flows.server import quieten
+
+quieten()
+os.environ["GRADUANT_DEBUG"] = "1"
+for variable in ("PREFECT_API_URL", "GRADUANT_HOME", "GRADUANT_USER"):
+    os.environ.pop(variable, None)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--direct", action="store_true", help="run studies without Prefect, which is quicker")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("GRADUANT_TEST_ALL"):
+        report.outcome, report.longrepr = "failed", f"GRADUANT_TEST_ALL allows no skips: {report.longrepr}"
+    return report
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +36,73 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("real data not found; set GRADUANT_TEST_DATA to the folder that holds data/")
     return folder
+
+
+@dataclass
+class Outcome:
+    status: int
+    stdout: str
+    stderr: str
+    home: Path | None = None
+    out: Path | None = None
+
+    @property
+    def output(self):
+        return self.stdout + self.stderr
+
+    @property
+    def json(self):
+        return json.loads(self.stdout)
+
+    @property
+    def record(self):
+        return json.loads((self.out / "run.json").read_bytes())
+
+    @property
+    def report(self):
+        return (self.out / "report.html").read_text(encoding="utf-8")
+
+    def csv(self, name):
+        return pl.read_csv(self.out / name, infer_schema_length=None)
+
+
+@pytest.fixture(scope="session")
+def graduant():
+    """The command line, in this process, so that the suite shares one temporary Prefect server."""
+
+    def command(*arguments, expect=0):
+        stdout, stderr = io.StringIO(), io.StringIO()
+        with (
+            contextlib.redirect_stdout(stdout),
+            contextlib.redirect_stderr(stderr),
+            pytest.raises(SystemExit) as end,
+        ):
+            main([str(argument) for argument in arguments])
+        outcome = Outcome(end.value.code or 0, stdout.getvalue(), stderr.getvalue())
+        assert expect is None or outcome.status == expect, outcome.output
+        assert "Traceback" not in outcome.output
+        return outcome
+
+    return command
+
+
+@pytest.fixture(scope="session")
+def run_study(graduant, tmp_path_factory, pytestconfig):
+    """Run a study file, or YAML text or a dict whose paths are relative to `folder`, with `--set` changes."""
+
+    def run(study, *changes, folder=None, home=None, check=False, expect=0, options=()):
+        place = tmp_path_factory.mktemp("run")
+        if not isinstance(study, Path):
+            text = study if isinstance(study, str) else yaml.safe_dump(study, sort_keys=False)
+            study = Path(folder or place) / "study.yaml"
+            study.write_text(text, encoding="utf-8")
+        home, out = home or place / "home", place / "out"
+        options = [*options, *(part for change in changes for part in ("--set", change))]
+        options += ["--direct"] if pytestconfig.getoption("--direct") else []
+        outcome = graduant(
+            "check" if check else "run", study, "--home", home, "--out", out, *options, expect=expect
+        )
+        outcome.home, outcome.out = home, out
+        return outcome
+
+    return run

@@ -60,7 +60,7 @@ def migrate(connection: Connection, migrations: list[Path]) -> None:
 
 
 def literal(value: str | float) -> str:
-    """A value as SQL. Binding it instead would import pandas, which doubles the time of an unchanged run."""
+    """A value as SQL, for statements that take no parameters and for many rows in one statement."""
     if not isinstance(value, str):
         return repr(value)
     # Hexadecimal digits cannot end the string, whatever the text holds.
@@ -68,8 +68,8 @@ def literal(value: str | float) -> str:
 
 
 def insert(
-    connection: Connection, table: str, rows: Iterable[tuple[str | float, ...]], *, again: bool = False
+    connection: Connection, table: str, rows: Iterable[tuple[str | float, ...]], *, if_new: bool = False
 ) -> None:
-    """Insert rows; with `again`, a row replaces the one that has its key."""
+    """Insert rows; with `if_new`, a row whose key is taken is left out."""
     if values := ", ".join(f"({', '.join(map(literal, row))})" for row in rows):
-        connection.execute(f"INSERT {'OR REPLACE' if again else ''} INTO {table} VALUES {values}")
+        connection.execute(f"INSERT {'OR IGNORE' if if_new else ''} INTO {table} VALUES {values}")

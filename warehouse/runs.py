@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
+import uuid
 from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
 from typing import Any, Literal
 
 from ..actuarial.errors import GateError, InputError
 from . import log
 from .database import Connection, insert, literal
-from .store import sha256_of, to_json
+from .store import Store, Stored, sha256_of, to_json
 
 Status = Literal["done", "checked", "blocked"]
 
@@ -29,6 +31,10 @@ class RunRecord:
     synthetic: bool = False
     parent: str | None = None
     reason: str | None = None
+    # An earlier run that had the same settings, inputs and code.
+    same_as: str | None = None
+    # The release that the results are compared with.
+    last_release: str | None = None
     changes: list[str] = field(default_factory=list)
     status: Status = "done"
     message: str | None = None
@@ -52,6 +58,10 @@ class RunRecord:
     def raw_files(self) -> list[dict[str, str]]:
         return [file for group in (self.inputs, self.history) for files in group.values() for file in files]
 
+    def rows(self, output: str, results: Store) -> Stored | None:
+        """The rows of an output file, if the run has it."""
+        return results.get(output, self.outputs[output]["rows"]) if output in self.outputs else None
+
     @property
     def basis(self) -> str:
         """A hash that two runs share when they have the same settings and input files."""
@@ -63,7 +73,7 @@ def save(connection: Connection, record: RunRecord) -> None:
     text = to_json(asdict(record))
     insert(connection, "run_records", [(record.id, text)])
     facts = {"study": record.study, "status": record.status, "record": sha256_of(text.encode())}
-    log.append(connection, record.actor, "run", record.id, **facts, basis=record.basis)
+    log.append(connection, record.actor, "run", record.id, **facts, basis=record.basis, code=record.code)
 
 
 def find(connection: Connection, reference: str) -> RunRecord:
@@ -88,6 +98,17 @@ def load(connection: Connection, entry: log.Entry) -> RunRecord:
             "and restore the warehouse from a backup."
         )
     return RunRecord(**json.loads(row[0]))
+
+
+def same_as(connection: Connection, record: RunRecord) -> str | None:
+    """The first run that ended the same way from the same settings, inputs and code."""
+    wanted = {"status": record.status, "basis": record.basis, "code": record.code}
+    alike = [entry for entry in of_study(connection, record.study) if wanted.items() <= entry.facts.items()]
+    return alike[-1].subject if alike else None
+
+
+def new_id() -> str:
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
 
 
 def of_study(connection: Connection, study: str) -> list[log.Entry]:

@@ -136,4 +136,4 @@ def reusable(connection: Connection) -> dict[str, dict[str, str]]:
 
 def save(connection: Connection, records: list[StepRecord]) -> None:
     unique = {record.fingerprint: dataclasses.astuple(record) for record in records}
-    insert(connection, "steps", unique.values(), again=True)
+    insert(connection, "steps", unique.values(), if_new=True)

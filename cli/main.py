@@ -1,0 +1,84 @@
+"""The `graduant` command. Commands import what they need when they run, so that help is quick."""
+
+from __future__ import annotations
+
+import errno
+import os
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from ..actuarial.errors import GateError, GraduantError
+from . import running
+from .terminal import refuse
+
+app = typer.Typer(
+    name="graduant",
+    help="From raw extracts to a published mortality table and its capital.",
+    epilog="Example: graduant demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _commands in (running,):
+    app.add_typer(_commands.app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"graduant {version('graduant')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version."),
+) -> None:
+    pass
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit with 0 when done, 1 when stopped by a gate, 2 for bad usage or input, and 3 for a fault of our own."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Sums split over threads round differently, so the number of cores would reach the results.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="graduant")
+    except Exception as error:
+        status, message = _explain(error)
+        if status == 3 and os.environ.get("GRADUANT_DEBUG"):
+            raise
+        refuse(message, status, as_json="--json" in arguments)
+        sys.exit(status)
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    if isinstance(error, GraduantError):
+        return 1 if isinstance(error, GateError) else 2, str(error)
+    # DuckDB and polars report the system's faults as text.
+    full = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+    if getattr(error, "errno", None) in full or any(os.strerror(code) in str(error) for code in full):
+        return (
+            2,
+            "The disk is full. Nothing stored before was lost. Free some space and run the command again.",
+        )
+    if isinstance(error, OSError) and error.filename:
+        return (
+            2,
+            f"{error.filename}: {error.strerror}. Check the path and its permissions, and close the file if it is open.",
+        )
+    if isinstance(error, MemoryError):
+        return 2, "Memory ran out. Close other programs, or narrow the study; finished steps are kept."
+    # The error's own text may quote personal data.
+    return 3, (
+        f"Graduant met a fault of its own ({type(error).__name__}). Nothing stored was lost. "
+        "Set GRADUANT_DEBUG=1 and run the command again to see where, and please report it."
+    )

@@ -1,0 +1,35 @@
+"""Start a run on the server that suits it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..warehouse.home import Home
+from ..warehouse.runs import RunRecord
+from . import server as servers
+from .executors import Executor
+from .ledger import Watcher
+from .study import Request, carry_out
+
+STARTING = "Start a temporary Prefect server"
+
+
+def launch(
+    request: Request, folder: Path, watcher: Watcher, *, direct: bool = False
+) -> tuple[RunRecord, Home]:
+    """With `direct`, the same steps run without Prefect."""
+    servers.quieten()
+    request.validate()
+    home = Home(folder, create=True)
+    if direct:
+        return carry_out(request, home, Executor(), watcher), home
+    server = servers.running(folder)
+    if server is None:
+        watcher.started(STARTING)
+        server = servers.temporary()
+    # Imported while the server starts.
+    from .orchestration import run_as_flow
+
+    server.wait()
+    watcher.finished(STARTING, reused=False)
+    return run_as_flow(request, home, watcher, server), home

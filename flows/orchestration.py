@@ -1,0 +1,134 @@
+"""A study as one Prefect flow of coarse tasks."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import httpx
+from prefect import Task, flow, get_client
+from prefect.artifacts import create_table_artifact
+from prefect.cache_policies import NO_CACHE
+from prefect.futures import wait
+from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.states import Failed, State
+from prefect.task_runners import ThreadPoolTaskRunner
+
+from ..actuarial.errors import GraduantError, InputError
+from ..extracts.remote import PassingFault
+from ..reports.artifacts import headline_rows, quality_rows
+from ..warehouse.home import Home
+from ..warehouse.releases import folder_name
+from ..warehouse.runs import RunRecord
+from .executors import Executor, Job
+from .ledger import Watcher
+from .server import Server
+from .study import Request, carry_out
+
+# Two threads that first import parts of one large package can each see the other's half-built module.
+_IMPORT_FIRST = ("scipy.stats", "scipy.interpolate", "scipy.sparse.linalg", "pandas", "pyarrow.parquet")
+
+
+class PrefectExecutor(Executor):
+    """Each job is a task. Prefect gets names and states; results stay in the home."""
+
+    def run(self, jobs: Sequence[Job]) -> list[Any]:
+        if len(jobs) <= 1:
+            return [_task(job)() for job in jobs]
+        for module in _IMPORT_FIRST:
+            importlib.import_module(module)
+        futures = [_task(job).submit() for job in jobs]
+        wait(futures)
+        return [future.result() for future in futures]
+
+
+def _task(job: Job) -> Task[[], Any]:
+    def work() -> Any:
+        return job.work()
+
+    return Task(
+        work,
+        name=job.name,
+        # A name given as text would be read as a template.
+        task_run_name=lambda: job.label,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=len(job.pauses),
+        retry_delay_seconds=list(job.pauses) or None,
+        retry_condition_fn=_passing,
+    )
+
+
+def _passing(task: Any, task_run: Any, state: State[Any]) -> bool:
+    return isinstance(state.data, PassingFault)
+
+
+def task_runner() -> Any:
+    return ThreadPoolTaskRunner(max_workers=min(os.cpu_count() or 1, 8))
+
+
+@contextmanager
+def connected(server: Server) -> Iterator[None]:
+    """Point Prefect, and any process that it starts, at a server."""
+    before = os.environ.get("PREFECT_API_URL")
+    os.environ["PREFECT_API_URL"] = server.api_url
+    try:
+        with temporary_settings({PREFECT_API_URL: server.api_url}):
+            if server.process is None:
+                _require_answer()
+            yield
+    finally:
+        if before is None:
+            del os.environ["PREFECT_API_URL"]
+
+
+def _require_answer() -> None:
+    try:
+        with get_client(sync_client=True) as client:
+            fault = client.api_healthcheck()
+    except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
+        fault = error
+    if fault is not None:
+        raise InputError(
+            f"The Prefect server at PREFECT_API_URL does not answer ({type(fault).__name__}). "
+            "Start it, or unset the variable to use a temporary one."
+        )
+
+
+def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) -> RunRecord:
+    outcome: list[RunRecord | GraduantError] = []
+
+    @flow(
+        name="graduant-study",
+        flow_run_name=lambda: str(request.source.settings["name"]),
+        task_runner=task_runner(),
+        persist_result=False,
+    )
+    def study() -> State[Any] | None:
+        try:
+            record = carry_out(request, home, PrefectExecutor(), watcher)
+        except GraduantError as refusal:
+            outcome.append(refusal)
+            return Failed(message=str(refusal))
+        outcome.append(record)
+        if not server.temporary:
+            publish_artifacts(record, home)
+        return Failed(name="Blocked", message=record.message) if record.status == "blocked" else None
+
+    with connected(server):
+        state = study(return_state=True)
+        if not outcome:
+            state.result()
+    if isinstance(outcome[0], GraduantError):
+        raise outcome[0]
+    return outcome[0]
+
+
+def publish_artifacts(record: RunRecord, home: Home) -> None:
+    name = folder_name(record.study).replace("_", "-")
+    for subject, rows in (("headlines", headline_rows(record)), ("quality", quality_rows(record, home))):
+        if rows:
+            create_table_artifact(rows, key=f"{name}-{subject}", description=f"Run {record.id}: {subject}")

@@ -1,0 +1,138 @@
+"""Carry a study through its stages, and record the run."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..actuarial.errors import GateError
+from ..config.loading import StudyFile, parse_changes
+from ..config.study import Study
+from ..expectations import rules
+from ..reports.blocks import CHAPTERS
+from ..tasks.exports import export_step
+from ..warehouse import log, runs, steps
+from ..warehouse.home import Home
+from ..warehouse.runs import RunRecord
+from .executors import Executor
+from .inputs import Inputs
+from .ledger import Ledger, Watcher
+from .run import Findings, Run
+
+# The blocks of a study, in the order of their stages. Each has a module of its name in this package.
+STAGES = ("population", "portfolio", "table", "causes", "states", "solvency")
+
+
+@dataclass(frozen=True)
+class Request:
+    """With `earlier`, inputs are those stored by that run; without `changes` too, every step is computed anew."""
+
+    source: StudyFile
+    actor: str
+    check_only: bool = False
+    scheduler: str | None = None
+    earlier: RunRecord | None = None
+    changes: list[str] = field(default_factory=list)
+    reason: str | None = None
+
+    @classmethod
+    def of(cls, path: Path, changes: list[str], actor: str, **others: Any) -> Request:
+        return cls(
+            StudyFile.read(path).with_changes(parse_changes(changes)), actor, changes=changes, **others
+        )
+
+    def validate(self) -> Study:
+        """The refusals that need no data."""
+        study = self.source.validate()
+        rules.validate(study.quality)
+        if all(getattr(study, block) is None for block in STAGES):
+            raise self.source.refusal(
+                (), f"the study asks for nothing. Add one of the blocks {', '.join(STAGES)}."
+            )
+        return study
+
+
+@contextmanager
+def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -> Iterator[Run]:
+    """A run that is ready for its stages. Finished steps are kept however it ends."""
+    study, earlier = request.validate(), request.earlier
+    record = RunRecord(
+        id=runs.new_id(),
+        study=study.name,
+        actor=request.actor,
+        started_at=log.now(),
+        study_file=str(request.source.path.absolute()),
+        settings=request.source.settings,
+        code=steps.code_hash(),
+        versions=steps.library_versions(),
+        synthetic=study.synthetic,
+        parent=earlier.id if earlier else None,
+        reason=request.reason,
+        changes=[change.partition("=")[0].strip() for change in request.changes],
+    )
+    with home.scratch() as scratch:
+        ledger = Ledger(home, scratch, watcher, fresh=earlier is not None and not request.changes)
+        inputs = Inputs(home, record, scratch, executor, earlier)
+        try:
+            yield Run(request.source, ledger, inputs, executor, request.scheduler)
+        finally:
+            ledger.flush()
+
+
+def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher) -> RunRecord:
+    """A run that a gate stops is recorded as blocked. One refused for bad input is not recorded."""
+    with opened(request, home, executor, watcher) as run:
+        record, findings = run.inputs.record, run.findings or Findings()
+        try:
+            for stage in _stages(run.study, ("quality",) if request.check_only else ("preflight", "stage")):
+                stage(run)
+            record.status = "checked" if request.check_only else "done"
+        except GateError as stop:
+            record.status, record.message = "blocked", str(stop)
+        _export(run, findings)
+        _summarise(record, findings, run.ledger)
+        with home.write() as connection:
+            run.ledger.save(connection)
+            record.same_as = runs.same_as(connection, record)
+            runs.save(connection, record)
+    return record
+
+
+def _stages(study: Study, parts: tuple[str, ...]) -> Iterator[Callable[[Run], Any]]:
+    """Only the modules that the study needs are imported."""
+    blocks = [block for block in STAGES if getattr(study, block) is not None]
+    for part in parts:
+        for block in blocks:
+            module = importlib.import_module(f".{block}", __package__)
+            if part == "stage" or hasattr(module, f"{block}_{part}"):
+                yield getattr(module, f"{block}_{part}")
+
+
+def _export(run: Run, findings: Findings) -> None:
+    for name, parts in findings.exports.items():
+        result = run.inline(export_step(name), f"Write {name}", name=name, parts=list(parts.values()))
+        run.inputs.record.outputs[name] = result.hashes
+
+
+def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
+    order = list(CHAPTERS)
+    sections = sorted(
+        ((stored.sha256, stored.json()) for stored in findings.sections.values()),
+        key=lambda item: order.index(item[1]["chapter"]),
+    )
+    record.sections = [sha256 for sha256, _ in sections]
+    headlines = {
+        line["key"]: line | {"chapter": section["chapter"]}
+        for _, section in sections
+        for line in section["headlines"]
+    }
+    record.headlines = list(headlines.values())
+    record.attention = list(dict.fromkeys(note for _, section in sections for note in section["attention"]))
+    record.steps = list(ledger.used.values())
+    record.steps_reused = sum(step["reused"] for step in record.steps)
+    record.steps_computed = len(record.steps) - record.steps_reused
+    record.finished_at = log.now()

@@ -1,0 +1,81 @@
+"""Write a run's report, record and CSV files into a folder."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ..actuarial.errors import InputError
+from ..config.privacy import without_personal_data
+from ..warehouse.home import Home
+from ..warehouse.runs import RunRecord
+from ..warehouse.store import to_json
+from .page import render
+
+
+def shareable(record: RunRecord) -> dict[str, Any]:
+    """The record as it may leave the home."""
+    private = {"settings": without_personal_data(record.settings), "study_file": Path(record.study_file).name}
+    return asdict(record) | private
+
+
+def run_files(record: RunRecord, home: Home) -> dict[str, bytes]:
+    files = {
+        name: home.results.get(name, hashes["csv"]).path.read_bytes()
+        for name, hashes in record.outputs.items()
+    }
+    return files | {
+        "report.html": render(record, home.results),
+        "run.json": to_json(shareable(record), indent=2).encode(),
+    }
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse before the work, not after it."""
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"--out {folder}: {nearest} is not a folder that can be written to. Choose another.")
+
+
+def write(record: RunRecord, home: Home, folder: Path | None) -> Path:
+    """The report's path. Without a folder, only the report is written, into the home."""
+    if folder is None:
+        report = home.folder / "reports" / f"{record.id}.html"
+        put({report.name: render(record, home.results)}, report.parent)
+        return report
+    files = run_files(record, home)
+    inputs = {(Path(record.study_file).parent / file["name"]).resolve() for file in record.raw_files}
+    if clash := next((folder / name for name in files if (folder / name).resolve() in inputs), None):
+        raise InputError(
+            f"--out {folder} would overwrite the input {clash}. The run is kept: write it elsewhere with "
+            f"`graduant show {record.id} --out DIR`."
+        )
+    # A table left by an earlier run must not pass for this one's.
+    stale = [folder / name for name in _written_before(folder) if name not in files]
+    put(files, folder)
+    for path in stale:
+        if path.resolve() not in inputs:
+            path.unlink(missing_ok=True)
+    return folder / "report.html"
+
+
+def put(files: dict[str, bytes], folder: Path) -> None:
+    """All are written before any takes its place, so a full disk leaves the earlier files as they were."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as drafts:
+        for name, content in files.items():
+            (Path(drafts) / name).write_bytes(content)
+        for name in files:
+            (Path(drafts) / name).replace(folder / name)
+
+
+def _written_before(folder: Path) -> list[str]:
+    try:
+        names = json.loads((folder / "run.json").read_bytes())["outputs"]
+        return [name for name in names if Path(name).name == name and name.endswith(".csv")]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

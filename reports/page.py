@@ -1,0 +1,52 @@
+"""The report: one offline HTML file, put together from a run's record and its stored sections."""
+
+from __future__ import annotations
+
+from itertools import groupby
+
+import yaml
+
+from ..config.privacy import without_personal_data
+from ..warehouse.runs import RunRecord
+from ..warehouse.store import Store
+from .blocks import CHAPTERS, templates
+
+# The answer comes before the evidence.
+_HEADLINE_ORDER = (
+    "summary",
+    "table",
+    "capital",
+    "change",
+    "projection",
+    "scenarios",
+    "states",
+    "fit",
+    "data",
+)
+
+
+def headlines(record: RunRecord) -> list[tuple[str, list[dict[str, object]]]]:
+    """The headline figures under their chapters' titles."""
+    lines = sorted(record.headlines, key=lambda line: _HEADLINE_ORDER.index(line["chapter"]))
+    return [
+        (CHAPTERS[chapter], list(group)) for chapter, group in groupby(lines, lambda line: line["chapter"])
+    ]
+
+
+def render(record: RunRecord, results: Store) -> bytes:
+    sections = [results.get("a section of the report", sha256).json() for sha256 in record.sections]
+    chapters = {
+        chapter: list(group) for chapter, group in groupby(sections, lambda section: section["chapter"])
+    }
+    settings = yaml.safe_dump(
+        without_personal_data(record.settings), sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
+    page = templates().get_template("report.html")
+    return page.render(
+        run=record,
+        headlines=headlines(record),
+        summary=chapters.pop("summary", []),
+        chapters=chapters,
+        titles=CHAPTERS,
+        settings=settings,
+    ).encode(errors="replace")
