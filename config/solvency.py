@@ -1,9 +1,285 @@
-"""The solvency block of a study."""
+"""The solvency block of a study: what is valued, and which capital is computed."""
 
-from typing import Literal
+from __future__ import annotations
 
-from .base import Settings
+import datetime
+from typing import Annotated, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, Field, model_validator
+
+from .base import Age, Reason, Settings, Sex
+from .files import FileFormat
+from .remote import Location
+
+T = TypeVar("T")
+Horizon = Literal["one_year", "run_off"]
+Frequency = Literal[1, 2, 3, 4, 6, 12]
+
+
+def _distinct(items: list[T]) -> list[T]:
+    if len(set(items)) < len(items):
+        raise ValueError("a value is listed twice; list each once")
+    return items
+
+
+def _fraction(value: float) -> float:
+    if abs(value) >= 0.5:
+        raise ValueError(f"{value:g} is not plausible; write 1% as 0.01")
+    return value
+
+
+def _level(value: float) -> float:
+    if not 0.5 <= value < 1:
+        raise ValueError("a level lies from 0.5 to below 1; write 99.5% as 0.995")
+    return value
+
+
+Distinct = Annotated[list[T], AfterValidator(_distinct)]
+Rate = Annotated[float, AfterValidator(_fraction)]
+Level = Annotated[float, AfterValidator(_level)]
+Simulations = Annotated[int, Field(ge=100, le=1_000_000)]
+Years = Annotated[float, Field(ge=0, le=150)]
+
+
+class CurveFile(Settings):
+    """A file of annual effective spot rates by term. The forward rate is constant between two terms."""
+
+    path: Location
+    """The file: delimited text, a workbook or Parquet."""
+    term: str = "term"
+    """The header of the terms, in years."""
+    rate: str = "rate"
+    """The header of the spot rates."""
+    unit: Literal["fraction", "percent"] = "fraction"
+    """Whether 1% is written 0.01 or 1."""
+    format: FileFormat = FileFormat()
+    """How the file was saved."""
+
+
+class Benefit(Settings):
+    """The terms of a policy. In place of a number, the name of a covariate gives each record its own."""
+
+    kind: Literal["annuity", "cover"] = "annuity"
+    """`annuity`: the amount is paid each year while the life is alive. `cover`: it is paid once, on death."""
+    frequency: Frequency = 12
+    """Payments a year. Cover pays at the end of the period of this length in which the life dies."""
+    timing: Literal["advance", "arrears"] = "advance"
+    """Whether an annuity is paid at the start or the end of each period."""
+    escalation: Rate | str = 0.0
+    """The rise on each anniversary of the valuation, once the benefit is in payment."""
+    spouse_share: Annotated[float, Field(ge=0, le=1)] | str = 0.0
+    """The part of an annuity that goes on to a surviving spouse, times the proportion who have one."""
+    from_age: Years | str | None = None
+    """The age at which an annuity starts. It is deferred for a younger life, and in payment for an older."""
+    to_age: Years | str | None = None
+    """The age at which the benefit ends; by default it is for life."""
+    term: Years | str | None = None
+    """The years after the entry date at which the benefit ends."""
+
+    @property
+    def covariates(self) -> dict[str, str]:
+        """The terms that each record gives for itself, with their covariates."""
+        terms = ("escalation", "spouse_share", "from_age", "to_age", "term")
+        return {name: value for name in terms if isinstance(value := getattr(self, name), str)}
+
+    @model_validator(mode="after")
+    def _suited(self) -> Self:
+        if self.kind == "cover" and (
+            unused := self.model_fields_set & {"timing", "spouse_share", "from_age"}
+        ):
+            raise ValueError(f"{min(unused)} applies to annuities only; remove it")
+        if (
+            isinstance(self.from_age, float)
+            and isinstance(self.to_age, float)
+            and self.to_age <= self.from_age
+        ):
+            raise ValueError("the annuity would end before it starts; make to_age higher than from_age")
+        return self
+
+
+class Valuation(Settings):
+    """The policies to value, on the study's finished table."""
+
+    date: datetime.date
+    """Lives in force at the end of this day are valued."""
+    source: str | Annotated[Distinct[str], Field(min_length=1)] | None = None
+    """The `lives` source, or a list of them; by default `portfolio.source`."""
+    benefit: Benefit | None = None
+    """The terms of every policy that `products` does not list. Without either: level monthly annuities."""
+    products: dict[str, Benefit] = {}
+    """The terms for each code in the `product` column, in any letter case."""
+    age_gap: int = Field(default=3, ge=-30, le=30)
+    """The years by which a husband is older than his wife."""
+    young_lives: Literal["refuse", "first_age"] = "refuse"
+    """Whether a life or spouse below the table's first age is refused, or takes that age's rates until then."""
+
+
+class Specimen(Settings):
+    """The annuity of 1 a year that is valued at each specimen age."""
+
+    timing: Literal["continuous", "advance", "arrears"] = "continuous"
+    """When it is paid."""
+    frequency: Frequency = 1
+    """Payments a year, unless it is continuous."""
+    escalation: Rate = 0.0
+    """Its yearly rise."""
+
+    @model_validator(mode="after")
+    def _suited(self) -> Self:
+        if self.timing == "continuous" and "frequency" in self.model_fields_set:
+            raise ValueError("a continuous annuity has no frequency; set timing to advance or arrears")
+        return self
+
+
+class Trend(Settings):
+    """The risk that mortality improves otherwise than projected."""
+
+    models: Annotated[Distinct[str], Field(min_length=1)]
+    """Names from `population.models`, each projected as that block says. Aggregation takes the first."""
+    simulations: Simulations = 10_000
+    """How many years, or paths, to simulate for each model."""
+    ages: Distinct[Age] = []
+    """Specimen ages, valued on 1 January after the last fitted year. Any portfolio is valued as well."""
+    annuity: Specimen = Specimen()
+    """What is valued at the specimen ages."""
+    horizons: Annotated[Distinct[Horizon], Field(min_length=1)] = ["one_year"]
+    """`one_year` refits the model with a simulated year added; `run_off` simulates the whole future."""
+    sex_correlation: float | None = Field(default=None, ge=-1, le=1)
+    """Between the errors of men and of women; by default, that of the yearly changes in their death rates."""
+
+    @model_validator(mode="after")
+    def _suited(self) -> Self:
+        if "annuity" in self.model_fields_set and not self.ages:
+            raise ValueError("annuity describes the specimens; list their ages, or remove it")
+        return self
+
+
+class Sampled(Settings):
+    """A risk that is measured by simulation."""
+
+    simulations: Simulations = 10_000
+    """How many times the portfolio is valued."""
+
+
+class Correlated(Settings):
+    """A module: risks, or other modules, that are aggregated together."""
+
+    risks: Annotated[list[str], Field(min_length=1)]
+    """Their names."""
+    correlations: list[list[float]] | None = None
+    """The full matrix, in the order of `risks`; by default they are independent."""
+
+
+class StandardFormula(Settings):
+    """The Solvency II standard formula for life risk, and the risk margin."""
+
+    regime: str | None = None
+    """A preset: `solvency_ii_2016` or `solvency_ii_2027`. By default, the one in force on the valuation date."""
+    supplied: dict[str, Annotated[float, Field(ge=0)]] = {}
+    """Capital amounts of other modules, such as `expense`, `lapse` or `market`, computed elsewhere."""
+    mortality: float | None = Field(default=None, ge=0, le=10)
+    """In place of the preset's: the lasting rise in q, in proportion."""
+    longevity: float | None = Field(default=None, gt=-1, le=0)
+    """In place of the preset's: the lasting change in q, in proportion, such as -0.2."""
+    catastrophe: float | None = Field(default=None, ge=0, le=0.5)
+    """In place of the preset's: what is added to q for 12 months."""
+    cost_of_capital: float | None = Field(default=None, ge=0, lt=0.5)
+    """In place of the preset's: the yearly cost of holding capital."""
+    taper: float | None = Field(default=None, gt=0, le=1)
+    """In place of the preset's: the capital of year t counts max(taper^t, taper_floor) in the risk margin."""
+    taper_floor: float | None = Field(default=None, ge=0, le=1)
+    """In place of the preset's: the least weight of a year's capital."""
+    life: Correlated | None = None
+    """In place of the preset's: the life sub-modules and their correlations."""
+    basic: Correlated | None = None
+    """In place of the preset's: the modules of the basic requirement and their correlations."""
+
+
+class Judgement(Settings):
+    """Capital for a risk that is not simulated, such as basis or model risk."""
+
+    capital: float = Field(ge=0, lt=1)
+    """As a fraction of the best estimate."""
+    reason: Reason
+    """What the figure rests on. It is printed in the report."""
+
+
+class Aggregation(Settings):
+    """The portfolio's simulated capital and stated judgements, together."""
+
+    horizon: Horizon = "one_year"
+    """Which measure of trend risk and of idiosyncratic risk enters."""
+    judgements: dict[str, Judgement] = {}
+    """Further risks, by name."""
+    modules: dict[str, Correlated] = {}
+    """Nested modules that hold each of `trend`, `mis_estimation`, `idiosyncratic` (where computed) and the
+    judgements once. By default all are independent."""
+
+
+class EquivalentReserve(Settings):
+    """The percentage of a published table that gives the same reserve."""
+
+    table: str | Annotated[dict[Sex, str], Field(min_length=1)]
+    """A `table` source, or one for each sex."""
 
 
 class Solvency(Settings):
-    source: str
+    """Valuation and capital."""
+
+    interest: Rate | CurveFile
+    """A flat annual effective rate, or a yield curve."""
+    level: Level = 0.995
+    """The level of the value at risk."""
+    cte_level: Level = 0.99
+    """The level of the conditional tail expectation."""
+    valuation: Valuation | None = None
+    """The portfolio to value."""
+    standard_formula: StandardFormula | None = None
+    """The standard formula; `{}` takes the regime in force."""
+    trend: Trend | None = None
+    """Trend risk."""
+    mis_estimation: Sampled | None = None
+    """The risk that the portfolio's fitted model has the wrong parameters; `{}` takes the defaults."""
+    idiosyncratic: Sampled | None = None
+    """The risk of who dies when, over one year and over the run-off; `{}` takes the defaults."""
+    aggregation: Aggregation | None = None
+    """How the simulated risks add up; `{}` takes them as independent."""
+    equivalent_reserve: EquivalentReserve | None = None
+    """The reserve as a percentage of a published table."""
+    scheduler: str | None = Field(default=None, pattern=r"\S")
+    """The address of a Dask scheduler, such as `tcp://127.0.0.1:8786`; by default, this machine's cores."""
+
+    @property
+    def simulated(self) -> list[str]:
+        """The risks that are simulated."""
+        return [name for name in ("trend", "mis_estimation", "idiosyncratic") if getattr(self, name)]
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        given = self.model_fields_set
+        if self.valuation is None:
+            needs = (
+                "standard_formula",
+                "mis_estimation",
+                "idiosyncratic",
+                "aggregation",
+                "equivalent_reserve",
+            )
+            if needing := [name for name in needs if getattr(self, name)]:
+                raise ValueError(f"{needing[0]} needs policies; add `valuation` with their date")
+            if self.trend is None or not self.trend.ages:
+                raise ValueError("there is nothing to value; add `valuation`, or `trend` with specimen ages")
+            if self.trend.sex_correlation is not None:
+                raise ValueError("trend.sex_correlation matters only to a portfolio; remove it")
+        if blank := [name for name in given - {"scheduler"} if getattr(self, name) is None]:
+            raise ValueError(
+                f"{min(blank)} is blank; write `{min(blank)}: {{}}` for its defaults, or remove it"
+            )
+        if not self.simulated and (unused := given & {"level", "cte_level", "scheduler", "aggregation"}):
+            raise ValueError(f"{min(unused)} has no effect without a simulated risk; remove it")
+        if self.aggregation and self.trend and self.aggregation.horizon not in self.trend.horizons:
+            raise ValueError(
+                f"aggregation takes the {self.aggregation.horizon} trend risk; add it to trend.horizons, "
+                "or change aggregation.horizon"
+            )
+        return self
