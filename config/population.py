@@ -1,9 +1,127 @@
 """The population block of a study."""
 
-from typing import Literal
+from __future__ import annotations
 
-from .base import Settings
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from .base import Age, AgeRange, Settings, Sex, Year, YearRange
+from .population_models import BY_INDICES, LeeCarter, PopulationModel, Weights
+from .projection import NEEDS, USES, PopulationProjection
+
+OF_SOME_MODELS = {"cohort_order", "straightening"}
+
+
+def _distinct(values: list) -> list:
+    if repeated := [value for place, value in enumerate(values) if value in values[:place]]:
+        raise ValueError(f"{repeated[0]} is listed twice; list it once")
+    return values
+
+
+Distinct = AfterValidator(_distinct)
+
+
+class Backtest(Settings):
+    """Refit each model on earlier years only, and score its forecasts against what followed."""
+
+    origins: Annotated[list[Year], Field(min_length=1), Distinct] | None = None
+    """The last years of those fits. By default up to three, five years apart, that leave a whole horizon after
+    them and at least ten years to fit."""
+    horizon: int = Field(10, ge=1, le=100)
+    """The years scored after each origin."""
+    level: float = Field(0.9, ge=0.5, le=0.99)
+    """The probability of the intervals whose coverage is counted."""
+    simulations: int = Field(400, ge=100, le=20_000)
+    """Simulated paths from each origin."""
+
+
+class Comparison(Settings):
+    """What the models are compared on, besides their fit."""
+
+    ages: Annotated[list[Age], Field(min_length=1), Distinct] | None = None
+    """The ages of the life expectancies and annuities. By default those of 30 and 65 that are fitted."""
+    year: Year | None = None
+    """They are valued on 1 January of this year; by default the one after the block's last."""
+    interest: float = Field(0.01, gt=-1, lt=1)
+    """The yearly rate of interest."""
+    timing: Literal["continuous", "advance", "arrears"] = "continuous"
+    """When the annuity of 1 a year is paid."""
+    backtest: Backtest | Literal[False] = Field(default_factory=Backtest)
+    """The rolling backtest, or `false` for none."""
 
 
 class Population(Settings):
+    """Models and projections of registry counts."""
+
     source: str
+    """The source of deaths and exposures."""
+    other_sources: Annotated[list[str], Distinct] = Field(default_factory=list)
+    """Further populations to fit every model to. Such a fit is named `SOURCE:MODEL`."""
+    sexes: Annotated[list[Sex], Field(min_length=1), Distinct] = ["male", "female"]
+    """Each sex is fitted on its own."""
+    ages: AgeRange | None = None
+    """The lowest and highest age; all by default. Models need single ages, so leave out an open group."""
+    years: YearRange | None = None
+    """The first and last year; all by default."""
+    weights: Weights = Field(default_factory=Weights)
+    """Weights by year, cohort and cell, for every model that has none of its own."""
+    models: dict[Annotated[str, Field(pattern=r"\S")], PopulationModel] = Field(default_factory=dict)
+    """The candidates, each under a name by which `table` and `solvency` refer to it."""
+    projection: PopulationProjection = Field(default_factory=PopulationProjection)
+    """How the models are projected. A key that applies to none of them is refused."""
+    comparison: Comparison = Field(default_factory=Comparison)
+    """The values and the backtest on which the models are compared."""
+
+    def candidates(self) -> dict[str, tuple[str, str]]:
+        """Each fit's name, with its source and its key in `models`."""
+        others = {f"{source}:{key}": (source, key) for source in self.other_sources for key in self.models}
+        return {key: (self.source, key) for key in self.models} | others
+
+    def projection_of(self, key: str) -> PopulationProjection:
+        """A model's projection: its method, the block's keys that apply to it, and its own keys."""
+        model = self.models[key]
+        own = model.projection.given() if model.projection else {}
+        suited = [*model.own_methods(), *(method for method in USES if method not in (*BY_INDICES, "trend"))]
+        method = (model.projection and model.projection.method) or (
+            self.projection.method if self.projection.method in suited else suited[0]
+        )
+        if method not in suited:
+            raise ValueError(
+                f"the model {key} cannot be projected by {method}; choose from {', '.join(suited)}"
+            )
+        uses = USES[method] - (OF_SOME_MODELS - model.features())
+        if unused := [name for name, value in own.items() if name not in uses and value is not None]:
+            raise ValueError(f"the projection of {key} by {method} does not use {unused[0]}; remove it")
+        merged = {name: value for name, value in (self.projection.given() | own).items() if name in uses}
+        if missing := [name for name in NEEDS.get(method, ()) if merged.get(name) is None]:
+            raise ValueError(f"the projection of {key} by {method} needs {missing[0]}; add it")
+        return PopulationProjection.model_validate(merged | {"method": method})
+
+    @model_validator(mode="after")
+    def _everything_is_used(self) -> Self:
+        if self.source in self.other_sources:
+            raise ValueError(f"{self.source} is the block's source already; remove it from other_sources")
+        if len(self.candidates()) < len(self.models) * (1 + len(self.other_sources)):
+            raise ValueError("a model's name is also that of a fit to one of other_sources; rename it")
+        if not self.models and (
+            idle := sorted(self.model_fields_set & {"weights", "projection", "comparison"})
+        ):
+            raise ValueError(f"{idle[0]} needs a model to act on; add one under models")
+        if self.weights != Weights() and all(model.weights is not None for model in self.models.values()):
+            raise ValueError("every model has weights of its own; remove the block's")
+        taken = [self.projection_of(key) for key in self.models]
+        for name, value in self.projection.given().items():
+            if value is not None and not any(each.given().get(name) == value for each in taken):
+                methods = ", ".join(dict.fromkeys(str(each.method) for each in taken))
+                raise ValueError(
+                    f"no model takes projection.{name} (they are projected by {methods}); remove it, or "
+                    "change the method or the models"
+                )
+        for key, model in self.models.items():
+            several = len(self.sexes) > 1 or self.other_sources
+            if isinstance(model, LeeCarter) and model.total_deaths and several:
+                raise ValueError(
+                    f"the total_deaths of {key} are those of one sex and source; fit only that one"
+                )
+        return self

@@ -22,7 +22,10 @@ Refit = Callable[[Floats], list[Surface | None]]
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What a model's function returns. `refit` takes deaths [replicate, age, year] and refits them at once."""
+    """What a model's function returns. `refit` takes deaths [replicate, age, year] and refits them at once.
+
+    `pooled` is the experience that was fitted, if the model first added the years together.
+    """
 
     surface: Surface
     parameters: float
@@ -30,6 +33,7 @@ class Estimate:
     converged: bool = True
     notes: tuple[str, ...] = ()
     refit: Refit | None = None
+    pooled: Experience | None = None
 
 
 def coefficient_frame(effects: Iterable[tuple[str, Iterable[Any] | None, Any, Any]]) -> pl.DataFrame:

@@ -82,18 +82,22 @@ def _model(method: str) -> Callable[..., Estimate]:
             settings["lambdas"] = list(found.lambdas)
         surface = Graduated(
             ages=experience.ages,
-            years=experience.years,
+            years=found.experience.years,
             scale="logit_q" if options.get("estimator") == "binomial" else "log_mu",
-            period=np.zeros((0, len(experience.years))),
-            grid=np.broadcast_to(found.mu, weights.shape),
+            period=np.zeros((0, len(found.experience.years))),
+            grid=found.mu,
             method=method,
             settings=settings,
         )
+        first, last, middle = experience.years[0], experience.years[-1], found.experience.years[0]
+        pooled = calendar == "pooled" and last > first
+        pooling = [f"The years {first}-{last} are pooled, and stand for {middle}."] if pooled else []
         return Estimate(
             replace(surface, grid=surface.from_hazard(surface.grid)),
             found.parameters,
             rows,
-            notes=tuple(found.notes),
+            notes=(*found.notes, *pooling),
+            pooled=found.experience if pooling else None,
         )
 
     return model

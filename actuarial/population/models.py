@@ -20,11 +20,11 @@ from .graduated import GRADUATIONS
 from .lee_carter import lee_carter
 from .logit_glm import logit_glm
 from .nolfi import nolfi
-from .smoothed_lee_carter import smoothed_lee_carter
-from .yearly_law import yearly_law
 from .renshaw_haberman import renshaw_haberman
+from .smoothed_lee_carter import smoothed_lee_carter
 from .stratified import stratified_lee_carter
 from .weights import cell_weights
+from .yearly_law import yearly_law
 
 # A model is a function of an experience and its weights. Its keyword arguments are its study settings.
 MODELS: dict[str, Callable[..., Estimate]] = {
@@ -77,8 +77,8 @@ def fit_population(
     found = MODELS[model](experience, used, **options)
     return PopulationFit(
         model,
-        experience,
-        used,
+        found.pooled or experience,
+        used if found.pooled is None else found.pooled.observed.astype(float),
         found.surface,
         found.parameters,
         found.coefficients,

@@ -51,7 +51,8 @@ class Assumptions:
     """The settings of a study's `projection` block, under the same names.
 
     `method` defaults to a random walk for a model with indices and to `trend`, its own extrapolation, for
-    one with a trend in time, and to constant rates for the rest. An `Improvement` in its place carries one year's rates forward.
+    one with a trend in time, and to constant rates for the rest. An `Improvement` in its place carries one
+    year's rates forward.
     """
 
     method: Method | Improvement | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
@@ -79,17 +79,16 @@ class ReductionFactors(Improvement):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImprovementScale(Improvement):
-    """Published yearly rates, with columns age, value and optionally year. The last year's rates continue.
+    """Published yearly rates, with columns age, improvement and optionally year.
 
-    The rate of year t takes q from t - 1 to t: by 1 - rate, or by exp(-rate) if `continuous`.
+    The rate of year t multiplies the q of t - 1 by 1 - improvement. The last year's rates continue.
     """
 
     title = "an improvement scale"
     rates: Frame
-    compounding: Literal["annual", "continuous"] = "annual"
 
     def factors(self, history: History, steps: Ints) -> Floats:
-        rows = as_polars(self.rates, ["age", "value"])
+        rows = as_polars(self.rates, ["age", "improvement"])
         dated = "year" in rows.columns and rows["year"].null_count() < rows.height
         wanted = {"age": history.ages, **({"year": history.years[-1] + steps} if dated else {})}
         axes = {name: np.unique(whole_numbers(rows[name].to_numpy(), f"{name}s")) for name in wanted}
@@ -101,13 +100,13 @@ class ImprovementScale(Improvement):
                     f"The improvement scale has no rate for {name} {missing[0]}. Use a scale that covers it, "
                     f"or narrow the fitted {name}s."
                 )
-        rates = grid(rows, "value", axes)[
+        rates = grid(rows, "improvement", axes)[
             np.ix_(*(np.searchsorted(axes[name], wanted[name]) for name in axes))
         ]
         if not np.all(np.abs(rates) < 0.5):
             raise InputError("The improvement scale has a blank or implausible rate. Write 1.5% as 0.015.")
-        yearly = np.exp(-rates) if self.compounding == "continuous" else 1 - rates
-        return np.cumprod(np.broadcast_to(yearly.reshape(len(rates), -1), (len(rates), len(steps))), axis=1)
+        yearly = 1 - rates.reshape(len(rates), -1)
+        return np.cumprod(np.broadcast_to(yearly, (len(rates), len(steps))), axis=1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,0 +1,139 @@
+"""Fit one population model to one sex."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ParamSpec
+
+from ..actuarial.errors import FitError, InputError
+from ..config.population_models import PopulationModel, Weights
+from .saving import restored, saved
+from .step import Outputs, Result, Stored, step
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ..actuarial.arrays import Floats
+    from ..actuarial.experience import Experience
+    from ..actuarial.population.fit import PopulationFit
+
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Which fit a row or a message is about."""
+
+    source: str
+    name: str
+    sex: str
+
+    def __str__(self) -> str:
+        return f"{self.name}, {self.sex}"
+
+    def labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows, with source, name and sex in front."""
+        import polars as pl
+
+        labels = {"source": self.source, "name": self.name, "sex": self.sex}
+        front = [pl.repeat(value, rows.height, eager=True).alias(key) for key, value in labels.items()]
+        return pl.DataFrame(front).hstack(rows.drop(*labels, strict=False))
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """All that decides a fit. `strata` gives each group's cells and sex, or None for the one being fitted."""
+
+    cells: Stored
+    sex: str
+    model: PopulationModel
+    weights: Weights
+    strata: Mapping[str, tuple[Stored, str] | None] | None = None
+
+    def prepared(self) -> tuple[Experience, Floats, dict[str, Any]]:
+        """The experience, its weights, and the model's options."""
+        import numpy as np
+
+        from ..actuarial.population.weights import cell_weights
+
+        whole, model = experience_of(self.cells, self.sex), self.model
+        ages, years = (whole.ages[0], whole.ages[-1]), (whole.years[0], whole.years[-1])
+        blocks = [(block.ages or ages, block.years or years, block.weight) for block in self.weights.cells]
+        weights = cell_weights(whole, years=self.weights.years, cohorts=self.weights.cohorts, cells=blocks)
+        own, options = whole.subset(model.ages, model.years), model.options()
+        if self.strata:
+            options["strata"] = {
+                name: group and experience_of(*group).subset(model.ages, model.years)
+                for name, group in self.strata.items()
+            }
+        return own, weights[np.ix_(np.isin(whole.ages, own.ages), np.isin(whole.years, own.years))], options
+
+
+def experience_of(cells: Stored, sex: str) -> Experience:
+    """One sex of the stored exposure cells."""
+    from ..actuarial.experience import Experience
+
+    rows = cells.frame()
+    return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
+
+
+def fallible(compute: Callable[P, Outputs]) -> Callable[P, Outputs]:
+    """Store a failure or a refusal as an output, so that the other candidates go on and the flow can place it."""
+
+    @functools.wraps(compute)
+    def attempt(*positional: P.args, **named: P.kwargs) -> Outputs:
+        try:
+            return compute(*positional, **named)
+        except FitError as error:
+            return {"failure": str(error)}
+        except InputError as error:
+            return {"refusal": str(error)}
+
+    return attempt
+
+
+def failure_of(result: Result) -> str | None:
+    """Why a step gave nothing, if it did not."""
+    return next((result.json(name) for name in ("failure", "refusal") if name in result), None)
+
+
+def load_fit(result: Result) -> PopulationFit:
+    """The fit that a fitting or projecting step stored."""
+    return restored(result.json("fit"))
+
+
+@step(loads={"models": "models", "coefficients": "coefficients"})
+@fallible
+def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
+    """`models` is the row of models.csv. A failed fit has that and `failure`, and nothing to build on."""
+    import polars as pl
+
+    from ..actuarial.population.models import fit_population
+
+    experience, weights, options = fitting.prepared()
+    model = fitting.model
+    measures = ("deviance", "log_likelihood", "parameters", "aic", "bic", "dispersion")
+    schema = {"model": pl.String, **dict.fromkeys(measures, pl.Float64)}
+    schema |= {"converged": pl.Boolean, "note": pl.String}
+
+    def row(**values: Any) -> pl.DataFrame:
+        return subject.labelled(
+            pl.DataFrame([{"model": model.model, **values}], schema=schema).fill_nan(None)
+        )
+
+    try:
+        fit = fit_population(
+            experience, model.model, weights=weights, clip_cohorts=model.clip_cohorts, **options
+        )
+        rates = fit.table().to_frame()
+    except FitError as error:
+        return {"models": row(converged=False, note=str(error)), "failure": str(error)}
+    figures = {name: getattr(fit, name) for name in measures}
+    return {
+        "models": row(converged=True, note=" ".join(fit.notes) or None, **figures),
+        "coefficients": subject.labelled(fit.coefficients),
+        "rates": rates,
+        "fit": saved(fit),
+    }
