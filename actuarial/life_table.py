@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from .arrays import Floats
+from .arrays import Floats, Ints
+from .contingencies import survival, time_lived
 from .errors import InputError
+
+USUAL_GROUPS = (0, 1, *range(5, 151, 5))
 
 
 def default_fractions(ages: Floats) -> Floats:
@@ -61,3 +66,82 @@ def life_table(
             "e": np.divide(to_live, alive, out=np.full(groups, np.nan), where=alive > 0),
         }
     ).fill_nan(None)
+
+
+def hazard_life_table(first_age: int, mu: Floats, *, radix: float = 100_000) -> pl.DataFrame:
+    """The complete life table of yearly hazards that end in an infinite one.
+
+    `a` is what a constant hazard implies, so that q and e are exactly those of the mortality table.
+    """
+    mu = mu[: np.isinf(mu).argmax() + 1]
+    alive, q = radix * survival(mu)[:-1], -np.expm1(-mu)
+    return _from_survivors(first_age + np.arange(len(mu)), alive, alive * q, alive * time_lived(mu))
+
+
+def abridged(complete: pl.DataFrame, starts: ArrayLike | None = None) -> pl.DataFrame:
+    """Gather a life table's rows into groups, by default 0, 1-4, 5-9 and so on. l and e keep their values."""
+    ages = complete["age"].to_numpy()
+    rows = _group_starts(ages, starts)
+    dying, lived = (np.add.reduceat(complete[name].to_numpy(), rows) for name in "dL")
+    return _from_survivors(ages[rows], complete["l"].to_numpy()[rows], dying, lived)
+
+
+def observed_life_table(
+    ages: ArrayLike,
+    deaths: ArrayLike,
+    exposure: ArrayLike,
+    *,
+    starts: ArrayLike | None = None,
+    open_age: int | None = None,
+    fractions: Mapping[int, float] | None = None,
+) -> pl.DataFrame:
+    """The life table of deaths and central exposure, on their own ages or added into groups with these `starts`.
+
+    The open group takes in all older ages. It starts lower while it has no deaths, or a group below it has
+    no exposure.
+    """
+    ages, counts = np.asarray(ages), np.array([deaths, exposure], dtype=float)
+    rows = np.arange(len(ages)) if starts is None else _group_starts(ages, starts)
+    if open_age is not None:
+        if open_age not in ages:
+            raise InputError(f"No age group starts at {open_age}, so the open group cannot. Choose one that does.")
+        rows = np.append(rows[ages[rows] < open_age], np.searchsorted(ages, open_age))
+    if (missing := ~np.isfinite(counts).all(axis=0)).any():
+        raise InputError(f"Deaths or exposure are missing at age {ages[missing][0]}. Choose another year.")
+    died, lived = np.add.reduceat(counts, rows, axis=1)
+    while len(rows) > 1 and not (died[-1] > 0 and lived.min() > 0):
+        rows = rows[:-1]
+        died, lived = np.add.reduceat(counts, rows, axis=1)
+    if not died[-1] > 0:
+        raise InputError("A life table needs some deaths. Choose another year.")
+    shares = [(fractions or {}).get(age, a) for age, a in zip(ages[rows], default_fractions(ages[rows]), strict=True)]
+    return life_table(ages[rows], died / lived, fractions=shares)
+
+
+def _group_starts(ages: Floats, starts: ArrayLike | None) -> Ints:
+    """The rows at which groups start. The first row always does; starts outside the ages are left out."""
+    wanted = np.asarray(USUAL_GROUPS if starts is None else starts)
+    inside = wanted[(wanted > ages[0]) & (wanted <= ages[-1])]
+    if starts is not None and not np.isin(inside, ages).all():
+        raise InputError(
+            f"A group is to start at age {np.setdiff1d(inside, ages)[0]}, inside one of the data's own. "
+            "Start the groups where the data's do."
+        )
+    return np.flatnonzero(np.isin(ages, inside) | (ages == ages[0]))
+
+
+def _from_survivors(ages: Floats | Ints, alive: Floats, dying: Floats, lived: Floats) -> pl.DataFrame:
+    widths = np.append(np.diff(ages), np.nan)
+    to_live = np.cumsum(lived[::-1])[::-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "m": np.where(lived > 0, dying / lived, np.nan),
+            "a": np.where(dying > 0, (lived / widths - (alive - dying)) / dying, np.nan),
+            "q": dying / alive,
+            "l": alive,
+            "d": dying,
+            "L": lived,
+            "T": to_live,
+            "e": to_live / alive,
+        }
+    return pl.DataFrame({"age": ages, "width": widths, **columns}).fill_nan(None)

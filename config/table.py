@@ -47,16 +47,12 @@ class TableProjection(Settings):
     """A source that holds an improvement scale, or one for each sex."""
     rate: Rate | None = None
     """One yearly improvement in q for all ages."""
-    compounding: Literal["annual", "continuous"] = "annual"
-    """Whether a scale or a rate takes q down by 1 - rate or by exp(-rate) a year."""
     base_year: Year | None = None
     """The year in which the base rates hold. A reference table needs it; a portfolio's own years are the default."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         _one_of(self, "model", "scale", "rate")
-        if self.model is not None and self.compounding != "annual":
-            raise ValueError("compounding applies to a scale or a rate; remove it")
         return self
 
 
@@ -211,10 +207,12 @@ class Table(Settings):
     """Add select rates."""
     first_order: FirstOrder | None = None
     """Add a loaded version of the table."""
+    first_age: Age | None = None
+    """The table's first age; by default the base's. Only a portfolio's law can go below the ages observed."""
     first_year: Year | None = None
     """The table's first year; by default the first with rates."""
     last_year: Year | None = None
-    """The table's last year; by default the one in which the youngest life valued reaches the final age."""
+    """The table's last year. By default it runs until every life in the year of the values has reached the final age."""
     values: Values = Field(default_factory=Values)
     """What to value on the table."""
     life_tables: LifeTables = Field(default_factory=LifeTables)
