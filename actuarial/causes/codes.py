@@ -67,6 +67,21 @@ def icd10(label: str, *, chapters: bool = True) -> Ints | None:
     return covered if covered.size else None
 
 
+def covers_all_causes(label: str) -> bool:
+    """Whether a label is a range like A00-Y89, which offices use for the total."""
+    covered = icd10(label)
+    return covered is not None and covered[0] == 0 and covered[-1] >= 24_890 and len(covered) > 15_000
+
+
+def _pattern(entry: str) -> str:
+    return ".*".join(map(re.escape, fold(entry).split("*")))
+
+
+def matches(label: str, entries: Sequence[str]) -> bool:
+    """Whether a label is one of these, in which * stands for any text."""
+    return any(re.fullmatch(_pattern(entry), fold(label)) for entry in entries)
+
+
 def read_labels(labels: Sequence[str]) -> list[Ints | None]:
     """`icd10` for the labels of one table.
 
@@ -97,7 +112,7 @@ class CauseGroups:
                 if (covered := icd10(entry)) is not None:
                     ranges.append((entry, covered, name))
                 elif "*" in entry:
-                    patterns.append((".*".join(map(re.escape, fold(entry).split("*"))), name))
+                    patterns.append((_pattern(entry), name))
         self._patterns = sorted(patterns, key=lambda pattern: -len(pattern[0]))
         self._owner = np.full(POSITIONS, -1)
         painted_by = np.full(POSITIONS, -1)

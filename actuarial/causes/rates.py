@@ -45,6 +45,14 @@ class CauseGrid:
         return None if self.is_open else int(self.ages[-1] + self.widths[-1])
 
     @property
+    def labels(self) -> list[str]:
+        """The age groups as a reader writes them: 0, 1-4, 85+."""
+        return [
+            f"{age}+" if np.isinf(width) else str(age) if width == 1 else f"{age}-{age + int(width) - 1}"
+            for age, width in zip(self.ages, self.widths, strict=True)
+        ]
+
+    @property
     def fractions(self) -> Floats:
         """The share of each closed group that its dying live."""
         return default_fractions(np.append(self.ages, self.ages[-1] + self.widths[-1]))[self.closed]
@@ -118,6 +126,22 @@ class CauseRates(CauseGrid):
         lived = np.divide(1, total, out=np.full(total.shape, np.nan), where=total > 0)
         lived[:, self.closed] = self.widths[self.closed] * (1 - (1 - self.fractions) * self.q[:, self.closed])
         return lived
+
+    @classmethod
+    def from_frame(cls, frame: Frame, factors: Sequence[str] = (), *, modelled: bool = False) -> CauseRates:
+        """Read the columns of `CauseExperience.from_frame`, with a central rate m for deaths and exposure."""
+        rows = as_polars(frame, ["m"])
+        data = CauseExperience.from_frame(
+            rows.with_columns(
+                deaths=pl.col("m").fill_null(0), exposure=pl.col("m").is_not_null().cast(float)
+            ),
+            factors,
+        )
+        m = np.where(data.exposure[..., None] > 0, data.deaths, np.nan)
+        return cls(data.strata, data.ages, data.widths, data.causes, m, modelled)
+
+    def to_frame(self) -> pl.DataFrame:
+        return self.rows(m=self.m)
 
     def with_crude(self, crude: Floats) -> CauseRates:
         """The rates whose closed groups have these crude probabilities; the open group stays as it is."""

@@ -1,0 +1,165 @@
+"""Newton's method for the multinomial logit on grouped counts, and its Poisson and least-squares kin.
+
+A design has a row for each cell and cause. It is sparse, so a fit costs little more than its few factorings.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.special import xlogy
+
+from ..arrays import Bools, Floats, Ints
+from ..errors import FitError
+
+ROUNDS = 80
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Deaths for each row, the cell of each row, and each cell's trials, or exposure if `poisson`."""
+
+    deaths: Floats
+    cell: Ints
+    size: Floats
+    poisson: bool = False
+
+    def by_cell(self, values: Floats) -> Floats:
+        return np.bincount(self.cell, values, len(self.size))
+
+    @property
+    def survivors(self) -> Floats:
+        return np.maximum(self.size - self.by_cell(self.deaths), 0)
+
+    def expected(self, predictor: Floats) -> tuple[Floats, Floats]:
+        """Expected deaths by row, and expected survivors by cell."""
+        odds = np.exp(np.minimum(predictor, 300))
+        surviving = self.size if self.poisson else self.size / (1 + self.by_cell(odds))
+        return odds * surviving[self.cell], surviving
+
+    def deviance(self, predictor: Floats) -> float:
+        dying, surviving = self.expected(predictor)
+        return float(
+            unit_deviance(self.deaths, dying).sum()
+            + (0 if self.poisson else unit_deviance(self.survivors, surviving).sum())
+        )
+
+    def log_likelihood(self, predictor: Floats) -> float:
+        """That of the individual lives, without the constant that grouping adds."""
+        dying, surviving = self.expected(predictor)
+        if self.poisson:
+            return float(self.deaths @ predictor - dying.sum())
+        return float(self.deaths @ predictor + xlogy(self.size, surviving / self.size).sum())
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Estimates for the `kept` columns; the others repeat them, as `aliases` says.
+
+    `drift` is the direction in which the likelihood rises for ever, as it does when a class has no deaths.
+    """
+
+    kept: Bools
+    aliases: Floats
+    estimates: Floats
+    covariance: Floats
+    drift: Floats
+    misfit: float
+    """The deviance, or the residual sum of squares."""
+    rows: int
+
+    def predict(self, matrix: sparse.csr_array) -> Floats:
+        return matrix[:, np.flatnonzero(self.kept)] @ self.estimates
+
+    def determines(self, matrix: sparse.csr_array) -> Bools:
+        """Whether the data settle the prediction for each new row."""
+        known, dropped = (matrix[:, np.flatnonzero(columns)] for columns in (self.kept, ~self.kept))
+        gap = np.abs(known @ self.aliases - dropped.toarray()).max(axis=1, initial=0)
+        return (gap < 1e-5) & (known @ self.drift < 0.01)
+
+
+def unit_deviance(actual: Floats, expected: Floats) -> Floats:
+    expected = np.maximum(expected, 1e-300)
+    excess = actual - expected
+    # With millions of survivors, log(actual / expected) would lose the digits that matter.
+    ratio = np.log1p(excess / expected, out=np.zeros(actual.shape), where=actual > 1e-12 * expected)
+    return np.maximum(2 * (actual * ratio - excess), 0)
+
+
+def independent_columns(matrix: sparse.csr_array) -> tuple[Bools, Floats]:
+    """The columns that are not combinations of earlier ones, and the others in terms of them."""
+    gram = (matrix.T @ matrix).toarray()
+    factor, kept = np.zeros(gram.shape), np.zeros(len(gram), dtype=bool)
+    for at in range(len(gram)):
+        left = gram[at:, at] - factor[at:, :at] @ factor[at, :at]
+        if left[0] > 1e-11 * gram[at, at] > 0:
+            kept[at], factor[at:, at] = True, left / np.sqrt(left[0])
+    if not kept.any():
+        raise FitError("No term of the formula varies over the cells that have deaths. Add an intercept.")
+    return kept, linalg.cho_solve((factor[np.ix_(kept, kept)], True), gram[np.ix_(kept, ~kept)])
+
+
+def maximise(matrix: sparse.csr_array, counts: Counts) -> Solution:
+    """Maximum likelihood. The likelihood is concave, so halving a step that overshoots is enough."""
+    kept, aliases = independent_columns(matrix)
+    x = matrix[:, np.flatnonzero(kept)]
+    rows = np.arange(len(counts.cell))
+    # Half a death is added for the starting values only.
+    weights = counts.deaths + 0.5
+    start = np.log(weights / (counts.size if counts.poisson else counts.survivors + 0.5)[counts.cell])
+    estimates = _solve(_weighted(x, weights), x.T @ (weights * start))
+    deviance = counts.deviance(x @ estimates)
+    for _ in range(ROUNDS):
+        dying, _ = counts.expected(x @ estimates)
+        information = _weighted(x, dying)
+        if not counts.poisson:
+            sums = sparse.csr_array((dying, (counts.cell, rows)), shape=(len(counts.size), len(rows))) @ x
+            information -= _weighted(sums, 1 / counts.size)
+        score = x.T @ (counts.deaths - dying)
+        move = _solve(information, score)
+        if score @ move < 1e-8:
+            drift = move if np.abs(x @ move).max() > 0.1 else np.zeros(len(move))
+            covariance = _solve(information, np.eye(len(move)))
+            estimates = estimates + move
+            return Solution(
+                kept, aliases, estimates, covariance, drift, counts.deviance(x @ estimates), len(rows)
+            )
+        for _ in range(40):
+            if (trial := counts.deviance(x @ (estimates + move))) <= deviance + 1e-9 * (1 + deviance):
+                estimates, deviance = estimates + move, trial
+                break
+            move = move / 2
+    raise FitError(f"The likelihood did not settle in {ROUNDS} rounds. Use fewer terms or wider age groups.")
+
+
+def least_squares(matrix: sparse.csr_array, counts: Counts) -> Solution:
+    """Ordinary least squares on the observed log odds. A row without deaths or survivors has none."""
+    survivors = counts.survivors[counts.cell]
+    seen = np.flatnonzero((counts.deaths > 0) & (survivors > 0))
+    log_odds = np.log(counts.deaths[seen] / survivors[seen])
+    kept, aliases = independent_columns(matrix[seen])
+    x = matrix[seen][:, np.flatnonzero(kept)]
+    inverse = _solve((x.T @ x).toarray(), np.eye(kept.sum()))
+    estimates = inverse @ (x.T @ log_odds)
+    squares, freedom = float(((log_odds - x @ estimates) ** 2).sum()), len(seen) - len(estimates)
+    covariance = inverse * (squares / freedom if freedom else np.nan)
+    return Solution(kept, aliases, estimates, covariance, np.zeros(len(estimates)), squares, len(seen))
+
+
+def _weighted(x: sparse.csr_array, weights: Floats) -> Floats:
+    return (x.T @ (sparse.diags_array(weights) @ x)).toarray()
+
+
+def _solve(information: Floats, right: Floats) -> Floats:
+    scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
+    scaled = information / np.outer(scale, scale)
+    # A class without deaths has next to no information, and rounding can make that negative.
+    for ridge in (0, 1e-14, 1e-12):
+        try:
+            factor = linalg.cho_factor(scaled + ridge * np.eye(len(scale)))
+        except (linalg.LinAlgError, ValueError):
+            continue
+        return (linalg.cho_solve(factor, (right.T / scale).T).T / scale).T
+    raise FitError("The deaths cannot tell some terms of the formula apart. Use fewer terms.")
