@@ -1,0 +1,212 @@
+"""Individual lifetimes: spells of observation with their risk factors and amounts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from .arrays import Bools, Floats, Frame, Ints, as_polars
+from .errors import InputError
+from .formulas import ordered_levels
+
+Clock = Literal["age", "year", "duration"]
+CLOCKS: dict[Clock, str] = {"age": "entry_age", "year": "entry_time", "duration": "entry_duration"}
+NUMBERS = ("entry_age", "exit_age", "entry_time", "exit_time", "entry_duration", "amount")
+# In years. Rounding must not make a sliver of a spell on the far side of a boundary.
+INSTANT = 1e-9
+OLDEST = 150
+UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """Stretches of age (start, stop], each within the spell numbered `row`."""
+
+    row: Ints
+    start: Floats
+    stop: Floats
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, which: slice | Bools) -> Spans:
+        return Spans(self.row[which], self.start[which], self.stop[which])
+
+    @property
+    def middle(self) -> Floats:
+        return (self.start + self.stop) / 2
+
+    def blocks(self, size: int) -> Iterator[Spans]:
+        """Consecutive parts, to bound memory."""
+        return (self[first : first + size] for first in range(0, len(self), size))
+
+    def cut(self, low: Floats, high: Floats, marks: Floats) -> Spans:
+        """Cut wherever a clock that runs from `low` to `high` over each span passes one of the sorted marks."""
+        first = np.searchsorted(marks, low + INSTANT, side="right")
+        cuts = np.maximum(np.searchsorted(marks, high - INSTANT) - first, 0)
+        if not cuts.any():
+            return self
+        owner = np.repeat(np.arange(len(self)), cuts + 1)
+        ends = np.cumsum(cuts + 1) - 1
+        mark = marks.take(np.arange(len(owner)) + (first + cuts - ends)[owner], mode="clip")
+        pace = (self.stop - self.start) / np.maximum(high - low, INSTANT)
+        stop = self.start[owner] + (mark - low[owner]) * pace[owner]
+        stop[ends] = self.stop
+        start = np.roll(stop, 1)
+        start[ends - cuts] = self.start
+        return Spans(self.row[owner], start, stop)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lives:
+    """Spells (entry_age, exit_age], one a row, that end in death where `died`. Build it with `from_frame`.
+
+    Optional columns: `life`, which joins the spells of one person; `amount`; `entry_time` and `exit_time`, in
+    decimal calendar years; `entry_duration`, the years since the policy began. Any other is a risk factor.
+    """
+
+    frame: pl.DataFrame
+
+    @classmethod
+    def from_frame(cls, frame: Frame) -> Lives:
+        """Check a pandas or polars frame of spells. A spell without length or death is left out."""
+        rows = as_polars(frame, ["entry_age", "exit_age", "died"])
+        if rows.is_empty():
+            raise InputError("The frame has no spells. Widen the ages or the period.")
+        optional = ("life", *NUMBERS[2:])
+        rows = rows.drop(n for n in optional if n in rows.columns and rows[n].null_count() == rows.height)
+        numbers = [name for name in NUMBERS if name in rows.columns]
+        for name in (*numbers, "died"):
+            if not (rows[name].dtype.is_numeric() or (name == "died" and rows[name].dtype == pl.Boolean)):
+                raise InputError(f"The column {name} must hold numbers, not {rows[name].dtype}. Convert it.")
+        rows = rows.with_columns(pl.col(numbers).cast(pl.Float64))
+        entry, leave, died = pl.col("entry_age"), pl.col("exit_age"), pl.col("died").cast(pl.Float64)
+        faults = {f"no {name}": ~pl.col(name).is_finite().fill_null(name == "amount") for name in numbers} | {
+            "a value of died other than true, false, 0 or 1": ((died != 0) & (died != 1)).fill_null(True),
+            f"an age outside 0-{OLDEST} (ages are in years)": (entry < 0) | (leave > OLDEST + 1),
+            "an exit before its entry": leave < entry,
+            "a death at the instant of entry (give it half a day)": (leave == entry) & (died == 1),
+            **{f"a negative {n}": pl.col(n) < 0 for n in ("amount", "entry_duration") if n in numbers},
+            **({"no life": pl.col("life").is_null()} if "life" in rows.columns else {}),
+        }
+        for found in rows.select(**faults):
+            if found.any():
+                raise InputError(
+                    f"{found.sum():,} of {rows.height:,} spells have {found.name}; the first is row "
+                    f"{found.arg_true()[0] + 1}. Correct them, or leave them out."
+                )
+        rows = rows.with_columns(died=died == 1)
+        if (rows["exit_age"] == rows["entry_age"]).any():
+            return cls.from_frame(rows.filter(leave > entry))
+        return cls(rows.rechunk())
+
+    def __len__(self) -> int:
+        return self.frame.height
+
+    def has(self, column: str) -> bool:
+        return column in self.frame.columns
+
+    @cached_property
+    def entry(self) -> Floats:
+        return self.frame["entry_age"].to_numpy()
+
+    @cached_property
+    def exit(self) -> Floats:
+        return self.frame["exit_age"].to_numpy()
+
+    @cached_property
+    def died(self) -> Bools:
+        return self.frame["died"].to_numpy()
+
+    @cached_property
+    def amount(self) -> Floats:
+        """Each spell's amount; a blank one has no weight in results by amounts."""
+        return as_polars(self.frame, ["amount"])["amount"].fill_null(0).to_numpy()
+
+    @cached_property
+    def person(self) -> Ints:
+        """Each spell's life, numbered from 0."""
+        if not self.has("life"):
+            return np.arange(len(self))
+        return self.frame["life"].rank("dense").to_numpy().astype(np.int64) - 1
+
+    @cached_property
+    def count(self) -> int:
+        """The number of lives."""
+        return self.frame["life"].n_unique() if self.has("life") else len(self)
+
+    @property
+    def deaths(self) -> int:
+        return int(self.died.sum())
+
+    @property
+    def exposure(self) -> float:
+        """Years observed."""
+        return float(np.sum(self.exit - self.entry))
+
+    @property
+    def ages(self) -> tuple[int, int]:
+        """The lowest and highest age last birthday observed."""
+        return int(self.entry.min() + INSTANT), int(self.exit.max() - INSTANT)
+
+    @property
+    def years(self) -> tuple[int, int] | None:
+        """The first and last calendar year observed, if the spells are dated."""
+        if not self.has("entry_time"):
+            return None
+        spans = self.spans()
+        opens, closes = (self.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
+        return int(opens.min() + INSTANT), int(closes.max() - INSTANT)
+
+    @property
+    def clocks(self) -> list[Clock]:
+        """The time scales on which the spells can be placed."""
+        return [clock for clock, column in CLOCKS.items() if self.has(column)]
+
+    def spans(self) -> Spans:
+        return Spans(np.arange(len(self)), self.entry, self.exit)
+
+    def clock(self, clock: Clock, row: Ints, ages: Floats) -> Floats:
+        """The calendar time or the duration at which the spells numbered `row` reach these ages."""
+        if clock == "age":
+            return ages
+        elapsed = ages - self.entry[row]
+        if clock == "year" and self.has("exit_time"):
+            elapsed = elapsed * self._pace[row]
+        return as_polars(self.frame, [CLOCKS[clock]])[CLOCKS[clock]].to_numpy()[row] + elapsed
+
+    @cached_property
+    def _pace(self) -> Floats:
+        # Calendar years have 365 or 366 days, so this keeps each end of a spell in its true year.
+        return (self.frame["exit_time"] - self.frame["entry_time"]).to_numpy() / (self.exit - self.entry)
+
+    def split(self, spans: Spans, clock: Clock, marks: Iterable[float] | None = None) -> Spans:
+        """Cut spans where a clock passes the marks: by default, at every whole year."""
+        low, high = self.clock(clock, spans.row, spans.start), self.clock(clock, spans.row, spans.stop)
+        at = np.arange(np.floor(low.min()), high.max()) if marks is None else np.fromiter(marks, float)
+        return spans.cut(low, high, at)
+
+    def levels(self, factor: str) -> tuple[list[str], Ints]:
+        """A factor's levels in order, and the position of each spell's. Blanks are the level `unknown`."""
+        column = as_polars(self.frame, [factor])[factor]
+        names = ordered_levels(column)
+        if column.null_count() and UNKNOWN not in names:
+            names.append(UNKNOWN)
+        codes = column.cast(pl.String).fill_null(UNKNOWN).cast(pl.Enum(names)).to_physical()
+        return names, codes.to_numpy().astype(np.int64)
+
+    def by(self, factor: str) -> dict[str, Lives]:
+        """The spells of each level of a factor."""
+        names, codes = self.levels(factor)
+        return {name: Lives(self.frame.filter(codes == code)) for code, name in enumerate(names)}
+
+    def __repr__(self) -> str:
+        return (
+            f"Lives({self.count:,} lives in {len(self):,} spells, ages {self.ages[0]}-{self.ages[1]}, "
+            f"{self.deaths:,} deaths, {self.exposure:,.0f} years)"
+        )

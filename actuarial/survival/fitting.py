@@ -1,0 +1,158 @@
+"""Fit a law to lifetimes, or say why the fit cannot be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import FitError, InputError
+from ..formulas import INTERCEPT, design, formula_columns
+from ..lives import Lives, Spans
+from .fit import SurvivalFit
+from .laws import LAWS, OPTIONS, Line
+from .likelihood import Likelihood, Summit, climb
+from .model import Placed, Shape, SurvivalModel
+from .trust import cautions, check_data, check_summit, covariance_of
+
+# What is known only once a spell has ended, or changes within it, cannot be a risk factor.
+NOT_FACTORS = {
+    "age": "age is part of every law; put a factor under slope to make its effect change with age",
+    "year": "use trend: true for calendar time",
+    "duration": "use selection for the years since entry",
+    **dict.fromkeys(("died", "exit_age", "exit_time", "cause"), "it is known only once a life has left"),
+    **dict.fromkeys(("entry_age", "entry_time", "entry_duration", "life"), "it only describes the spell"),
+}
+SAMPLE_DEATHS = 4_000
+
+
+def fit_law(
+    lives: Lives,
+    law: str = "gompertz",
+    *,
+    level: str | None = None,
+    slope: str | None = None,
+    trend: bool = False,
+    season: bool = False,
+    selection: int = 0,
+    selection_shape: Shape = "steps",
+    r: int | None = None,
+    s: int | None = None,
+    span: Sequence[float] | None = None,
+) -> SurvivalFit:
+    """Fit a law by maximum likelihood, with late entry and censoring. The arguments are a study file's keys.
+
+    A fit that cannot be trusted raises FitError, which says why.
+    """
+    options = {key: value for key, value in {"r": r, "s": s, "span": span}.items() if value is not None}
+    _check_settings(lives, law, options, trend or season, selection, selection_shape)
+    if not lives.deaths:
+        raise FitError("There are no deaths to fit. Widen the ages or the period, and check the death codes.")
+    dead = np.flatnonzero(lives.died)
+    model = SurvivalModel(
+        law,
+        options,
+        *(design(risk_formula(formula), lives.frame) for formula in (level, slope)),
+        centre=float(np.round(lives.exit[dead].mean())),
+        central_year=float(np.round(lives.clock("year", dead, lives.exit[dead]).mean())) if trend else None,
+        season=season,
+        selection=selection,
+        selection_shape=selection_shape,
+    )
+    if model.level.terms[0] != INTERCEPT or model.slope.terms[0] != INTERCEPT:
+        raise InputError("A formula of risk factors keeps its intercept. Remove `0 +` or `- 1`.")
+    if model.slope_terms and not model.law.age_terms:
+        raise InputError("This law has no slope with age. Remove slope, or choose another law.")
+    if twice := [term for term in model.terms if model.terms.count(term) > 1]:
+        raise InputError(f"The risk factor {twice[0]} has the name of one of the law's terms. Rename it.")
+    placed = Placed(model, lives)
+    check_data(placed)
+    summit = _search(placed, lives.spans())
+    covariance = covariance_of(summit.information)
+    return SurvivalFit(
+        model=model,
+        parameters=summit.parameters,
+        parameter_covariance=covariance,
+        log_likelihood=summit.value,
+        lives=lives.count,
+        deaths=lives.deaths,
+        ages=lives.ages,
+        years=lives.years if trend else None,
+        iterations=summit.iterations,
+        notes=cautions(placed, covariance),
+    )
+
+
+def risk_formula(formula: str | None) -> str | None:
+    """The formula, once it is known to read only what can be a risk factor."""
+    for name in formula_columns(formula) if formula is not None else ():
+        if name in NOT_FACTORS:
+            raise InputError(f"The formula {formula!r} cannot use {name}: {NOT_FACTORS[name]}.")
+    return formula
+
+
+def _check_settings(
+    lives: Lives, law: str, options: dict[str, Any], dated: bool, selection: int, shape: str
+) -> None:
+    if law not in LAWS:
+        raise InputError(f"There is no law {law!r}. Choose from {', '.join(LAWS)}.")
+    if unknown := [key for key in options if key not in OPTIONS.get(law, ())]:
+        raise InputError(f"The law {law} does not take {unknown[0]}. Remove it.")
+    young, old = options.get("span", (0, 1))
+    if options.get("r", 0) < 0 or options.get("s", 1) < 1 or young >= old or selection < 0:
+        raise InputError("r and selection cannot be negative, s is at least 1, and span must rise.")
+    if shape not in ("steps", "fading") or (shape == "fading" and not selection):
+        raise InputError("selection_shape is 'steps' or 'fading', and needs a select period in selection.")
+    if dated and not lives.has("entry_time"):
+        raise InputError(
+            "A trend or a season needs calendar time: records with dates, or a column entry_time."
+        )
+    if selection and not lives.has("entry_duration"):
+        raise InputError("Selection needs the years since entry, in a column entry_duration.")
+
+
+def _search(placed: Placed, spans: Spans) -> Summit:
+    """Climb from each start in turn until one reaches a sound maximum."""
+    model, likelihood = placed.model, Likelihood(placed, spans)
+    limits = np.array([1.5 if term in model.law.logarithms else np.inf for term in model.terms])
+    failures: list[tuple[float, FitError]] = []
+    for start in _starts(placed, spans):
+        summit = climb(likelihood, start, limits)
+        try:
+            check_summit(summit, likelihood)
+        except FitError as error:
+            failures.append((summit.value if np.isfinite(summit.value) else -np.inf, error))
+            continue
+        # A peak below what a boundary reached is only a local one.
+        if all(summit.value > value - 1e-6 for value, _ in failures):
+            return summit
+    raise max(failures, key=lambda failure: failure[0])[1]
+
+
+def _starts(placed: Placed, spans: Spans) -> Iterator[Floats]:
+    """A large portfolio starts from the fit to a sample of it, and a law from Gompertz's."""
+    model, lives = placed.model, placed.lives
+    died = lives.died[spans.row]
+    if (stride := min(int(died.sum()) // SAMPLE_DEATHS, 20)) >= 4:
+        with suppress(FitError):
+            yield _search(placed, spans[::stride]).parameters
+    line = _crude_line(spans[spans.stop > 40] if model.law.stepwise else spans, lives, model)
+    values = {"intercept": line.level, "age": line.slope}
+    if not (model.law.log_linear or model.law.stepwise):
+        simple = replace(model, name="gompertz", options={}, season=False, selection=0)
+        values = dict(zip(simple.terms, _search(Placed(simple, lives), spans).parameters, strict=True))
+        line = replace(line, slope=values["age"])
+    young = float(np.quantile(spans.stop[died], 0.02)) if died.any() else model.centre
+    for changes in model.law.starts(line, young):
+        yield np.array([(values | changes).get(term, 0.0) for term in model.terms])
+
+
+def _crude_line(spans: Spans, lives: Lives, model: SurvivalModel) -> Line:
+    """The line of a usual adult slope that expects as many deaths as there were."""
+    slope = 0.09 if model.law.age_terms else 0.0
+    expected = np.exp(slope * (spans.middle - model.centre)) @ (spans.stop - spans.start)
+    return Line(model.centre, float(np.log(max(lives.died[spans.row].sum(), 0.5) / expected)), slope)

@@ -1,0 +1,240 @@
+"""A law with its risk factors and time effects, and the matrices that evaluate it on lives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from ..arrays import Floats, Ints
+from ..formulas import Design
+from ..lives import INSTANT, OLDEST, Lives, Spans
+from .jets import Jet
+from .laws import LAWS, Classical, Law
+
+TREND_ORIGIN = 2000
+SEASON_TERMS = ("season_cos", "season_sin")
+# Points in a block: few enough for its arrays to stay in the processor's cache.
+BLOCK = 16_384
+Shape = Literal["steps", "fading"]
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalModel:
+    """All but the parameters. These are held about `centre` and `central_year`; `reporting` undoes that."""
+
+    name: str
+    options: dict[str, Any]
+    level: Design
+    slope: Design
+    centre: float
+    central_year: float | None = None
+    """None without a trend."""
+    season: bool = False
+    selection: int = 0
+    selection_shape: Shape = "steps"
+
+    @cached_property
+    def law(self) -> Law:
+        return LAWS[self.name](**self.options)
+
+    @property
+    def trend(self) -> bool:
+        return self.central_year is not None
+
+    @property
+    def fading(self) -> bool:
+        return bool(self.selection) and self.selection_shape == "fading"
+
+    @property
+    def slope_terms(self) -> list[str]:
+        return [f"age:{term}" for term in self.slope.terms[1:]]
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The parameters' names, in order."""
+        steps = [f"duration[{year}]" for year in range(self.selection)]
+        return [
+            self.law.level_term,
+            *self.level.terms[1:],
+            *self.law.age_terms,
+            *self.slope_terms,
+            *["trend"] * self.trend,
+            *SEASON_TERMS * self.season,
+            *(["selection"] if self.fading else steps),
+            *self.law.own_terms,
+        ]
+
+    @property
+    def needs(self) -> list[str]:
+        """The risk factors' columns."""
+        return list(dict.fromkeys([*self.level.needs, *self.slope.needs]))
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether eta is straight along each span. A trend only adds to its slope."""
+        return isinstance(self.law, Classical) and not self.season and not self.fading
+
+    @cached_property
+    def reporting(self) -> Floats:
+        """The matrix that turns parameters into coefficients from age 0 and the year 2000."""
+        matrix = np.eye(len(self.terms))
+        for names in self.law.polynomials:
+            at = [self.terms.index(name) for name in names]
+            for power, column in enumerate(at):
+                for lower in range(power):
+                    matrix[at[lower], column] = math.comb(power, lower) * (-self.centre) ** (power - lower)
+        if self.central_year is not None:
+            for name in {self.law.level_term, "old_level"} & set(self.terms):
+                matrix[self.terms.index(name), self.terms.index("trend")] = TREND_ORIGIN - self.central_year
+        return matrix
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> SurvivalModel:
+        designs: dict[str, Any] = {key: Design.from_json(saved[key]) for key in ("level", "slope")}
+        return cls(**saved | designs)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Hazards at some points, or their integrals over some spans, as a function of the parameters.
+
+    Each predictor has the positions of its parameters, and a matrix of those by points (None for 1).
+    """
+
+    law: Law
+    predictors: list[tuple[Ints, Floats | None]]
+    ages: Floats
+    lengths: Floats | None = None
+    """Given for integrals in closed form."""
+    weights: Floats | None = None
+    """Given for integrals by quadrature, where each span has `nodes` points in a row."""
+    nodes: int = 1
+
+    def jet(self, parameters: Floats, derivatives: bool = True) -> Jet:
+        """Without derivatives, `parameters` may be many sets, a row each."""
+        values = [
+            parameters[..., at] if matrix is None else parameters[..., at] @ matrix
+            for at, matrix in self.predictors
+        ]
+        if self.lengths is not None and isinstance(self.law, Classical):
+            return self.law.integrated(values, self.lengths, derivatives)
+        return self.law.hazard(values, self.ages, derivatives)
+
+    def values(self, parameters: Floats) -> Floats:
+        """One for each point or span."""
+        values = self.jet(parameters, False).value
+        if self.weights is None:
+            return values
+        return (values * self.weights).reshape(*values.shape[:-1], -1, self.nodes).sum(axis=-1)
+
+
+class Placed:
+    """A model on some lives, whose risk factors are read once."""
+
+    def __init__(self, model: SurvivalModel, lives: Lives) -> None:
+        self.model, self.lives = model, lives
+        self.level = model.level.values(lives.frame)
+        self.slope = self.level if model.slope == model.level else model.slope.values(lives.frame)
+        # Gauss-Legendre with these nodes, on the spans that `smooth` cuts, is good to about 1e-7.
+        self.nodes = 1 if model.closed_form else 8 if model.season else 1 if self._piecewise else 6
+
+    @property
+    def _piecewise(self) -> bool:
+        return self.model.law.stepwise and not self.model.trend and not self.model.fading
+
+    def smooth(self, spans: Spans) -> Spans:
+        """Cut spans into parts on which the hazard is smooth, and short enough to integrate."""
+        model = self.model
+        if model.selection:
+            spans = self.lives.split(spans, "duration", range(1, model.selection + 1))
+        if model.season:
+            spans = self.lives.split(spans, "year")
+        if not model.closed_form:
+            regular = () if model.season else range(0, OLDEST, 5)
+            if marks := sorted({*model.law.knots, *regular}):
+                spans = self.lives.split(spans, "age", marks)
+        return spans
+
+    def integrals(self, spans: Spans) -> Iterator[tuple[Spans, Block]]:
+        """Blocks that give H over the smooth parts of these spans."""
+        for some in spans.blocks(BLOCK):
+            for part in self.smooth(some).blocks(BLOCK // self.nodes):
+                yield part, self._closed(part) if self.model.closed_form else self._quadrature(part)
+
+    def integrated(self, spans: Spans, parameters: Floats) -> Floats:
+        """H over each span. Spans are in order of spell, and then of age."""
+        totals = []
+        for some in spans.blocks(BLOCK):
+            parts = [
+                (part.row + 1j * part.start, block.values(parameters)) for part, block in self.integrals(some)
+            ]
+            places, values = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+            if len(places) > len(some):
+                # Complex numbers sort as pairs do, which finds each span's first part.
+                values = np.add.reduceat(values, np.searchsorted(places, some.row + 1j * some.start), axis=-1)
+            totals.append(values)
+        return np.concatenate(totals, axis=-1)
+
+    def points(self, row: Ints, ages: Floats, inside: Floats | None = None) -> Block:
+        """The hazard of the spells numbered `row` at these ages. Steps are read at the ages `inside`."""
+        model, law = self.model, self.model.law
+        inside = ages if inside is None else inside
+        labels = np.floor(inside) if law.stepwise else ages
+        fade, lean, age_columns = law.shape(labels, model.centre)
+        level = model.level.expand([values[row] for values in self.level], len(row)).T
+        columns = [*(level if fade is None else level * fade), *age_columns, *self._slope(row) * lean]
+        if model.central_year is not None:
+            columns.append(self.lives.clock("year", row, inside) + ages - inside - model.central_year)
+        if model.season:
+            angle = 2 * np.pi * (self.lives.clock("year", row, ages) % 1)
+            columns += [np.cos(angle), np.sin(angle)]
+        if model.selection:
+            duration = self.lives.clock("duration", row, inside)
+            gone = np.minimum(duration / model.selection, 1)
+            steps = [np.floor(duration) == year for year in range(model.selection)]
+            columns += [1 - gone * gone * (3 - 2 * gone)] if model.fading else steps
+        predictors: list[tuple[Ints, Floats | None]] = [(np.arange(len(columns)), np.array(columns, float))]
+        for matrix in law.own_columns(labels, model.centre):
+            size = 1 if matrix is None else len(matrix)
+            predictors.append((predictors[-1][0][-1] + 1 + np.arange(size), matrix))
+        return Block(law, predictors, labels)
+
+    def deaths(self, spans: Spans) -> Iterator[Block]:
+        """Blocks that give the hazard at the ends of those spans that are whole spells ending in death."""
+        for part in spans[self.lives.died[spans.row]].blocks(BLOCK):
+            yield self.points(part.row, part.stop, np.maximum(part.stop - INSTANT, part.middle))
+
+    def _slope(self, row: Ints) -> Floats:
+        return self.model.slope.expand([values[row] for values in self.slope], len(row)).T[1:]
+
+    def _closed(self, spans: Spans) -> Block:
+        model, opening = self.model, self.points(spans.row, spans.start, spans.middle)
+        names = [*model.law.age_terms, *model.slope_terms, *["trend"] * model.trend]
+        slope = np.ones((len(names), len(spans)))
+        slope[1 : 1 + len(model.slope_terms)] = self._slope(spans.row)
+        eta, *own = opening.predictors
+        at = np.array([model.terms.index(name) for name in names], dtype=np.int64)
+        return Block(model.law, [eta, (at, slope), *own], opening.ages, lengths=spans.stop - spans.start)
+
+    def _quadrature(self, spans: Spans) -> Block:
+        places, weights = np.polynomial.legendre.leggauss(self.nodes)
+        half = (spans.stop - spans.start)[:, None] / 2
+        block = self.points(np.repeat(spans.row, self.nodes), (spans.middle[:, None] + half * places).ravel())
+        return Block(block.law, block.predictors, block.ages, None, (half * weights).ravel(), self.nodes)
+
+
+def lifelines(groups: pl.DataFrame, group: Ints, start: Any, stop: Any, time: Any, duration: Any) -> Lives:
+    """Imagined spells on which to evaluate a model, each in a row of `groups`. No duration means ultimate."""
+    given = {"entry_age": start, "exit_age": stop, "entry_time": time}
+    given["entry_duration"] = OLDEST if duration is None else duration
+    spells = {name: np.broadcast_to(values, len(group)).astype(float) for name, values in given.items()}
+    return Lives(pl.DataFrame(spells).with_columns(column.gather(group) for column in groups))
