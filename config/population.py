@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from .base import Age, AgeRange, Settings, Sex, Year, YearRange
+from .closures import AnyClosure
 from .population_models import BY_INDICES, LeeCarter, PopulationModel, Weights
 from .projection import NEEDS, USES, PopulationProjection
 
@@ -47,6 +48,8 @@ class Comparison(Settings):
     """The yearly rate of interest."""
     timing: Literal["continuous", "advance", "arrears"] = "continuous"
     """When the annuity of 1 a year is paid."""
+    closure: AnyClosure | None = None
+    """How each model's rates are closed for these values; by default as the table is, or by Kannisto's curve."""
     backtest: Backtest | Literal[False] = Field(default_factory=Backtest)
     """The rolling backtest, or `false` for none."""
 

@@ -45,17 +45,18 @@ def estimate(solution: Solution, *, notes: Sequence[str] = (), group: int = 0) -
     def refit(deaths: Floats) -> list[Surface | None]:
         theta, converged = refit_many(solution, deaths[:, cells.used[0]])
         return [
-            each if good else None for each, good in zip(_surfaces(problem, theta, 0), converged, strict=True)
+            each if good else None for each, good in zip(surfaces(problem, theta, 0), converged, strict=True)
         ]
 
     alone = len(cells.used) == 1
     return Estimate(
-        _surfaces(problem, solution.theta[None], group)[0],
+        surfaces(problem, solution.theta[None], group)[0],
         solution.dimension(None if alone else (cells.of("group") == group).astype(float)),
         coefficient_frame(sorted(rows, key=lambda row: row[0])),
         solution.converged,
         tuple(notes),
         refit if by_likelihood and alone else None,
+        solution if by_likelihood and alone else None,
     )
 
 
@@ -64,7 +65,7 @@ def fit_terms(cells: Cells, terms: Sequence[Term]) -> Estimate:
     return estimate(Problem(cells, terms).solve())
 
 
-def _surfaces(problem: Problem, theta: Floats, group: int) -> list[AgePeriodCohort]:
+def surfaces(problem: Problem, theta: Floats, group: int) -> list[AgePeriodCohort]:
     """One surface for each row of parameters. Terms are told apart by their axis and their loading."""
     cells, count = problem.cells, len(theta)
     ages, years = cells.ages, cells.years

@@ -15,6 +15,7 @@ from ..errors import FitError
 from ..experience import Experience
 from ..table import MortalityTable
 from .likelihood import on_scale, to_hazard, to_rate, unit_deviances, unit_log_likelihoods
+from .solver import Solution
 from .surface import Surface
 
 Refit = Callable[[Floats], list[Surface | None]]
@@ -24,7 +25,8 @@ Refit = Callable[[Floats], list[Surface | None]]
 class Estimate:
     """What a model's function returns. `refit` takes deaths [replicate, age, year] and refits them at once.
 
-    `pooled` is the experience that was fitted, if the model first added the years together.
+    `solution` is the solver's, wherever there is a `refit`. `pooled` is the experience that was fitted, if
+    the model first added the years together.
     """
 
     surface: Surface
@@ -33,6 +35,7 @@ class Estimate:
     converged: bool = True
     notes: tuple[str, ...] = ()
     refit: Refit | None = None
+    solution: Solution | None = None
     pooled: Experience | None = None
 
 

@@ -38,7 +38,8 @@ class Projection:
     """A fit carried on to a last year. Its arrays cover the fitted years and then the projected ones.
 
     `period` and `cohort` are the forecasts of the indices, where the model and the method have them.
-    `failed_refits` counts the bootstrap refits that the latest simulation lost.
+    `lost` is the years of trend that damping has taken away by each year. `failed_refits` counts the bootstrap
+    refits that the latest simulation lost.
     """
 
     def __init__(self, fit: PopulationFit, last_year: int, assumptions: Assumptions) -> None:
@@ -60,7 +61,7 @@ class Projection:
         self.cohort: Indices | None = None
         self.straightened: tuple[tuple[int, int], Floats] | None = None
         self.failed_refits = 0
-        self._lost = np.zeros(len(self.years))
+        self.lost = np.zeros(len(self.years))
         if isinstance(self.method, Improvement):
             self.base_year = self.method.base_year or self.base_year
             if self.base_year not in fitted:
@@ -70,7 +71,7 @@ class Projection:
             return
         if assumptions.damping:
             slowed = 1 - assumptions.damping.factors(self.years, int(fitted[-1]))
-            self._lost = np.cumsum(slowed * (self.years > fitted[self.weights > 0][-1]))
+            self.lost = np.cumsum(slowed * (self.years > fitted[self.weights > 0][-1]))
         self.surface = fit.surface.extended(fit.experience, fit.weights, last_year)
         if self.method != "trend":
             self._fit_series()
@@ -82,7 +83,7 @@ class Projection:
         drifts = order is None or order[1] < 2
         models = [fit_arima(index, order, weights=self.weights, constant=drifts) for index in surface.period]
         windows = self._window(given.drift_years), self._window(given.volatility_years)
-        self.period = Indices(models, horizon, *windows, self._lost)
+        self.period = Indices(models, horizon, *windows, self.lost)
         if surface.cohort is not None:
             # With a quadratic taken out, what is left has no trend to continue.
             level = isinstance(surface, AgePeriodCohort) and surface.cohort_degree > 1
@@ -117,7 +118,7 @@ class Projection:
         """The predictor [..., age, year] along given paths, with damping, straightening and jump-off."""
         surface = surface or self.surface
         with np.errstate(all="ignore"):
-            result = surface.predictor(self.years, period, cohort, self.years - self._lost)
+            result = surface.predictor(self.years, period, cohort, self.years - self.lost)
         if (straightening := self.assumptions.straightening) and isinstance(surface, AgePeriodCohort):
             assert self.straightened
             b = surface.loadings[:, 0]
@@ -251,7 +252,7 @@ class Projection:
             if paths is not None:
                 predictor = self.predictor(paths[block], None if effects is None else effects[block], surface)
             else:
-                errors = None if given.bootstrap else surface.draw_errors(self.years - self._lost, size, rng)
+                errors = None if given.bootstrap else surface.draw_errors(self.years - self.lost, size, rng)
                 predictor = self.predictor(*self._central(None, None), surface)
                 predictor = np.repeat(predictor[None], size, axis=0) if errors is None else predictor + errors
             with np.errstate(over="ignore"):
