@@ -73,7 +73,7 @@ def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, OSError) and error.filename:
         return (
             2,
-            f"{error.filename}: {error.strerror}. Check the path and its permissions, and close the file if it is open.",
+            f"{error.filename}: {error.strerror}. Check the path and its permissions, and close any open copy.",
         )
     if isinstance(error, MemoryError):
         return 2, "Memory ran out. Close other programs, or narrow the study; finished steps are kept."

@@ -19,7 +19,7 @@ def say(*lines: object) -> None:
 
 def note(line: object) -> None:
     """Progress and warnings go to standard error, so that results can be piped."""
-    print(plain(line), file=sys.stderr, flush=True)
+    print(plain(line) + "\n", end="", file=sys.stderr, flush=True)
 
 
 def say_json(value: Any) -> None:

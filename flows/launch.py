@@ -26,7 +26,7 @@ def launch(
     server = servers.running(folder)
     if server is None:
         watcher.started(STARTING)
-        server = servers.temporary()
+        server = servers.temporary(folder)
     # Imported while the server starts.
     from .orchestration import run_as_flow
 

@@ -9,7 +9,6 @@ import sys
 import tempfile
 import urllib.request
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 from ..actuarial.errors import InputError
@@ -64,14 +63,14 @@ def running(home: Path) -> Server | None:
     return Server(url) if _answers(url, 5) else None
 
 
-@cache
-def temporary() -> Server:
+def temporary(home: Path) -> Server:
     """One a process. It keeps nothing: the audit log is the warehouse's."""
-    settings = {
-        "PREFECT_SERVER_UI_ENABLED": "false",
-        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
-    }
-    return _start(Path(tempfile.mkdtemp(prefix="graduant-prefect-")), "127.0.0.1", 0, "temporary", settings)
+    if server := next((server for server in _started.values() if server.temporary), None):
+        return server
+    off = ("UI_ENABLED", "REGISTER_BLOCKS_ON_START", "DATABASE_MIGRATE_ON_START")
+    settings = {f"PREFECT_SERVER_{name}": "false" for name in off}
+    folder = Path(tempfile.mkdtemp(prefix="graduant-prefect-"))
+    return _start(folder, "127.0.0.1", 0, settings, spares=_address_file(home).parent)
 
 
 def persistent(home: Path, host: str, port: int) -> Server:
@@ -79,7 +78,7 @@ def persistent(home: Path, host: str, port: int) -> Server:
     folder = _address_file(home).parent
     folder.mkdir(parents=True, exist_ok=True)
     settings = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui")}
-    server = _start(folder, host, port, "persistent", settings)
+    server = _start(folder, host, port, settings)
     server.wait()
     _address_file(home).write_text(json.dumps({"api_url": server.api_url}), encoding="utf-8")
     return server
@@ -92,7 +91,9 @@ def _address_file(home: Path) -> Path:
     return home.resolve() / "prefect" / "server.json"
 
 
-def _start(folder: Path, host: str, port: int, kind: str, settings: dict[str, str]) -> Server:
+def _start(
+    folder: Path, host: str, port: int, settings: dict[str, str], spares: Path | None = None
+) -> Server:
     quieten()
     # The user's own Prefect settings may name another database.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
@@ -100,7 +101,15 @@ def _start(folder: Path, host: str, port: int, kind: str, settings: dict[str, st
     script = Path(__file__).with_name("server_process.py")
     with (folder / "server.log").open("w", encoding="utf-8") as log:
         process = subprocess.Popen(
-            [sys.executable, "-P", str(script), str(folder), host, str(port), kind],
+            [
+                sys.executable,
+                "-P",
+                str(script),
+                str(folder),
+                host,
+                str(port),
+                *([str(spares)] if spares else []),
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -116,7 +125,7 @@ def _start(folder: Path, host: str, port: int, kind: str, settings: dict[str, st
             "Choose another --port, or set PREFECT_API_URL to use a server that is already there."
         )
     url = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{bound}/api"
-    _started[url] = Server(url, process, folder / "server.log", kind == "temporary")
+    _started[url] = Server(url, process, folder / "server.log", spares is not None)
     return _started[url]
 
 
