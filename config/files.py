@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import codecs
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator
 
@@ -71,3 +71,48 @@ class FileFormat(Settings):
     def _dates_as_text(cls, value: object) -> object:
         # YAML reads an unquoted 9999-12-31 as a date.
         return [str(item) for item in value] if isinstance(value, list) else value
+
+
+class Layout(Settings):
+    """What to take from a table of figures by age. A file's own keys override those of its source."""
+
+    format: FileFormat = FileFormat()
+    """How the file was saved, where it does not say so itself."""
+    sex: Sex | None = None
+    """The sex of a file that does not state it, or the one to take from a file that holds both."""
+    year: Year | None = None
+    """The year of a file of counts that does not state it, or the one to take from a file of several."""
+    where: dict[str, str | list[str]] = {}
+    """Take only the rows in which each of these columns has the value, or one of the values: `{geo: CZ}`."""
+    heading: str | list[str] = []
+    """Take only the columns that stand under all these headings, as in `[Annuitants, 2nd order]`."""
+    multiplier: float = Field(1, gt=0)
+    """Multiplies every figure: 1000 for counts in thousands, 0.001 for rates per thousand."""
+
+
+Part = TypeVar("Part", bound=Layout)
+
+
+def as_list(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def inherited(kind: type[Part], source: Layout, entry: Any) -> Part:
+    """One file of a source, given as a location or with keys of its own, with the source's keys under them."""
+    own = entry if isinstance(entry, kind) else kind.model_validate({"path": entry})
+    shared = {}
+    for name in (source.model_fields_set & kind.model_fields.keys()) - {"path"}:
+        value, mine = getattr(source, name), getattr(own, name)
+        if name not in own.model_fields_set:
+            shared[name] = value
+        elif isinstance(value, Settings):
+            shared[name] = value.model_copy(update={key: getattr(mine, key) for key in mine.model_fields_set})
+    return own.model_copy(update=shared)
+
+
+def entry_form(value: Any) -> str:
+    """Tells the members of a union of files apart, so that a fault is reported for the one that was meant."""
+    if isinstance(value, list):
+        return "Several"
+    located = isinstance(value, dict) and value.keys() & {"url", "pattern", "query"}
+    return "Described" if isinstance(value, Layout | dict) and not located else "Located"

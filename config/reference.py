@@ -1,9 +1,74 @@
 """Sources of reference tables."""
 
-from typing import Literal
+from __future__ import annotations
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from .base import Settings
+from .files import Layout, as_list, entry_form, inherited
+from .remote import Location
+
+Holding = Literal["q", "mu", "survivors", "improvement", "trend", "selection"]
 
 
-class TableSource(Settings):
+class TableColumns(Settings):
+    """The header of each field. Usual names, and sexes, years or durations across the top, need no entry."""
+
+    age: str | None = None
+    """Ages."""
+    year: str | None = None
+    """Calendar years."""
+    sex: str | None = None
+    """Codes or words for the sexes."""
+    duration: str | None = None
+    """Years since entry, counted from 0 or from 1; blank or `ultimate` after the select period."""
+    value: str | None = None
+    """The figures that `holds` describes."""
+
+
+class TableLayout(Layout):
+    holds: Holding | None = None
+    """What the figures are, where the file does not say: death probabilities `q`; hazards or central rates
+    `mu`; `survivors` (l); a yearly `improvement` i, by which q is multiplied by 1 - i; a yearly `trend` F, by
+    which q is multiplied by exp(-F); or `selection` factors on q by duration."""
+    columns: TableColumns = TableColumns()
+    """Which column holds each field, where the names do not say."""
+    select_age: Literal["entry", "attained"] | None = None
+    """Whether select rates are listed by age at entry or by attained age. In XTbML the default is `entry`."""
+    tables: list[Annotated[int, Field(ge=1)]] = []
+    """Which tables to take from an XTbML file that holds several, counted from 1."""
+
+
+class TableFile(TableLayout):
+    """A file of a reference table with keys of its own."""
+
+    path: Location
+    """Where the file is."""
+
+
+Entry = Annotated[
+    Annotated[Location, Tag("Located")] | Annotated[TableFile, Tag("Described")], Discriminator(entry_form)
+]
+
+
+class TableSource(TableLayout):
+    """A published table: death rates, an improvement scale or selection factors."""
+
     kind: Literal["table"]
+    """A reference table, in XTbML, delimited text, a workbook or Parquet."""
+    path: Location | None = None
+    """The file."""
+    files: list[Entry] = []
+    """In place of `path`, several files, such as one for each sex."""
+
+    @property
+    def parts(self) -> list[TableFile]:
+        return [inherited(TableFile, self, entry) for entry in self.files or as_list(self.path)]
+
+    @model_validator(mode="after")
+    def _located(self) -> Self:
+        if bool(self.path) == bool(self.files):
+            raise ValueError("give either path or files")
+        return self

@@ -106,7 +106,7 @@ def _decimal_mark(table: Table, name: str, seen: pl.DataFrame) -> str:
                 f"In {name!r}, {mark!r} was read as grouping thousands; `format.decimal` overrides that."
             )
             return _OTHER[mark]
-        if elsewhere := _mark_elsewhere(table):
+        if elsewhere := _mark_elsewhere(table.whole or table):
             return elsewhere
         if mark == "." and table.delimiter in (",", " "):
             return "."

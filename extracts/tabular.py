@@ -47,6 +47,8 @@ class Table:
     stored_numbers: frozenset[str] = frozenset()
     """The columns that the file itself types as numbers."""
     ends_mid_line: bool = False
+    whole: Table | None = None
+    """The table from which this one was cut."""
 
     def has(self, wanted: str) -> bool:
         return wanted in self.columns or bool(places(self.header, wanted))

@@ -1,0 +1,400 @@
+"""Figures by sex, age, year and duration, from a long table or a wide one, as one row a figure."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from ..actuarial.errors import InputError
+from ..config.files import Layout, as_list
+from . import limits
+from .ages import age_group, is_all_ages, is_unknown_age
+from .headings import AXES, NAMES, Column, columns_of, duration_of, is_header, names, year_of
+from .layout import fold, places, plain
+from .numbers import numbers
+from .sexes import sexes
+from .tabular import Table, read_table
+from .typed import NOTHING, looked_up
+
+ALL_AGES, UNKNOWN_AGE, UNNAMED_OPEN_GROUP = -1, -2, -3
+"""What `age` holds in rows that are not of one age group."""
+KEY = ["sex", "age", "width", "year", "side", "duration"]
+SCHEMA = {
+    "row": pl.Int64,
+    "sex": pl.String,
+    **dict.fromkeys(["age", "width", "year"], pl.Int64),
+    "side": pl.String,
+    "duration": pl.Int64,
+    "value": pl.Float64,
+}
+"""`side` is the sign after a year in which a border changed, and `duration` is -1 for ultimate rates."""
+_UNAVAILABLE = (":", "..", "...", "…", "x", "suppressed", "missing", "not applicable")
+_DASHES = ("-", "–", "—")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to look for. `fields` are the meanings that the figures may have, best first."""
+
+    what: str
+    fields: Sequence[str]
+    key: str
+    """The key under `columns` that names their column."""
+    mapping: Mapping[str, str]
+    counts: bool = False
+    down: str = "age"
+    """The axis that must be there."""
+    sum_over: Sequence[str] = ()
+    rivals: Sequence[str] = ()
+    """Meanings that the figures must not have."""
+
+
+@dataclass
+class Figures:
+    rows: pl.DataFrame
+    field: str | None
+    """The meaning that the headings gave them."""
+    columns: list[str]
+    across: str | None = None
+    constants: dict[str, str] = field(default_factory=dict)
+    """The other columns that hold one text throughout, such as a country."""
+
+
+def open_figures(path: Path, name: str, layout: Layout, mapping: Mapping[str, str]) -> Table:
+    expected = [*(mapping[axis] for axis in AXES if axis in mapping), *layout.where]
+
+    def test(cells: list[str]) -> bool:
+        return all(places(cells, n) for n in expected) and is_header(cells, layout.format, expected)
+
+    table = read_table(path, name, layout.format, is_header=test)
+    rows = table.frame.head(limits.CELLS + 1).collect()
+    if rows.height > limits.CELLS:
+        raise InputError(
+            f"{name}: has more than the limit of {limits.CELLS:,} rows of figures. Export fewer."
+        )
+    for column, values in layout.where.items():
+        labels = rows[table.column(column)].fill_null("")
+        seen = labels.unique(maintain_order=True).to_list()
+        for value in as_list(values):
+            if fold(value) not in map(fold, seen):
+                raise InputError(
+                    f"{name}: no row has {value!r} in the column {column!r}, which holds {some(seen)}. "
+                    "Correct `where`."
+                )
+        rows = rows.filter(labels.is_in([text for text in seen if fold(text) in map(fold, as_list(values))]))
+    table.frame = rows.lazy()
+    return table
+
+
+def some(labels: Sequence[Any], most: int = 6) -> str:
+    return ", ".join(repr(str(x)[:90]) for x in labels[:most]) + (", ..." if len(labels) > most else "")
+
+
+def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
+    """The figures, with the columns of `SCHEMA`. An axis that the file lacks is null."""
+    columns = columns_of(table)
+    axes = {axis: _axis_columns(table, columns, axis, wanted) for axis in AXES}
+    taken = [column for found in axes.values() for column in found]
+    taken += [c for c in columns for n in (*layout.where, *wanted.sum_over) if c.name == table.column(n)]
+    free = [column for column in columns if column not in taken]
+    chosen, meaning, across = _value_columns(table, free, axes, as_list(layout.heading), wanted)
+    # A corner cell is often blank, or names both axes.
+    lacking = "year" if across == wanted.down else wanted.down
+    if not axes[lacking] and columns[0] in free and columns[0] not in chosen and _could_be(table, lacking):
+        axes[lacking] = [free.pop(0)]
+    if not axes[wanted.down] and across != wanted.down:
+        raise InputError(
+            f"{table.name}: no column is named as the {wanted.down}; the columns are {some(columns, 12)}. "
+            f"Name it, as in `columns: {{{wanted.down}: ...}}`, or set `format.header_row`."
+        )
+    cells = table.frame.collect()
+    if cells.height * len(chosen) > limits.CELLS:
+        raise InputError(f"{table.name}: has more than the limit of {limits.CELLS:,} figures. Export fewer.")
+    rows = _stacked(table, cells, chosen, axes, across, wanted)
+    rows = rows.with_columns(pl.col("value") * layout.multiplier)
+    others = [column for column in free if column not in chosen]
+    rows = _one_row_a_cell(table, rows, cells, others, wanted)
+    constants = {
+        fold(column.header): cells[column.name][0]
+        for column in columns
+        if column not in chosen and cells[column.name].n_unique() == 1 and cells[column.name][0]
+    }
+    return Figures(rows, meaning, [str(column) for column in chosen], across, constants)
+
+
+def _axis_columns(table: Table, columns: list[Column], axis: str, wanted: Wanted) -> list[Column]:
+    """The columns of an axis: several when tables stand side by side."""
+    if header := wanted.mapping.get(axis):
+        found = places(table.header, header) or [table.columns.index(table.column(header))]
+        return [columns[place] for place in found]
+    if axis == "duration" and wanted.counts:
+        return []
+    claimed = [place for header in wanted.mapping.values() for place in places(table.header, header)]
+    found = [
+        column
+        for column in columns
+        if column.place not in claimed and names(next(filter(None, column.headings[::-1]), ""), axis)
+    ]
+    distinct = {fold(column.header): column for column in found}
+    if len(distinct) > 1:
+        # R writes its row names as a column X.
+        distinct.pop("x", None)
+    if len(distinct) > 1:
+        raise InputError(
+            f"{table.name}: the {axis} could be in any of the columns {some(found)}. "
+            f"Name one, as in `columns: {{{axis}: {found[0].header}}}`."
+        )
+    return [column for column in found if fold(column.header) in distinct]
+
+
+def _value_columns(
+    table: Table, free: list[Column], axes: dict[str, list[Column]], under: list[str], wanted: Wanted
+) -> tuple[list[Column], str | None, str | None]:
+    """The columns of figures, the meaning that their headings give them, and the axis that runs across."""
+    pool = [column for column in free if all(map(column.stands_under, under))]
+    if under and not pool:
+        raise InputError(
+            f"{table.name}: no column stands under {some(under)}; the columns are {some(free, 12)}. "
+            "Correct `heading`."
+        )
+    if header := wanted.mapping.get(wanted.key):
+        named = [c for c in pool if any(places([text], header) for text in (c.subject, *c.headings))]
+        pool = named or [column for column in free if column.name == table.column(header)]
+    meaning = next((field for field in wanted.fields if any(c.holds(field) for c in pool)), None)
+    if meaning:
+        pool = [column for column in pool if column.holds(meaning)]
+    elif not header:
+        rivals = [(c, field) for c in pool for field in wanted.rivals if c.holds(field)]
+        pool = [column for column in pool if column not in dict(rivals)]
+        if rivals and not any(names(column.subject, "value") for column in pool):
+            raise InputError(
+                f"{table.name}: is read for {wanted.what}, but its column {rivals[0][0].header!r} holds "
+                f"{rivals[0][1]} and none is named as {wanted.what}. If two files are swapped, swap them back; "
+                f"otherwise give the file under the right key, or name the column under `columns.{wanted.key}`."
+            )
+    kinds: dict[str, list[Column]] = {
+        "age": [c for c in pool if c.is_age] if wanted.down == "age" and not axes["age"] else [],
+        "year": [c for c in pool if c.year] if not axes["year"] else [],
+        "duration": [c for c in pool if duration_of(c.subject) is not None]
+        if not wanted.counts and not axes["duration"]
+        else [],
+    }
+    across = next((axis for axis, found in kinds.items() if sum(bool(c.subject) for c in found) > 1), None)
+    if across and not (across == "duration" and meaning is None and len(kinds[across]) < len(pool) / 2):
+        _none_skipped(table, kinds[across], pool, across)
+        chosen = kinds[across]
+    elif meaning or header:
+        chosen, across = pool, None
+    else:
+        by_sex = [column for column in pool if column.sex and not axes["sex"]]
+        plain_values = [column for column in pool if names(column.subject, "value")]
+        chosen, across = kinds["year"] or by_sex or plain_values or _numeric(table, pool), None
+    if not chosen:
+        raise InputError(
+            f"{table.name}: no column holds {wanted.what}; the columns are {some(table.header, 12)}. "
+            f"Name it under `columns.{wanted.key}`, or set `format.header_row`."
+        )
+    seen: dict[Any, Column] = {}
+    for column in chosen:
+        place = (column.sex, column.year, fold(column.subject) if across in ("age", "duration") else None)
+        if (twin := seen.setdefault(place, column)) != column:
+            alike = [c for c in chosen if (c.sex, c.year) == place[:2]] if across is None else [twin, column]
+            mend = "`heading`" if len(column.headings) > 1 else f"`columns.{wanted.key}`"
+            raise InputError(
+                f"{table.name}: several columns could hold the same {wanted.what}: {some(alike)}. "
+                f"Choose among them with {mend}."
+            )
+    return chosen, meaning, across
+
+
+def _none_skipped(table: Table, found: list[Column], pool: list[Column], axis: str) -> None:
+    """A label that a spreadsheet has turned into a date would otherwise drop its column unseen."""
+    last = found[-1].place + (axis != "year")
+    for column in pool:
+        if column not in found and found[0].place < column.place <= last and re.search(r"\d", column.header):
+            raise InputError(
+                f"{table.name}, row {len(table.above) + 1}: the header {column.header[:40]!r} stands among "
+                f"{axis}s but cannot be read as one. Correct it, or delete the column."
+            )
+
+
+def _numeric(table: Table, pool: list[Column]) -> list[Column]:
+    head = table.frame.head(200).collect()
+    return [
+        c for c in pool if c.header and head[c.name].str.contains(r"^[-+]?[.,]?\d").sum() > head.height / 2
+    ]
+
+
+def _could_be(table: Table, axis: str) -> bool:
+    """Whether the first column's header is a corner cell, and its cells are labels of an axis."""
+    corner = plain(table.header[0]).split()
+    if corner and not any(word in NAMES[axis] for word in corner):
+        return False
+    labels = table.frame.select(table.columns[0]).head(200).collect().to_series().drop_nulls()
+    return sum(_READERS[axis](label) is not None for label in labels) > len(labels) / 2
+
+
+def _age(label: str) -> dict[str, Any] | None:
+    if group := age_group(label):
+        return group._asdict()
+    if is_all_ages(label) or is_unknown_age(label) or plain(label) == "y open":
+        special = ALL_AGES if is_all_ages(label) else UNKNOWN_AGE if is_unknown_age(label) else None
+        return {"age": special or UNNAMED_OPEN_GROUP, "width": 0}
+    return None
+
+
+def _year(label: str) -> dict[str, Any] | None:
+    if found := re.fullmatch(r"(\d{4})-(01-01|06-30|07-01|12-31)(?: 00:00:00)?", label):
+        return {"year": int(found[1]), "side": found[2]}
+    bare = label.rstrip("+-")
+    return {"year": year, "side": label[len(bare) :][:1] or None} if (year := year_of(bare)) else None
+
+
+def _duration(label: str) -> dict[str, Any] | None:
+    number = -1 if label.lower() in ("", *NOTHING) else duration_of(label)
+    return None if number is None else {"duration": number}
+
+
+_READERS: dict[str, Callable[[str], dict[str, Any] | None]] = {
+    "age": _age,
+    "year": _year,
+    "duration": _duration,
+}
+_NEEDED = {
+    "age": "an age or an age group is needed. Correct the cell (a spreadsheet may have turned a group such as "
+    "1-4 into a date), or leave the row out with `where`",
+    "year": "one calendar year is needed. Give figures by single years, or leave the row out with `where`",
+    "duration": "a duration is needed. Correct the cell",
+    "sex": "a sex is needed. List the file's codes under `format.sex_codes`, or leave the row out with `where`",
+}
+
+
+def _labels(table: Table, cells: pl.DataFrame, column: Column, axis: str) -> pl.DataFrame:
+    """An axis column, typed. A label that is written once over a run of blanks holds for the run."""
+    text = cells[column.name]
+    if axis in ("year", "sex") and text.null_count() > len(text) / 2:
+        text = text.forward_fill()
+        table.note(f"Blank cells in {column.name!r} were read as repeating the label above them.")
+    if axis == "sex":
+        typed = text.to_frame().select(sex=sexes(table, column.name, totals=True).value)
+    else:
+        text = text.fill_null("")
+        seen = text.unique(maintain_order=True)
+        found = [_READERS[axis](label) or {} for label in seen]
+        parts = {"age": ["age", "width"], "year": ["year", "side"], "duration": ["duration"]}[axis]
+        values = {part: pl.Series([one.get(part) for one in found], dtype=SCHEMA[part]) for part in parts}
+        typed = pl.select(**{part: looked_up(pl.lit(text), seen, values[part]) for part in parts})
+    if (wrong := typed[axis].is_null().arg_true()).len():
+        label = text[wrong[0]]
+        # A table for both sexes leaves the column blank throughout.
+        if axis != "age" and (text.fill_null("") == "").all():
+            return typed
+        raise InputError(
+            f"{table.name}, row {cells['row'][wrong[0]]}: the column {column.name!r} "
+            f"{f'has {label[:40]!r}' if label else 'is blank'}, where {_NEEDED[axis]}."
+        )
+    return typed
+
+
+def _stacked(
+    table: Table,
+    cells: pl.DataFrame,
+    chosen: list[Column],
+    axes: dict[str, list[Column]],
+    across: str | None,
+    wanted: Wanted,
+) -> pl.DataFrame:
+    typed: dict[tuple[str, ...], pl.DataFrame] = {}
+    parts = []
+    for column in chosen:
+        # Of tables side by side, a figure belongs to the labels on its left.
+        keys = {
+            axis: next((key for key in found[::-1] if key.place < column.place), found[0])
+            for axis, found in axes.items()
+            if found
+        }
+        block = tuple(key.name for key in keys.values())
+        if block not in typed:
+            used = cells.filter(pl.any_horizontal(pl.lit(False), pl.col(block).is_not_null()))
+            used = used if any(len(found) > 1 for found in axes.values()) else cells
+            labels = [_labels(table, used, key, axis) for axis, key in keys.items()]
+            flat = [series for frame in labels for series in frame]
+            typed[block] = used.select(pl.struct(pl.all()).alias("cells"), "row").hstack(flat)
+        said: dict[str, Any] = {"sex": column.sex, "year": column.year}
+        if across in ("age", "duration"):
+            said |= _READERS[across](column.subject or column.header) or {}
+            # Over ages, a heading "Total" means all ages.
+            if said.get("age") == ALL_AGES and not any(other.sex == "total" for other in chosen if other.age):
+                said["sex"] = next(
+                    (c.sex for c in chosen if c.age and c.headings[:-1] == column.headings[:-1]), None
+                )
+        known = typed[block]
+        absent = {n: pl.lit(said.get(n), SCHEMA[n]) for n in KEY if n not in known.columns}
+        text = pl.col("cells").struct.field(column.name)
+        parts.append(known.with_columns(**absent).select("row", *KEY, text=text, column=pl.lit(column.name)))
+    return _typed(table, pl.concat(parts), chosen, wanted)
+
+
+def _typed(table: Table, rows: pl.DataFrame, chosen: list[Column], wanted: Wanted) -> pl.DataFrame:
+    """All the columns of figures are typed as one, so that they share a decimal mark."""
+    name = chosen[0].name
+    stored = frozenset([name] if all(column.name in table.stored_numbers for column in chosen) else [])
+    long = replace(table, frame=rows.lazy().select("row", pl.col("text").alias(name)), stored_numbers=stored)
+    long.header, long.columns, long.whole = [name], [name], table
+    zero, blank = (_DASHES, _UNAVAILABLE) if wanted.counts else ((), (*_UNAVAILABLE, *_DASHES))
+    number = numbers(long, name, zero=zero, blank=blank)
+    rows = rows.hstack(long.frame.select(value=number.value, wrong=number.unreadable).collect())
+    if (wrong := rows.filter("wrong").sort("row")).height:
+        raise InputError(
+            f"{table.name}, row {wrong['row'][0]}: the column {wrong['column'][0]!r} has {wrong['text'][0][:40]!r}, "
+            "where a number is needed. Correct the cell, or list that text under `format.missing`."
+        )
+    if wanted.counts and rows["text"].is_in(_DASHES).any():
+        table.note("A dash was read as zero; `format.missing` overrides that.")
+    return rows.select(*SCHEMA)
+
+
+def _one_row_a_cell(
+    table: Table, rows: pl.DataFrame, cells: pl.DataFrame, others: list[Column], wanted: Wanted
+) -> pl.DataFrame:
+    """Add rows up where the study says so, and refuse a table that is divided by a further column."""
+    summed = [table.column(name) for name in wanted.sum_over]
+    for name in summed:
+        if totals := [label for label in cells[name].drop_nulls().unique().sort() if is_all_ages(label)]:
+            raise InputError(
+                f"{table.name}: the column {name!r} has rows for {totals[0]!r}, which `sum_over` would count "
+                "twice. Take those rows with `where` instead."
+            )
+    parts = cells.select("row", part=pl.concat_str(pl.lit(""), *summed, separator="|", ignore_nulls=True))
+    rows = rows.join(parts, on="row", maintain_order="left")
+    repeated = rows.filter(pl.struct(*KEY, "part").is_duplicated())
+    if repeated.height * 2 > rows.height:
+        first = repeated.join(repeated.head(1), on=[*KEY, "part"], how="semi", nulls_equal=True)
+        twins = cells.filter(pl.col("row").is_in(first["row"].implode()))
+        for column in sorted(others, key=lambda column: cells[column.name].n_unique()):
+            labels = cells[column.name].fill_null("").unique(maintain_order=True).to_list()
+            if twins[column.name].n_unique() > 1 and len(labels) <= cells.height / 2:
+                add = f", or add them up with `sum_over: [{column.name}]`" if wanted.counts else ""
+                raise InputError(
+                    f"{table.name}, rows {first['row'][0]} and {first['row'][1]}: the column {column.name!r} "
+                    f"divides the figures further, into {some(labels)}. Take one with "
+                    f"`where: {{{column.name}: {labels[0]!r}}}`{add}."
+                )
+    if not summed:
+        return rows.drop("part")
+    whole = (pl.col("value").count() == rows["part"].n_unique()) & (pl.col("value").count() == pl.len())
+    added = (
+        rows.with_columns(copy=pl.int_range(pl.len()).over(*KEY, "part"))
+        .group_by(*KEY, "copy", maintain_order=True)
+        .agg(pl.col("row").min(), pl.col("value").sum(), whole=whole, blank=pl.col("value").has_nulls())
+    )
+    if short := added.filter(~pl.col("whole"), ~pl.col("blank")).height:
+        table.note(
+            f"In {short:,} cells some values of {some(summed)} have no row, and were taken to add nothing."
+        )
+    return added.with_columns(value=pl.when(~pl.col("blank")).then("value")).select(*SCHEMA)
