@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints
 from ..errors import FitError, InputError
-from ..lives import Lives
+from ..lives import Lives, Spans
 from ..table import MortalityTable
 from .model import SEASON_TERMS, Placed, SurvivalModel, lifelines
 
@@ -90,7 +91,7 @@ class SurvivalFit:
 
     def expected(self, lives: Lives) -> Floats:
         """The deaths expected in each spell: H from its entry to its exit."""
-        return _sound(Placed(self.model, lives).integrated(lives.spans(), self.parameters), lives.entry)
+        return self.integrator(lives)(lives.spans())
 
     def hazard(
         self,
@@ -179,6 +180,17 @@ class SurvivalFit:
         layers = np.stack(select, axis=-1) if select else None
         return MortalityTable(rows, columns, mu, factors.get("sex"), self.model.name, layers)
 
+    @property
+    def root(self) -> Floats:
+        """The Cholesky factor of `parameter_covariance`."""
+        errors = np.sqrt(np.diag(self.parameter_covariance))
+        return errors[:, None] * np.linalg.cholesky(self.parameter_covariance / np.outer(errors, errors))
+
+    def integrator(self, lives: Lives) -> Callable[[Spans], Floats]:
+        """What gives H over spans of these lives."""
+        placed = Placed(self.model, lives)
+        return lambda spans: _sound(placed.integrated(spans, self.parameters), spans.start)
+
     def draws(self, generator: np.random.Generator, count: int) -> Floats:
         """Rows of `parameters` from the normal distribution of their estimator."""
         errors = np.sqrt(np.diag(self.parameter_covariance))
@@ -188,8 +200,7 @@ class SurvivalFit:
                     f"The term {term} has a standard error of {error:.2g} on a log scale, so normal draws of it "
                     "would overstate the risk many times. Use a law without it."
                 )
-        root = errors[:, None] * np.linalg.cholesky(self.parameter_covariance / np.outer(errors, errors))
-        return self.parameters + generator.standard_normal((count, len(errors))) @ root.T
+        return self.parameters + generator.standard_normal((count, len(errors))) @ self.root.T
 
     def to_json(self) -> dict[str, Any]:
         """Plain values from which `from_json` rebuilds the fit."""

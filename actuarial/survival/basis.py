@@ -1,0 +1,267 @@
+"""A portfolio's fitted basis: one fit for both sexes or one for each, as hazards for every risk group."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+from scipy import linalg, special
+
+from ..arrays import Floats, Frame, Ints, as_polars
+from ..errors import InputError
+from ..lives import Lives
+from ..table import MortalityTable
+from .fit import SurvivalFit, inclusive
+from .groups import MOST_GROUPS, RiskGroups
+from .tally import Integrator, on_table
+
+if TYPE_CHECKING:
+    from ..graduation.result import Graduation
+
+Key: TypeAlias = tuple[str, str | None]
+# In years of age. The mix of risk groups is smoothed, so that the whole portfolio's rates are smooth too.
+MIX_BANDWIDTH = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class LawPart:
+    """A law fitted to one sex or to both. `mix` is each sex's exposure by risk group and by age from 0."""
+
+    fit: SurvivalFit
+    groups: RiskGroups
+    mix: dict[str, list[list[float]]]
+
+    @classmethod
+    def of(cls, fit: SurvivalFit, lives: Lives, classes: int = 5) -> LawPart:
+        groups, mix = RiskGroups.of(fit.model, lives, classes), {}
+        for sex, own in lives.by("sex").items():
+            exposure = np.zeros((len(groups) if 1 < len(groups) <= MOST_GROUPS else 0, own.ages[1] + 1))
+            codes = groups.codes(own.frame)
+            for block in own.spans().blocks(16_384) if exposure.size else ():
+                spans = own.split(block, "age")
+                age = np.minimum(spans.middle.astype(np.int64), own.ages[1])
+                np.add.at(exposure, (codes[spans.row], age), spans.stop - spans.start)
+            mix[sex] = exposure.tolist()
+        return cls(fit, groups, mix)
+
+    @property
+    def sexes(self) -> list[str]:
+        return list(self.mix)
+
+    @property
+    def labels(self) -> list[str | None]:
+        """The risk groups, after None for all of them together."""
+        return list(dict.fromkeys([None, *self.groups.labels]))
+
+    def hazards(
+        self, sex: str, ages: Ints, years: Ints | None, duration: int | None, parameters: Floats | None
+    ) -> Floats:
+        if years is None and self.fit.model.trend:
+            raise InputError("This model has a calendar trend. Say which years.")
+        mu = self.fit.cell_hazards(self.groups.frame(sex), ages, years, duration, parameters)
+        if len(self.labels) == 1:
+            return mu
+        shares = np.ones((1, len(ages))) if len(self.groups) == 1 else self._shares(sex, ages)
+        return np.concatenate([np.sum(mu * shares[..., None], axis=-3, keepdims=True), mu], axis=-3)
+
+    def _shares(self, sex: str, ages: Ints) -> Floats:
+        exposure = np.array(self.mix[sex])
+        seen = np.flatnonzero(exposure.sum(axis=0))
+        distance = (seen[:, None] - np.clip(ages, seen[0], seen[-1])) / MIX_BANDWIDTH
+        nearby = exposure[:, seen] @ special.softmax(-(distance**2) / 2, axis=0)
+        return nearby / nearby.sum(axis=0)
+
+    def log_errors(self, sex: str, ages: Ints) -> Floats:
+        """The standard error of the whole portfolio's log hazard by age, in the central year: the delta method."""
+        fit, nudge = self.fit, 1e-3
+        year = None if fit.model.central_year is None else np.array([int(fit.model.central_year)])
+        nudged = np.vstack([fit.parameters, fit.parameters + nudge * fit.root.T])
+        mu = self.fit.cell_hazards(
+            self.groups.frame(sex)[: len(self.mix[sex]) or 1], ages, year, None, nudged
+        )[..., 0]
+        whole = np.log(np.sum(mu * (self._shares(sex, ages) if self.mix[sex] else 1), axis=1))
+        return np.linalg.norm(whole[1:] - whole[0], axis=0) / nudge
+
+    def integrator(self, lives: Lives) -> Integrator:
+        return self.fit.integrator(lives)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"fit": self.fit.to_json(), "groups": self.groups.to_json(), "mix": self.mix}
+
+
+@dataclass(frozen=True, eq=False)
+class GraduatedPart:
+    """A graduation of one sex's counts. `errors` are those of its log hazard by age, in the middle year."""
+
+    table: MortalityTable
+    errors: Floats
+    parameters: float
+
+    @classmethod
+    def of(cls, graduation: Graduation) -> GraduatedPart:
+        errors = graduation.log_mu_se[:, graduation.log_mu_se.shape[1] // 2]
+        return cls(graduation.table(), errors, graduation.parameters)
+
+    @property
+    def sexes(self) -> list[str]:
+        return [self.table.sex or ""]
+
+    @property
+    def labels(self) -> list[str | None]:
+        return [None]
+
+    def hazards(
+        self, sex: str, ages: Ints, years: Ints | None, duration: int | None, parameters: Floats | None
+    ) -> Floats:
+        return self.table.hazard(ages[:, None], None if years is None else years[None, :])[None]
+
+    def log_errors(self, sex: str, ages: Ints) -> Floats:
+        return self.errors[np.clip(ages - self.table.ages[0], 0, len(self.errors) - 1)]
+
+    def integrator(self, lives: Lives) -> Integrator:
+        return on_table(self.table, lives)
+
+    def to_json(self) -> dict[str, Any]:
+        table = {"ages": self.table.ages, "years": self.table.years, "mu": self.table.mu}
+        plain = {key: None if value is None else value.tolist() for key, value in table.items()}
+        return {
+            "table": plain | {"sex": self.table.sex},
+            "errors": self.errors.tolist(),
+            "parameters": self.parameters,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBasis:
+    """`ages` and `years` are those observed; `years` is None unless the rates change with the year."""
+
+    parts: list[LawPart | GraduatedPart]
+    ages: tuple[int, int]
+    years: tuple[int, int] | None
+
+    @property
+    def keys(self) -> list[Key]:
+        """Each table's sex and risk group. The group None is the whole portfolio, mixed as it was observed."""
+        return [(sex, label) for part in self.parts for sex in part.sexes for label in part.labels]
+
+    @property
+    def is_law(self) -> bool:
+        """Whether it can be extrapolated, and its parameters drawn; a graduation of counts cannot."""
+        return all(isinstance(part, LawPart) for part in self.parts)
+
+    @property
+    def laws(self) -> list[LawPart]:
+        return [part for part in self.parts if isinstance(part, LawPart)]
+
+    @property
+    def needs(self) -> list[str]:
+        """The columns that `group_of` reads."""
+        return list(dict.fromkeys(["sex", *(name for part in self.laws for name in part.fit.model.needs)]))
+
+    @property
+    def select_period(self) -> int:
+        return max((part.fit.model.selection for part in self.laws), default=0)
+
+    def part(self, sex: str | None) -> LawPart | GraduatedPart:
+        for part in self.parts:
+            if sex in part.sexes:
+                return part
+        raise InputError(
+            f"The model was fitted without lives of the sex {sex!r}, so it has no rates for them."
+        )
+
+    def group_of(self, lives: Frame) -> pl.Series:
+        """Each life's risk group, as it stands in `keys` and in the table; null without risk factors."""
+        frame = as_polars(lives, self.needs)
+        groups = pl.repeat(None, frame.height, dtype=pl.String, eager=True).alias("group")
+        for sex in frame["sex"].unique(maintain_order=True):
+            if isinstance(part := self.part(sex), LawPart) and part.groups.classes:
+                rows = (frame["sex"] == sex).arg_true()
+                groups.scatter(rows, pl.Series(part.groups.labels).gather(part.groups.codes(frame[rows])))
+        return groups
+
+    def _fits(self) -> list[SurvivalFit]:
+        if not self.is_law:
+            raise InputError("A graduation of counts has no parameters to draw. Use a model with `law:`.")
+        return [part.fit for part in self.laws]
+
+    @property
+    def estimates(self) -> Floats:
+        """The parameters as `hazards` takes them: about a central age, and one fit after another."""
+        return np.concatenate([fit.parameters for fit in self._fits()])
+
+    @property
+    def covariance(self) -> Floats:
+        return np.asarray(linalg.block_diag(*(fit.parameter_covariance for fit in self._fits())))
+
+    def draws(self, generator: np.random.Generator, count: int) -> Floats:
+        """Rows of parameters for `hazards`, from the normal distribution of their estimator."""
+        return np.hstack([fit.draws(generator, count) for fit in self._fits()])
+
+    def hazards(
+        self,
+        ages: ArrayLike,
+        years: ArrayLike | None = None,
+        parameters: Floats | None = None,
+        duration: int | None = None,
+    ) -> Floats:
+        """Table hazards by key, age and year; and first by row of `parameters`, if it has several."""
+        shares: list[Any] = [None] * len(self.parts)
+        if parameters is not None:
+            shares = np.split(parameters, np.cumsum([len(fit.terms) for fit in self._fits()])[:-1], axis=-1)
+        rows, columns = np.asarray(ages), None if years is None else np.asarray(years)
+        tables = [
+            part.hazards(sex, rows, columns, duration, share)
+            for part, share in zip(self.parts, shares, strict=True)
+            for sex in part.sexes
+        ]
+        return np.concatenate(tables, axis=-3)
+
+    def tables(
+        self, ages: tuple[int, int] | None = None, years: tuple[int, int] | None = None
+    ) -> dict[Key, MortalityTable]:
+        """A table for each key, not yet closed. A law is extrapolated to these ranges; a graduation is as it is."""
+        rows = inclusive(ages or self.ages)
+        columns = None if self.years is None else inclusive(years or self.years)
+        if not self.is_law:
+            return {
+                (part.sexes[0], None): part.table for part in self.parts if isinstance(part, GraduatedPart)
+            }
+        mu, *select = (self.hazards(rows, columns, None, year) for year in (None, *range(self.select_period)))
+        layers = np.stack(select, axis=-1) if select else [None] * len(mu)
+        return {
+            (sex, group): MortalityTable(rows, columns, ultimate, sex, group or "", layer)
+            for (sex, group), ultimate, layer in zip(self.keys, mu, layers, strict=True)
+        }
+
+    def rates(
+        self, ages: tuple[int, int] | None = None, years: tuple[int, int] | None = None
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The ultimate rates (sex, group, age, year, mu, q), and the select rates, which also have duration."""
+        tables = self.tables(ages, years)
+
+        def stacked(rows: list[pl.DataFrame]) -> pl.DataFrame:
+            labels = [pl.lit(group, pl.String).alias("group") for _, group in tables]
+            return pl.concat(
+                part.select("sex", label, pl.exclude("sex")) for part, label in zip(rows, labels, strict=True)
+            )
+
+        return stacked([t.to_frame() for t in tables.values()]), stacked(
+            [t.select_frame() for t in tables.values()]
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {"parts": [part.to_json() for part in self.parts], "ages": self.ages, "years": self.years}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> FittedBasis:
+        parts: list[LawPart | GraduatedPart] = [
+            LawPart(SurvivalFit.from_json(part["fit"]), RiskGroups.from_json(part["groups"]), part["mix"])
+            if "fit" in part
+            else GraduatedPart(MortalityTable(**part["table"]), np.array(part["errors"]), part["parameters"])
+            for part in saved["parts"]
+        ]
+        return cls(parts, tuple(saved["ages"]), saved["years"] and tuple(saved["years"]))

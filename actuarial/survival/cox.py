@@ -1,0 +1,108 @@
+"""Cox's model on the scale of age, with late entry: a check on risk factors that assumes no law.
+
+Running sums over the risk sets make it linear in the number of lives, where statsmodels' loops over ages of
+death would take minutes on a large portfolio.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from ..arrays import Floats
+from ..errors import FitError, InputError
+from ..formulas import INTERCEPT, design
+from ..lives import Lives
+from .curves import RiskSets
+from .fit import coefficient_frame
+from .fitting import risk_formula
+from .likelihood import SINGULAR, Point, climb, spectrum
+from .trust import check_deaths, collinear, covariance_of, deaths_by_level, unbounded
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoxFit:
+    """Log hazard ratios. `proportional` is each term's p-value against an effect that changes in line with age."""
+
+    terms: list[str]
+    estimates: Floats
+    covariance: Floats
+    log_likelihood: float
+    proportional: Floats
+
+    def coefficients(self) -> pl.DataFrame:
+        """The columns of a law's coefficients, then hazard_ratio and proportional_p_value."""
+        return coefficient_frame(self.terms, self.estimates, self.covariance).with_columns(
+            hazard_ratio=pl.col("estimate").exp(),
+            proportional_p_value=pl.Series(self.proportional).fill_nan(None),
+        )
+
+    def __repr__(self) -> str:
+        return f"CoxFit({', '.join(self.terms)}; partial log-likelihood {self.log_likelihood:,.2f})"
+
+
+class _Partial:
+    """Efron's partial likelihood."""
+
+    def __init__(self, lives: Lives, matrix: Floats) -> None:
+        self.matrix = matrix
+        self.dead = np.flatnonzero(lives.died)[np.argsort(lives.exit[lives.died], kind="stable")]
+        self.ages = lives.exit[self.dead]
+        times, first, self.tie, ties = np.unique(
+            self.ages, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.sets = RiskSets(lives, times)
+        # Each of some tied deaths leaves a further share of them all out of its risk set.
+        self.share = (np.arange(len(self.dead)) - first[self.tie]) / ties[self.tie]
+
+    def _at_deaths(self, values: Floats) -> Floats:
+        tied = np.bincount(self.tie, values[self.dead])
+        return self.sets.total(values)[self.tie] - self.share * tied[self.tie]
+
+    def __call__(self, estimates: Floats, weights: Floats | None = None) -> Point:
+        """With `weights`, each death's part in the gradient and the information is multiplied by its own."""
+        weights = np.ones(len(self.dead)) if weights is None else weights
+        with np.errstate(all="ignore"):
+            score = estimates @ self.matrix
+            risk = np.exp(score)
+            total = self._at_deaths(risk)
+            means = np.array([self._at_deaths(risk * column) for column in self.matrix]) / total
+            hazard = self.sets.accrued(np.bincount(self.tie, weights / total))
+            hazard[self.dead] -= np.bincount(self.tie, weights * self.share / total)[self.tie]
+            information = (self.matrix * (risk * hazard)) @ self.matrix.T - (means * weights) @ means.T
+            value = float(np.sum(score[self.dead] - np.log(total)))
+        return Point(value, (self.matrix[:, self.dead] - means) @ weights, information)
+
+
+def fit_cox(lives: Lives, level: str) -> CoxFit:
+    """Fit the risk factors of a formula, with Efron's treatment of ties. FitError says why it cannot be trusted."""
+    made = design(risk_formula(level), lives.frame)
+    if made.terms[0] != INTERCEPT:
+        raise InputError("A formula of risk factors keeps its intercept. Remove `0 +` or `- 1`.")
+    terms, values = made.terms[1:], made.values(lives.frame)
+    if not terms:
+        raise FitError(f"The formula {level!r} has no term that differs between these lives.")
+    check_deaths(lives.deaths, len(terms), deaths_by_level(made, values, lives))
+    matrix = made.expand(values, len(lives)).T[1:]
+    partial = _Partial(lives, matrix - matrix.mean(axis=1, keepdims=True))
+    spread, directions, _ = spectrum(partial(np.zeros(len(terms))).information)
+    if spread[0] < 1e3 * SINGULAR:
+        raise collinear(terms, directions[:, 0])
+    summit = climb(partial, np.zeros(len(terms)))
+    if (moving := np.abs(summit.step) * np.ptp(matrix, axis=1) > 0.05).any():
+        raise unbounded([term for term, moves in zip(terms, moving, strict=True) if moves])
+    if summit.status == "stuck":
+        raise FitError(
+            f"Cox's model did not converge in {summit.iterations} iterations. Use fewer risk factors."
+        )
+    covariance = covariance_of(summit.information)
+    # The score test of each term times age, as in Grambsch and Therneau.
+    ages = partial.ages - partial.ages.mean()
+    once, twice = partial(summit.parameters, ages), partial(summit.parameters, ages**2)
+    variance = np.diag(twice.information - once.information @ covariance @ once.information)
+    with np.errstate(all="ignore"):
+        proportional = special.chdtrc(1, once.gradient**2 / variance)
+    return CoxFit(terms, summit.parameters, covariance, summit.value, proportional)

@@ -1,0 +1,136 @@
+"""How well a fitted hazard describes the lives: residuals, the battery of tests, and the financial test."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from ..arrays import Floats
+from ..fit_tests import (
+    chi_squared,
+    deviance_residuals,
+    pools,
+    resampled_ratios,
+    residual_tests,
+    verdict_frame,
+)
+from ..lives import Lives
+from .fit import SurvivalFit
+from .tally import ACTUAL, ACTUAL_AMOUNT, DECILE, EXPECTED, EXPECTED_AMOUNT, EXPOSURE, Tally, tally
+
+
+def spent_parameters(fit: SurvivalFit, by: Sequence[str] = ()) -> dict[str, float]:
+    """The parameters that were fitted to each dimension, and so come off its degrees of freedom."""
+    model = fit.model
+
+    def reading(*columns: str) -> int:
+        """The level's terms that depend on these columns alone."""
+        variables = model.level.variables
+        return sum(
+            all(set(variables[k].needs) <= set(columns) for k, _ in term) for term in model.level.columns
+        )
+
+    curve = 1 + len(model.law.age_terms) + len(model.law.own_terms)
+    by_sex = sum(term.startswith(("sex[", "age:sex[")) and term.count("[") == 1 for term in model.terms)
+    sexes = 2 if by_sex else 1
+    return {factor: reading(factor) for factor in by} | {
+        "age": curve,
+        "age of one sex": (curve + by_sex) / sexes,
+        "year": 1 + model.trend,
+        "duration": 1 + (1 if model.fading else model.selection),
+        DECILE: reading("amount", "amount_band"),
+    }
+
+
+def residuals(counted: Tally, by: Sequence[str] = ()) -> pl.DataFrame:
+    """Columns dimension, sex (null for both), cell, position, actual, expected and residual.
+
+    Along age, year, duration and amount decile, neighbours are pooled until they expect five deaths, and
+    `position` is the middle of the pool. The levels of a factor have no order, and so no position.
+    """
+    lives, frames = counted.lives, []
+    ordered = [*lives.clocks, *[DECILE] * lives.has("amount")]
+    for dimension in dict.fromkeys([*ordered, *by]):
+        labels, sums = counted.by(dimension)
+        parts = [(None, sums.sum(axis=1))]
+        if dimension == "age" and len(counted.sexes) > 1:
+            parts += zip(counted.sexes, np.moveaxis(sums, 1, 0), strict=True)
+        for sex, part in parts:
+            seen = np.flatnonzero(part[EXPOSURE] > 0)
+            pool = pools(part[EXPECTED, seen]) if dimension in ordered else np.arange(len(seen))
+            actual, expected = (np.bincount(pool, part[measure, seen]) for measure in (ACTUAL, EXPECTED))
+            ends = [(labels[seen[pool == k][0]], labels[seen[pool == k][-1]]) for k in range(len(actual))]
+            frames.append(
+                pl.DataFrame(
+                    {
+                        "dimension": dimension,
+                        "sex": sex,
+                        "cell": [str(first) if first == last else f"{first}-{last}" for first, last in ends],
+                        "position": np.mean(ends, axis=1) if dimension in ordered else None,
+                        "actual": actual,
+                        "expected": expected,
+                        "residual": deviance_residuals(actual, expected),
+                    },
+                    schema_overrides={"sex": pl.String, "position": pl.Float64},
+                )
+            )
+    return pl.concat(frames)
+
+
+def battery(cells: pl.DataFrame, spent: Mapping[str, float]) -> pl.DataFrame:
+    """The tests of each series of `residuals`: dimension, sex, cells, and the columns of a verdict."""
+    frames = []
+    for (dimension, sex), rows in cells.group_by("dimension", "sex", maintain_order=True):
+        parameters = spent.get("age of one sex" if sex else str(dimension), 1)
+        if rows["position"].null_count():
+            verdicts = verdict_frame([chi_squared(rows["residual"], parameters)])
+        else:
+            verdicts = residual_tests(rows["residual"], parameters, trend=dimension == "year")
+        labels = {
+            "dimension": pl.lit(dimension),
+            "sex": pl.lit(sex, pl.String),
+            "cells": pl.lit(rows.height, pl.Int64),
+        }
+        frames.append(verdicts.with_columns(**labels).select(*labels, *verdicts.columns))
+    return pl.concat(frames)
+
+
+def financial_test(
+    counted: Tally, *, seed: int = 0, resamples: int = 10_000, size: int = 1_000
+) -> pl.DataFrame:
+    """Actual over expected in resampled portfolios of `size` lives, by basis: ratio (in the data), median, lower
+    and upper (the central 95%)."""
+    sums = counted.by_life()
+    bases = {"lives": (ACTUAL, EXPECTED)}
+    # Where nearly all amounts are blank or zero, a resample could hold none.
+    if counted.lives.has("amount") and np.mean(sums[EXPECTED_AMOUNT] > 0) * size > 50:
+        bases["amounts"] = (ACTUAL_AMOUNT, EXPECTED_AMOUNT)
+    actual, expected = (sums[list(measures)] for measures in zip(*bases.values(), strict=True))
+    ratios = resampled_ratios(actual, expected, seed=seed, resamples=resamples, size=size)
+    lower, median, upper = np.quantile(ratios, [0.025, 0.5, 0.975], axis=1)
+    whole = actual.sum(axis=1) / expected.sum(axis=1)
+    return pl.DataFrame(
+        {"basis": list(bases), "ratio": whole, "median": median, "lower": lower, "upper": upper}
+    )
+
+
+def deviances(counted: Tally) -> Floats:
+    """Each sex's Poisson deviance over single ages."""
+    sums = counted.cells.sum(axis=3)
+    return 2 * special.kl_div(sums[ACTUAL], sums[EXPECTED]).sum(axis=1)
+
+
+def cell_log_likelihoods(counted: Tally) -> Floats:
+    """Each sex's log-likelihood on the lifetimes, for a hazard that is constant within each age and year."""
+    deaths, expected, exposure = (counted.cells[measure] for measure in (ACTUAL, EXPECTED, EXPOSURE))
+    hazard = np.divide(expected, exposure, out=np.ones_like(expected), where=exposure > 0)
+    return np.sum(special.xlogy(deaths, hazard) - expected, axis=(1, 2))
+
+
+def goodness_of_fit(fit: SurvivalFit, lives: Lives, *, by: Sequence[str] = ()) -> pl.DataFrame:
+    """The battery of tests on a fit's residuals by age, year, duration, amount decile and the factors `by`."""
+    counted = tally(lives, lambda _, own: fit.integrator(own))
+    return battery(residuals(counted, by), spent_parameters(fit, by))
