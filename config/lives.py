@@ -10,6 +10,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from .base import AgeRange, Reason, Settings, Sex, ordered
+from .files import FileFormat
+from .remote import Location
 
 # These never leave the home: no message, report or exported file shows their values.
 IDENTIFYING = ("forename", "surname", "postcode", "national_id")
@@ -18,11 +20,36 @@ AGES = ("entry_age", "exit_age", "time_observed")
 DERIVED = ("birth_year", "entry_year", "amount_band", "postcode_class", "duration")
 # Names that the exposure tables, the checks or the model formulas already give a meaning.
 TAKEN = (
-    *("source", "file", "row", "record", "life", "died", "age", "year", "intercept", "group", "reason"),
-    *("deaths", "exposure", "deaths_amount", "exposure_amount", "entry_time", "entry_duration"),
-    *("born", "entered", "start", "stop", "cutoff", "initial", "surname_sound", "season", "trend"),
-    *("days_observed", "days_to_entry", "last_age", "unreadable", "after_extract", "status_known"),
-    *("dates_missing", "dates_agree", "dummy_name", "default_birth_date", "in_force", "final"),
+    *(
+        "source",
+        "file",
+        "row",
+        "record",
+        "life",
+        "died",
+        "age",
+        "year",
+        "intercept",
+        "group",
+        "reason",
+        "rule",
+    ),
+    *("deaths", "exposure", "deaths_amount", "exposure_amount", "entry_time", "exit_time", "entry_duration"),
+    *("born", "entered", "start", "stop", "cutoff", "merged", "reported", "unreported", "season", "trend"),
+    *(
+        "since",
+        "until",
+        "own_exit",
+        "exit_status",
+        "first_spell",
+        "last_spell",
+        "in_force",
+        "last_age",
+        "mu",
+        "q",
+    ),
+    *("status_known", "death_dated", "death_fields_agree", "report_date_fits", "years_observed", "repeated"),
+    *("dummy_name", "default_birth_date", "conflict", "own"),
 )
 
 Code = Annotated[str, BeforeValidator(lambda code: str(code) if isinstance(code, bool) else code)]
@@ -139,6 +166,10 @@ class LivesSource(Settings):
 
     kind: Literal["lives"]
     """Individual records: one row a policy, a benefit or a spell."""
+    path: Location
+    """The file, a pattern for several files of one layout, an HTTP(S) address or a SQL query."""
+    format: FileFormat = FileFormat()
+    """How the files were saved, where they do not say so themselves."""
     columns: LivesColumns
     """Which column holds each field."""
     factors: Carried = {}
@@ -172,6 +203,10 @@ class LivesSource(Settings):
     def numbers(self) -> dict[str, str]:
         return _named(self.covariates)
 
+    @property
+    def has_extract_date(self) -> bool:
+        return bool(self.extract_date or self.columns.extract_date)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         columns, given = self.columns, self.model_fields_set
@@ -194,8 +229,9 @@ class LivesSource(Settings):
             "extract_date is given both as a value and as a column; keep one": (
                 self.extract_date and columns.extract_date
             ),
-            "extract_date has no effect on records given by ages; remove it": self.by_ages
-            and self.extract_date,
+            "extract_date has no effect on records given by ages; remove it": (
+                self.by_ages and self.extract_date
+            ),
             "age_unit has no effect on records given by dates; remove it": (
                 not self.by_ages and self.age_unit != "years"
             ),
@@ -218,7 +254,8 @@ class LivesSource(Settings):
         }
         seen = {*TAKEN, *DERIVED, *LivesColumns.model_fields}
         for name, header in [*self.categories.items(), *self.numbers.items()]:
-            if not re.fullmatch(r"[^\W\d]\w*", name) or name.casefold() in seen:
+            taken = name.casefold() in seen or re.search(r"(?i)_readable$|^days_from_", name)
+            if taken or not re.fullmatch(r"[^\W\d]\w*", name):
                 raise ValueError(
                     f"'{name}' cannot name a factor: it is taken, or is not letters, digits and underscores; "
                     f"give it a name of your own, as in {{my_factor: {header}}}"
@@ -239,6 +276,11 @@ class LivesSource(Settings):
                     f"correction {number} names {min(unknown)}, which is not a field of this source; "
                     f"use one of {', '.join(sorted(fields))}"
                 )
+            for name in {"id", "client_id"} & {*correction.where, *correction.set}:
+                if self.columns.mapped()[name].casefold() == (self.columns.national_id or "").casefold():
+                    raise ValueError(
+                        f"correction {number} would copy a national id into releases; choose records by row"
+                    )
         return self
 
 
@@ -271,10 +313,12 @@ class LateReporting(Settings):
 class PostcodeClasses(Settings):
     """A file that gives each postcode a class, which becomes the factor `postcode_class`."""
 
-    path: str
+    path: Location
     """The lookup file."""
+    format: FileFormat = FileFormat()
+    """How it was saved, where it does not say so itself."""
     postcode: str = "postcode"
-    """The header of its postcodes. An entry may be the start of a postcode; the longest match wins."""
+    """The header of its postcodes. An entry may be the start of a postcode, such as a district; the longest wins."""
     label: str = "class"
     """The header of its classes."""
 

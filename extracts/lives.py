@@ -1,0 +1,86 @@
+"""Individual records from a file, as typed fields. Nothing is judged here; a bad cell is only marked."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from ..actuarial.errors import InputError
+from ..config.lives import AGES, DATES, LivesSource
+from .dates import dates
+from .numbers import numbers
+from .sexes import sexes
+from .tabular import Table, read_table
+from .typed import NOTHING, Typed
+
+NUMBERS = (*AGES, "amount")
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
+
+
+def _text(table: Table, header: str) -> pl.Expr:
+    # Matched as written by databases and statistical packages: "None" and "Na" can be categories or names.
+    blanks = [word.upper() for word in NOTHING if word != "none"]
+    return pl.when(~table.text(header).is_in(blanks)).then(table.text(header))
+
+
+def _typed(table: Table, source: LivesSource) -> dict[str, Typed]:
+    """The fields whose cells can be unreadable."""
+    typed = {name: numbers(table, header) for name, header in source.numbers.items()}
+    for name, header in source.columns.mapped().items():
+        if name in (*DATES, "extract_date"):
+            typed[name] = dates(table, header)
+        elif name in NUMBERS:
+            typed[name] = numbers(table, header)
+        elif name == "sex":
+            typed[name] = sexes(table, header)
+    return typed
+
+
+def _extract_date(source: LivesSource, name: str) -> date | None:
+    if source.extract_date != "file_name":
+        return source.extract_date
+    found = {(year, month, day) for year, _, month, day in _DATE_IN_NAME.findall(Path(name).name)}
+    try:
+        (parts,) = found
+        return date(*map(int, parts))
+    except ValueError:
+        raise InputError(
+            f"{name}: the file's name does not hold exactly one date such as 2024-12-31 or 20241231. "
+            "Rename the file, or write the date itself as `extract_date`."
+        ) from None
+
+
+def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFrame, list[str]]:
+    """One file's records, and notes on how it was read. `FIELD_readable` is false where a cell was not."""
+    headers = {**source.columns.mapped(), **source.categories, **source.numbers}
+    table = read_table(path, name, source.format, expect=list(headers.values()))
+    typed = _typed(table, source)
+    fields = {
+        field: typed[field].value if field in typed else _text(table, header)
+        for field, header in headers.items()
+    }
+    if source.sex:
+        fields["sex"] = pl.lit(source.sex)
+    if source.extract_date:
+        fields["extract_date"] = pl.lit(_extract_date(source, name))
+    readable = {f"{field}_readable": ~cells.unreadable for field, cells in typed.items()}
+    return table.frame.select(pl.lit(name).alias("file"), "row", **fields, **readable), table.notes
+
+
+def status_code(text: pl.Expr) -> pl.Expr:
+    """A status as it is compared: in any letter case, and 1.0 the same as 1."""
+    return text.fill_null("").str.strip_chars().str.to_lowercase().str.strip_suffix(".0")
+
+
+def one_spelling(records: pl.LazyFrame, field: str) -> pl.Expr:
+    """A category in which `North`, `NORTH` and `north` are one level, written in its commonest way."""
+    counts = records.group_by(field).len().drop_nulls().collect(engine="streaming")
+    usual: dict[str, str] = {}
+    for text, _ in Counter(dict(sorted(counts.rows()))).most_common():
+        usual.setdefault(text.casefold(), text)
+    changes = {text: usual[text.casefold()] for text in counts[field] if text != usual[text.casefold()]}
+    return pl.col(field).replace(changes) if changes else pl.col(field)

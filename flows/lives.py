@@ -1,0 +1,188 @@
+"""Individual records: read, check, deduplicate, observe and split into exposure cells."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..config.lives import LivesSource, Observation
+from ..tasks import lives, lives_exposure
+from ..tasks.step import Result, Stored
+from ..warehouse.linking import keys_for
+from .lives_settings import carried, check_cells_by, check_observation, observation_of, sources_of
+from .run import Run, once
+
+
+@dataclass(frozen=True)
+class PortfolioLives:
+    """The observed lives of the portfolio block.
+
+    `spells`, in order of life and age: life, source, sex, entry_age, exit_age, died, entry_duration. By
+    dates also entry_time, exit_time, birth_year and entry_year. Where mapped: amount, amount_band, product,
+    postcode_class, cause, exit_status, factors and covariates. With scaling for late reports, `unreported`:
+    the years of the spell's exposure that do not count.
+
+    `cells`: source, sex, age, year, deaths, exposure, and with amounts deaths_amount and exposure_amount.
+
+    `summary`: by_ages, factors, covariates, amount_limits, lives, deaths and exposure.
+    """
+
+    spells: Stored
+    cells: Stored
+    summary: Stored
+
+
+@dataclass(frozen=True)
+class _Accepted:
+    read: dict[str, Stored]
+    linked: Stored
+    members: Stored
+
+
+def lives_preflight(run: Run) -> None:
+    """Refuse settings that the sources cannot serve, before any file is read."""
+    check_observation(run, _portfolio(run))
+
+
+@once
+def portfolio_lives(run: Run) -> PortfolioLives:
+    settings = _portfolio(run)
+    accepted, observed = _accepted(run, settings.sources, "portfolio.source"), _observed(run)
+    cells = run.step(
+        lives_exposure.exposure_cells,
+        "Split the exposure",
+        spells=observed["spells"],
+        clock=observed["clock"],
+    )["cells"]
+    run.export("exposure.csv", cells)
+    if settings.cells_by:
+        run.export("exposure_by.csv", portfolio_cells(run, settings.cells_by))
+    return PortfolioLives(observed["spells"], cells, observed["summary"])
+
+
+@once
+def portfolio_cells(run: Run, by: Sequence[str], key: str = "portfolio.cells_by") -> Stored:
+    """Exposure cells by source, sex, further factors or `duration`, age and year. `key` is blamed for a bad name."""
+    further = [name for name in by if name not in ("source", "sex", "age", "year")]
+    check_cells_by(run, _portfolio(run), further, key)
+    observed = _observed(run)
+    return run.step(
+        lives_exposure.exposure_cells_by,
+        f"Split the exposure by {', '.join(by)}",
+        spells=observed["spells"],
+        clock=observed["clock"],
+        by=further,
+    )["cells"]
+
+
+@once
+def lives_in_force(
+    run: Run, source: str | Sequence[str], date: dt.date | None = None, key: str = "solvency"
+) -> Result:
+    """The benefit records in force at the end of a date, by default the extract date.
+
+    `lives`: life, source, row, sex, age (exact), duration, amount and product (the record's own, or null),
+    birth_year, entry_year and, where mapped, the life's amount_band, postcode_class, factors and covariates.
+    `summary`: date, time (a decimal year), records, lives, amount, and the count (`quarantined`) and
+    `quarantined_amount` of the records that look in force at the extract date but were left out.
+    """
+    names = [source] if isinstance(source, str) else list(source)
+    if any(one.by_ages for one in sources_of(run, names, key).values()):
+        raise run.refuse(key, "records given by ages do not say who is in force at a date. Map their dates.")
+    settings = observation_of(run, names)
+    accepted = _accepted(run, settings.sources, key)
+    limits = _observed(run).json("summary")["amount_limits"] if run.study.portfolio else None
+    return run.step(
+        lives_exposure.select_in_force,
+        f"Find the lives in force in {' and '.join(names)}",
+        members=accepted.members,
+        linked=accepted.linked,
+        when=date,
+        birthday=settings.age_basis == "birthday",
+        bands=limits,
+    )
+
+
+def _portfolio(run: Run) -> Observation:
+    if run.study.portfolio is None:
+        raise run.refuse("portfolio", "this needs a portfolio block that names a lives source. Add one.")
+    return observation_of(run, run.study.portfolio.sources)
+
+
+@once
+def _observed(run: Run) -> Result:
+    settings = _portfolio(run)
+    sources = check_observation(run, settings)
+    used = ("source", "ages", "period", "age_basis", "late_reporting", "revaluation", "amount_bands")
+    return run.step(
+        lives_exposure.make_spells,
+        "Observe the lives",
+        members=_accepted(run, settings.sources, "portfolio.source").members,
+        by_ages=any(source.by_ages for source in sources.values()),
+        settings=Observation(**{name: getattr(settings, name) for name in used}),
+    )
+
+
+def _accepted(run: Run, names: list[str], key: str) -> _Accepted:
+    sources_of(run, names, key)
+    return _linked(run, names)
+
+
+@once
+def _linked(run: Run, names: list[str]) -> _Accepted:
+    sources, settings = sources_of(run, names, "sources"), observation_of(run, names)
+    gated = {name: _checked(run, name) for name in names}
+    records = {name: read["records"] for name, (read, _) in gated.items()}
+    fields = {field for source in sources.values() for field in source.columns.mapped()}
+    by_ages, subject = sources[names[0]].by_ages, " and ".join(names)
+    linked = run.step(
+        lives.link_lives,
+        f"Deduplicate {subject}",
+        records=records,
+        rejected={name: checked["rejected"] for name, (_, checked) in gated.items()},
+        keys=keys_for(settings.deduplicate, fields, by_ages),
+        settings=settings.deduplicate,
+        by_ages=by_ages,
+        quality=run.study.quality.of("lives_merged"),
+    )
+    run.export("quarantine.csv", linked["quarantine"])
+    run.export("duplicates.csv", linked["duplicates"])
+    run.gate(linked, f"the merged lives of {subject}")
+    lookup = settings.postcode_classes if "postcode" in fields else None
+    categories, covariates = carried(sources.values())
+    members = run.step(
+        lives.gather_members,
+        f"Gather the accepted records of {subject}",
+        records=records,
+        links=linked["links"],
+        dropped=linked["dropped"],
+        categories=categories,
+        covariates=covariates,
+        lookup=(run.file(lookup.path), lookup) if lookup else None,
+    )
+    return _Accepted(
+        {name: read["summary"] for name, (read, _) in gated.items()}, linked["summary"], members["members"]
+    )
+
+
+@once
+def _checked(run: Run, name: str) -> tuple[Result, Result]:
+    source = run.source(name, LivesSource)
+    files, quality = run.files(source.path), run.study.quality
+    period = run.study.portfolio.period if run.study.portfolio else None
+    last_day = period[1] if period and not source.has_extract_date else None
+    read = run.step(
+        lives.read_lives, f"Read {name}", files=files, name=name, source=source, last_day=last_day
+    )
+    checked = run.step(
+        lives.check_lives,
+        f"Check {name}",
+        records=read["records"],
+        name=name,
+        quality=quality.of("lives", name),
+    )
+    run.export("quarantine.csv", checked["quarantine"])
+    run.export("flagged_rows.csv", checked["warnings"])
+    run.gate(checked, f"the source {name}")
+    return read, checked

@@ -1,0 +1,208 @@
+"""Steps from accepted records to spells, exposure cells and the lives in force."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from ..actuarial.errors import InputError
+from ..actuarial.reporting_delay import share_reported
+from ..config.lives import Observation
+from ..warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
+from ..warehouse.workspace import Workspace, quoted
+from .step import Outputs, Stored, scratch, step
+
+_BANDS = 4
+_NOT_FACTORS = (
+    *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
+    *("died", "in_force", "amount", "reported", "status", "cause"),
+)
+
+
+@step
+def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Outputs:
+    late = settings.late_reporting
+    with Workspace(scratch()) as work:
+        present = open_file(work, "members", members.path)
+        _refuse_endless(work, settings)
+        opens, closes = (
+            (day_of(settings.period[0]), day_of(settings.period[1]) + 1) if settings.period else (None, None)
+        )
+        shares = _shares_reported(work, opens) if late and late.method == "scale" else np.zeros(0)
+        clock = Clock(by_ages, settings.age_basis == "birthday", np.cumsum(1 - shares[::-1])[::-1].tolist())
+        clock.install(work)
+        lowest, highest = settings.ages or (None, None)
+        work.transform(
+            "lives_spells",
+            lowest_age=lowest,
+            highest_age=highest,
+            opens=opens,
+            closes=closes,
+            drop_months=late.months if late else None,
+            revaluation=settings.revaluation,
+        )
+        if clock.unreported:
+            work.transform("lives_late_spells", recent=float(np.argmax(shares >= 0.99)))
+        limits = _limits(work, "spells", settings.amount_bands) if "amount" in present else None
+        fields = ", ".join(_spell_fields(present, clock, limits))
+        path = work.save("spells", f"SELECT {fields} FROM {'late_spells' if clock.unreported else 'spells'}")
+        fates = work.frame("""
+            SELECT source, fate, death_fate, count(*) AS rows, count(*) FILTER (died) AS deaths,
+                   coalesce(sum(amount), 0) AS amount
+            FROM fates GROUP BY ALL ORDER BY ALL""")
+        if fates.filter(fate="used").is_empty():
+            raise InputError(_nothing_observed(work, by_ages))
+        open_file(work, "saved", path)
+        summary = _summary(work, pl.read_parquet_schema(path)) | {"by_ages": by_ages, "amount_limits": limits}
+    return {
+        "spells": path,
+        "summary": summary,
+        "clock": asdict(clock),
+        "fates": fates,
+        "delays": pl.DataFrame({"days": np.arange(len(shares)), "reported": shares}),
+    }
+
+
+def _refuse_endless(work: Workspace, settings: Observation) -> None:
+    source, count = work.row("SELECT min(source), count(*) FROM members WHERE isinf(stop)")
+    if count and not settings.period:
+        raise InputError(
+            f"sources.{source}: {count:,} records have no exit date, and nothing says until when they were in "
+            "force. Give the source an extract_date, or the portfolio a period."
+        )
+
+
+def _nothing_observed(work: Workspace, by_ages: bool) -> str:
+    youngest, oldest, first, last = work.row("""
+        SELECT min(exact_age(born, start)), max(exact_age(born, stop)), min(start), max(stop)
+        FROM (SELECT born, start, CASE WHEN isinf(stop) THEN start ELSE stop END AS stop FROM members)""")
+    if youngest is None:
+        return "Every record is quarantined, so nothing is observed. See quarantine.csv."
+    years = "" if by_ages else f" and the years {date_of(first).year} to {date_of(last).year}"
+    return (
+        f"portfolio: no record is observed. The records cover the ages {youngest:.0f} to {oldest:.0f}{years}. "
+        "Check portfolio.ages, portfolio.period and the sources' columns."
+    )
+
+
+def _shares_reported(work: Workspace, opens: float | None) -> np.ndarray:
+    """From one delay a life. Deaths before the period may show the habits of an older administration."""
+    delays = work.frame(f"""
+        SELECT min(reported - floor(stop))::BIGINT AS delay, max(cutoff - 1 - floor(stop))::BIGINT AS time_left
+        FROM members WHERE died AND reported IS NOT NULL AND stop >= {-1e9 if opens is None else opens}
+        GROUP BY life""")
+    return share_reported(delays["delay"].to_numpy(), delays["time_left"].to_numpy())
+
+
+def _limits(work: Workspace, view: str, bands: int | list[float] | None) -> list[float]:
+    return bands if isinstance(bands, list) else band_limits(work, view, bands or _BANDS)
+
+
+def _factors(present: list[str]) -> list[str]:
+    return [quoted(name) for name in present if name not in _NOT_FACTORS]
+
+
+def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) -> list[str]:
+    optional = {
+        "calendar_time(start) AS entry_time, calendar_time(stop) AS exit_time": not clock.by_ages,
+        "(lost(cutoff - stop) - lost(cutoff - start)) / year_length() AS unreported": clock.unreported,
+        "CASE WHEN died THEN cause END AS cause": "cause" in present,
+        "CASE WHEN own_exit THEN status END AS exit_status": "status" in present,
+        "amount": "amount" in present,
+    }
+    return [
+        "life, source, sex, exact_age(born, start) AS entry_age, exact_age(born, stop) AS exit_age, died",
+        "round((start - entered) / year_length(), 11) AS entry_duration",
+        *(sql for sql, wanted in optional.items() if wanted),
+        *derived_fields(clock.by_ages, limits),
+        *_factors(present),
+        "born, entered, start, stop, cutoff, last_spell",
+    ]
+
+
+def _summary(work: Workspace, schema: dict[str, pl.DataType]) -> dict:
+    counted = work.frame("""
+        SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths,
+               fsum(clock(stop, cutoff) - clock(start, cutoff)) / year_length() AS exposure,
+               coalesce(fsum(amount) FILTER (died), 0) AS deaths_amount,
+               coalesce(fsum(amount * (clock(stop, cutoff) - clock(start, cutoff))), 0) / year_length() AS exposure_amount
+        FROM saved""").row(0, named=True)
+    hidden = {*_NOT_FACTORS, "exit_status", "last_spell", "unreported"} - {"source", "sex", "amount"}
+    named = [name for name in schema if name not in hidden and name not in _TIMES]
+    return counted | {
+        "factors": [name for name in named if schema[name] == pl.String],
+        "covariates": [name for name in named if schema[name] != pl.String],
+    }
+
+
+_TIMES = ("entry_age", "exit_age", "entry_time", "exit_time", "entry_duration")
+
+
+def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:
+    time = Clock(**clock.json())
+    with Workspace(scratch()) as work:
+        time.install(work)
+        present = open_file(work, "spells", spells.path)
+        cells = split(work, time, ["source", "sex", *by])
+    if "amount" not in present:
+        return cells.drop("deaths_amount", "exposure_amount")
+    return cells
+
+
+@step(loads={"cells": "exposure"})
+def exposure_cells(spells: Stored, clock: Stored) -> Outputs:
+    return {"cells": _cells(spells, clock, [])}
+
+
+@step
+def exposure_cells_by(spells: Stored, clock: Stored, by: list[str]) -> Outputs:
+    return {"cells": _cells(spells, clock, by)}
+
+
+@step
+def select_in_force(
+    members: Stored,
+    linked: Stored,
+    when: date | None,
+    birthday: bool,
+    bands: int | list[float] | None,
+) -> Outputs:
+    with Workspace(scratch()) as work:
+        present = open_file(work, "members", members.path)
+        Clock(birthday=birthday).install(work)
+        source, cutoff = work.row(
+            "SELECT coalesce(arg_min(source, cutoff), min(source)), min(cutoff) FROM members"
+        )
+        if when is None and cutoff is None:
+            raise InputError(f"sources.{source}: give an extract_date, or a date for the valuation.")
+        end = day_of(when) + 1 if when else cutoff
+        if cutoff is not None and end > cutoff:
+            raise InputError(
+                f"sources.{source}: the extract ends on {date_of(cutoff - 1)}, so it cannot say who is in force on "
+                f"{when}. Value on the extract date at the latest, or use a later extract."
+            )
+        work.transform("lives_in_force", valued_at=end)
+        limits = _limits(work, "in_force", bands) if "amount" in present else None
+        fields = [
+            f"life, own.source, own.row, sex, exact_age(born, {end}::DOUBLE) AS age",
+            f"({end}::DOUBLE - entered) / year_length() AS duration, own.amount, own.product",
+            *derived_fields(False, limits),
+            *_factors([name for name in present if name != "product"]),
+        ]
+        path = work.save("lives", f"SELECT {', '.join(fields)} FROM in_force")
+        summary = work.frame(f"""
+            SELECT calendar_time({end}::DOUBLE) AS time, count(*) AS records, count(*) FILTER (last_spell) AS lives,
+                   fsum(own.amount) AS amount
+            FROM in_force""").row(0, named=True)
+    if not summary["lives"]:
+        raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. Choose another date.")
+    left_out = linked.json()["quarantined_in_force"]
+    summary |= {
+        "date": date_of(end - 1),
+        "quarantined": left_out["rows"],
+        "quarantined_amount": left_out["amount"],
+    }
+    return {"lives": path, "summary": summary}

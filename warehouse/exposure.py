@@ -1,0 +1,106 @@
+"""From accepted records to spells, exposure cells and the lives in force."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from pathlib import Path
+
+import polars as pl
+
+from ..extracts.staging import YEAR
+from .workspace import Workspace, parquet, quoted
+
+_EPOCH = date(1970, 1, 1)
+_OPTIONAL = {
+    "amount": "DOUBLE",
+    "reported": "DOUBLE",
+    **dict.fromkeys(["status", "cause", "product"], "VARCHAR"),
+}
+_DURATIONS = 10_000  # More years than lie between any two dates, so a class and a duration share one number.
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How time is counted. `unreported[k]` is the days of exposure lost up to k days before the cutoff."""
+
+    by_ages: bool = False
+    birthday: bool = False
+    unreported: list[float] = field(default_factory=list)
+
+    def install(self, work: Workspace) -> None:
+        work.transform(
+            "lives_time",
+            year_length=1.0 if self.by_ages else YEAR,
+            birthday=self.birthday,
+            scaled=bool(self.unreported),
+            unreported=self.unreported,
+        )
+
+
+def day_of(when: date) -> float:
+    return float((when - _EPOCH).days)
+
+
+def date_of(day: float) -> date:
+    return _EPOCH + timedelta(days=int(day // 1))
+
+
+def open_file(work: Workspace, view: str, path: Path) -> list[str]:
+    """Make a view of members or spells, with nulls for the optional fields. Return the file's own columns."""
+    present = work.columns(f"(FROM {parquet(path)})")
+    absent = "".join(f", NULL::{kind} AS {name}" for name, kind in _OPTIONAL.items() if name not in present)
+    work.run(f"CREATE VIEW {view} AS SELECT *{absent} FROM {parquet(path)}")
+    return present
+
+
+def band_limits(work: Workspace, view: str, bands: int) -> list[float]:
+    """Limits, to three figures, that put about equally many lives in each band. Equal limits become one."""
+    shares = [number / bands for number in range(1, bands)]
+    lowest, limits = work.row(
+        f"SELECT min(amount), quantile_disc(amount, {shares}) FROM {view} WHERE last_spell"
+    )
+    return sorted({limit for limit in (float(f"{exact:.3g}") for exact in limits or []) if limit > lowest})
+
+
+def derived_fields(by_ages: bool, limits: Sequence[float] | None) -> list[str]:
+    """SQL for the fields that spells and lives in force share. `limits` is None where there are no amounts."""
+    fields = [] if by_ages else ["year(date_of(born)) AS birth_year", "year(date_of(entered)) AS entry_year"]
+    if limits is not None:
+        band = "".join(f" + (amount >= '{limit!r}'::DOUBLE)::INTEGER" for limit in limits)
+        fields.append(f"CASE WHEN amount IS NOT NULL THEN (1{band})::VARCHAR END AS amount_band")
+    return fields
+
+
+def split(work: Workspace, clock: Clock, by: Sequence[str]) -> pl.DataFrame:
+    """Deaths and exposure of the view `spells`, by lives and amounts, for the columns `by`, age and year."""
+    named = [quoted(name) for name in by if name != "duration"]
+    same = " AND ".join(f"s.{name} IS NOT DISTINCT FROM c.{name}" for name in named)
+    work.run(f"""
+        CREATE TABLE classes AS
+        SELECT *, row_number() OVER (ORDER BY {", ".join(named)}) AS "class number"
+        FROM (SELECT DISTINCT {", ".join(named)} FROM spells);
+        CREATE VIEW classed AS
+        SELECT "class number" AS class, born, entered, start, stop, cutoff, died, s.amount
+        FROM spells s JOIN classes c ON {same}""")
+    if "duration" in by:
+        work.transform("lives_durations")
+        pieces = f"SELECT * REPLACE (class * {_DURATIONS} + duration AS class) FROM by_duration"
+        number, extra = (
+            f"cells.class // {_DURATIONS}",
+            {"duration": f"cells.class % {_DURATIONS} AS duration"},
+        )
+    else:
+        pieces, number, extra = "FROM classed", "cells.class", {}
+    work.run(f"CREATE VIEW pieces AS {pieces}")
+    if clock.by_ages:
+        work.transform("lives_cells_by_ages")
+    else:
+        first, last = work.row("SELECT year(date_of(min(start))), year(date_of(max(stop))) FROM spells")
+        work.transform("lives_cells_by_dates", first_year=first, last_year=last)
+    labels = ", ".join(extra.get(name, f"classes.{quoted(name)}") for name in by)
+    return work.frame(f"""
+        SELECT {labels}, cells.* EXCLUDE (class)
+        FROM cells JOIN classes ON "class number" = {number}
+        ORDER BY ALL""")

@@ -1,0 +1,11 @@
+-- Deaths and exposure by class and age, from `pieces` (class, start, stop, died, amount) given by ages.
+-- A death at an exact whole age belongs to the year of age that it ends, as risk sets are (entry, exit].
+
+CREATE OR REPLACE TABLE cells AS
+SELECT class, age, NULL::BIGINT AS year,
+       count(*) FILTER (died AND stop <= age + 1) AS deaths,
+       sum(least(stop, age + 1) - greatest(start, age)) AS exposure,
+       sum(amount * (died AND stop <= age + 1)::INTEGER) AS deaths_amount,
+       sum(amount * (least(stop, age + 1) - greatest(start, age))) AS exposure_amount
+FROM (SELECT *, unnest(range(floor(start)::BIGINT, ceil(stop)::BIGINT)) AS age FROM pieces)
+GROUP BY class, age;

@@ -1,0 +1,16 @@
+-- `classed` spells, cut at each whole year since the life's first entry. Duration 0 is the first year.
+
+CREATE VIEW by_duration AS
+WITH anniversaries AS (
+    SELECT *,
+           whole_years(start - entered) AS first_duration,
+           greatest(first_duration, ceil((stop - entered) / year_length() - 1e-11) - 1)::SMALLINT AS last_duration,
+           unnest(range(first_duration, last_duration + 1)) AS duration
+    FROM classed
+)
+SELECT * EXCLUDE (first_duration, last_duration) REPLACE (
+    CASE WHEN duration = first_duration THEN start ELSE round(entered + duration * year_length(), 11) END AS start,
+    CASE WHEN duration = last_duration THEN stop ELSE round(entered + (duration + 1) * year_length(), 11) END AS stop,
+    died AND duration = last_duration AS died
+)
+FROM anniversaries;

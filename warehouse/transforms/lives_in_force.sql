@@ -1,0 +1,22 @@
+-- The records of `members` that are in force until a time. Variable: valued_at, the end of a day.
+
+CREATE VIEW covering AS
+FROM members WHERE start < getvariable('valued_at') AND stop >= getvariable('valued_at');
+
+-- As in its spells, a life sums its amounts and takes its risk factors from its largest record.
+CREATE TABLE merged_lives AS
+SELECT * REPLACE (sum(amount ORDER BY record) OVER (PARTITION BY life) AS amount)
+FROM covering
+WHERE merged
+QUALIFY row_number() OVER (PARTITION BY life ORDER BY covering.amount DESC NULLS LAST, record) = 1;
+
+-- `amount` is the life's; `own` holds what belongs to the record.
+CREATE VIEW in_force AS
+SELECT *, true AS last_spell, {source: source, row: row, amount: amount, product: product} AS own
+FROM covering
+WHERE NOT merged
+UNION ALL (
+    SELECT l.*, l.record = r.record, {source: r.source, row: r.row, amount: r.amount, product: r.product}
+    FROM covering r JOIN merged_lives l USING (life)
+    ORDER BY life, r.record
+);
