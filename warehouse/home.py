@@ -5,14 +5,18 @@ from __future__ import annotations
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from ..actuarial.errors import InputError
+from ..actuarial.errors import GateError, InputError
+from . import log, releases, runs
 from .database import MIGRATIONS, Connection, connect, migrate, pending_migrations
-from .store import Store
+from .log import Entry
+from .publishing import settle
+from .runs import RunRecord
+from .store import Store, flush_to_disk
 
 LOCK_SECONDS = 600
 
@@ -26,6 +30,8 @@ class Home:
         self.raw = Store(self.folder / "raw")
         self.results = Store(self.folder / "results")
         self.releases = self.folder / "releases"
+        self.pending = self.folder / "pending"
+        self._head = self.folder / "log-head.txt"
         self._lock = FileLock(self.folder / "warehouse.lock", timeout=LOCK_SECONDS)
         if not create and not self.path.exists():
             raise InputError(
@@ -42,6 +48,7 @@ class Home:
             if pending:
                 with connect(self.path) as connection:
                     migrate(connection, pending)
+            settle(self)
 
     def _create(self) -> None:
         if any(self.releases.glob("*/*/manifest.json")):
@@ -81,6 +88,53 @@ class Home:
             connection.begin()
             yield connection
             connection.commit()
+            # The work is stored by now, whatever happens to this note.
+            with suppress(OSError):
+                self._note_head(connection)
+
+    def _note_head(self, connection: Connection) -> None:
+        """A copy outside the warehouse shows a tail cut off the log. Once it does, it is left to go on showing it."""
+        noted, (_, head) = self._noted_head(), log.head(connection)
+        if noted != head and (noted == log.START or log.holds(connection, noted)):
+            draft = self._head.with_suffix(".new")
+            draft.write_text(f"{head}\n", encoding="ascii")
+            flush_to_disk(draft)
+            draft.replace(self._head)
+
+    def _noted_head(self) -> str:
+        return (
+            self._head.read_text(encoding="ascii", errors="replace").strip()
+            if self._head.exists()
+            else log.START
+        )
+
+    def log_faults(self, entries: list[Entry]) -> list[str]:
+        cut = self._noted_head() not in {log.START, *(entry.hash for entry in entries)}
+        tail = (
+            f"The audit log lacks the entry that {self._head.name} names: its end was cut off or rewritten."
+        )
+        return log.chain_faults(entries) + [tail] * cut
+
+    def entries(self) -> list[Entry]:
+        with self.read() as connection:
+            return log.entries(connection)
+
+    def trusted_entries(self) -> list[Entry]:
+        """The log, for a decision that must not rest on an altered one."""
+        with self.locked():
+            entries = self.entries()
+            if faults := self.log_faults(entries):
+                raise GateError(
+                    f"{faults[0]} Run `graduant audit verify`, and restore the home from a backup."
+                )
+        return entries
+
+    def run(self, reference: str) -> RunRecord:
+        """A run by its id, or the run behind a release."""
+        with self.read() as connection:
+            if releases.is_reference(reference):
+                reference = releases.find(log.entries(connection), reference).facts["run"]
+            return runs.find(connection, reference)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

@@ -7,7 +7,8 @@ from dataclasses import astuple, dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
-from .database import Connection, insert
+from ..actuarial.errors import GateError
+from .database import Connection, insert, literal
 from .store import sha256_of, to_json
 
 START = "0" * 64
@@ -30,7 +31,12 @@ class Entry:
 
     @property
     def facts(self) -> dict[str, Any]:
-        return json.loads(self.details)
+        try:
+            return json.loads(self.details)
+        except ValueError:
+            raise GateError(
+                f"Entry {self.sequence} of the audit log is damaged. Run `graduant audit verify`."
+            ) from None
 
     def expected_hash(self) -> str:
         """The SHA-256 of the other fields as a compact, ASCII JSON array."""
@@ -47,6 +53,23 @@ def head(connection: Connection) -> tuple[int, str]:
         "SELECT sequence, hash FROM audit_log ORDER BY sequence DESC LIMIT 1"
     ).fetchone()
     return (last[0], last[1]) if last else (0, START)
+
+
+def holds(connection: Connection, hash_: str) -> bool:
+    return connection.execute(f"SELECT 1 FROM audit_log WHERE hash = {literal(hash_)}").fetchone() is not None
+
+
+def chain_faults(entries: list[Entry]) -> list[str]:
+    faults, sequence, previous = [], 0, START
+    for entry in entries:
+        if entry.sequence != sequence + 1:
+            faults.append(f"Entry {sequence + 1} of the audit log is missing.")
+        elif entry.previous_hash != previous:
+            faults.append(f"Entry {entry.sequence} of the audit log does not follow from the one before it.")
+        if entry.hash != entry.expected_hash():
+            faults.append(f"Entry {entry.sequence} of the audit log was edited or moved.")
+        sequence, previous = entry.sequence, entry.hash
+    return faults
 
 
 def append(connection: Connection, actor: str, action: str, subject: str, **facts: Any) -> Entry:

@@ -1,0 +1,64 @@
+"""The files of a release."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from ..warehouse.home import Home
+from ..warehouse.runs import RunRecord
+from .blocks import figure
+from .outputs import run_files
+from .rates import nearest_year
+from .workbook import workbook
+from .xtbml import xtbml_files
+
+# The versions of a table that a run can write, and what each is called.
+TABLES = {
+    "table.csv": "",
+    "table_first_order.csv": "first order",
+    "table_select.csv": "select",
+    "table_select_first_order.csv": "select, first order",
+}
+
+
+def title_of(record: RunRecord) -> str:
+    return f"{record.study} (synthetic data)" if record.synthetic else record.study
+
+
+def tables_of(record: RunRecord, home: Home) -> dict[str, pl.DataFrame]:
+    return {TABLES[name]: rows.frame() for name in TABLES if (rows := record.rows(name, home.results))}
+
+
+def exchange_files(
+    record: RunRecord, home: Home, release: str, years: Sequence[int], cohorts: Sequence[int]
+) -> dict[str, bytes]:
+    """XTbML of the ultimate rates. By default, for the table's year that is nearest to the run's."""
+    files = {}
+    for version, rows in tables_of(record, home).items():
+        if "select" in version:
+            continue
+        lines = [{"year": year} for year in years] + [{"cohort": cohort} for cohort in cohorts]
+        title, prefix = f"{title_of(record)} {version}".strip(), version and f"{version.replace(' ', '-')}-"
+        for line in lines or [{"year": nearest_year(rows, int(record.started_at[:4]))}]:
+            made = xtbml_files(rows, title, f"Release {release}, from run {record.id}", **line)
+            files |= {prefix + name: content for name, content in made.items()}
+    return files
+
+
+def release_files(record: RunRecord, home: Home, release: str, reason: str) -> dict[str, bytes]:
+    files = run_files(record, home)
+    for name in record.outputs:
+        if rows := record.rows(name, home.results):
+            files[name.replace(".csv", ".parquet")] = rows.path.read_bytes()
+    if tables := tables_of(record, home):
+        about = {"Table": title_of(record), "Release": release, "Reason": reason, "Run": record.id}
+        about["State"] = "A release never changes, so its approval is not shown here: see `graduant tables`."
+        about |= {line["label"]: figure(line) for line in record.headlines if line["chapter"] == "table"}
+        files["table.xlsx"] = workbook(about, tables)
+        files |= {
+            f"xtbml/{name}": content
+            for name, content in exchange_files(record, home, release, [], []).items()
+        }
+    return files

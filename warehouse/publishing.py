@@ -1,0 +1,91 @@
+"""Put a release in place, whole or not at all.
+
+Its files wait in `pending` until the log names them. The log entry is the moment of publication: whoever next
+opens the home finishes a release that was logged and discards one that was not.
+"""
+
+from __future__ import annotations
+
+import shutil
+import stat
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+from ..actuarial.errors import GateError
+from . import log, releases
+from .releases import MANIFEST, Release
+from .runs import RunRecord
+from .store import flush_to_disk, sha256_of, to_json
+
+if TYPE_CHECKING:
+    from .home import Home
+
+FORMAT = 1
+
+
+def propose(
+    home: Home, record: RunRecord, actor: str, reason: str, build: Callable[[str], Mapping[str, bytes]]
+) -> Release:
+    """`build` gives the files, by name, for the release's id."""
+    with home.locked():
+        settle(home)
+        entries = home.trusted_entries()
+        version = len(releases.of_table(entries, record.study)) + 1
+        name = releases.release_id(record.study, version)
+        if (home.releases / name).exists():
+            raise GateError(
+                f"{home.releases / name} exists, but the audit log does not know it. Run `graduant audit verify`."
+            )
+        files = dict(build(name))
+        facts = {"table": record.study, "version": version, "run": record.id, "synthetic": record.synthetic}
+        manifest = {
+            "format": FORMAT,
+            "release": name,
+            **facts,
+            "proposed_by": actor,
+            "proposed_at": log.now(),
+            "reason": reason,
+            "code": record.code,
+            "inputs": [file for group in record.inputs.values() for file in group],
+            "log_head": {"sequence": entries[-1].sequence, "hash": entries[-1].hash},
+            "files": {path: sha256_of(content) for path, content in files.items()},
+        }
+        files[MANIFEST] = to_json(manifest, indent=2).encode()
+        sha256 = sha256_of(files[MANIFEST])
+        try:
+            for path, content in files.items():
+                draft = home.pending / sha256[:16] / path
+                draft.parent.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(content)
+                flush_to_disk(draft)
+            with home.write() as connection:
+                entry = log.append(
+                    connection,
+                    actor,
+                    "propose",
+                    name,
+                    **facts,
+                    basis=record.basis,
+                    manifest=sha256,
+                    reason=reason,
+                )
+        finally:
+            settle(home)
+    return Release([entry])
+
+
+def settle(home: Home) -> None:
+    """Call it with the home locked."""
+    if not (waiting := list(home.pending.glob("*/"))):
+        return
+    logged = {release.facts["manifest"][:16]: release for release in releases.releases(home.entries())}
+    for folder in waiting:
+        if folder.name not in logged:
+            shutil.rmtree(folder)
+            continue
+        for path in folder.rglob("*"):
+            if path.is_file():
+                path.chmod(stat.S_IMODE(path.stat().st_mode) & ~0o222)
+        target = home.releases / logged[folder.name].id
+        target.parent.mkdir(parents=True, exist_ok=True)
+        folder.rename(target)
