@@ -104,7 +104,9 @@ def observed_life_table(
     rows = np.arange(len(ages)) if starts is None else _group_starts(ages, starts)
     if open_age is not None:
         if open_age not in ages:
-            raise InputError(f"No age group starts at {open_age}, so the open group cannot. Choose one that does.")
+            raise InputError(
+                f"No age group starts at {open_age}, so the open group cannot. Choose one that does."
+            )
         rows = np.append(rows[ages[rows] < open_age], np.searchsorted(ages, open_age))
     if (missing := ~np.isfinite(counts).all(axis=0)).any():
         raise InputError(f"Deaths or exposure are missing at age {ages[missing][0]}. Choose another year.")
@@ -114,7 +116,10 @@ def observed_life_table(
         died, lived = np.add.reduceat(counts, rows, axis=1)
     if not died[-1] > 0:
         raise InputError("A life table needs some deaths. Choose another year.")
-    shares = [(fractions or {}).get(age, a) for age, a in zip(ages[rows], default_fractions(ages[rows]), strict=True)]
+    shares = [
+        (fractions or {}).get(age, a)
+        for age, a in zip(ages[rows], default_fractions(ages[rows]), strict=True)
+    ]
     return life_table(ages[rows], died / lived, fractions=shares)
 
 

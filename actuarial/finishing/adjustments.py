@@ -192,7 +192,9 @@ def with_selection(
         raise InputError("Give a positive selection factor for every duration, at every age of their range.")
     if ages is not None:
         by_age = np.where(((table.ages >= ages[0]) & (table.ages <= ages[1]))[:, None], by_age, np.nan)
-    ultimate = np.where(np.isinf(table.mu)[..., None] | np.isnan(by_age)[:, None], np.nan, table.mu[..., None])
+    ultimate = np.where(
+        np.isinf(table.mu)[..., None] | np.isnan(by_age)[:, None], np.nan, table.mu[..., None]
+    )
     if np.isnan(ultimate).all():
         raise InputError("No age of the table would have a select rate. Widen the selection's ages.")
     return replace(table, select_mu=_scaled(table, ultimate, by_age[:, None, :], "Selection"))

@@ -38,9 +38,9 @@ def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
         final=is_ultimate & (age == age.max().over(TABLE)),
         age_ratio=pl.when(is_ultimate, age > ADULT_AGE).then((q / q.shift(1)).over(column)),
         join_step=pl.when(is_ultimate, age == pl.col("join_age") + 1, step.is_finite()).then(step),
-        sex_gap=(q.filter(pl.col("sex") == "male").first() - q.filter(pl.col("sex") == "female").first()).over(
-            "version", "group", "duration", "age", "year"
-        ),
+        sex_gap=(
+            q.filter(pl.col("sex") == "male").first() - q.filter(pl.col("sex") == "female").first()
+        ).over("version", "group", "duration", "age", "year"),
     )
     if base_year is None:
         crossed = {"ages_cross": pl.lit(None, pl.Int64), "sexes_cross": pl.lit(None, pl.Int64)}

@@ -61,8 +61,14 @@ def table_values(
             found = {
                 "life_expectancy": long.life_expectancy(**life),
                 "curtate_life_expectancy": long.life_expectancy(**life, curtate=True),
-                **{name: long.annuity(**life, interest=interest, **terms) for name, terms in annuities.items()},
-                **{name: long.assurance(**life, interest=interest, **terms) for name, terms in assurances.items()},
+                **{
+                    name: long.annuity(**life, interest=interest, **terms)
+                    for name, terms in annuities.items()
+                },
+                **{
+                    name: long.assurance(**life, interest=interest, **terms)
+                    for name, terms in assurances.items()
+                },
             }
             beyond = outliving(table, age, year) if basis == "cohort" and year is not None else 0.0
             rows += [(measure, basis, age, year, value, beyond) for measure, value in found.items()]

@@ -1,0 +1,62 @@
+"""The report's section on life tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..warehouse.steps import Result
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .table import HEADLINE_AGE, MOST_CURVES
+
+MOST_TABLES = 12
+_COLUMNS = ("age", "width", "m", "a", "q", "l", "d", "L", "T", "e")
+_FORMATS = {"width": ".0f", "m": ".6f", "a": ".3f", "q": ".6f", "e": ".2f", **dict.fromkeys("ldLT", ",.0f")}
+
+
+def life_table_section(result: Result) -> Section:
+    from .charts import Line, chart
+
+    rows = result.frame("life_tables")
+    observed = rows["rates"][0] == "observed"
+    parts: dict[Any, Any] = rows.partition_by("sex", "group", "basis", "year", as_dict=True)
+    tables, marks, headlines = [], [], []
+    for (sex, group, basis, year), part in parts.items():
+        label = ", ".join(
+            filter(None, (sex, group, year and (f"born {year}" if basis == "cohort" else str(year))))
+        )
+        finest = part.filter(form=part["form"][0])
+        marks.append(Line(label, finest["age"], finest["l"]))
+        abridged = part.filter(form="abridged").select(_COLUMNS)
+        table = Table(
+            f"Abridged {basis} life table", abridged, _FORMATS, {name: name for name in _COLUMNS[2:]}
+        )
+        tables.append(Details(f"{basis.capitalize()}: {label}", [table]))
+        if observed and basis == "period" and year == rows.filter(basis="period")["year"].max():
+            headlines += [
+                Headline(
+                    f"life_expectancy.observed.{sex}.{age}",
+                    f"Observed life expectancy, {label}, at {age}",
+                    e,
+                    unit="years",
+                )
+                for age, e in finest.select("age", "e").drop_nulls().rows()
+                if age in (0, HEADLINE_AGE)
+            ]
+    rates = "observed deaths over exposure" if observed else "the second-order ultimate rates"
+    blocks: list[Block] = [
+        Text(
+            f"From {rates}. Of l lives at the start of an age group, d die in it, having lived a share a of it; m is "
+            "the death rate and q the probability; L and T are the years lived in the group and from it on; e is the "
+            "life expectancy. Every table, complete and abridged, is in life_tables.csv."
+        ),
+        *(Verdict(note, "warn") for note in result.json("notes")[:MOST_TABLES]),
+        chart(
+            "Survivors",
+            "Each curve starts with 100,000 lives at its first age. The further right it falls, the longer they live.",
+            marks[:MOST_CURVES],
+            x="Age",
+            y="Lives",
+        ),
+        *tables[:MOST_TABLES],
+    ]
+    return Section("table", "Life tables", blocks, headlines)
