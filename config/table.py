@@ -212,7 +212,7 @@ class Table(Settings):
     first_year: Year | None = None
     """The table's first year; by default the first with rates."""
     last_year: Year | None = None
-    """The table's last year. By default it runs until every life in the year of the values has reached the final age."""
+    """The table's last year. By default, late enough for a life of any age in the year of the values."""
     values: Values = Field(default_factory=Values)
     """What to value on the table."""
     life_tables: LifeTables = Field(default_factory=LifeTables)

@@ -244,8 +244,8 @@ def values_section(values: Stored, settings: Values) -> Section:
     attention = []
     if (worst := main.sort("outliving", maintain_order=True).row(-1, named=True))["outliving"] > OUTLIVING:
         note = (
-            f"Of the {worst['sex']}s aged {worst['age']}, {worst['outliving']:.0%} outlive the table's last year. Their "
-            "cohort values hold that year's rates from then on, and so leave out any later improvement."
+            f"Of the {worst['sex']}s aged {worst['age']}, {worst['outliving']:.0%} outlive the table's last year. "
+            "Their cohort values hold that year's rates from then on, and so leave out any later improvement."
         )
         blocks.append(
             Verdict(f"{note} Raise table.last_year, or see the column outliving of values.csv.", "warn")
