@@ -36,13 +36,11 @@ def tables_by_group(rates: Frame) -> dict[Group, MortalityTable]:
     return {(sex, group): MortalityTable.from_frame(rows) for (sex, group), rows in parts.items()}
 
 
-def lattice(mu: Floats, dated: bool) -> Floats:
+def lattice(mu: Floats) -> Floats:
     """Sum hazards [group, age, year, ...] along diagonals, up to each whole age and year."""
     groups, ages, years, *batch = mu.shape
-    sums = np.zeros((groups, ages + 1, years + dated, *batch))
-    if not dated:
-        np.cumsum(mu, axis=1, out=sums[:, 1:])
-        return sums
+    sums = np.empty((groups, ages + 1, years + 1, *batch))
+    sums[:, 0] = sums[:, :, 0] = 0
     for age in range(ages):
         np.add(sums[:, age, :-1], mu[:, age], out=sums[:, age + 1, 1:])
     return sums
@@ -54,7 +52,7 @@ class Basis:
 
     groups: tuple[Group, ...]
     ages: Ints
-    years: Ints | None
+    years: Ints
     mu: Floats
     """By group, age and year; zero from a group's final age on."""
     first_ages: Ints
@@ -90,7 +88,7 @@ class Basis:
             layers = [
                 table.hazard(
                     np.clip(ages, table.ages[0], table.ages[-1])[:, None],
-                    None if years is None else years[None, :],
+                    years[None, :],
                     duration,
                 )
                 for table in every
@@ -120,19 +118,18 @@ class Basis:
         select = None if self.select_mu is None else changed(self.select_mu)
         return replace(self, mu=changed(self.mu), select_mu=select)
 
-    def shifted(self, change: Floats) -> Basis:
-        """Add the same change to the ultimate and the select hazards."""
-        select = None if self.select_mu is None else self.select_mu + change
-        return replace(self, mu=self.mu + change, select_mu=select)
+    def between(self, age: int, last_year: int) -> Basis:
+        """The same without the younger ages and later years, which no policy needs."""
+        cells = np.s_[..., max(age - int(self.ages[0]), 0) :, : last_year - int(self.years[0]) + 1]
+        select = None if self.select_mu is None else self.select_mu[cells].copy()
+        ages, years = self.ages[cells[1]], self.years[cells[2]]
+        return replace(self, ages=ages, years=years, mu=self.mu[cells].copy(), select_mu=select)
 
     def corners(self, ages: Floats, times: Floats) -> list[tuple[Ints, Ints, Floats]]:
         """Lattice rows, columns and weights for lives now aged `ages`, after `times` years."""
         height = np.clip(ages - self.ages[0] + times, 0, len(self.ages))
         row = np.minimum(height.astype(np.int64), len(self.ages) - 1)
         up = height - row
-        if self.years is None:
-            column = np.zeros((1,) * row.ndim, dtype=np.int64)
-            return [(row, column, 1 - up), (row + 1, column, up)]
         width = np.clip(self.time - self.years[0] + times, 0, len(self.years))
         column = np.minimum(width.astype(np.int64), len(self.years) - 1)
         along = width - column
@@ -146,7 +143,7 @@ class Basis:
     @cached_property
     def _lattices(self) -> list[Floats]:
         extra = [] if self.select_mu is None else list(self.select_mu - self.mu)
-        return [lattice(mu, self.years is not None) for mu in (self.mu, *extra)]
+        return [lattice(mu) for mu in (self.mu, *extra)]
 
     def integrated(self, group: int, ages: Floats, times: Floats, durations: Floats | None = None) -> Floats:
         """H by life and time, for times that start at 0. The final age is left to `within_table`."""
@@ -180,11 +177,11 @@ def _final_age(table: MortalityTable) -> int:
     return int(table.ages[closed][0])
 
 
-def _years(tables: list[MortalityTable], time: float, span: int) -> Ints | None:
-    dated = [table.years for table in tables if table.years is not None]
+def _years(tables: list[MortalityTable], time: float, span: int) -> Ints:
+    dated, year = [table.years for table in tables if table.years is not None], int(time)
     if not dated:
-        return None
-    first, last, year = max(years[0] for years in dated), min(years[-1] for years in dated), int(time)
+        return np.arange(year, year + span + 1)
+    first, last = max(years[0] for years in dated), min(years[-1] for years in dated)
     if not first <= year <= last:
         raise InputError(
             f"The valuation falls in {year}, but the table covers the years {first}-{last}. "

@@ -3,27 +3,55 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+import polars as pl
 
 from ..arrays import Floats
+from ..errors import InputError
+
+BLOCK = 1000
 
 
-class Simulation(Protocol):
-    """Arrays and settings only, so that it can be sent to another process."""
+class Subject(NamedTuple):
+    """What a column of simulated values stands for: a specimen's sex and age, or else the portfolio."""
 
-    @property
-    def blocks(self) -> int: ...
+    horizon: str | None
+    sex: str | None
+    age: int | None
+    best_estimate: float
 
-    def block(self, index: int) -> Floats:
-        """A row for each simulation in the block, and a column for each thing valued."""
-        ...
 
-    def gather(self, blocks: list[Floats]) -> Floats:
-        """The values of all simulations, from every block in order."""
-        ...
+class Simulation:
+    """Holds arrays and settings only, so that it can be sent to another process."""
+
+    subjects: list[Subject]
+    additive: ClassVar[bool] = False
+    """Whether the blocks share out the lives, and so add up. Otherwise they share out the simulations."""
+
+    def block(self, index: int, size: int) -> Floats:
+        """A row for each simulation, and a column for each subject. NaN marks a failed simulation."""
+        raise NotImplementedError
+
+    def values(self, count: int) -> Floats:
+        """All blocks for `count` simulations, in this process."""
+        if count < 2:
+            raise InputError("Ask for at least two simulations.")
+        blocks = [self.block(index, size) for index, size in enumerate(self.sizes(count))]
+        return gathered(blocks, self.additive)
+
+    def sizes(self, count: int) -> list[int]:
+        """The number of simulations in each block."""
+        return block_sizes(count)
+
+    def capital(
+        self, simulations: int = 10_000, *, level: float = 0.995, cte_level: float = 0.99
+    ) -> pl.DataFrame:
+        """One row for each subject: its value at risk and tail expectation, with their standard errors."""
+        from .quantiles import capital_rows
+
+        return capital_rows(self.subjects, self.values(simulations), level, cte_level)
 
 
 def generator(seed: int, stream: str, block: int) -> np.random.Generator:
@@ -32,12 +60,16 @@ def generator(seed: int, stream: str, block: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(name, block)))
 
 
-def block_sizes(simulations: int, size: int) -> list[int]:
+def block_sizes(count: int, size: int = BLOCK) -> list[int]:
     """Full blocks, and one shorter for the remainder."""
-    return [min(size, simulations - start) for start in range(0, simulations, size)]
+    return [min(size, count - start) for start in range(0, count, size)]
 
 
-def simulate(simulation: Simulation) -> Floats:
-    """Compute every block in this process. A threaded BLAS would round sums differently, so it gets one."""
-    with threadpool_limits(1):
-        return simulation.gather([simulation.block(index) for index in range(simulation.blocks)])
+def tiles(count: int, size: int) -> list[slice]:
+    """Pieces of a block, small enough for their arrays to stay in the processor's cache."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def gathered(blocks: list[Floats], additive: bool) -> Floats:
+    """The values of all simulations, from every block in order."""
+    return np.sum(blocks, axis=0) if additive else np.concatenate(blocks)

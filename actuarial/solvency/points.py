@@ -166,7 +166,7 @@ def model_points(policies: pl.DataFrame, basis: Basis) -> list[Points]:
             whole_age=(age - INSTANT).ceil(),
             select=select,
             period_age=((age - INSTANT) * frequency).ceil(),
-            cohort=(age - basis.time).floor() if basis.years is not None else pl.lit(0.0),
+            cohort=(age - basis.time).floor(),
             # Selection adds kinks of its own, so a select life is its own model point.
             select_age=pl.when(select).then(age).otherwise(0.0),
             select_duration=pl.when(select).then("duration").otherwise(float(basis.select_period)),

@@ -143,10 +143,9 @@ def place_on(policies: pl.DataFrame, basis: Basis, age_gap: int) -> pl.DataFrame
         end=end,
         timing=pl.when(cover).then(pl.lit("arrears")).otherwise("timing"),
     )
-    if basis.years is not None:
-        rated = pl.min_horizontal(pl.col("end").ceil() / frequency, pl.max_horizontal(years_left))
-        year = (basis.time + rated - INSTANT).floor()
-        needed = int(policies.select(year.max()).item())
-        fault = f"the policy needs rates for later years than the table's last, {basis.years[-1]}"
-        refuse(policies, year > basis.years[-1], fault, f"Set the table's last_year to {needed} or later")
+    rated = pl.min_horizontal(pl.col("end").ceil() / frequency, pl.max_horizontal(years_left))
+    policies = policies.with_columns(last_year=(basis.time + rated - INSTANT).floor().cast(pl.Int64))
+    fault = f"the policy needs rates for later years than the table's last, {basis.years[-1]}"
+    mend = f"Set table.last_year to {policies['last_year'].max()} or later"
+    refuse(policies, pl.col("last_year") > basis.years[-1], fault, mend)
     return policies

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..errors import InputError
+from ..errors import FitError, InputError
+from .blocks import Subject
 
 # With fewer values beyond the quantile, the estimate and its standard error are both unreliable.
 TAIL_VALUES = 25
+# Failures are seldom a fair sample, so beyond this share the rest say too little about the tail.
+MOST_FAILED = 0.02
 
 
 def harrell_davis(values: ArrayLike, level: float) -> tuple[float, float]:
@@ -80,6 +84,21 @@ def capital(
         simulations=len(every),
         failed=len(every) - len(kept),
     )
+
+
+def capital_rows(subjects: Sequence[Subject], values: Floats, level: float, cte_level: float) -> pl.DataFrame:
+    """One row for each subject, from its column of simulated values."""
+    if (failed := int(np.isnan(values).sum(axis=0).max())) > MOST_FAILED * len(values):
+        raise FitError(
+            f"{failed:,} of {len(values):,} simulations failed, more than {MOST_FAILED:.0%}, so the rest would "
+            "misstate the tail. Use a simpler model or closure, leave out thin cohorts, or narrow the ages."
+        )
+    labels = {"horizon": pl.String, "sex": pl.String, "age": pl.Int64}
+    rows = [
+        subject._asdict() | asdict(capital(column, subject.best_estimate, level=level, cte_level=cte_level))
+        for subject, column in zip(subjects, values.T, strict=True)
+    ]
+    return pl.DataFrame(rows, schema_overrides=labels)
 
 
 def settling(values: Floats, best_estimate: float, level: float, points: int = 20) -> pl.DataFrame:

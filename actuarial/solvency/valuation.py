@@ -43,9 +43,10 @@ class Book:
             raise InputError(f"young_lives is 'refuse' or 'first_age', not {young_lives!r}.")
         given = complete(policies)
         youngest = max(int(given["age"].to_numpy().min()) - abs(age_gap), 0)
-        self.basis = Basis.of(table, time, from_age=youngest if young_lives == "first_age" else None)
+        basis = Basis.of(table, time, from_age=youngest if young_lives == "first_age" else None)
         self.interest = interest
-        self.policies = place_on(given, self.basis, age_gap)
+        self.policies = place_on(given, basis, age_gap)
+        self.basis = basis.between(youngest, max(int(self.policies["last_year"].to_numpy().max()), int(time)))
         self.points = model_points(self.policies, self.basis)
         horizon = max(points.times[-1 if points.arrears else -2] for points in self.points)
         discount(interest, [horizon])

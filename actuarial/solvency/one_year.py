@@ -1,0 +1,236 @@
+"""A projection as it will be made a year on: one more year of deaths, a refit and a new forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import FitError, InputError
+from ..experience import Experience
+from ..graduation.smoother import Smoother
+from ..graduation.splines import per_axis, spline_axis
+from ..population.graduated import Graduated
+from ..population.likelihood import on_scale, to_hazard, to_predictor, to_rate
+from ..population.models import MODELS, fit_population
+from ..population.solver import Effect
+from ..population.weights import cohort_weights
+from ..projection.assumptions import Assumptions
+from ..projection.forecast import Projection, project
+from .blocks import tiles
+from .refits import TILE_CELLS, FamilyRefits, SplineRefits
+from .series import Reforecast
+
+REFIT_BATCH = 250
+
+
+class NextYear:
+    """Draws the year after a projection's last fitted one, and gives the projection that would follow from it.
+
+    Cells keep the weights they had, so a cohort that was left out stays out. Smoothing parameters, knots and
+    ARIMA orders are kept; everything else is estimated again.
+    """
+
+    def __init__(self, projection: Projection) -> None:
+        require_stochastic(projection)
+        fit, self.projection = projection.fit, projection
+        if "strata" in fit.options:
+            raise InputError(
+                "A stratified model cannot be refitted without a next year for each of its other groups. "
+                "Take its run_off trend risk, or another model."
+            )
+        self.known = len(fit.surface.years)
+        self.scale = fit.surface.scale
+        self.experience = on_scale(fit.experience, self.scale)
+        observed = self.experience.observed
+        latest = self.known - 1 - observed[:, ::-1].argmax(axis=1)
+        self.exposure = np.nan_to_num(self.experience.exposure[np.arange(len(latest)), latest])
+        self.weights = np.column_stack([fit.weights, self._added_weights() * (self.exposure > 0)])
+        self.options, self.assumptions = _kept_options(projection), _kept_assumptions(projection)
+        self.short = project(fit, int(projection.years[self.known]), projection.assumptions)
+        self.refits: FamilyRefits | SplineRefits | None = None
+        self.series: dict[Effect, Reforecast] = {}
+        if self.assumptions.rates == "central" and not self.assumptions.straightening:
+            self._prepare_batches()
+
+    def _added_weights(self) -> Floats:
+        """Each age's usual weight, unless its cohort counts for less."""
+        weights = self.projection.fit.weights
+        ages = len(weights)
+        by_cohort = cohort_weights(weights)
+        # Only a year with weight shows whether a cohort was left out; younger ones follow the last that it shows.
+        last = int(np.flatnonzero(weights.max(axis=0) == weights.max())[-1]) + ages - 1
+        youngest = np.minimum(np.arange(self.known, self.known + ages), last)
+        return np.minimum(by_cohort[youngest][::-1], weights.max(axis=1))
+
+    def with_year(self, deaths: Floats) -> Experience:
+        """The experience with these deaths, by age, in the added year."""
+        old = self.experience
+        return replace(
+            old,
+            years=np.append(old.years, old.years[-1] + 1),
+            deaths=np.column_stack([old.deaths, deaths]),
+            exposure=np.column_stack([old.exposure, self.exposure]),
+        )
+
+    def _prepare_batches(self) -> None:
+        projection, fit = self.projection, self.projection.fit
+        mu = projection.mu[:, self.known]
+        expected = self.with_year(self.exposure * (mu if self.scale == "log_mu" else -np.expm1(-mu)))
+        last_year = int(projection.years[-1])
+        if isinstance(fit.surface, Graduated):
+            settings = fit.surface.settings
+            plain = settings.get("estimator", "poisson") == "poisson" and settings.get("link", "log") == "log"
+            if fit.surface.method == "pspline" and plain and len(expected.ages) > 1:
+                self.refits = _spline_refits(fit.surface, expected, self.weights, last_year)
+                self.reference = projection
+            return
+        solution = MODELS[fit.model](expected, self.weights, **self.options).solution
+        if solution is None or not solution.converged:
+            return
+        self.reference = self.refitted(expected.deaths[:, -1])
+        self.refits = refits = FamilyRefits(solution)
+        period, cohort = self.reference.period, self.reference.cohort
+        assert period
+        indices = [row for row in refits.rows if isinstance(row, Effect)]
+        self.series = {index: Reforecast(period, place) for place, index in enumerate(indices)}
+        if refits.cohort and cohort:
+            self.series[refits.cohort.effect] = Reforecast(cohort, 0)
+
+    def draw_deaths(self, count: int, rng: np.random.Generator) -> Floats:
+        """Deaths [simulation, age] on the last exposures, at rates drawn with the projection's errors."""
+        rate = to_rate(self._draw_predictor(count, rng), self.scale)
+        if self.scale != "logit_q":
+            return rng.poisson(self.exposure * rate).astype(float)
+        lives = np.maximum(np.rint(self.exposure), 1).astype(np.int64)
+        return rng.binomial(lives, rate) * (self.exposure / lives)
+
+    def _draw_predictor(self, count: int, rng: np.random.Generator) -> Floats:
+        short, given = self.short, self.projection.assumptions
+        if not short.period or given.bootstrap or given.straightening:
+            blocks = (short if short.period else self.projection).simulations(count, rng)
+            mu = np.concatenate([block[..., self.known] for block in blocks])
+            return to_predictor(mu if self.scale == "log_mu" else -np.expm1(-mu), self.scale)
+        # The same as above without the fitted years, which would cost more than the refit.
+        period = short.period.simulate(count, rng, given.errors, given.bayesian)
+        cohort = short.cohort.simulate(count, rng, given.errors)[:, 0] if short.cohort else None
+        year = short.years[-1:]
+        drawn = short.surface.predictor(year, period[..., -1:], cohort, year - short.lost[-1:])[..., 0]
+        jump = short.predictor(period[0], None if cohort is None else cohort[0])[:, -1] - drawn[0]
+        return drawn + jump
+
+    def refitted(self, deaths: Floats) -> Projection:
+        """One version from nothing: the ordinary fit and the ordinary projection."""
+        fit = fit_population(
+            self.with_year(deaths), self.projection.fit.model, weights=self.weights, **self.options
+        )
+        return project(fit, int(self.projection.years[-1]), self.assumptions)
+
+    def hazards(self, deaths: Floats, years: int) -> Iterator[Floats]:
+        """Projected hazards [version, age, year] for `years` from the added one, a few versions at a time.
+
+        A version whose refit fails is NaN.
+        """
+        ages = len(self.exposure)
+        tile = max(2 * TILE_CELLS // (ages * years), 1)
+        for batch in tiles(len(deaths), REFIT_BATCH):
+            own = deaths[batch]
+            if self.refits is None:
+                for part in tiles(len(own), tile):
+                    yield np.array([self._one_by_one(version, years) for version in own[part]])
+                continue
+            theta, converged = self.refits.solve(own)
+            paths = {}
+            if isinstance(self.refits, FamilyRefits):
+                last = len(self.projection.years) - self.known - years
+                for effect, series in self.series.items():
+                    whole = series.paths(self.refits.on(effect, theta))
+                    paths[effect] = whole[:, : whole.shape[1] - last]
+            for part in tiles(len(own), tile):
+                predictor = self._forecast(
+                    theta[part], {key: path[part] for key, path in paths.items()}, years
+                )
+                if self.assumptions.jump_off == "observed":
+                    predictor[..., 1:] += self._jump(own[part], predictor[..., 0])[..., None]
+                with np.errstate(over="ignore"):
+                    plain = self.scale == "log_mu"
+                    mu = np.exp(predictor, out=predictor) if plain else to_hazard(predictor, self.scale)
+                mu[~converged[part]] = np.nan
+                yield mu
+
+    def _forecast(self, theta: Floats, paths: dict[Effect, Floats], years: int) -> Floats:
+        clock = (self.reference.years - self.reference.lost)[: self.known + years]
+        if isinstance(self.refits, FamilyRefits):
+            return self.refits.forecast(theta, paths, clock, self.known)
+        assert self.refits
+        return self.refits.forecast(theta, clock[self.known :] - self.reference.years[0])
+
+    def _jump(self, deaths: Floats, fitted: Floats) -> Floats:
+        """From the added year's fitted predictor to its observed one, where there is one."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rates = deaths / self.exposure
+            crude = to_predictor(rates, self.scale)
+        usable = np.isfinite(crude) & (self.weights[:, -1] > 0) & ((rates < 1) | (self.scale == "log_mu"))
+        return np.where(usable, crude - fitted, 0)
+
+    def _one_by_one(self, deaths: Floats, years: int) -> Floats:
+        try:
+            return self.refitted(deaths).mu[:, self.known : self.known + years]
+        except FitError:
+            return np.full((len(deaths), years), np.nan)
+
+
+def require_stochastic(projection: Projection) -> None:
+    """Refuse a projection that has no future, or nothing to say of its errors."""
+    if projection.years[-1] == projection.fit.surface.years[-1]:
+        raise InputError("Trend risk needs a projection beyond the fitted years. Give a later last year.")
+    if not projection.stochastic:
+        raise InputError(
+            f"This projection of the {projection.fit.model} model has no measure of its error, so it has no "
+            "trend risk. Project it by random_walk or arima, or choose another model."
+        )
+
+
+def _kept_options(projection: Projection) -> dict:
+    """The model's options, with the smoothing that the fit chose."""
+    fit = projection.fit
+    if isinstance(fit.surface, Graduated):
+        return dict(fit.surface.settings)
+    options = dict(fit.options)
+    chosen = [value for term, value, _ in fit.coefficients.iter_rows() if term.startswith("lambda_")]
+    if fit.model == "smoothed_lee_carter":
+        options.pop("criterion", None)
+        options["lambdas"] = chosen
+    return options
+
+
+def _kept_assumptions(projection: Projection) -> Assumptions:
+    """The assumptions a year on. A window that reached the last year takes in the added one."""
+    given, last = projection.assumptions, int(projection.fit.surface.years[-1])
+
+    def moved(window: tuple[int, int] | None) -> tuple[int, int] | None:
+        return window and (window[0], window[1] + (window[1] == last))
+
+    orders = {model.order for model in projection.period.models} if projection.period else set()
+    return replace(
+        given,
+        order=orders.pop() if projection.method == "arima" and len(orders) == 1 else given.order,
+        drift_years=moved(given.drift_years),
+        volatility_years=moved(given.volatility_years),
+        damping=given.damping and replace(given.damping, start=given.damping.start or last),
+    )
+
+
+def _spline_refits(surface: Graduated, data: Experience, weights: Floats, last_year: int) -> SplineRefits:
+    settings, shape = surface.settings, data.deaths.shape
+    given = settings.get("intervals")
+    intervals = (None, None) if given is None else per_axis(given, shape, "intervals")
+    orders, degree = per_axis(settings.get("order") or 2, shape, "order"), settings.get("degree", 3)
+    smoother = Smoother(
+        spline_axis(surface.ages, intervals[0], degree, orders[0]),
+        spline_axis(surface.years, intervals[1], degree, orders[1], last_year),
+    )
+    deaths, exposure = (np.where(weights > 0, cells, 0) for cells in (data.deaths, data.exposure))
+    return SplineRefits(smoother, tuple(settings["lambdas"]), (deaths, exposure, weights))

@@ -1,0 +1,327 @@
+"""Refit a population model to many versions of one added year at once.
+
+Every version starts from the fit to the expected deaths and steps with that fit's inverse information. The
+added year is cheap and far from linear, so it is solved out first; the other years are dear and nearly linear,
+so they are visited only once or twice. The answer is the root of the exact score on all cells.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided, sliding_window_view
+
+from ..arrays import Bools, Floats
+from ..errors import FitError
+from ..graduation.objective import Objective
+from ..graduation.smoother import Smoother
+from ..population.solver import Effect, Solution
+from .blocks import tiles
+
+# The error that is left, in standard errors of the parameters.
+TOLERANCE = 1e-5
+ROUNDS, ADDED_YEAR_ROUNDS = 12, 40
+TILE_CELLS = 45_000
+
+
+class Refits(ABC):
+    """Grids run by age and year, and their last year is the added one. Parameters are [version, parameter]."""
+
+    start: Floats
+    inverse: Floats
+    penalty: Floats | None
+    weights: Floats
+    deaths: Floats
+    exposure: Floats
+    logit: bool
+
+    @abstractmethod
+    def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
+        """The score of the cells in these years, whose weighted deaths are given."""
+
+    @abstractmethod
+    def _alone(self, deaths: Floats) -> Floats | None:
+        """One version by the model's own solver, for a whole grid of deaths."""
+
+    def _residuals(
+        self, predictor: Floats, years: slice, deaths: Floats, out: Floats | None = None
+    ) -> Floats:
+        """Weighted actual less expected deaths. The predictor is overwritten."""
+        rate = np.exp(predictor, out=predictor)
+        if self.logit:
+            rate /= 1 + rate
+        rate *= self._exposed[years.start]
+        return np.subtract(deaths, rate, out=rate if out is None else out)
+
+    @cached_property
+    def _past(self) -> slice:
+        return slice(0, self.weights.shape[1] - 1)
+
+    @cached_property
+    def _added(self) -> slice:
+        return slice(self._past.stop, self._past.stop + 1)
+
+    @cached_property
+    def _exposed(self) -> dict[int, Floats]:
+        return {
+            part.start: (self.weights * self.exposure)[:, part].copy() for part in (self._past, self._added)
+        }
+
+    def _past_score(self, theta: Floats) -> Floats:
+        deaths = (self.weights * self.deaths)[:, self._past].copy()
+        parts = tiles(len(theta), max(TILE_CELLS // deaths.size, 1))
+        score = np.concatenate([self._score(theta[part], self._past, deaths) for part in parts])
+        return score if self.penalty is None else score - theta @ self.penalty
+
+    @cached_property
+    def _local(self) -> tuple[np.ndarray, Floats, Floats, Floats]:
+        """The parameters that the added year touches, its information on them, and their inverse information."""
+        deaths = (self.weights * self.deaths)[:, self._added]
+        nudges = 1e-4 * np.sqrt(np.abs(self.inverse.diagonal())) + 1e-12
+        up, down = (self._score(self.start + sign * np.diag(nudges), self._added, deaths) for sign in (1, -1))
+        information = (down - up) / (2 * nudges[:, None])
+        touched = np.flatnonzero(information.any(axis=1))
+        square = np.ix_(touched, touched)
+        return touched, information[square], self.inverse[square], self.inverse[touched]
+
+    def _step(self, theta: Floats, pull: Floats, deaths: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        """The step that solves the added year exactly and the past to first order, and what it leaves unsolved."""
+        touched, information, inverse, spread = self._local
+        step = pull @ self.inverse
+        trial, held, base = theta.copy(), theta[:, touched], step[:, touched]
+        force = move = np.zeros(held.shape)
+        left = np.zeros(len(theta))
+        for _ in range(ADDED_YEAR_ROUNDS):
+            before, moved = force, move
+            force = self._score(trial, self._added, deaths)[:, touched] + move @ information
+            move = base + force @ inverse
+            left = np.abs(np.einsum("sp,sp->s", move - moved, force - before))
+            trial[:, touched] = held + move
+            # A few slow versions are not waited for: they get another round, or the full solver.
+            if np.count_nonzero(left > tolerance**2) <= len(left) // 50:
+                break
+        step += force @ spread
+        return step, np.sqrt(np.abs(np.einsum("sp,sp->s", step, pull + force)))
+
+    def solve(self, added: Floats) -> tuple[Floats, Bools]:
+        """Parameters for each version of the added year's deaths [version, age], and which fits converged."""
+        deaths = (added * self.weights[:, -1])[..., None]
+        theta = np.repeat(self.start[None], len(added), axis=0)
+        settled, active = np.zeros(len(added), dtype=bool), np.arange(len(added))
+        with np.errstate(over="ignore", invalid="ignore"):
+            theta += self._step(theta, np.broadcast_to(self._opening, theta.shape), deaths, 3e-2)[0]
+            previous = np.ones(len(added))
+            for _ in range(ROUNDS):
+                own = theta[active]
+                step, size = self._step(own, self._past_score(own), deaths[active], 10 * TOLERANCE)
+                theta[active] = own + step
+                # The next step will be about this one times the rate at which they have been shrinking.
+                done = size * np.minimum(size / previous, 1) < TOLERANCE
+                settled[active[done]] = True
+                going = ~done & (size < 4 * previous)
+                active, previous = active[going], size[going]
+                if not active.size:
+                    break
+        for version in np.flatnonzero(~settled):
+            try:
+                found = self._alone(np.column_stack([self.deaths[:, :-1], added[version]]))
+            except FitError:
+                found = None
+            theta[version], settled[version] = (self.start, False) if found is None else (found, True)
+        return theta, settled
+
+    @cached_property
+    def _opening(self) -> Floats:
+        return self._past_score(self.start[None])
+
+
+class FamilyRefits(Refits):
+    """Any age-period-cohort model, as a product of columns by age and rows by year, plus a cohort term."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.problem = problem = solution.problem
+        cells = problem.cells
+        self.start, self.inverse, self.penalty = solution.theta, solution.covariance(), problem.penalty
+        self.logit = cells.scale == "logit_q"
+        self.weights, self.deaths, self.exposure = (np.zeros(cells.used.shape[1:]) for _ in range(3))
+        used = cells.used[0]
+        self.weights[used], self.deaths[used], self.exposure[used] = (
+            cells.weights,
+            cells.deaths,
+            cells.exposure,
+        )
+        ages, years = used.shape
+        self.lengths = {"age": ages, "year": years, "cohort": ages + years - 1}
+        firsts = {"age": cells.ages[0], "year": cells.years[0], "cohort": cells.years[0] - cells.ages[-1]}
+        self.places = {
+            axis: slice(None) if len(cells.levels[axis]) == length else cells.levels[axis] - firsts[axis]
+            for axis, length in self.lengths.items()
+        }
+        self.columns: list[Effect | Floats] = []
+        self.rows: list[Effect | Floats] = []
+        self.cohort = next((term for term in problem.terms if term.effect.axis == "cohort"), None)
+        for term in problem.terms:
+            if term.effect.axis == "age":
+                self.columns.append(term.effect)
+                self.rows.append(np.ones(years) if term.by_year is None else term.by_year)
+            elif term.effect.axis == "year":
+                self.columns.append(term.loading or (np.ones(ages) if term.by_age is None else term.by_age))
+                self.rows.append(term.effect)
+
+    def on(self, factor: Effect | Floats, theta: Floats) -> Floats:
+        """A factor at every level of its axis; 0 where a year or a cohort has no weight."""
+        if not isinstance(factor, Effect):
+            return factor[None]
+        own = theta[:, self.problem.slots[factor]]
+        own = own if factor.basis is None else own @ factor.basis.T
+        if own.shape[1] == self.lengths[factor.axis]:
+            return own
+        values = np.zeros((len(theta), self.lengths[factor.axis]))
+        values[:, self.places[factor.axis]] = own
+        return values
+
+    def _predictor(self, theta: Floats, columns: Floats, rows: Floats, cohort: Floats | None) -> Floats:
+        single = rows.shape[-1] == 1
+        result = np.einsum("srx,srt->sxt", columns, rows) if single else columns.swapaxes(1, 2) @ rows
+        if self.cohort and cohort is not None:
+            loading = self.cohort.loading
+            effects = _on_grid(cohort, rows.shape[-1])
+            result += effects if loading is None else effects * self.on(loading, theta)[..., None]
+        return result
+
+    def _columns(self, theta: Floats) -> Floats:
+        return _stacked([self.on(column, theta) for column in self.columns], len(theta))
+
+    def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
+        count, ages, width = len(theta), self.lengths["age"], years.stop - years.start
+        columns = self._columns(theta)
+        rows = _stacked([self.on(row, theta)[:, years] for row in self.rows], count)
+        born = slice(years.start, years.stop + ages - 1)
+        cohort = self.on(self.cohort.effect, theta)[:, born] if self.cohort else None
+        residuals = self._residuals(self._predictor(theta, columns, rows, cohort), years, deaths)
+        score = np.zeros(theta.shape)
+
+        def add(effect: Effect, sums: Floats, where: slice = slice(None)) -> None:
+            own = score[:, self.problem.slots[effect]]
+            if effect.basis is None and isinstance(self.places[effect.axis], slice):
+                own[:, where] = sums
+                return
+            full = np.zeros((count, self.lengths[effect.axis]))
+            full[:, where] = sums
+            full = full[:, self.places[effect.axis]]
+            own[:] = full if effect.basis is None else full @ effect.basis
+
+        by_year = np.einsum("srx,sxt->srt", columns, residuals) if width == 1 else columns @ residuals
+        by_age = None
+        for place, (column, row) in enumerate(zip(self.columns, self.rows, strict=True)):
+            if isinstance(row, Effect):
+                add(row, by_year[:, place], years)
+            if isinstance(column, Effect):
+                if by_age is None:
+                    by_age = (
+                        rows * residuals.swapaxes(1, 2) if width == 1 else rows @ residuals.swapaxes(1, 2)
+                    )
+                add(column, by_age[:, place])
+        if self.cohort and cohort is not None:
+            if loading := self.cohort.loading:
+                add(loading, np.einsum("sxt,sxt->sx", residuals, _on_grid(cohort, width)))
+                residuals *= self.on(loading, theta)[..., None]
+            add(self.cohort.effect, _diagonal_sums(residuals), born)
+        return score
+
+    def _alone(self, deaths: Floats) -> Floats | None:
+        problem = copy(self.problem)
+        cells = problem.cells = copy(problem.cells)
+        problem.deaths = cells.deaths = deaths[cells.used[0]]
+        for axis in {effect.axis for effect in problem.slots} - {"age"}:
+            cells.require_deaths(axis)
+        found = problem.solve(self.start)
+        return found.theta if found.converged else None
+
+    def forecast(self, theta: Floats, paths: Mapping[Effect, Floats], clock: Floats, first: int) -> Floats:
+        """The predictor [version, age, year] from the year in place `first` on, along the indices' whole paths."""
+        middle, rows = self.problem.cells.years.mean(), []
+        for row in self.rows:
+            if isinstance(row, Effect):
+                rows.append(paths[row][:, first:])
+            else:
+                rows.append((clock[first:] - middle if np.ptp(row) else np.ones(len(clock) - first))[None])
+        cohort = paths[self.cohort.effect][:, first:] if self.cohort else None
+        return self._predictor(theta, self._columns(theta), _stacked(rows, len(theta)), cohort)
+
+
+class SplineRefits(Refits):
+    """A Poisson P-spline whose basis already runs over the future: the added year is simply given weight."""
+
+    def __init__(self, smoother: Smoother, lambdas: tuple[float, float], grids: tuple[Floats, ...]) -> None:
+        self.smoother, self.lambdas, self.logit = smoother, lambdas, False
+        self.deaths, self.exposure, self.weights = grids
+        age, year = smoother.axes
+        self.shape = (age.size, year.size)
+        fit = smoother.fit(self._objective(self.deaths), lambdas)
+        self.start = fit.coefficients.ravel()
+        down, across = (axis.differences.T @ axis.differences for axis in smoother.axes)
+        self.penalty = lambdas[0] * np.kron(down, np.eye(year.size))
+        self.penalty += lambdas[1] * np.kron(np.eye(age.size), across)
+        self.inverse = _banded_inverse(fit.factor)
+
+    def _objective(self, deaths: Floats) -> Objective:
+        future = ((0, 0), (0, len(self.smoother.axes[1].basis) - deaths.shape[1]))
+        return Objective(np.pad(deaths, future), np.pad(self.exposure, future), np.pad(self.weights, future))
+
+    def _surface(self, theta: Floats, years: slice) -> Floats:
+        age, year = self.smoother.axes
+        by_year = theta.reshape(-1, year.size) @ year.basis[years].T
+        if by_year.shape[1] == 1:
+            return (by_year.reshape(len(theta), -1) @ age.basis.T)[..., None]
+        return age.basis @ by_year.reshape(len(theta), age.size, -1)
+
+    def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
+        age, year = self.smoother.axes
+        residuals = self._residuals(self._surface(theta, years), years, deaths)
+        width = residuals.shape[-1]
+        by_year = residuals[..., 0] @ age.basis if width == 1 else age.basis.T @ residuals
+        return (by_year.reshape(-1, width) @ year.basis[years]).reshape(theta.shape)
+
+    def _alone(self, deaths: Floats) -> Floats | None:
+        fit = self.smoother.fit(self._objective(deaths), self.lambdas, self.start.reshape(self.shape))
+        return fit.coefficients.ravel()
+
+    def forecast(self, theta: Floats, places: Floats) -> Floats:
+        """The predictor [version, age, year] at places along the years, which a damped trend makes fractional."""
+        age, year = self.smoother.axes
+        basis = np.array([np.interp(places, np.arange(len(year.basis)), each) for each in year.basis.T])
+        return age.basis @ (theta.reshape(-1, year.size) @ basis).reshape(len(theta), age.size, -1)
+
+
+def _banded_inverse(factor: Floats) -> Floats:
+    from scipy.linalg import cho_solve_banded
+
+    return cho_solve_banded((factor, True), np.eye(factor.shape[1]))
+
+
+def _stacked(factors: list[Floats], count: int) -> Floats:
+    result = np.empty((count, len(factors), factors[0].shape[-1]))
+    for place, factor in enumerate(factors):
+        result[:, place] = factor
+    return result
+
+
+def _on_grid(cohort: Floats, years: int) -> Floats:
+    """Effects by year of birth, oldest first, seen by age and year."""
+    return cohort[:, ::-1, None] if years == 1 else sliding_window_view(cohort, years, axis=1)[:, ::-1]
+
+
+def _diagonal_sums(cells: Floats) -> Floats:
+    """Sums by year of birth, oldest first: each age's row is laid one place further along, and the rows added."""
+    count, ages, years = cells.shape
+    if years == 1:
+        return cells[:, ::-1, 0]
+    skewed = np.zeros((count, ages, ages + years - 1))
+    version, row, cell = skewed.strides
+    as_strided(skewed[:, 0, ages - 1 :], cells.shape, (version, row - cell, cell))[:] = cells
+    return np.ones(ages) @ skewed

@@ -1,0 +1,209 @@
+"""Value a whole book again on changed hazards, at a cost that does not depend on the number of its lives.
+
+A change multiplies each expected payment by exp(-dH), where dH is the change in the integrated hazard up to its
+date. One pass pools the payments by table, year of birth and attained age. A pool's mean dH is exactly linear in
+the lattice of changes, and its variance, which is small, is allowed for to second order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from .basis import Basis, Group, lattice
+from .points import Points
+from .valuation import Book
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Pools that together hold less than this share of the value are not moved.
+NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Revaluation:
+    """A book as pools of expected payments. `matrix` is in compressed rows: data, indices and row starts."""
+
+    groups: tuple[Group, ...]
+    tables: tuple[int, ...]
+    """The places, among `groups`, of the tables that some life or spouse is valued on."""
+    ages: Ints
+    years: Ints
+    mu: Floats
+    best_estimate: float
+    worth: Floats
+    matrix: tuple[Floats, Ints, Ints]
+
+    @classmethod
+    def of(cls, book: Book) -> Revaluation:
+        """The one pass over the policies."""
+        from scipy.sparse import csr_array, vstack
+
+        parts = [part for points in book.points for part in _triangles(points, book)]
+        keys, sums = _pooled(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+        pools, pool = np.unique(_code(keys[:, :6]), return_inverse=True)
+        totals = np.column_stack([np.bincount(pool, column) for column in sums.T])
+        size = np.abs(totals[:, 0])
+        order = np.argsort(size, kind="stable")
+        kept = np.sort(order[np.cumsum(size[order]) > NEGLIGIBLE * abs(book.best_estimate)])
+        lives = np.zeros((len(pools), 3), dtype=np.int64)
+        lives[pool] = keys[:, :3]
+        tables = np.unique(keys[:, :2][keys[:, :2] >= 0])
+        lattices = _Lattices(book.basis, tables)
+
+        ages, times = sums[:, 1] / sums[:, 0], sums[:, 2] / sums[:, 0]
+        shares = csr_array((sums[:, 0] / totals[pool, 0], (pool, np.arange(len(pool)))))
+        mean = shares @ (lattices.at(keys, ages, times) - lattices.at(keys, ages, 0 * times))
+        rows = vstack([part[kept] for part in (mean, *_spread(lattices, lives, totals))], format="csr")
+        rows.sum_duplicates()
+        rows.data[np.abs(rows.data) < 1e-13] = 0
+        rows.eliminate_zeros()
+        basis = book.basis
+        return cls(
+            groups=basis.groups,
+            tables=tuple(tables.tolist()),
+            ages=basis.ages,
+            years=basis.years,
+            mu=basis.mu[tables],
+            best_estimate=book.best_estimate,
+            worth=totals[kept, 0],
+            matrix=(rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)),
+        )
+
+    @property
+    def last_year(self) -> int:
+        return int(self.years[-1])
+
+    @cached_property
+    def _rows(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        nodes = len(self.tables) * (len(self.ages) + 1) * (len(self.years) + 1)
+        return csr_array(self.matrix, (3 * len(self.worth), nodes))
+
+    def values(self, changes: Mapping[int, Floats]) -> Floats:
+        """The book's value for each relative change in the hazards, given by table as [age, year, simulation].
+
+        Select hazards change by the same amount as the ultimate ones.
+        """
+        count = next(iter(changes.values())).shape[-1]
+        moved = np.empty((*self.mu.shape, count))
+        for place, table in enumerate(self.tables):
+            np.multiply(self.mu[place, ..., None], changes[table], out=moved[place])
+        mean, first, second = (self._rows @ lattice(moved).reshape(-1, count)).reshape(3, -1, count)
+        first *= first
+        second *= second
+        first += second
+        first -= mean
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self.best_estimate + self.worth @ np.expm1(first, out=first)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def __repr__(self) -> str:
+        return f"Revaluation({len(self.worth):,} pools, best estimate {self.best_estimate:,.2f})"
+
+
+def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
+    """The points' expected payments, summed within the lattice triangles in which they start and end.
+
+    The keys are the table, a second life's table and age gap, the sign, the year of birth, the attained age, the
+    calendar year and the age at the valuation. The sums are of worth times 1, x, t, x x, x t and t t, for a life
+    now aged x and a payment after t years.
+    """
+    lives, worth, times = points.survival(book.basis), points.worth(book.interest), points.times
+    statuses: dict[tuple[bool, bool], Floats] = {}
+    for leg in points.legs:
+        paid = statuses.setdefault((leg.member, leg.spouse), np.zeros(lives[0].shape))
+        leg.dates(paid)[:] += leg.sign * points.amounts(leg.spouse) * worth * leg.dates(leg.alive(*lives))
+    middle, time = points.ages.mean(axis=1), book.basis.time
+    born = np.floor(middle - time).astype(np.int64)
+    attained = (middle[:, None] + times).astype(np.int64)
+    year = (time + times).astype(np.int64)
+    # A year of birth and an attained age leave two calendar years; rounding on an edge may add one either side.
+    cell = (
+        ((attained - attained.min()) * 2 + (born - born.min())[:, None]) * 4
+        + attained
+        - year
+        - born[:, None]
+        + 1
+    )
+    for (member, spouse), paid in statuses.items():
+        gap = round(points.spouse_gap) if spouse else 0
+        shift = 0 if member else gap
+        ages = points.node_ages + shift
+        plain, by_age, by_square = np.moveaxis(np.stack([ages**0, ages, ages**2], axis=1) @ paid, 1, 0)
+        codes = (2 * cell + (plain > 0)).ravel()
+        moments = (plain, by_age, plain * times, by_square, by_age * times, plain * times**2)
+        sums = np.column_stack([np.bincount(codes, moment.ravel()) for moment in moments])
+        found = np.flatnonzero(np.abs(sums[:, 0]) > 1e-200)
+        keys = np.empty((len(found), 8), dtype=np.int64)
+        keys[:, 0] = points.table if member else points.spouse_table
+        keys[:, 1:3] = (points.spouse_table, gap) if member and spouse else (-1, 0)
+        keys[:, 3] = found % 2
+        keys[:, 4] = born.min() + found // 8 % 2 + shift
+        keys[:, 5] = attained.min() + found // 16 + shift
+        keys[:, 6] = found // 2 % 4
+        keys[:, 7] = int(np.ceil(middle[-1] - 1e-9)) + shift
+        yield keys, sums[found]
+
+
+def _code(keys: Ints) -> Ints:
+    low = keys.min(axis=0)
+    return np.ravel_multi_index(tuple((keys - low).T), tuple(keys.max(axis=0) - low + 1))
+
+
+def _pooled(keys: Ints, sums: Floats) -> tuple[Ints, Floats]:
+    _, first, place = np.unique(_code(keys), return_index=True, return_inverse=True)
+    return keys[first], np.column_stack([np.bincount(place, column) for column in sums.T])
+
+
+class _Lattices:
+    """Sparse rows that read the lattices of the tables in use."""
+
+    def __init__(self, basis: Basis, tables: Ints) -> None:
+        self.basis, self.tables = basis, tables
+        self.shape = (len(tables), len(basis.ages) + 1, len(basis.years) + 1)
+
+    def at(self, lives: Ints, ages: Floats, times: Floats) -> csr_array:
+        """The level after `times` years, summed over a pool's one or two lives."""
+        from scipy.sparse import csr_array
+
+        rows, nodes, weights = [], [], []
+        for column in (0, 1):
+            own = np.flatnonzero(lives[:, column] >= 0)
+            table = np.searchsorted(self.tables, lives[own, column])
+            for age, year, weight in self.basis.corners(ages[own] + column * lives[own, 2], times[own]):
+                rows.append(own)
+                nodes.append(np.ravel_multi_index((table, age, year), self.shape))
+                weights.append(weight)
+        places = np.concatenate(rows), np.concatenate(nodes)
+        return csr_array((np.concatenate(weights), places), (len(lives), int(np.prod(self.shape))))
+
+    def cell(self, lives: Ints, ages: Floats, times: Floats) -> csr_array:
+        """The change in the hazard of the cell that is reached after `times` years."""
+        years = np.floor(self.basis.time + times) - self.basis.time
+        opening = np.floor(ages + times) - years
+        return self.at(lives, opening, years + 1) - self.at(lives, opening, years)
+
+
+def _spread(lattices: _Lattices, lives: Ints, totals: Floats) -> tuple[csr_array, csr_array]:
+    """Two rows a pool whose squares add up to half the variance of dH within it.
+
+    Within a pool, dH rises with the attained age at the changed hazard then, and falls with the present age at
+    the changed hazard now.
+    """
+    x, t, xx, xt, tt = (totals[:, 1:] / totals[:, :1]).T
+    present, together = np.maximum(xx - x * x, 0), xt - x * t
+    attained = np.sqrt(np.clip(present + 2 * together + tt - t * t, 1e-9, 1))
+    shared = np.clip((present + together) / attained, -np.sqrt(present), np.sqrt(present))
+    apart = np.sqrt(np.clip(present - shared**2, 0, 1))
+    then, now = lattices.cell(lives, x, t), lattices.cell(lives, x, 0 * t)
+    half = np.sqrt(0.5)
+    first = then.multiply(half * attained[:, None]) - now.multiply(half * shared[:, None])
+    return first.tocsr(), now.multiply(half * apart[:, None]).tocsr()

@@ -1,0 +1,219 @@
+"""Trend risk: specimen annuities and a portfolio, valued on each simulated projection."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..contingencies import annuity_value
+from ..errors import FitError, InputError
+from ..experience import Experience
+from ..finishing.closures import Closure, closure
+from ..interest import Interest
+from ..projection.forecast import Projection
+from .blocks import Simulation, Subject, generator
+from .one_year import NextYear, require_stochastic
+from .revaluation import Revaluation
+
+
+class TrendRisk(Simulation):
+    """Over `one_year`, by refitting with a simulated year added, or over the `run_off`, on whole paths.
+
+    `projections` holds one projection, or one for each sex, and `closures` a closure's name, or one closure for
+    each. Specimens are annuities of 1 a year (`annuity` has their timing, frequency and escalation) at `ages`, on
+    1 January after the last fitted year. A `portfolio` keeps its own table, which moves in proportion to the
+    closed projection of its sex.
+    """
+
+    def __init__(
+        self,
+        projections: Projection | Sequence[Projection],
+        *,
+        interest: Interest,
+        ages: Sequence[int] = (),
+        closures: str | Sequence[Closure] = "kannisto",
+        horizon: Literal["one_year", "run_off"] = "one_year",
+        annuity: Mapping[str, Any] | None = None,
+        portfolio: Revaluation | None = None,
+        sex_correlation: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        projections = [projections] if isinstance(projections, Projection) else list(projections)
+        if horizon not in ("one_year", "run_off"):
+            raise InputError(f"The horizon is 'one_year' or 'run_off', not {horizon!r}.")
+        if not len(ages) and portfolio is None:
+            raise InputError("Trend risk needs something to value. Give specimen ages, or a portfolio.")
+        if len({each.fit.experience.sex for each in projections}) < len(projections):
+            raise InputError("Give one projection for each sex.")
+        if isinstance(closures, str):
+            closures = [closure(closures, each.fit.experience.sex) for each in projections]
+        self.ages, self.interest, self.annuity = list(ages), interest, dict(annuity or {})
+        self.portfolio, self.seed, self.horizon = portfolio, seed, horizon
+        self.futures = [
+            _Future(each, closing, horizon, self.ages, portfolio)
+            for each, closing in zip(projections, closures, strict=True)
+        ]
+        self.sex_correlation = sex_correlation
+        if sex_correlation is None and portfolio and len(projections) == 2:
+            self.sex_correlation = correlation_of_changes(*(each.fit for each in projections))
+        self.subjects = [
+            Subject(horizon, future.sex, age, float(value))
+            for future in self.futures
+            for age, value in zip(self.ages, self._specimens(future, future.central[None])[0], strict=True)
+        ]
+        if portfolio:
+            self.subjects.append(Subject(horizon, None, None, portfolio.best_estimate))
+            sexes = [future.sex for future in self.futures]
+            self.follows: dict[int, int] = {}
+            for table in portfolio.tables:
+                sex = portfolio.groups[table][0]
+                if sex not in sexes:
+                    raise InputError(
+                        f"The portfolio has {sex or 'unisex'} rates for lives or spouses, but only "
+                        f"{' and '.join(map(str, sexes))} rates are projected. Fit the population for both sexes."
+                    )
+                self.follows[table] = sexes.index(sex)
+
+    def _specimens(self, future: _Future, closed: Floats) -> Floats:
+        values = np.empty((len(closed), len(self.ages)))
+        for place, age in enumerate(self.ages):
+            # The final age ends the life at once, so only an annuity in advance is paid there.
+            steps = np.arange(future.ages[-1] - age + (self.annuity.get("timing") == "advance"))
+            path = closed[:, age - future.ages[0] + steps, np.minimum(steps, closed.shape[-1] - 1)]
+            values[:, place] = annuity_value(path, self.interest, **self.annuity)
+        return values
+
+    def block(self, index: int, size: int) -> Floats:
+        streams = []
+        for place, future in enumerate(self.futures):
+            rng = generator(self.seed, f"trend {self.horizon} {future.sex}", index)
+            if self.sex_correlation is not None:
+                common = generator(self.seed, f"trend {self.horizon}", index)
+                rng = _Correlated(rng, common, self.sex_correlation if place else 1.0)
+            streams.append(future.closed(size, rng))
+        rows = []
+        for closed in _in_step(streams):
+            values = [self._specimens(*pair) for pair in zip(self.futures, closed, strict=True)]
+            if self.portfolio:
+                moves = [future.change(mu) for future, mu in zip(self.futures, closed, strict=True)]
+                changes = {table: moves[place] for table, place in self.follows.items()}
+                values.append(self.portfolio.values(changes)[:, None])
+            rows.append(np.hstack(values))
+        return np.concatenate(rows)
+
+    def __repr__(self) -> str:
+        return f"TrendRisk({self.futures[0].projection.fit.model}, {self.horizon}, {len(self.subjects)} subjects)"
+
+
+class _Future:
+    """One sex's closed hazards from the year after the fit: the central ones, and simulated ones."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        closing: Closure,
+        horizon: str,
+        ages: list[int],
+        book: Revaluation | None,
+    ) -> None:
+        require_stochastic(projection)
+        self.projection, self.closing, self.sex = projection, closing, projection.fit.experience.sex
+        self.known = len(projection.fit.surface.years)
+        self.ages, first = closing.ages(projection.ages), int(projection.years[self.known])
+        if outside := [age for age in ages if not self.ages[0] <= age < self.ages[-1]]:
+            raise InputError(
+                f"The specimen age {outside[0]} is outside the closed rates, which run from {self.ages[0]} to "
+                f"{self.ages[-1] - 1}. Choose an age among them, or fit more ages."
+            )
+        last = max(
+            [first + int(self.ages[-1]) - age - 1 for age in ages] + [book.last_year if book else first]
+        )
+        if last > projection.years[-1]:
+            raise InputError(f"The projection ends in {projection.years[-1]}. Carry it on to {last}.")
+        self.years: Ints = np.arange(first, last + 1)
+        self.span = slice(self.known, self.known + len(self.years))
+        self.central = closing.apply(projection.mu[:, self.span], projection.ages, self.years)
+        self.next_year = NextYear(projection) if horizon == "one_year" else None
+        if book:
+            if book.years[0] < first - 1:
+                raise InputError(
+                    f"The population is fitted up to {first - 1}, after the valuation in {book.years[0]}, so those "
+                    "years would carry no trend risk. End the fitted years by the valuation, or value later."
+                )
+            rows = np.clip(book.ages, self.ages[0], self.ages[-1] - 1) - self.ages[0]
+            columns = np.clip(book.years, first, last) - first
+            self.cells = rows[:, None] * len(self.years) + columns
+            self.unmoved = book.years < first
+
+    def closed(self, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        if self.next_year:
+            batches = self.next_year.hazards(self.next_year.draw_deaths(count, rng), len(self.years))
+        else:
+            batches = (mu[..., self.span] for mu in self.projection.simulations(count, rng))
+        return (closed_or_failed(self.closing, mu, self.projection.ages, self.years) for mu in batches)
+
+    def change(self, closed: Floats) -> Floats:
+        """The relative change in the hazards, by the portfolio's ages and years, and then by simulation."""
+        change = closed.reshape(len(closed), -1).T[self.cells]
+        change /= self.central.ravel()[self.cells][..., None]
+        change -= 1
+        change[:, self.unmoved] = 0
+        return change
+
+
+def closed_or_failed(closing: Closure, mu: Floats, ages: Ints, years: Ints | None) -> Floats:
+    """Close a batch of simulated rates. One that cannot be closed is NaN, and so counts as failed."""
+    try:
+        with np.errstate(all="ignore"):
+            return closing.apply(mu, ages, years)
+    except (FitError, InputError):
+        if len(mu) == 1:
+            return np.full((*mu.shape[:-2], len(closing.ages(ages)), mu.shape[-1]), np.nan)
+    return np.concatenate([closed_or_failed(closing, half, ages, years) for half in np.array_split(mu, 2)])
+
+
+def _in_step(streams: list[Iterator[Floats]]) -> Iterator[list[Floats]]:
+    """Equally many simulations from each stream, whose batches may differ in size."""
+    held: list[Floats | None] = [next(stream) for stream in streams]
+    while all(batch is not None for batch in held):
+        batches = [batch for batch in held if batch is not None]
+        count = min(map(len, batches))
+        yield [batch[:count] for batch in batches]
+        held = [
+            batch[count:] if len(batch) > count else next(stream, None)
+            for batch, stream in zip(batches, streams, strict=True)
+        ]
+
+
+class _Correlated(np.random.Generator):
+    """Its normal draws have a given correlation with those of `common`; its other draws are its own."""
+
+    def __init__(self, own: np.random.Generator, common: np.random.Generator, correlation: float) -> None:
+        super().__init__(own.bit_generator)
+        self.common, self.correlation = common, correlation
+
+    def standard_normal(self, size: Any = None, *_: Any, **__: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        # A child for each call keeps the sexes in step even where their shapes differ.
+        shared = self.common.spawn(1)[0].standard_normal(size)
+        return self.correlation * shared + np.sqrt(1 - self.correlation**2) * super().standard_normal(size)
+
+
+def correlation_of_changes(*fits: Any) -> float:
+    """Between two fits' yearly changes in the log of their age-standardised death rates."""
+    changes = []
+    for fit in fits:
+        data: Experience = fit.experience
+        standard = np.where(data.observed, data.exposure, 0).mean(axis=1)[:, None]
+        rates = np.where(data.observed, data.rates, fit.mu)
+        full = fit.weights.max(axis=0) == fit.weights.max()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            changes.append(np.diff(np.where(full, np.log((standard * rates).sum(axis=0)), np.nan)))
+    if not np.array_equal(fits[0].surface.years, fits[1].surface.years):
+        raise InputError("The sexes are fitted on different years. Fit the same, or give sex_correlation.")
+    known = np.isfinite(changes).all(axis=0)
+    if known.sum() < 5:
+        raise InputError("Too few years show how the sexes move together. Give sex_correlation.")
+    return float(np.corrcoef(np.array(changes)[:, known])[0, 1])
