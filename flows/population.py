@@ -1,166 +1,175 @@
-"""The population block: exposures, fits and projections, for its own report and for later stages."""
+"""The population stage: fit, project, value and backtest every candidate, and report them side by side."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from ..actuarial.errors import FitError
+from ..config.closures import Kannisto
 from ..config.counts import PopulationSource
-from ..config.loading import suggest
-from ..config.population import Population
-from ..config.population_models import StratifiedLeeCarter
-from ..config.projection import PopulationProjection
-from ..tasks.population import Fitting, Subject, failure_of, fit_model
-from ..tasks.projection import Projecting, project_model
-from ..tasks.step import Result, Stored
-from .run import Run, once
+from ..config.population_models import BY_INDICES
+from ..reports.model_choice import backtest_section, ranking_section, values_section
+from ..reports.population import fit_section
+from ..reports.projection import projection_section, reference_section
+from ..tasks.comparison import Valuing, backtest_model, follow_reference, rank_models, value_model
+from ..tasks.population import Subject, failure_of, fit_model
+from ..tasks.projection import forecast_model
+from ..tasks.step import Result, Step
+from .candidates import (
+    block_of,
+    count_sources,
+    fit_arguments,
+    fitting_of,
+    model_key,
+    pass_on_refusal,
+    population_cells,
+    population_fit,
+    population_projection,
+    projecting_of,
+)
+from .run import Run
 
-SEXES = ["male", "female"]
+__all__ = [
+    "population_cells",
+    "population_fit",
+    "population_preflight",
+    "population_projection",
+    "population_quality",
+    "population_stage",
+]
 
-
-def population_stage(run: Run) -> None:
-    """Fit every model to every population and sex."""
-    block = _block(run)
-    population_quality(run)
-    subjects = [
-        Subject(source, name, sex) for name, (source, _) in block.candidates().items() for sex in block.sexes
-    ]
-    calls = {subject: _fit_arguments(run, subject) for subject in subjects}
-    fits = run.map(fit_model, calls, label=lambda subject: f"Fit {subject}")
-    for subject, fit in fits.items():
-        _pass_on_refusal(run, fit, subject)
-        run.export("models.csv", fit["models"])
-        if "coefficients" in fit:
-            run.export("coefficients.csv", fit["coefficients"])
-    if fits and all("failure" in fit for fit in fits.values()):
-        raise FitError(f"Every population fit failed. {subjects[0]}: {failure_of(fits[subjects[0]])}")
-
-
-def population_quality(run: Run) -> None:
-    """Read and gate every source of counts that the block uses."""
-    for key, source in _count_sources(_block(run)).items():
-        population_cells(run, source, key)
+Results = dict[Subject, Result]
 
 
 def population_preflight(run: Run) -> None:
     """Refuse a name that is no source of counts."""
-    for key, source in _count_sources(_block(run)).items():
+    for key, source in count_sources(block_of(run)).items():
         run.source(source, PopulationSource, key)
 
 
-def population_cells(run: Run, source: str | None = None, key: str = "population.source") -> Stored:
-    """The gated exposure cells of the block's source, or of another, on the block's ages and years."""
-    from .counts import counts_exposure
-
-    block = _block(run)
-    by_sex = any(getattr(model, "strata", None) == "sex" for model in block.models.values())
-    source = source or block.source
-    key = next((place for place, name in _count_sources(block).items() if name == source), key)
-    sexes = SEXES if by_sex else list(block.sexes)
-    return counts_exposure(run, source, key, sexes=sexes, ages=block.ages, years=block.years)
+def population_quality(run: Run) -> None:
+    """Read and gate every source of counts that the block uses."""
+    for source in count_sources(block_of(run)).values():
+        population_cells(run, source)
 
 
-@once
-def population_fit(run: Run, model: str, sex: str, key: str = "population.models") -> Result:
-    """A fit that converged, for `tasks.population.load_fit`. `key` is the study key that names the model."""
-    subject = _subject(run, model, sex, key)
-    fit = run.step(fit_model, f"Fit {subject}", **_fit_arguments(run, subject))
-    return _required(run, fit, subject, "fit")
+def population_stage(run: Run) -> None:
+    """A candidate that fails at any point is reported as failed, and the others go on."""
+    population_quality(run)
+    if not block_of(run).models:
+        return
+    fits = _fit(run)
+    good = {subject: fit for subject, fit in fits.items() if "fit" in fit}
+    if not good:
+        subject, fit = next(iter(fits.items()))
+        raise FitError(f"Every population fit failed. {subject}: {failure_of(fit)}")
+    projected = {
+        subject: {"fit": fit["fit"], "projecting": projecting_of(run, subject), "subject": subject}
+        for subject, fit in good.items()
+    }
+    valuing = _valuing(run)
+    forecasts = _forecast(run, projected)
+    _value(run, projected, valuing, forecasts)
+    _backtest(run, projected)
+    for name, results in _by_name(forecasts).items():
+        run.section(projection_section, f"Report on the projection of {name}", name=name, forecasts=results)
+    _follow(run, projected, valuing)
 
 
-@once
-def population_projection(
-    run: Run, model: str, sex: str, last_year: int, key: str = "population.models"
-) -> Result:
-    """A fit carried on to `last_year`: `rates`, and what `tasks.projection.load_projection` needs."""
-    fit, subject = population_fit(run, model, sex, key), _subject(run, model, sex, key)
-    projection = run.step(
-        project_model,
-        f"Project {subject}, to {last_year}",
-        fit=fit["fit"],
-        projecting=_projecting(run, subject),
-        last_year=last_year,
-    )
-    return _required(run, projection, subject, "projection")
+def _fan_out(
+    run: Run, step: Step[...], verb: str, calls: dict[Subject, dict[str, Any]], **exports: str
+) -> Results:
+    """Run a step for each candidate and sex. `exports` names the file that takes each output."""
+    results = run.map(step, calls, label=lambda subject: f"{verb} {subject}")
+    for subject, result in results.items():
+        pass_on_refusal(run, result, subject)
+        for output, file in exports.items():
+            if output in result:
+                run.export(file, result[output])
+    return results
 
 
-def _block(run: Run, key: str = "population") -> Population:
-    if run.study.population is None:
-        raise run.refuse(key, "this needs a population block. Add one, with a model.")
-    return run.study.population
+def _by_name(results: Results) -> dict[str, dict[str, Result]]:
+    nested: dict[str, dict[str, Result]] = {}
+    for subject, result in results.items():
+        nested.setdefault(subject.name, {})[subject.sex] = result
+    return nested
 
 
-def _subject(run: Run, name: str, sex: str, key: str) -> Subject:
-    block = _block(run, key)
+def _fit(run: Run) -> Results:
+    block = block_of(run)
     candidates = block.candidates()
-    if name not in candidates:
-        mend = suggest(name, candidates) if candidates else "Add it under population.models."
-        raise run.refuse(key, f"there is no population model {name!r}. {mend}")
-    if sex not in block.sexes:
-        raise run.refuse(
-            key, f"{name} is needed for {sex}s, who are not fitted. Add {sex} to population.sexes."
-        )
-    return Subject(candidates[name][0], name, sex)
+    subjects = [Subject(source, name, sex) for name, (source, _) in candidates.items() for sex in block.sexes]
+    calls = {subject: fit_arguments(run, subject) for subject in subjects}
+    fits = _fan_out(run, fit_model, "Fit", calls, models="models.csv", coefficients="coefficients.csv")
+    good = [(subject, fit["fit"]) for subject, fit in fits.items() if "fit" in fit]
+    ranking = run.step(rank_models, "Compare the fits", fits=good) if good else None
+    if ranking:
+        run.export("model_ranking.csv", ranking["ranking"])
+        run.export("trend_tests.csv", ranking["trends"])
+    rows = [fit["models"] for fit in fits.values()]
+    run.section(ranking_section, "Report on the fits", models=rows, ranking=ranking)
+    for name, results in _by_name(fits).items():
+        if fitted := {sex: fit for sex, fit in results.items() if "fit" in fit}:
+            fanned = block.projection_of(candidates[name][1]).method in BY_INDICES
+            run.section(fit_section, f"Report on {name}", name=name, fits=fitted, with_indices=not fanned)
+    return fits
 
 
-def _count_sources(block: Population) -> dict[str, str]:
-    """Every source of counts that the block names, by the study key that names it."""
-    named = {"population.source": block.source}
-    named |= {f"population.other_sources.{place}": name for place, name in enumerate(block.other_sources)}
-    for key, model in block.models.items():
-        if isinstance(model, StratifiedLeeCarter) and model.strata != "sex":
-            named |= {f"population.models.{key}.strata.{n}": name for n, name in enumerate(model.strata)}
-        if (damping := block.projection_of(key).damping) and damping.reference:
-            own = model.projection and model.projection.damping
-            place = f"population.models.{key}" if own else "population"
-            named[f"{place}.projection.damping.reference"] = damping.reference
-    return named
+def _forecast(run: Run, projected: dict[Subject, dict[str, Any]]) -> Results:
+    calls = {}
+    for subject, shared in projected.items():
+        settings = block_of(run).projection_of(model_key(run, subject))
+        drawn = {"last_year": settings.last_year, "simulations": settings.simulations, "seed": run.study.seed}
+        calls[subject] = shared | drawn
+    exports = {"projection": "projection.csv", "time_series": "time_series.csv"}
+    return _fan_out(run, forecast_model, "Simulate", calls, **exports)
 
 
-def _key(run: Run, subject: Subject) -> str:
-    return _block(run).candidates()[subject.name][1]
+def _valuing(run: Run) -> Valuing:
+    given, table = block_of(run).comparison, run.study.table
+    closure = given.closure or (table and table.closure) or Kannisto(method="kannisto")
+    return Valuing(population_cells(run), closure, given.ages, given.year, given.interest, given.timing)
 
 
-def _fitting(run: Run, key: str, source: str, sex: str) -> Fitting:
-    block = _block(run)
-    model, cells, strata = block.models[key], population_cells(run, source), None
-    if isinstance(model, StratifiedLeeCarter) and model.strata == "sex":
-        strata = {group: None if group == sex else (cells, group) for group in SEXES}
-    elif isinstance(model, StratifiedLeeCarter):
-        names = [block.source, *model.strata, source]
-        strata = {name: None if name == source else (population_cells(run, name), sex) for name in names}
-    weights = block.weights if model.weights is None else model.weights
-    return Fitting(
-        cells, sex, model.model_copy(update={"projection": None, "weights": None}), weights, strata
+def _value(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing, forecasts: Results) -> None:
+    calls = {subject: shared | {"valuing": valuing} for subject, shared in projected.items()}
+    values = _fan_out(run, value_model, "Value", calls, values="model_values.csv")
+    run.section(
+        values_section,
+        "Report on the models' values",
+        values=_by_name(values),
+        forecasts=_by_name(forecasts),
+        closure=valuing.closure.method,
+        interest=valuing.interest,
+        timing=valuing.timing,
+        # A finished table has headlines of its own.
+        with_headlines=run.study.table is None,
     )
 
 
-def _fit_arguments(run: Run, subject: Subject) -> dict[str, Any]:
-    return {"fitting": _fitting(run, _key(run, subject), subject.source, subject.sex), "subject": subject}
+def _backtest(run: Run, projected: dict[Subject, dict[str, Any]]) -> None:
+    if (settings := block_of(run).comparison.backtest) is False:
+        return
+    common = {"settings": settings, "seed": run.study.seed}
+    calls = {
+        subject: fit_arguments(run, subject) | {"projecting": shared["projecting"]} | common
+        for subject, shared in projected.items()
+    }
+    tests = _fan_out(run, backtest_model, "Backtest", calls, scores="backtest.csv")
+    run.section(backtest_section, "Report on the backtests", tests=_by_name(tests), settings=settings)
 
 
-def _projecting(run: Run, subject: Subject) -> Projecting:
-    block, key = _block(run), _key(run, subject)
-    settings, reference = block.projection_of(key), None
-    if settings.source:
-        from .reference import reference_improvements, reference_rates
-
-        own = (projection := block.models[key].projection) and projection.source
-        place = f"population.models.{key}" if own else "population"
-        read = reference_improvements if settings.method == "scale" else reference_rates
-        reference = read(run, settings.source, f"{place}.projection.source")
-    # What only shapes the fan charts must not recompute the table.
-    kept = {name: value for name, value in settings if name not in ("last_year", "simulations")}
-    return Projecting(PopulationProjection.model_construct(**kept), reference)
-
-
-def _pass_on_refusal(run: Run, result: Result, subject: Subject) -> None:
-    if "refusal" in result:
-        raise run.refuse(f"population.models.{_key(run, subject)}", result.json("refusal"))
-
-
-def _required(run: Run, result: Result, subject: Subject, what: str) -> Result:
-    _pass_on_refusal(run, result, subject)
-    if "failure" in result:
-        raise FitError(f"The {what} of {subject}, is needed, but failed. {failure_of(result)}")
-    return result
+def _follow(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing) -> None:
+    """Set each damped trend beside that of the population that it trails."""
+    calls = {}
+    for subject, shared in projected.items():
+        settings = block_of(run).projection_of(key := model_key(run, subject))
+        if settings.damping and (source := settings.damping.reference) and source != subject.source:
+            leader = {"leader": fitting_of(run, key, source, subject.sex), "last_year": settings.last_year}
+            calls[subject] = shared | leader | {"valuing": valuing}
+    results = _fan_out(
+        run, follow_reference, "Set beside its reference", calls, trends="reference_trends.csv"
+    )
+    for name, by_sex in _by_name(results).items():
+        run.section(reference_section, f"Report on {name} and its reference", name=name, results=by_sex)

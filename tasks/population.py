@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ParamSpec
@@ -13,9 +14,9 @@ from .saving import restored, saved
 from .step import Outputs, Result, Stored, step
 
 if TYPE_CHECKING:
+    import numpy as np
     import polars as pl
 
-    from ..actuarial.arrays import Floats
     from ..actuarial.experience import Experience
     from ..actuarial.population.fit import PopulationFit
 
@@ -32,6 +33,12 @@ class Subject:
 
     def __str__(self) -> str:
         return f"{self.name}, {self.sex}"
+
+    def generator(self, seed: int) -> np.random.Generator:
+        """Random numbers of its own, which other candidates do not disturb."""
+        import numpy as np
+
+        return np.random.default_rng([seed, zlib.crc32(str(self).encode())])
 
     def labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows, with source, name and sex in front."""
@@ -52,8 +59,8 @@ class Fitting:
     weights: Weights
     strata: Mapping[str, tuple[Stored, str] | None] | None = None
 
-    def prepared(self) -> tuple[Experience, Floats, dict[str, Any]]:
-        """The experience, its weights, and the model's options."""
+    def prepared(self) -> tuple[Experience, dict[str, Any]]:
+        """The experience, and the other arguments of `fit_population`."""
         import numpy as np
 
         from ..actuarial.population.weights import cell_weights
@@ -68,7 +75,15 @@ class Fitting:
                 name: group and experience_of(*group).subset(model.ages, model.years)
                 for name, group in self.strata.items()
             }
-        return own, weights[np.ix_(np.isin(whole.ages, own.ages), np.isin(whole.years, own.years))], options
+        weights = weights[np.ix_(np.isin(whole.ages, own.ages), np.isin(whole.years, own.years))]
+        return own, options | {"model": model.model, "weights": weights, "clip_cohorts": model.clip_cohorts}
+
+    def fit(self) -> PopulationFit:
+        """The fit, which may not have converged."""
+        from ..actuarial.population.models import fit_population
+
+        experience, options = self.prepared()
+        return fit_population(experience, **options)
 
 
 def experience_of(cells: Stored, sex: str) -> Experience:
@@ -110,9 +125,6 @@ def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
     """`models` is the row of models.csv. A failed fit has that and `failure`, and nothing to build on."""
     import polars as pl
 
-    from ..actuarial.population.models import fit_population
-
-    experience, weights, options = fitting.prepared()
     model = fitting.model
     measures = ("deviance", "log_likelihood", "parameters", "aic", "bic", "dispersion")
     schema = {"model": pl.String, **dict.fromkeys(measures, pl.Float64)}
@@ -124,9 +136,7 @@ def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
         )
 
     try:
-        fit = fit_population(
-            experience, model.model, weights=weights, clip_cohorts=model.clip_cohorts, **options
-        )
+        fit = fitting.fit()
         rates = fit.table().to_frame()
     except FitError as error:
         return {"models": row(converged=False, note=str(error)), "failure": str(error)}
@@ -135,5 +145,6 @@ def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
         "models": row(converged=True, note=" ".join(fit.notes) or None, **figures),
         "coefficients": subject.labelled(fit.coefficients),
         "rates": rates,
+        "cells": fit.to_frame(),
         "fit": saved(fit),
     }

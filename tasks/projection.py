@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..config.projection import PopulationProjection
-from .population import fallible, load_fit
+from .population import Subject, fallible, load_fit
 from .saving import restored, saved
 from .step import Outputs, Result, Stored, step
 
 if TYPE_CHECKING:
+    from ..actuarial.population.fit import PopulationFit
     from ..actuarial.projection.assumptions import Assumptions
     from ..actuarial.projection.forecast import Projection
     from ..actuarial.projection.improvements import Improvement
+
+USUAL_HORIZON = 50
 
 
 @dataclass(frozen=True)
@@ -75,12 +78,12 @@ class Projecting:
                 return rules.ImprovementScale(base_year=base, rates=rows.select("age", "year", "improvement"))
         return None
 
-    def of(self, fit: Stored, last_year: int) -> Projection:
-        """The projection of a stored fit."""
+    def of(self, fit: PopulationFit, last_year: int | None, **changes: Any) -> Projection:
+        """The projection of a fit, by default for `USUAL_HORIZON` years."""
         from ..actuarial.projection.forecast import project
 
-        fitted = restored(fit.json())
-        return project(fitted, last_year, self.assumptions(fitted.experience.sex))
+        last_year = last_year or int(fit.surface.years[-1]) + USUAL_HORIZON
+        return project(fit, last_year, self.assumptions(fit.experience.sex), **changes)
 
 
 def load_projection(result: Result) -> Projection:
@@ -94,9 +97,53 @@ def load_projection(result: Result) -> Projection:
 @fallible
 def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Outputs:
     """`rates` holds sex, age, year, mu and q in the fitted and the projected years, not closed."""
-    projection = projecting.of(fit, last_year)
+    projection = projecting.of(restored(fit.json()), last_year)
     return {
         "rates": projection.table().to_frame(),
         "fit": fit,
         "assumptions": saved([last_year, projection.assumptions]),
+    }
+
+
+@step
+@fallible
+def forecast_model(
+    fit: Stored, projecting: Projecting, last_year: int | None, simulations: int, seed: int, subject: Subject
+) -> Outputs:
+    """The rows of projection.csv and time_series.csv, the frames of `Fans`, and a `summary` for the report."""
+    import polars as pl
+
+    from ..actuarial.projection.fans import fans, old_age
+    from ..actuarial.projection.values import first_crossing
+
+    projection = projecting.of(restored(fit.json()), last_year)
+    found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
+    fitted = projection.fit.surface.years
+    limits = found.q.select(q_lower="p025", q_upper="p975")
+    rows = projection.table().to_frame().hstack(limits).with_columns(projected=pl.col("year") > fitted[-1])
+    summary = {
+        "title": projection.title,
+        "base_year": projection.base_year,
+        "last_fitted": fitted[-1],
+        "lived_ages": [old_age(projection.ages), projection.ages[-1] + 1],
+        "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
+        "indexed": projection.period is not None,
+        **{key: getattr(given, key) for key in ("errors", "bootstrap", "rates", "jump_off")},
+        **{key: getattr(given, key) for key in ("drift_years", "volatility_years")},
+        "damping": given.damping and [given.damping.first_year(int(fitted[-1])), given.damping.half_time],
+        "straightening": given.straightening
+        and projection.straightened
+        and [*projection.straightened[0], given.straightening.years],
+        "simulations": found.simulations,
+        "strays": found.strays,
+        "failed_refits": projection.failed_refits,
+        "crossing": first_crossing(projection),
+    }
+    return {
+        "projection": subject.labelled(rows),
+        "time_series": subject.labelled(projection.time_series()),
+        "q": found.q,
+        "years_lived": found.years_lived,
+        "indices": found.indices,
+        "summary": summary,
     }

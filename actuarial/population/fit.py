@@ -132,6 +132,21 @@ class PopulationFit:
         result[self.used] = np.sqrt(np.maximum(self._by_cell(unit_deviances), 0))
         return result * np.sign(self.experience.deaths - self.expected)
 
+    def to_frame(self) -> pl.DataFrame:
+        """One row a cell: sex, age, year, deaths, exposure, weight, observed and fitted hazard, and residual."""
+        central = self.experience.as_kind("central")
+        cells = {
+            "weight": self.weights,
+            "observed": central.rates,
+            "fitted": self.mu,
+            "residual": self.residuals,
+        }
+        return (
+            central.to_frame()
+            .with_columns(**{name: each.ravel() for name, each in cells.items()})
+            .fill_nan(None)
+        )
+
     def require_converged(self) -> None:
         """Refuse to build on a fit that cannot be trusted."""
         if not self.converged:

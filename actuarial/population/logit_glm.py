@@ -63,13 +63,10 @@ def logit_glm(experience: Experience, weights: Floats, *, formula: str = "x + t 
             f"The term {terms.terms[int(lost.argmax()) if lost.any() else -1]} of {formula!r} cannot be told from "
             "the others on these cells. Leave it out."
         )
-    with warnings.catch_warnings():
-        # Convergence is reported below, and a perfect fit is no fault.
-        warnings.simplefilter("ignore")
-        model = GLM(
-            cells.deaths / cells.exposure, basis, Binomial(), var_weights=cells.weights * cells.exposure
-        )
-        result = model.fit(tol=1e-7, rtol=1e-12, scale=1.0)
+    # Convergence is reported below, and a perfect fit is no fault. catch_warnings is not safe in threads.
+    warnings.filterwarnings("ignore", module=r"statsmodels\.genmod")
+    model = GLM(cells.deaths / cells.exposure, basis, Binomial(), var_weights=cells.weights * cells.exposure)
+    result = model.fit(tol=1e-7, rtol=1e-12, scale=1.0)
     back = np.linalg.inv(triangle)
     converged = bool(result.converged) and bool(np.abs(basis @ result.params).max() < 20)
     root = back @ np.linalg.cholesky(result.cov_params()) if converged else np.full(back.shape, np.nan)

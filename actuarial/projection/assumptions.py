@@ -40,10 +40,13 @@ class Damping:
         if not self.half_time > 0:
             raise InputError("The half-time of a damped trend must be positive.")
 
+    def first_year(self, last_fitted: int) -> int:
+        """The last year of the whole trend."""
+        return (last_fitted if self.start is None else self.start) + self.lag
+
     def factors(self, years: Ints, last_fitted: int) -> Floats:
         """The share of the trend that is left in each year."""
-        start = (last_fitted if self.start is None else self.start) + self.lag
-        return 1 / (1 + np.maximum(years - start, 0) / self.half_time)
+        return 1 / (1 + np.maximum(years - self.first_year(last_fitted), 0) / self.half_time)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
@@ -160,9 +161,8 @@ class Projection:
         return mu
 
     def _central(self, period: Indices | None, cohort: Indices | None) -> tuple[Floats, Floats | None]:
-        return period.central if period else np.zeros((0, len(self.years))), cohort.central[
-            0
-        ] if cohort else None
+        indices = period.central if period else np.zeros((0, len(self.years)))
+        return indices, cohort.central[0] if cohort else None
 
     def _mean_predictor(self) -> Floats:
         """The mean rate under process error, by Gauss-Hermite quadrature over each year's indices."""
@@ -193,6 +193,31 @@ class Projection:
         q = history.start[:, None] * method.factors(history, np.arange(1, len(self.years) - known + 1))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.hstack([mu, -np.log1p(-q)])
+
+    @property
+    def title(self) -> str:
+        """The method in words."""
+        if isinstance(self.method, Improvement):
+            return self.method.title
+        walk = (
+            "a Bayesian random walk with drift" if self.assumptions.bayesian else "a random walk with drift"
+        )
+        return {"random_walk": walk, "arima": "ARIMA", "trend": "the model's own trend"}[self.method]
+
+    def time_series(self) -> pl.DataFrame:
+        """One row for each index and for the cohort effects: its ARIMA order and its estimates."""
+        rows = []
+        for indices, names in ((self.period, self.surface.index_names), (self.cohort, ("gamma",))):
+            for n, model in enumerate(indices.models if indices else ()):
+                assert indices
+                terms = [" ".join(map(repr, part)) or None for part in (model.fitted.ar, model.fitted.ma)]
+                spread = np.sqrt(indices.covariance[n, n])
+                rows.append(
+                    (names[n], *model.order, indices.drift[n], indices.drift_errors[n], spread, *terms)
+                )
+        schema = {"series": pl.String, **dict.fromkeys("pdq", pl.Int64)}
+        schema |= dict.fromkeys(("drift", "drift_error", "volatility"), pl.Float64)
+        return pl.DataFrame(rows, schema=schema | {"ar": pl.String, "ma": pl.String}, orient="row")
 
     def table(self) -> MortalityTable:
         """The fitted and projected years as a table, not closed."""
@@ -260,5 +285,4 @@ class Projection:
             yield mu
 
     def __repr__(self) -> str:
-        method = self.method if isinstance(self.method, str) else self.method.title
-        return f"Projection({self.fit.model}, {self.fit.experience.sex or 'all'}, by {method} to {self.years[-1]})"
+        return f"Projection({self.fit.model}, {self.fit.experience.sex or 'all'}, by {self.title} to {self.years[-1]})"

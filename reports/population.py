@@ -1,0 +1,148 @@
+"""The report on one population model's fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from ..warehouse.steps import Result
+from .blocks import Block, Chart, Details, Section, Table, Text, Verdict
+
+if TYPE_CHECKING:
+    import polars as pl
+
+FORMULAS = {
+    "lee_carter": "Lee-Carter: a(x) + b(x) k(t)",
+    "smoothed_lee_carter": "Lee-Carter with P-splines across ages: a(x) + b(x) k(t)",
+    "stratified_lee_carter": "Stratified Lee-Carter: a(x) + b(x) k(t) + d(group)",
+    "renshaw_haberman": "Renshaw-Haberman: a(x) + b(x) k(t) + c(x) g(t - x)",
+    "apc": "Age-period-cohort: a(x) + k(t) + g(t - x)",
+    "apci": "Age-period-cohort with improvements: a(x) + b(x) (t - mean t) + k(t) + g(t - x)",
+    "cbd": "Cairns-Blake-Dowd: k1(t) + k2(t) (x - mean x)",
+    "m6": "M6: k1(t) + k2(t) (x - mean x) + g(t - x)",
+    "m7": "M7: k1(t) + k2(t) (x - mean x) + k3(t) ((x - mean x)² - var x) + g(t - x)",
+    "logit_glm": "A binomial regression of logit q on age and time",
+    "yearly_law": "A law of mortality fitted to each year",
+    "nolfi": "Nolfi: the first year's q, falling exponentially at each age",
+}
+# The level of mortality by age is left to the chart of fitted rates.
+LEVELS = ("alpha", "q0")
+AXES = {
+    "beta": ("Age", "How strongly each age follows the trend."),
+    "L": ("Age", "The yearly rate at which q falls; at or under zero it never does."),
+    "A": ("Age", "The share of the first year's q that never goes."),
+    "C": ("Age", "The power of time: above 1 the fall speeds up."),
+    "cohort_loading": ("Age", "How strongly each age carries its cohort's effect."),
+    "gamma": ("Year of birth", "Above zero, a generation dies faster than its ages and years explain."),
+}
+BY_YEAR = ("Year", "The estimate for each year.")
+
+
+def fit_section(name: str, fits: Mapping[str, Result], with_indices: bool) -> Section:
+    """Residuals, fitted rates and estimates by sex. Period indices are left to their fans unless `with_indices`."""
+    import polars as pl
+
+    cells = {sex: fit.frame("cells") for sex, fit in fits.items()}
+    rows = {sex: fit.frame("models").row(0, named=True) for sex, fit in fits.items()}
+    first, model = next(iter(cells.values())), next(iter(rows.values()))["model"]
+    ranges = f"ages {first['age'][0]} to {first['age'][-1]}, {first['year'][0]} to {first['year'][-1]}"
+    blocks: list[Block] = [Text(f"{FORMULAS.get(model, f'A graduation by {model}')}; {ranges}.")]
+    for sex, row in rows.items():
+        blocks.append(_dispersion(sex, row, cells[sex]))
+        blocks += [Text(f"{sex.title()}s: {row['note']}")] if row["note"] else []
+        blocks.append(_residuals(name, sex, cells[sex]))
+    terms = pl.concat([fit.frame("coefficients") for fit in fits.values()])
+    blocks.append(
+        Details("Fitted rates and estimates", [_rates(name, cells), *_estimates(name, terms, with_indices)])
+    )
+    return Section("fit", f"Population model {name}", blocks)
+
+
+def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
+    from scipy.special import chdtrc
+
+    weights = cells["weight"]
+    counts = f"{(weights > 0).sum():,} of {len(weights):,} cells have weight"
+    counts += f", {partial:,} of them under 1" if (partial := ((weights > 0) & (weights < 1)).sum()) else ""
+    if not row["dispersion"]:
+        return Text(f"{sex.title()}s: {counts}. The model leaves no residual freedom to test.")
+    chance = chdtrc(row["deviance"] / row["dispersion"], row["deviance"]) >= 0.05
+    reading = (
+        "which chance explains"
+        if chance
+        else "more than chance explains, as is usual for a large population; standard errors assume 1"
+    )
+    text = f"{sex.title()}s: the deviance is {row['dispersion']:.2f} times its degrees of freedom, {reading}. {counts}."
+    return Verdict(text, "pass" if chance else "warn")
+
+
+def _residuals(name: str, sex: str, cells: pl.DataFrame) -> Chart:
+    from .charts import Points, chart, heat_map
+
+    ages, years = cells["age"].unique().sort(), cells["year"].unique().sort()
+    title = f"Deviance residuals of {name}, {sex}s"
+    if min(len(ages), len(years)) == 1:
+        axis = "age" if len(years) == 1 else "year"
+        reading = (
+            "Points above zero had more deaths than fitted. Most should lie within 2, without a pattern."
+        )
+        points = [Points(None, cells[axis], cells["residual"].to_numpy())]
+        return chart(title, reading, points, x=axis.title(), y="Deviance residual", levels=(-2, 0, 2))
+    return heat_map(
+        title,
+        "Red cells had more deaths than fitted, and grey ones have no weight. A good fit looks like noise: "
+        "diagonals are missed cohorts, columns missed years.",
+        cells["residual"].to_numpy().reshape(len(ages), len(years)),
+        columns=years,
+        rows=ages,
+        x="Year",
+        y="Age",
+        scale="Deviance residual",
+    )
+
+
+def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
+    import polars as pl
+
+    from .charts import Line, Mark, Points, chart
+
+    marks: list[Mark] = []
+    axis = "age"
+    for colour, (sex, rows) in enumerate(cells.items()):
+        label = sex
+        if rows["age"].n_unique() == 1:
+            axis = "year"
+        else:
+            year = rows.filter(pl.col("weight") == pl.col("weight").max())["year"].max()
+            rows, label = rows.filter(pl.col("year") == year), f"{sex}, {year}"
+        seen = rows.filter(pl.col("observed") > 0)
+        marks += [
+            Points(None, seen[axis], seen["observed"], colour),
+            Line(label, rows[axis], rows["fitted"], colour),
+        ]
+    reading = "Points are observed and lines are fitted. A cell without deaths has no point."
+    return chart(f"Rates of {name}", reading, marks, x=axis.title(), y="Hazard, per year", log_y=True)
+
+
+def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block]:
+    import polars as pl
+
+    from .charts import Band, Line, Mark, chart
+
+    parts = pl.col("term").str.extract_groups(r"^(?<effect>.+)\[(?<at>-?\d+)\]$")
+    terms = terms.with_columns(parts.alias("parts")).unnest("parts").with_columns(pl.col("at").cast(pl.Int64))
+    is_series = pl.col("at").is_not_null() & (pl.col("at").n_unique().over("effect") > 1)
+    blocks: list[Block] = []
+    for (effect,), rows in terms.filter(is_series).group_by("effect", maintain_order=True):
+        if effect in LEVELS or not (effect in AXES or with_indices):
+            continue
+        marks: list[Mark] = []
+        for colour, ((sex,), own) in enumerate(rows.group_by("sex", maintain_order=True)):
+            estimate, spread = own["estimate"].to_numpy(), 1.96 * own["standard_error"].to_numpy()
+            marks += [Band(None, own["at"], estimate - spread, estimate + spread, colour)]
+            marks += [Line(str(sex), own["at"], estimate, colour)]
+        axis, reading = AXES.get(str(effect), BY_YEAR)
+        reading += " Bands are 95% intervals." if rows["standard_error"].count() else ""
+        blocks.append(chart(f"{effect} of {name}", reading, marks, x=axis, y=f"{effect} (no unit)"))
+    single = terms.filter(~is_series).select("sex", "term", "estimate", "standard_error")
+    return [*blocks, Table(f"Coefficients of {name}", single)] if single.height else blocks
