@@ -43,6 +43,8 @@ def annuity_value(
         raise InputError(f"An annuity's timing is 'advance', 'arrears' or 'continuous', not {timing!r}.")
     if frequency < 1 or frequency % 1 or deferred < 0 or deferred % 1:
         raise InputError("An annuity needs a whole number of payments a year, and of years deferred.")
+    if timing == "continuous" and frequency != 1:
+        raise InputError("A continuous annuity has no frequency. Set its timing to 'advance' or 'arrears'.")
     years = np.arange(mu.shape[-1])
     yearly = survival(mu)[..., :-1] * np.where(years >= deferred, (1 + escalation) ** (years - deferred), 0)
     if timing == "continuous":

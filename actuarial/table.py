@@ -170,7 +170,7 @@ class MortalityTable:
                 "Close the table, or give a shorter term."
             )
         steps = np.arange(left if term is None else min(term, left))
-        years = year if year is None or basis == "period" else year + steps
+        years = None if year is None else whole_numbers(year, "years") + steps * (basis == "cohort")
         return self.hazard(age + steps, years, None if duration is None else duration + steps)
 
     def life_expectancy(
@@ -201,9 +201,9 @@ class MortalityTable:
         duration: int | None = None,
     ) -> float:
         """The value of 1 a year, paid after `deferred` years, for `term` years or for life."""
-        mu = self.path(
-            age, year, basis=basis, term=None if term is None else deferred + term, duration=duration
-        )
+        # A negative term is left as it is, for the path to refuse.
+        span = term if term is None or term < 0 else deferred + term
+        mu = self.path(age, year, basis=basis, term=span, duration=duration)
         return float(
             annuity_value(
                 mu, interest, timing=timing, frequency=frequency, deferred=deferred, escalation=escalation

@@ -245,10 +245,8 @@ def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, fl
                 "The records have no dates, so their last year is not known. Give the loading's lives."
             )
         initial = "kind" in rows.columns and "initial" in rows["kind"]
-        last = rows.filter(pl.col("year") == pl.max("year"))
-        lives = dict(
-            last.select("age", pl.col("exposure") + pl.col("deaths") * (0 if initial else 0.5)).rows()
-        )
+        last = rows.filter(pl.col("year") == pl.max("year")).group_by("age", maintain_order=True)
+        lives = dict(last.agg(pl.sum("exposure") + pl.sum("deaths") * (0 if initial else 0.5)).rows())
     low, high = settings.ages or (0, 150)
     return {age: count for age, count in lives.items() if low <= age <= high}
 

@@ -123,12 +123,9 @@ class Objective:
             self.deaths,
             self.expected(np.where(self.seen, mu, 1.0), self.deaths, self.exposure),
         )
-        cells = xlogy(deaths, deaths / np.maximum(expected, 1e-300))
+        cells = _misfit(deaths, expected)
         if self.estimator == "binomial":
-            alive = self.trials - deaths
-            cells = cells + xlogy(alive, alive / (self.trials - expected))
-        else:
-            cells = cells - deaths + expected
+            cells = cells + _misfit(self.trials - deaths, self.trials - expected)
         return 2 * float((self.weights * cells).sum())
 
     def log_likelihood(self, mu: Floats) -> float:
@@ -153,6 +150,12 @@ class Objective:
         else:
             spread = self.loss(eta)
         return max(spread, 1e-300) / max(self.count - parameters, 1e-9)
+
+
+def _misfit(actual: Floats, expected: Floats) -> Floats:
+    """a log(a / e) - a + e, in a form that keeps its precision where a is large and e is close to it."""
+    excess = np.maximum((expected - actual) / np.where(actual > 0, actual, 1.0), -1 + 1e-16)
+    return expected - actual - actual * np.log1p(excess)
 
 
 def one_of(what: str, value: str, choices: object) -> None:
