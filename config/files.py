@@ -89,6 +89,10 @@ class Layout(Settings):
     multiplier: float = Field(1, gt=0)
     """Multiplies every figure: 1000 for counts in thousands, 0.001 for rates per thousand."""
 
+    def layout(self, kind: type[Part]) -> Part:
+        """These settings without the file's location, which must not enter a step's fingerprint."""
+        return kind(**{name: getattr(self, name) for name in self.model_fields_set - {"path"}})
+
 
 Part = TypeVar("Part", bound=Layout)
 

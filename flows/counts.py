@@ -15,7 +15,7 @@ from .run import Run, once
 def _loaded(run: Run, source: str, key: str) -> Result:
     settings = run.source(source, PopulationSource, key)
     inputs = [
-        CountsInput(measure, file, CountsLayout(**{n: v for n, v in entry if n != "path"}))
+        CountsInput(measure, file, entry.layout(CountsLayout))
         for measure in settings.measures
         for entry in settings.files(measure)
         for file in run.files(entry.path)
