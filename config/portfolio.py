@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from .base import Settings
+from .base import Age, Settings, Sex, Year
 from .graduation import AnyGraduation
 from .lives import Observation
 
@@ -51,7 +51,7 @@ class Law(Settings):
     """For `gm` and `lgm`: the terms of the added polynomial; 0 by default."""
     s: int | None = Field(default=None, ge=1, le=8)
     """For `gm` and `lgm`: the terms of the polynomial in the exponent; 2 by default."""
-    span: tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(le=150)]] | None = None
+    span: tuple[Age, Age] | None = None
     """For `hermite`: the young and the old age between which the spline runs; [50, 110] by default."""
 
     @model_validator(mode="after")
@@ -80,8 +80,14 @@ class PortfolioLaw(Law):
 
     by_sex: bool = False
     """Fit each sex on its own, so that they share no parameter."""
-    classes: int = Field(default=5, ge=2, le=50)
-    """In the table, the classes into which a numerical risk factor is divided."""
+    classes: int | None = Field(default=None, ge=2, le=50)
+    """In the table, the classes into which a numerical risk factor is divided; 5 by default."""
+
+    @model_validator(mode="after")
+    def _has_factors(self) -> Self:
+        if self.classes and not (self.level or self.slope):
+            raise ValueError("classes divides numerical risk factors, and there are none; remove it")
+        return self
 
 
 def _family(settings: Any) -> str | None:
@@ -103,7 +109,7 @@ Candidate = Annotated[
 class Curves(Settings):
     """Survival curves and hazards that assume no model."""
 
-    from_age: float | None = Field(default=None, ge=0, le=150)
+    from_age: Age | None = None
     """The age at which survival is 1. By default, the first whole age at which every curve has enough lives."""
     bandwidth: float = Field(default=3.0, gt=0.1, le=20)
     """The smoothed hazard at an age uses the deaths within this many years of it."""
@@ -121,12 +127,17 @@ class Credibility(Settings):
 class Reference(Settings):
     """A table against which actual deaths are measured."""
 
-    source: str
-    """The `table` source."""
-    year: int | None = Field(default=None, ge=1000, le=2500)
+    source: str | Annotated[dict[Sex, str], Field(min_length=1)]
+    """The `table` source, or one for each sex."""
+    year: Year | None = None
     """Use this year's rates throughout. By default each year of observation takes its own."""
     credibility: Credibility = Credibility()
     """The standard of full credibility."""
+
+    def source_of(self, sex: str) -> str | None:
+        if isinstance(self.source, str):
+            return self.source
+        return next((name for key, name in self.source.items() if key == sex), None)
 
 
 class FinancialTest(Settings):
@@ -152,16 +163,19 @@ class Portfolio(Observation):
     curves: Curves = Curves()
     """Kaplan-Meier, Nelson-Aalen, Fleming-Harrington and the smoothed hazard."""
     reference: Reference | None = None
-    """The table for actual against expected. `reference: NAME` is short for `{source: NAME}`."""
+    """The table for actual against expected. A name, or `{male: NAME, female: NAME}`, is short for its `source`."""
     cox: Formula | Literal[False] | None = None
     """The risk factors of Cox's model, by default those on the chosen model's level. `false` leaves it out."""
     financial_test: FinancialTest = FinancialTest()
     """The size of the financial test."""
 
-    @field_validator("reference", mode="before", json_schema_input_type=Reference | str | None)
+    @field_validator(
+        "reference", mode="before", json_schema_input_type=Reference | str | dict[Sex, str] | None
+    )
     @classmethod
     def _named_source(cls, reference: Any) -> Any:
-        return {"source": reference} if isinstance(reference, str) else reference
+        by_sex = isinstance(reference, dict) and reference and set(reference) <= {"male", "female"}
+        return {"source": reference} if isinstance(reference, str) or by_sex else reference
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -169,8 +183,10 @@ class Portfolio(Observation):
             raise ValueError(
                 f"model names {self.model!r}, which is not under models ({', '.join(self.models) or 'none'})"
             )
-        if not self.models and (idle := {"criterion", "financial_test"} & self.model_fields_set):
-            raise ValueError(f"{min(idle)} has no effect without models; add some, or remove it")
+        if not self.models and (self.criterion, self.financial_test) != ("aic", FinancialTest()):
+            raise ValueError(
+                "criterion and financial_test have no effect without models; add some, or remove them"
+            )
         if len(set(self.by)) < len(self.by):
             raise ValueError("a factor is listed twice under by; list each once")
         return self

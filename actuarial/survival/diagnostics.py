@@ -10,6 +10,7 @@ from scipy import special
 
 from ..arrays import Floats
 from ..fit_tests import (
+    SIGNIFICANCE,
     chi_squared,
     deviance_residuals,
     pools,
@@ -18,8 +19,20 @@ from ..fit_tests import (
     verdict_frame,
 )
 from ..lives import Lives
-from .fit import SurvivalFit
-from .tally import ACTUAL, ACTUAL_AMOUNT, DECILE, EXPECTED, EXPECTED_AMOUNT, EXPOSURE, Tally, tally
+from .basis import FittedBasis, LawPart
+from .fit import Z95, SurvivalFit
+from .ratios import poisson_interval
+from .tally import (
+    ACTUAL,
+    ACTUAL_AMOUNT,
+    DECILE,
+    EXPECTED,
+    EXPECTED_AMOUNT,
+    EXPECTED_SQUARE,
+    EXPOSURE,
+    Tally,
+    tally,
+)
 
 
 def spent_parameters(fit: SurvivalFit, by: Sequence[str] = ()) -> dict[str, float]:
@@ -43,6 +56,40 @@ def spent_parameters(fit: SurvivalFit, by: Sequence[str] = ()) -> dict[str, floa
         "duration": 1 + (1 if model.fading else model.selection),
         DECILE: reading("amount", "amount_band"),
     }
+
+
+def spent_by_basis(basis: FittedBasis, by: Sequence[str] = ()) -> dict[str, float]:
+    """The same for a whole basis. Where each sex has its own fit, they are averaged."""
+    each = []
+    for part in basis.parts:
+        if isinstance(part, LawPart):
+            each.append(spent_parameters(part.fit, by))
+            continue
+        # A surface's effective dimension has no exact division; this one gives the years the smaller share.
+        years = part.table.mu.shape[1]
+        calendar = 1 if years == 1 else min(years, np.sqrt(part.parameters))
+        curve = part.parameters / calendar
+        each.append({"age": curve, "age of one sex": curve, "year": calendar})
+    spent = {key: float(np.mean([part[key] for part in each])) for key in each[0]}
+    return spent | ({"sex": len(each)} if len(each) > 1 else {})
+
+
+def crude_and_fitted(counted: Tally, basis: FittedBasis) -> pl.DataFrame:
+    """By sex and age: deaths, exposure, and the crude and the fitted hazard, each with its 95% interval."""
+    labels, sums = counted.by("age")
+    frames = []
+    for code, sex in enumerate(counted.sexes):
+        seen = sums[EXPOSURE, code] > 0
+        ages, (deaths, expected, exposure) = np.array(labels)[seen], sums[:3, code][:, seen]
+        spread = np.exp(np.minimum(Z95 * basis.part(sex).log_errors(sex or "", ages), 50))
+        lower, upper = poisson_interval(deaths)
+        numerators = {
+            **{"crude": deaths, "crude_lower": lower, "crude_upper": upper},
+            **{"fitted": expected, "fitted_lower": expected / spread, "fitted_upper": expected * spread},
+        }
+        counts = {"sex": sex, "age": ages, "deaths": deaths, "exposure": exposure}
+        frames.append(pl.DataFrame(counts | {name: values / exposure for name, values in numerators.items()}))
+    return pl.concat(frames)
 
 
 def residuals(counted: Tally, by: Sequence[str] = ()) -> pl.DataFrame:
@@ -101,8 +148,11 @@ def battery(cells: pl.DataFrame, spent: Mapping[str, float]) -> pl.DataFrame:
 def financial_test(
     counted: Tally, *, seed: int = 0, resamples: int = 10_000, size: int = 1_000
 ) -> pl.DataFrame:
-    """Actual over expected in resampled portfolios of `size` lives, by basis: ratio (in the data), median, lower
-    and upper (the central 95%)."""
+    """Actual over expected in resampled portfolios of `size` lives, by lives and by amounts.
+
+    Columns: basis, ratio (in the data), median, lower and upper (the central 95%), and whether the ratio is 1
+    within chance (p_value, passed).
+    """
     sums = counted.by_life()
     bases = {"lives": (ACTUAL, EXPECTED)}
     # Where nearly all amounts are blank or zero, a resample could hold none.
@@ -111,9 +161,12 @@ def financial_test(
     actual, expected = (sums[list(measures)] for measures in zip(*bases.values(), strict=True))
     ratios = resampled_ratios(actual, expected, seed=seed, resamples=resamples, size=size)
     lower, median, upper = np.quantile(ratios, [0.025, 0.5, 0.975], axis=1)
-    whole = actual.sum(axis=1) / expected.sum(axis=1)
+    died, due = actual.sum(axis=1), expected.sum(axis=1)
+    variance = sums[[EXPECTED, EXPECTED_SQUARE][: len(bases)]].sum(axis=1)
+    p = 2 * special.ndtr(-np.abs(died - due) / np.sqrt(variance))
+    spread = {"median": median, "lower": lower, "upper": upper}
     return pl.DataFrame(
-        {"basis": list(bases), "ratio": whole, "median": median, "lower": lower, "upper": upper}
+        {"basis": list(bases), "ratio": died / due, **spread, "p_value": p, "passed": p >= SIGNIFICANCE}
     )
 
 
