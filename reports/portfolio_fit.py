@@ -68,7 +68,7 @@ def comparison_section(compared: Result, choice: Stored) -> Section:
     blocks: list[Block] = [Verdict(failure, "fail") for failure in attention]
     headlines = []
     if made["stands"]:
-        own = fitted.row(by_predicate=fitted["chosen"], named=True)
+        own = fitted.filter("chosen").row(0, named=True)
         text = f"The chosen model is {name}: {made['why']}."
         trailing = (own["behind"] or 0) > 2
         if trailing:
