@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import sys
 from collections.abc import Sequence
 
 import typer
 
-from ..actuarial.errors import GateError, GraduantError
-from . import running
+from ..flows.faults import OUR_FAULT, explain
+from . import auditing, history, releasing, running
 from .terminal import refuse
 
 app = typer.Typer(
@@ -22,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _commands in (running,):
+for _commands in (running, history, releasing, auditing):
     app.add_typer(_commands.app)
 
 
@@ -53,32 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="graduant")
     except Exception as error:
-        status, message = _explain(error)
-        if status == 3 and os.environ.get("GRADUANT_DEBUG"):
+        status, message = explain(error)
+        if status == OUR_FAULT and os.environ.get("GRADUANT_DEBUG"):
             raise
         refuse(message, status, as_json="--json" in arguments)
         sys.exit(status)
-
-
-def _explain(error: Exception) -> tuple[int, str]:
-    if isinstance(error, GraduantError):
-        return 1 if isinstance(error, GateError) else 2, str(error)
-    # DuckDB and polars report the system's faults as text.
-    full = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
-    if getattr(error, "errno", None) in full or any(os.strerror(code) in str(error) for code in full):
-        return (
-            2,
-            "The disk is full. Nothing stored before was lost. Free some space and run the command again.",
-        )
-    if isinstance(error, OSError) and error.filename:
-        return (
-            2,
-            f"{error.filename}: {error.strerror}. Check the path and its permissions, and close any open copy.",
-        )
-    if isinstance(error, MemoryError):
-        return 2, "Memory ran out. Close other programs, or narrow the study; finished steps are kept."
-    # The error's own text may quote personal data.
-    return 3, (
-        f"Graduant met a fault of its own ({type(error).__name__}). Nothing stored was lost. "
-        "Set GRADUANT_DEBUG=1 and run the command again to see where, and please report it."
-    )

@@ -13,7 +13,7 @@ from ..actuarial.errors import InputError
 DEFAULT_HOME = Path("graduant-home")
 
 
-def _stated(text: str | None) -> str | None:
+def stated(text: str | None) -> str | None:
     if text is not None and not text.strip():
         raise typer.BadParameter("it cannot be blank.")
     # A terminal in another encoding can hand over bytes that are no text.
@@ -38,12 +38,12 @@ Changes = Annotated[
 By = Annotated[
     str | None,
     typer.Option(
-        "--by", envvar="GRADUANT_USER", callback=_stated, help="Your name for the log; by default your login."
+        "--by", envvar="GRADUANT_USER", callback=stated, help="Your name for the log; by default your login."
     ),
 ]
-Reason = Annotated[str, typer.Option("--reason", callback=_stated, help="Why, for the audit log.")]
+Reason = Annotated[str, typer.Option("--reason", callback=stated, help="Why, for the audit log.")]
 OptionalReason = Annotated[
-    str | None, typer.Option("--reason", callback=_stated, help="Why, for the audit log.")
+    str | None, typer.Option("--reason", callback=stated, help="Why, for the audit log.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
 Direct = Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")]

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from ..actuarial.errors import InputError
 from .options import (
     DEFAULT_HOME,
     By,
@@ -13,13 +17,15 @@ from .options import (
     Json,
     OptionalReason,
     Out,
+    RunId,
     Scheduler,
     StudyPath,
     actor,
 )
-from .terminal import say_json
+from .terminal import say, say_json
 
 app = typer.Typer()
+NEW_STUDY = Path("study.yaml")
 
 
 @app.command(epilog="Example: graduant run study.yaml --out results --set solvency.interest=0.02")
@@ -61,6 +67,90 @@ def check(
         Request.of(study, changes or [], actor(by), check_only=True), home, out, direct
     )
     close(record, report, as_json)
+
+
+@app.command(epilog='Example: graduant rerun latest --set solvency.interest=0.02 --reason "Rates have risen"')
+def rerun(
+    run: RunId,
+    home: HomeFolder = DEFAULT_HOME,
+    out: Out = None,
+    changes: Changes = None,
+    reason: OptionalReason = None,
+    tolerance: Annotated[
+        float, typer.Option(min=0, help="The relative difference that counts as equal.")
+    ] = 1e-9,
+    by: By = None,
+    scheduler: Scheduler = None,
+    direct: Direct = False,
+    as_json: Json = False,
+) -> None:
+    """Repeat a run from its stored inputs and compare, or with --set make a linked what-if."""
+    from ..flows.study import Request
+    from ..warehouse.home import Home
+    from .summary import close, close_rerun, execute
+
+    if changes and not reason:
+        raise InputError("A what-if needs its reason, for the audit log. Add --reason TEXT.")
+    earlier = Home(home).run(run)
+    request = Request.repeating(earlier, changes or [], actor(by), scheduler=scheduler, reason=reason)
+    record, place, report = execute(request, home, out, direct)
+    if changes:
+        close(record, report, as_json, f"To see what changed: graduant diff {earlier.id} {record.id}")
+    else:
+        close_rerun(earlier, record, place, report, tolerance, as_json)
+
+
+@app.command(epilog="Example: graduant init members.xlsx --out study.yaml")
+def init(
+    files: Annotated[list[Path], typer.Argument(help="Extracts, registry counts or reference tables.")],
+    out: Annotated[Path, typer.Option(help="The study file to write.")] = NEW_STUDY,
+    as_json: Json = False,
+) -> None:
+    """Look at data files, and write a commented study for them."""
+    from .init import draft_study
+
+    if out.exists():
+        raise InputError(f"{out} exists, and is not overwritten. Name another file with --out.")
+    text = draft_study(files, out.absolute().parent)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text, encoding="utf-8")
+    if as_json:
+        say_json({"study": str(out.absolute())})
+    else:
+        say(f"Wrote {out}. Settle what its comments mark as undecided, then: graduant check {out}")
+
+
+@app.command(epilog="Example: graduant serve monthly.yaml quarterly.yaml")
+def serve(
+    studies: Annotated[list[Path], typer.Argument(help="Study files; each runs as its schedule block says.")],
+    home: HomeFolder = DEFAULT_HOME,
+    host: Annotated[
+        str, typer.Option(help="Where the server listens. It asks for no password.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The server's port; 0 takes a free one.")
+    ] = 4200,
+    scheduler: Scheduler = None,
+) -> None:
+    """Serve studies on their schedules, on a local Prefect server or the one at PREFECT_API_URL."""
+    from ..flows import server as servers
+    from ..warehouse.home import Home
+
+    servers.quieten()
+    from ..flows.orchestration import connected
+    from ..flows.scheduled import deployments, serve_until_stopped
+
+    served = deployments(studies, home, scheduler)
+    Home(home, create=True)
+    server = servers.running(home) or servers.persistent(home, host, port)
+    with connected(server):
+        if server.process is not None:
+            say(f"Prefect's UI is at {server.api_url.removesuffix('/api')}")
+        for item in served:
+            plans = [f"at '{plan.schedule.cron}', {plan.schedule.timezone}" for plan in item.schedules or []]
+            say(f"Serving {item.name} {plans[0] if plans else 'on request only, since it has no schedule'}.")
+        say("Press Ctrl+C to stop.")
+        serve_until_stopped(served)
 
 
 @app.command(epilog="Example: graduant schema > study.schema.json")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import typer
 from ..flows.launch import launch
 from ..flows.study import Request
 from ..reports import outputs
-from ..reports.blocks import figure
+from ..reports.agreement import agreement
+from ..reports.blocks import figure, shown
 from ..reports.page import headlines
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
@@ -23,7 +25,7 @@ MOST_NOTES = 4
 
 def execute(request: Request, folder: Path, out: Path | None, direct: bool) -> tuple[RunRecord, Home, Path]:
     if out is not None:
-        outputs.require_writable(out)
+        outputs.require_writable(out, folder)
     with watching() as watcher:
         record, home = launch(request, folder, watcher, direct=direct)
     return record, home, outputs.write(record, home, out)
@@ -31,7 +33,7 @@ def execute(request: Request, folder: Path, out: Path | None, direct: bool) -> t
 
 def describe(record: RunRecord, *, whole: bool = False) -> None:
     """Unless `whole`, a few figures of each chapter and the first notes; the report has them all."""
-    say(f"{record.study}{' (synthetic data)' if record.synthetic else ''}: run {record.id}, {record.status}")
+    say(f"{record.title}: run {record.id}, {record.status}")
     lines = [line for _, group in headlines(record) for line in (group if whole else group[:MOST_FIGURES])]
     if lines:
         table(["Figure", "Value"], [(line["label"], figure(line)) for line in lines], right=[1])
@@ -56,4 +58,37 @@ def close(record: RunRecord, report: Path, as_json: bool, *lines: str, **facts: 
         say(*lines, f"Report: {report.absolute()}")
     if record.status == "blocked":
         refuse(record.message or "", 1)
+        raise typer.Exit(1)
+
+
+def close_rerun(
+    then: RunRecord, now: RunRecord, home: Home, report: Path, tolerance: float, as_json: bool
+) -> None:
+    found = agreement(then, now, home.results, tolerance)
+    if as_json:
+        say_json(outputs.shareable(now) | {"report": str(report.absolute()), "agreement": asdict(found)})
+    else:
+        say(
+            f"{now.study}: run {now.id} repeats {then.id}, with all {now.steps_computed} steps computed anew."
+        )
+        rows = [
+            (file.file, file.verdict, shown(file.difference, ".1e") if file.difference else "")
+            for file in found.files
+        ]
+        table(["File", "Result", "Largest relative difference"], rows, right=[2])
+        say(
+            *(
+                f"{name} was {old or 'absent'}, and is {new or 'absent'}."
+                for name, (old, new) in found.versions.items()
+            )
+        )
+        if not found.versions:
+            say(
+                f"No library version differs, and the code {'does' if found.code_changed else 'is the same'}."
+            )
+        if now.status != then.status or now.message:
+            say(f"The original was {then.status}, and this run is {now.status}. {now.message or ''}")
+        within = f" within a relative tolerance of {tolerance:g}" if found.verdict == "equal" else ""
+        say(f"The results are {found.verdict}{within}.", f"Report: {report.absolute()}")
+    if found.verdict == "different" or now.status == "blocked":
         raise typer.Exit(1)

@@ -72,6 +72,18 @@ class StudyFile:
             changed.append(_assign(settings, dotted, value))
         return replace(self, settings=settings, changed=tuple(changed))
 
+    def has(self, dotted: str) -> bool:
+        """Whether the study sets this key, or did until `--set` changed it."""
+        if any(f"{dotted}.".startswith(".".join(map(str, keys)) + ".") for keys in self.changed):
+            return True
+        node: Any = self.settings
+        for part in dotted.split("."):
+            node = {str(i): item for i, item in enumerate(node)} if isinstance(node, list) else node
+            if not isinstance(node, dict) or part not in node:
+                return False
+            node = node[part]
+        return True
+
     def validate(self) -> Study:
         try:
             return Study.model_validate(self.settings)

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from .base import Settings
+from .base import Reason, Settings
 from .causes import Causes, CausesSource
 from .counts import PopulationSource
 from .lives import LivesSource
@@ -51,6 +51,8 @@ class Study(Settings):
     """Causes of death and stress scenarios."""
     states: States | None = None
     """Multiple-state models."""
+    reasons: dict[str, Reason] = Field(default_factory=dict)
+    """Why a setting was chosen, by its dotted key, for the report and the audit pack."""
     schedule: Schedule | None = None
     """When `graduant serve` runs the study."""
 

@@ -24,6 +24,7 @@ from ..warehouse.home import Home
 from ..warehouse.releases import folder_name
 from ..warehouse.runs import RunRecord
 from .executors import Executor, Job
+from .faults import explain
 from .ledger import Watcher
 from .server import Server
 from .study import Request, carry_out
@@ -32,22 +33,38 @@ from .study import Request, carry_out
 _IMPORT_FIRST = ("scipy.stats", "scipy.interpolate", "scipy.sparse.linalg", "pandas", "pyarrow.parquet")
 
 
+class _Veiled(Exception):
+    """Carries an error past Prefect, whose records must not hold text that may quote personal data."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__(explain(error)[1])
+        self.error = error
+
+
 class PrefectExecutor(Executor):
     """Each job is a task. Prefect gets names and states; results stay in the home."""
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
-        if len(jobs) <= 1:
-            return [_task(job)() for job in jobs]
-        for module in _IMPORT_FIRST:
-            importlib.import_module(module)
-        futures = [_task(job).submit() for job in jobs]
-        wait(futures)
-        return [future.result() for future in futures]
+        try:
+            if len(jobs) <= 1:
+                return [_task(job)() for job in jobs]
+            for module in _IMPORT_FIRST:
+                importlib.import_module(module)
+            futures = [_task(job).submit() for job in jobs]
+            wait(futures)
+            return [future.result() for future in futures]
+        except _Veiled as veiled:
+            raise veiled.error from None
 
 
 def _task(job: Job) -> Task[[], Any]:
     def work() -> Any:
-        return job.work()
+        try:
+            return job.work()
+        except GraduantError:
+            raise
+        except Exception as error:
+            raise _Veiled(error) from None
 
     return Task(
         work,
@@ -99,7 +116,7 @@ def _require_answer() -> None:
 
 
 def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) -> RunRecord:
-    outcome: list[RunRecord | GraduantError] = []
+    outcome: list[RunRecord | Exception] = []
 
     @flow(
         name="graduant-study",
@@ -110,9 +127,9 @@ def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) 
     def study() -> State[Any] | None:
         try:
             record = carry_out(request, home, PrefectExecutor(), watcher)
-        except GraduantError as refusal:
-            outcome.append(refusal)
-            return Failed(message=str(refusal))
+        except Exception as error:
+            outcome.append(error)
+            return Failed(message=explain(error)[1])
         outcome.append(record)
         if not server.temporary:
             publish_artifacts(record, home)
@@ -122,7 +139,7 @@ def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) 
         state = study(return_state=True)
         if not outcome:
             state.result()
-    if isinstance(outcome[0], GraduantError):
+    if isinstance(outcome[0], Exception):
         raise outcome[0]
     return outcome[0]
 

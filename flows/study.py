@@ -45,10 +45,21 @@ class Request:
             StudyFile.read(path).with_changes(parse_changes(changes)), actor, changes=changes, **others
         )
 
+    @classmethod
+    def repeating(cls, earlier: RunRecord, changes: list[str], actor: str, **others: Any) -> Request:
+        source = StudyFile(Path(earlier.study_file), earlier.settings).with_changes(parse_changes(changes))
+        return cls(source, actor, earlier.check_only, earlier=earlier, changes=changes, **others)
+
     def validate(self) -> Study:
         """The refusals that need no data."""
         study = self.source.validate()
         rules.validate(study.quality)
+        for key in study.reasons:
+            # A stored run may have had the key removed by --set.
+            if self.earlier is None and not self.source.has(key):
+                raise self.source.refusal(
+                    ("reasons", key), "the study sets no such key. Set it, or correct its name."
+                )
         if all(getattr(study, block) is None for block in STAGES):
             raise self.source.refusal(
                 (), f"the study asks for nothing. Add one of the blocks {', '.join(STAGES)}."
@@ -69,12 +80,16 @@ def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -
         settings=request.source.settings,
         code=steps.code_hash(),
         versions=steps.library_versions(),
+        environment=steps.environment(),
         synthetic=study.synthetic,
+        check_only=request.check_only,
         parent=earlier.id if earlier else None,
         reason=request.reason,
         changes=[change.partition("=")[0].strip() for change in request.changes],
     )
     with home.scratch() as scratch:
+        content = request.source.content
+        record.study_copy = earlier.study_copy if earlier else home.raw.put("study", content, scratch).sha256
         ledger = Ledger(home, scratch, watcher, fresh=earlier is not None and not request.changes)
         inputs = Inputs(home, record, scratch, executor, earlier)
         try:

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..actuarial.errors import InputError
 from ..config.privacy import without_personal_data
-from ..warehouse.home import Home
+from ..warehouse.home import KEPT, Home
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import to_json
 from .page import render
@@ -20,7 +20,7 @@ from .page import render
 def shareable(record: RunRecord) -> dict[str, Any]:
     """The record as it may leave the home."""
     private = {"settings": without_personal_data(record.settings), "study_file": Path(record.study_file).name}
-    return asdict(record) | private
+    return {key: value for key, value in (asdict(record) | private).items() if key != "environment"}
 
 
 def run_files(record: RunRecord, home: Home) -> dict[str, bytes]:
@@ -34,8 +34,12 @@ def run_files(record: RunRecord, home: Home) -> dict[str, bytes]:
     }
 
 
-def require_writable(folder: Path) -> None:
+def require_writable(folder: Path, home: Path) -> None:
     """Refuse before the work, not after it."""
+    if any(folder.resolve().is_relative_to(home.resolve() / kept) for kept in KEPT):
+        raise InputError(
+            f"--out {folder} lies among the home's own files, which must not change. Choose another."
+        )
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"--out {folder}: {nearest} is not a folder that can be written to. Choose another.")
@@ -47,6 +51,7 @@ def write(record: RunRecord, home: Home, folder: Path | None) -> Path:
         report = home.folder / "reports" / f"{record.id}.html"
         put({report.name: render(record, home.results)}, report.parent)
         return report
+    require_writable(folder, home.folder)
     files = run_files(record, home)
     inputs = {(Path(record.study_file).parent / file["name"]).resolve() for file in record.raw_files}
     if clash := next((folder / name for name in files if (folder / name).resolve() in inputs), None):

@@ -9,6 +9,7 @@ import yaml
 from ..config.privacy import without_personal_data
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import Store
+from .assumptions import assumptions
 from .blocks import CHAPTERS, templates
 
 # The answer comes before the evidence.
@@ -49,4 +50,5 @@ def render(record: RunRecord, results: Store) -> bytes:
         chapters=chapters,
         titles=CHAPTERS,
         settings=settings,
+        reasoned=[row for row in assumptions(record) if row["reason"]],
     ).encode(errors="replace")

@@ -23,10 +23,6 @@ TABLES = {
 }
 
 
-def title_of(record: RunRecord) -> str:
-    return f"{record.study} (synthetic data)" if record.synthetic else record.study
-
-
 def tables_of(record: RunRecord, home: Home) -> dict[str, pl.DataFrame]:
     return {TABLES[name]: rows.frame() for name in TABLES if (rows := record.rows(name, home.results))}
 
@@ -40,7 +36,7 @@ def exchange_files(
         if "select" in version:
             continue
         lines = [{"year": year} for year in years] + [{"cohort": cohort} for cohort in cohorts]
-        title, prefix = f"{title_of(record)} {version}".strip(), version and f"{version.replace(' ', '-')}-"
+        title, prefix = f"{record.title} {version}".strip(), version and f"{version.replace(' ', '-')}-"
         for line in lines or [{"year": nearest_year(rows, int(record.started_at[:4]))}]:
             made = xtbml_files(rows, title, f"Release {release}, from run {record.id}", **line)
             files |= {prefix + name: content for name, content in made.items()}
@@ -53,7 +49,7 @@ def release_files(record: RunRecord, home: Home, release: str, reason: str) -> d
         if rows := record.rows(name, home.results):
             files[name.replace(".csv", ".parquet")] = rows.path.read_bytes()
     if tables := tables_of(record, home):
-        about = {"Table": title_of(record), "Release": release, "Reason": reason, "Run": record.id}
+        about = {"Table": record.title, "Release": release, "Reason": reason, "Run": record.id}
         about["State"] = "A release never changes, so its approval is not shown here: see `graduant tables`."
         about |= {line["label"]: figure(line) for line in record.headlines if line["chapter"] == "table"}
         files["table.xlsx"] = workbook(about, tables)

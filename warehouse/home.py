@@ -19,6 +19,8 @@ from .runs import RunRecord
 from .store import Store, flush_to_disk
 
 LOCK_SECONDS = 600
+# The folders that only Graduant writes to.
+KEPT = ("raw", "results", "releases", "pending", "scratch")
 
 
 class Home:

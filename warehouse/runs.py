@@ -28,7 +28,12 @@ class RunRecord:
     settings: dict[str, Any]
     code: str
     versions: dict[str, str]
+    # Every installed package, pinned.
+    environment: list[str] = field(default_factory=list)
+    # The sha256 of the study file as it was written, in the raw store.
+    study_copy: str | None = None
     synthetic: bool = False
+    check_only: bool = False
     parent: str | None = None
     reason: str | None = None
     # An earlier run that had the same settings, inputs and code.
@@ -53,6 +58,19 @@ class RunRecord:
     outputs: dict[str, dict[str, str]] = field(default_factory=dict)
     sections: list[str] = field(default_factory=list)
     steps: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def title(self) -> str:
+        return f"{self.study} (synthetic data)" if self.synthetic else self.study
+
+    @property
+    def relation(self) -> str:
+        """How it stands to an earlier run, and why it was made."""
+        if self.parent:
+            link = f"what-if on {self.parent}" if self.changes else f"rerun of {self.parent}"
+        else:
+            link = self.same_as and f"nothing new since {self.same_as}"
+        return ": ".join(filter(None, [link, self.reason]))
 
     @property
     def raw_files(self) -> list[dict[str, str]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import platform
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -79,6 +80,13 @@ def library_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "not installed"
     return versions
+
+
+def environment() -> list[str]:
+    """From the names of the packages' folders, which is far quicker than reading their metadata."""
+    folders = [found for place in reversed(sys.path) if place for found in Path(place).glob("*-*.dist-info")]
+    versions = dict(folder.stem.lower().split("-", 1) for folder in folders)
+    return sorted(f"{name.replace('_', '-')}=={version}" for name, version in versions.items())
 
 
 @cache

@@ -51,6 +51,7 @@ def verify(home: Home, heads: Sequence[str] = (), keys: Sequence[str] = ()) -> V
         fault for release, entry in approved for fault in _approval_faults(sound, release, entry, keys)
     ]
     inputs = {file["sha256"]: file["name"] for record in records for file in record.raw_files}
+    inputs |= {record.study_copy: f"of the study {record.study}" for record in records if record.study_copy}
     results = {
         sha256: f"{name} of the step {step['label']!r}"
         for record in records

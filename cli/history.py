@@ -1,0 +1,97 @@
+"""Commands that look at earlier runs."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from .options import DEFAULT_HOME, HomeFolder, Json, Out, RunId
+from .terminal import note, say, say_json, table
+
+app = typer.Typer()
+MOST_ROWS = 200
+
+
+@app.command(epilog="Example: graduant runs --study uk-males")
+def runs(
+    home: HomeFolder = DEFAULT_HOME,
+    study: Annotated[str | None, typer.Option(help="Only the runs of the study with this name.")] = None,
+    limit: Annotated[int, typer.Option(min=1, help="How many to list.")] = 50,
+    as_json: Json = False,
+) -> None:
+    """List runs, the newest first."""
+    from ..warehouse import log
+    from ..warehouse import runs as records
+    from ..warehouse.home import Home
+
+    with Home(home).read() as connection:
+        logged = [
+            e for e in log.entries(connection) if e.action == "run" and study in (None, e.facts["study"])
+        ]
+        found = [records.load(connection, entry) for entry in logged[::-1][:limit]]
+    if as_json:
+        keys = (
+            "id",
+            "study",
+            "status",
+            "actor",
+            "started_at",
+            "synthetic",
+            "parent",
+            "same_as",
+            "reason",
+            "message",
+        )
+        say_json([{key: getattr(record, key) for key in keys} for record in found])
+        return
+    table(
+        ["Run", "Study", "Status", "By", "Note"],
+        [(r.id, r.title, r.status, r.actor, r.relation) for r in found],
+    )
+    if len(logged) > limit:
+        say(f"{len(logged) - limit} older runs are left out; raise --limit to see them.")
+
+
+@app.command(epilog="Example: graduant show latest --out results")
+def show(run: RunId, home: HomeFolder = DEFAULT_HOME, out: Out = None, as_json: Json = False) -> None:
+    """Show a run's inputs, figures and warnings, and write its files again."""
+    from ..reports import outputs
+    from ..warehouse.home import Home
+    from .summary import describe
+
+    place = Home(home)
+    record = place.run(run)
+    report = outputs.write(record, place, out).absolute()
+    if as_json:
+        say_json(outputs.shareable(record) | {"report": str(report)})
+        return
+    describe(record, whole=True)
+    say(f"Started {record.started_at} by {record.actor}; code {record.code[:16]}.")
+    say(*filter(None, [record.parent and record.relation, record.message]))
+    table(["Input", "SHA-256"], [(file["name"], file["sha256"]) for file in record.raw_files])
+    say(f"Report: {report}")
+
+
+@app.command(epilog='Example: graduant sql "SELECT run, name, deviance FROM models"')
+def sql(
+    query: Annotated[str, typer.Argument(help="One query. SHOW TABLES lists the views.")],
+    home: HomeFolder = DEFAULT_HOME,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Query the warehouse, read-only."""
+    from ..reports.delimited import to_csv
+    from ..warehouse.home import Home
+    from ..warehouse.querying import select
+
+    rows = select(Home(home), query, as_text=as_csv)
+    if as_json:
+        say_json(rows.to_dicts())
+    elif as_csv:
+        print(to_csv(rows).decode(), end="")
+    else:
+        numbers = [i for i, kind in enumerate(rows.dtypes) if kind.is_numeric()]
+        table(rows.columns, rows.head(MOST_ROWS).iter_rows(), right=numbers)
+        if rows.height > MOST_ROWS:
+            note(f"The first {MOST_ROWS} of {rows.height:,} rows; --csv and --json give them all.")
