@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from ..actuarial.causes.codes import covers_all_causes, matches
+from ..actuarial.causes.tabulation import NO_CAUSE
 from ..actuarial.errors import InputError
 from ..config.causes import CausesSource
 from .ages import age_group, is_all_ages, is_unknown_age
@@ -19,7 +20,6 @@ from .sexes import sex_of, sexes
 from .tabular import Table, read_table
 from .typed import NOTHING, looked_up
 
-UNKNOWN = "(blank)"
 _HEADERS = {
     "cause": ("cause", "cause of death", "underlying cause", "icd10", "icd", "code"),
     "age": ("age", "age group"),
@@ -201,12 +201,17 @@ def _typed(rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[
         ~each("cause", lambda label: matches(label, source.ignore), pl.Boolean).fill_null(False)
     )
     if source.records:
-        unknown = [pl.col(field).fill_null(UNKNOWN) for field in source.categories]
+        unknown = [pl.col(field).fill_null("unknown") for field in source.categories]
         known = pl.when(~pl.col("cause").str.to_lowercase().is_in(NOTHING)).then("cause")
         age = pl.col("age").str.replace(r"^(\d+)[.,]\d+$", "$1").fill_null("unknown")
-        rows = rows.with_columns(*unknown, age, code=known.fill_null(UNKNOWN), _marked=False)
+        rows = rows.with_columns(*unknown, age, code=known.fill_null(NO_CAUSE), _marked=False)
     else:
         rows = rows.with_columns(code=pl.when(~each("cause", is_total, pl.Boolean)).then("cause"))
+    # Spacers and notes have neither a cause nor deaths.
+    rows = rows.filter(pl.col("code").is_not_null() | (pl.col("deaths") != 0) | (pl.col("exposure") > 0))
+    for field in ("deaths", "exposure"):
+        if (negative := rows.filter(pl.col(field) < 0)).height:
+            raise InputError(f"{table.name}, row {negative['row'][0]}: has negative {field}. Correct the cell.")
     a_sum = pl.col("_marked") | pl.col("code").is_null()
     for field in (*summed, "sex", "age"):
         refuse(pl.col(field).is_null() & ~a_sum, field, "Fill the cell, also where cells were merged.")
