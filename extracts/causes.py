@@ -211,7 +211,9 @@ def _typed(rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[
     rows = rows.filter(pl.col("code").is_not_null() | (pl.col("deaths") != 0) | (pl.col("exposure") > 0))
     for field in ("deaths", "exposure"):
         if (negative := rows.filter(pl.col(field) < 0)).height:
-            raise InputError(f"{table.name}, row {negative['row'][0]}: has negative {field}. Correct the cell.")
+            raise InputError(
+                f"{table.name}, row {negative['row'][0]}: has negative {field}. Correct the cell."
+            )
     a_sum = pl.col("_marked") | pl.col("code").is_null()
     for field in (*summed, "sex", "age"):
         refuse(pl.col(field).is_null() & ~a_sum, field, "Fill the cell, also where cells were merged.")

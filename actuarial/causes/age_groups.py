@@ -83,7 +83,9 @@ def _spans(ages: list[int]) -> str:
 
 def lower_open_age(limits: list[int], deaths: pl.DataFrame) -> list[int]:
     """Start the open group low enough to have deaths in each sex and year, but not below 80."""
-    oldest = deaths.filter(pl.col("deaths") > 0).group_by("sex", "year").agg(pl.max("age"))["age"].drop_nulls()
+    oldest = (
+        deaths.filter(pl.col("deaths") > 0).group_by("sex", "year").agg(pl.max("age"))["age"].drop_nulls()
+    )
     if limits[-1] != OPEN or oldest.is_empty():
         return limits
     reach = max(int(oldest.to_numpy().min()), LOWEST_OPEN, limits[0])

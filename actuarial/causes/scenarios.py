@@ -56,8 +56,16 @@ class Scenario:
             weights = weights / weights.sum(axis=-1, keepdims=True)
         return weights * _by_group(self.add, rates, neutral=0)[:, None]
 
-    def life_expectancy(self, rates: CauseRates, ages: Sequence[int] | None = None) -> pl.DataFrame:
-        """Period life expectancy of a life that meets the shock at each of these ages."""
+    def life_expectancy(
+        self, rates: CauseRates, ages: Sequence[int] | None = None, *, endless_as_null: bool = False
+    ) -> pl.DataFrame:
+        """Period life expectancy of a life that meets the shock at each of these ages.
+
+        A shock that leaves the open group without any cause is refused, unless `endless_as_null`.
+        """
+        endless = (self.shocked(rates).m[:, -1].sum(axis=-1) == 0) & (rates.q[:, -1] > 0)
+        if rates.is_open and self.years is None and endless.any() and not endless_as_null:
+            raise InputError("The scenario removes every cause of the open age group for ever. Leave one in.")
         frames = []
         for age in [int(rates.ages[0])] if ages is None else ages:
             crude, lived = self._course(rates, age)
@@ -91,8 +99,6 @@ class Scenario:
             added = np.zeros(added.shape)
         if not rates.is_open:
             return crude, lived
-        if self.years is None and ((shocked.m[:, -1].sum(axis=-1) == 0) & (rates.q[:, -1] > 0)).any():
-            raise InputError("A scenario removes every cause of the open age group for ever. Leave one in.")
         tail = _open_group(rates.m[:, -1], shocked.m[:, -1], max(left[-1], 0), added)
         return np.concatenate([crude, tail[0]], axis=1), np.concatenate([lived, tail[1]], axis=1)
 

@@ -63,19 +63,28 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     vague = CauseGroups({"ill-defined": [*plan.ill_defined, NO_CAUSE]}, "defined")
     coded = rows.filter(pl.col("code").is_not_null())
     subtotals = plan.subtotals and not plan.records
-    labelled = group_deaths(coded.with_columns(pl.col("deaths").fill_null(0)), cell, groups, vague, subtotals=subtotals)
+    labelled = group_deaths(
+        coded.with_columns(pl.col("deaths").fill_null(0)), cell, groups, vague, subtotals=subtotals
+    )
     checks = [_sexes_add_up(labelled)]
     present = set(coded["sex"])
     studied = pl.col("sex").is_in(list(plan.sexes or present - {"total"} or present))
     rows, coded, labelled = rows.filter(studied), coded.filter(studied), labelled.filter(studied)
     counted = labelled.filter(pl.col("mapping") != "second_axis")
-    totals = rows.filter(pl.col("code").is_null()).group_by(cell).agg(stated=pl.max("deaths")).drop_nulls("stated")
+    totals = (
+        rows.filter(pl.col("code").is_null()).group_by(cell).agg(stated=pl.max("deaths")).drop_nulls("stated")
+    )
     if plan.rest_from_total:
         counted = pl.concat([counted, _remainder(counted, totals, cell, plan.rest)], how="diagonal")
     aged = counted.filter(pl.col("span") != "all")
     if not aged.filter(pl.col("span") == "group")["deaths"].sum() > 0:
-        raise InputError("The deaths by cause hold no deaths at a known age for these sexes and years. Check both.")
-    checks += [*_table_checks(coded, counted, totals, cell), *_mapping_checks(aged, coded, plan, groups.names)]
+        raise InputError(
+            "The deaths by cause hold no deaths at a known age for these sexes and years. Check both."
+        )
+    checks += [
+        *_table_checks(coded, counted, totals, cell),
+        *_mapping_checks(aged, coded, plan, groups.names),
+    ]
 
     own = exposures is None
     if exposures is None:
@@ -90,7 +99,9 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     deaths = regrouped(deaths, limits).group_by(*strata, "age", "cause").agg(_DEATHS)
     keys = [key for key in strata if key in exposures.columns]
     exposed = _exposed(exposures, deaths, keys, limits, complete=plan.portfolio, registry=not own)
-    cells = exposed.join(pl.DataFrame({"cause": groups.names}), how="cross", maintain_order="left_right").join(
+    cells = exposed.join(
+        pl.DataFrame({"cause": groups.names}), how="cross", maintain_order="left_right"
+    ).join(
         deaths.group_by(*keys, "age", "cause").agg(_DEATHS),
         on=[*keys, "age", "cause"],
         how="left",
@@ -101,8 +112,14 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     checks += _cell_checks(cells, keys, registry=not own and not plan.portfolio)
     if plan.pool_years:
         pooled = cells.with_columns(year=pl.lit(None, pl.Int64))
-        cells = pooled.group_by(*keys, "age", "width", "cause", maintain_order=True).agg(pl.sum("deaths", "exposure"))
-    codes = labelled.filter(pl.col("span") != "all").group_by("code", "cause", "mapping", "ill_defined").agg(_DEATHS)
+        cells = pooled.group_by(*keys, "age", "width", "cause", maintain_order=True).agg(
+            pl.sum("deaths", "exposure")
+        )
+    codes = (
+        labelled.filter(pl.col("span") != "all")
+        .group_by("code", "cause", "mapping", "ill_defined")
+        .agg(_DEATHS)
+    )
     return Tabulated(
         cells.select(*keys, "age", "width", "cause", "deaths", "exposure"),
         deaths.sort(*strata, "age", "cause"),
@@ -112,7 +129,9 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
 
 
 def _check(name: str, rows: pl.DataFrame, value: pl.Expr | None = None) -> pl.DataFrame:
-    key = [(pl.col(k) if k in rows.columns else pl.lit(None)).cast(kind).alias(k) for k, kind in _KEYS.items()]
+    key = [
+        (pl.col(k) if k in rows.columns else pl.lit(None)).cast(kind).alias(k) for k, kind in _KEYS.items()
+    ]
     figure = (pl.col("value") if value is None else value).cast(pl.Float64).round(9)
     judged = rows.with_columns(*key, check=pl.lit(name), value=figure).select("check", *_KEYS, "value")
     return judged.sort(*_KEYS, "value")
@@ -129,7 +148,9 @@ def _remainder(counted: pl.DataFrame, totals: pl.DataFrame, cell: list[str], res
             "`rest_from_total` needs a row of all causes at each age, and there is none. Name it under `totals`."
         )
     left = _joined(totals.filter(pl.col("span") != "all"), counted.group_by(cell).agg(_DEATHS), cell)
-    left = left.select(*cell, deaths=pl.col("stated") - pl.col("deaths").fill_null(0)).filter(pl.col("deaths") > 0)
+    left = left.select(*cell, deaths=pl.col("stated") - pl.col("deaths").fill_null(0)).filter(
+        pl.col("deaths") > 0
+    )
     labels = {"code": "(rest of the total)", "cause": rest, "mapping": "mapped", "ill_defined": False}
     return left.with_columns(**{name: pl.lit(label) for name, label in labels.items()}).sort(cell)
 
@@ -160,13 +181,19 @@ def _table_checks(
     unvouched = _joined(coded.filter(by_age), totals, cell, "anti")
     return [
         _check("withheld", unvouched.group_by("sex", "year", "age").agg(value=pl.col("deaths").null_count())),
-        _check("own_deaths", aged.sort("deaths", *CHECK_KEY).unique(["sex", "year", "code"], keep="first"), pl.col("deaths")),
+        _check(
+            "own_deaths",
+            aged.sort("deaths", *CHECK_KEY).unique(["sex", "year", "code"], keep="first"),
+            pl.col("deaths"),
+        ),
         _check("total", sums, gap),
         *(_check("all_ages", margin, gap) for margin in margins),
     ]
 
 
-def _mapping_checks(aged: pl.DataFrame, coded: pl.DataFrame, plan: Plan, causes: list[str]) -> list[pl.DataFrame]:
+def _mapping_checks(
+    aged: pl.DataFrame, coded: pl.DataFrame, plan: Plan, causes: list[str]
+) -> list[pl.DataFrame]:
     """Whether the codes fall into the groups."""
 
     def where(condition: pl.Expr) -> pl.Expr:
@@ -182,9 +209,14 @@ def _mapping_checks(aged: pl.DataFrame, coded: pl.DataFrame, plan: Plan, causes:
         _check("unmapped_share", aged.select(value=where(unmapped) / _DEATHS)),
         _check("too_wide", aged.group_by("code").agg(value=where(pl.col("mapping") == "too_wide"))),
         _check("entries", pl.DataFrame({"code": entries, "value": used})),
-        _check("groups", pl.DataFrame({"code": named, "value": [by_cause.get(cause, 0.0) for cause in named]})),
+        _check(
+            "groups", pl.DataFrame({"code": named, "value": [by_cause.get(cause, 0.0) for cause in named]})
+        ),
         _check("ill_defined", aged.group_by("sex", "year").agg(value=where(pl.col("ill_defined")) / _DEATHS)),
-        _check("unknown_age", aged.group_by("sex", "year").agg(value=where(pl.col("span") == "unknown") / _DEATHS)),
+        _check(
+            "unknown_age",
+            aged.group_by("sex", "year").agg(value=where(pl.col("span") == "unknown") / _DEATHS),
+        ),
     ]
 
 
@@ -226,7 +258,9 @@ def _exposed(
     years = pl.col("end") - pl.col("age")
     # Single ages that stop at 100 or later leave out next to nobody.
     known = (pl.col("covers") == years) | ((pl.col("end") == OPEN) & (pl.col("age") + pl.col("covers") > 100))
-    return _joined(strata.join(ends, how="cross", maintain_order="left_right"), sums, [*keys, "age"]).with_columns(
+    return _joined(
+        strata.join(ends, how="cross", maintain_order="left_right"), sums, [*keys, "age"]
+    ).with_columns(
         width=pl.when(pl.col("end") < OPEN).then(years),
         exposure=pl.col("exposure").fill_null(0) if complete else pl.when(known).then("exposure"),
     )
