@@ -55,7 +55,7 @@ class CauseGrid:
     @property
     def fractions(self) -> Floats:
         """The share of each closed group that its dying live."""
-        return default_fractions(np.append(self.ages, self.ages[-1] + self.widths[-1]))[self.closed]
+        return default_fractions(np.append(self.ages, self.to_age or self.ages[-1] + 2.0))[self.closed]
 
     def group_at(self, age: int) -> int:
         """The position of the age group that starts at `age`."""
