@@ -6,8 +6,11 @@ import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..actuarial.errors import GateError
 from ..config.lives import LivesSource, Observation
-from ..tasks import lives, lives_exposure
+from ..reports import lives as report
+from ..reports.lives_exposure import exposure_section, reconciliation_section
+from ..tasks import lives, lives_changes, lives_exposure, lives_sense
 from ..tasks.step import Result, Stored
 from ..warehouse.linking import keys_for
 from .lives_settings import carried, check_cells_by, check_observation, observation_of, sources_of
@@ -56,6 +59,28 @@ def portfolio_lives(run: Run) -> PortfolioLives:
         clock=observed["clock"],
     )["cells"]
     run.export("exposure.csv", cells)
+    checked = run.step(
+        lives_sense.check_exposure,
+        "Check the exposure",
+        observed=observed,
+        cells=cells,
+        read=accepted.read,
+        linked=accepted.linked,
+        quality=run.study.quality.of("exposure"),
+    )
+    run.export("reconciliation.csv", checked["reconciliation"])
+    run.section(
+        reconciliation_section, "Report on the reconciliation", reconciliation=checked["reconciliation"]
+    )
+    run.section(
+        exposure_section,
+        "Report on the exposure",
+        observed=observed,
+        cells=cells,
+        checked=checked,
+        settings=_observing(settings),
+    )
+    _sense_gate(run, checked, "the portfolio")
     if settings.cells_by:
         run.export("exposure_by.csv", portfolio_cells(run, settings.cells_by))
     return PortfolioLives(observed["spells"], cells, observed["summary"])
@@ -110,17 +135,29 @@ def _portfolio(run: Run) -> Observation:
     return observation_of(run, run.study.portfolio.sources)
 
 
+def _observing(settings: Observation) -> Observation:
+    """Only what shapes the spells, so that a change of models leaves them as they are."""
+    used = ("source", "ages", "period", "age_basis", "late_reporting", "revaluation", "amount_bands")
+    return Observation(**{name: getattr(settings, name) for name in used})
+
+
+def _sense_gate(run: Run, checked: Result, subject: str) -> None:
+    """A sense check judges no single row, so its own section and message say what was seen."""
+    run.export("quality.csv", checked["quality"])
+    if message := report.blocking_sense_check(checked["quality"], subject):
+        raise GateError(message)
+
+
 @once
 def _observed(run: Run) -> Result:
     settings = _portfolio(run)
     sources = check_observation(run, settings)
-    used = ("source", "ages", "period", "age_basis", "late_reporting", "revaluation", "amount_bands")
     return run.step(
         lives_exposure.make_spells,
         "Observe the lives",
         members=_accepted(run, settings.sources, "portfolio.source").members,
         by_ages=any(source.by_ages for source in sources.values()),
-        settings=Observation(**{name: getattr(settings, name) for name in used}),
+        settings=_observing(settings),
     )
 
 
@@ -148,7 +185,15 @@ def _linked(run: Run, names: list[str]) -> _Accepted:
     )
     run.export("quarantine.csv", linked["quarantine"])
     run.export("duplicates.csv", linked["duplicates"])
+    run.section(
+        report.deduplication_section,
+        f"Report on the deduplication of {subject}",
+        subject=subject,
+        summary=linked["summary"],
+    )
     run.gate(linked, f"the merged lives of {subject}")
+    for name, (read, checked) in gated.items():
+        _sense_check(run, name, read, checked, linked.json("summary")["quarantined"][name])
     lookup = settings.postcode_classes if "postcode" in fields else None
     categories, covariates = carried(sources.values())
     members = run.step(
@@ -184,5 +229,44 @@ def _checked(run: Run, name: str) -> tuple[Result, Result]:
     )
     run.export("quarantine.csv", checked["quarantine"])
     run.export("flagged_rows.csv", checked["warnings"])
+    run.section(report.source_section, f"Report on the records of {name}", name=name, summary=read["summary"])
     run.gate(checked, f"the source {name}")
+    if previous := run.previous_files(name, files):
+        _compare(run, name, files, previous)
     return read, checked
+
+
+def _compare(run: Run, name: str, files: list[Stored], previous: list[Stored]) -> None:
+    compared = run.step(
+        lives_changes.compare_extracts,
+        f"Compare {name} with its previous extract",
+        files=files,
+        previous=previous,
+        name=name,
+        source=run.source(name, LivesSource),
+        quality=run.study.quality.of("lives_changes", name),
+    )
+    run.section(
+        report.changes_section, f"Report on the changes in {name}", name=name, summary=compared["summary"]
+    )
+    if "quality" in compared:
+        run.export("extract_changes.csv", compared["changes"])
+        run.gate(compared, f"the changes in {name}")
+
+
+def _sense_check(run: Run, name: str, read: Result, checked: Result, quarantined: dict[str, float]) -> None:
+    source = run.source(name, LivesSource)
+    sense = run.step(
+        lives_sense.sense_check,
+        f"Sense-check {name}",
+        records=read["records"],
+        rejected=checked["rejected"],
+        name=name,
+        fields=[*source.columns.mapped(), *source.categories, *source.numbers],
+        has_deaths=source.died != [],
+        read=read.json("summary")["read"],
+        quarantined=quarantined,
+        quality=run.study.quality.of("lives_sense", name),
+    )
+    run.section(report.sense_section, f"Report on the sense checks of {name}", name=name, sense=sense)
+    _sense_gate(run, sense, f"the source {name}")

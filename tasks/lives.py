@@ -19,6 +19,7 @@ from .step import Outputs, Stored, scratch, step
 
 KEY = ["file", "row"]
 _IDENTITY = ("id", "client_id", "national_id", "postcode", "surname", "forename")
+_MOST_CODES = 50
 _TOTALS = {"rows": pl.len().cast(pl.Int64), "deaths": pl.col("died").sum().cast(pl.Int64)}
 
 
@@ -27,6 +28,10 @@ def sink(rows: pl.LazyFrame, name: str) -> Path:
     path = scratch() / f"{name}.parquet"
     rows.sink_parquet(path, compression="lz4", row_group_size=100_000, statistics=False)
     return path
+
+
+def scan(path: Path) -> pl.LazyFrame:
+    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
 def totals(records: pl.LazyFrame) -> dict[str, float]:
@@ -50,7 +55,7 @@ def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: da
     records, notes = numbered(files, source)
     records, corrections = corrected(records, name, source)
     path = sink(staged(records, source, last_day), "records")
-    records = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    records = scan(path)
     sizes = dict(records.group_by("file").len().collect(engine="streaming").rows())
     in_force = pl.col("in_force")
     blank = in_force
@@ -69,10 +74,25 @@ def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: da
             for file, said in zip(files, notes, strict=True)
         ],
         "corrections": corrections,
+        "statuses": _statuses(records) if source.columns.status else [],
         "by_ages": source.by_ages,
         "read": totals(records),
     }
     return {"records": path, "summary": summary | counts.collect(engine="streaming").row(0, named=True)}
+
+
+def _statuses(records: pl.LazyFrame) -> list[dict]:
+    """A column of very many codes is the wrong column, and may hold anything: it is not shown."""
+    meaning = (
+        pl.when(~pl.col("status_known"))
+        .then(pl.lit("unknown"))
+        .when("died")
+        .then(pl.lit("death"))
+        .otherwise(pl.lit("not a death"))
+    )
+    codes = records.group_by(code=pl.col("status").fill_null("(blank)"), read_as=meaning).len("records")
+    found = codes.head(_MOST_CODES + 1).collect(engine="streaming")
+    return found.sort("read_as", "code").to_dicts() if found.height <= _MOST_CODES else []
 
 
 @step(loads={"quality": "quality", "quarantine": "quarantine"})

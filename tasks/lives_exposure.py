@@ -20,6 +20,16 @@ _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
     *("died", "in_force", "amount", "reported", "status", "cause"),
 )
+_TIMES = (
+    "entry_age",
+    "exit_age",
+    "entry_time",
+    "exit_time",
+    "entry_duration",
+    "exit_status",
+    "last_spell",
+    "unreported",
+)
 
 
 @step
@@ -124,21 +134,29 @@ def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) 
 
 
 def _summary(work: Workspace, schema: dict[str, pl.DataType]) -> dict:
-    counted = work.frame("""
-        SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths,
-               fsum(clock(stop, cutoff) - clock(start, cutoff)) / year_length() AS exposure,
+    years = "(clock(stop, cutoff) - clock(start, cutoff)) / year_length()"
+    counted = work.frame(f"""
+        SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths, fsum({years}) AS exposure,
                coalesce(fsum(amount) FILTER (died), 0) AS deaths_amount,
-               coalesce(fsum(amount * (clock(stop, cutoff) - clock(start, cutoff))), 0) / year_length() AS exposure_amount
+               coalesce(fsum(amount * {years}), 0) AS exposure_amount
         FROM saved""").row(0, named=True)
-    hidden = {*_NOT_FACTORS, "exit_status", "last_spell", "unreported"} - {"source", "sex", "amount"}
-    named = [name for name in schema if name not in hidden and name not in _TIMES]
+    named = [
+        name for name in schema if name in ("source", "sex", "amount") or name not in (*_NOT_FACTORS, *_TIMES)
+    ]
+    blanks = work.row(
+        f"SELECT {', '.join(f'count(*) - count({quoted(name)})' for name in named)} FROM saved WHERE last_spell"
+    )
+    bands = """
+        SELECT amount_band, count(*) AS lives, count(*) FILTER (died) AS deaths, fsum(amount) AS amount
+        FROM saved WHERE last_spell AND amount IS NOT NULL GROUP BY amount_band ORDER BY amount_band::INTEGER"""
     return counted | {
         "factors": [name for name in named if schema[name] == pl.String],
         "covariates": [name for name in named if schema[name] != pl.String],
+        "blanks": {
+            name: count for name, count in zip(named, blanks, strict=True) if count and name != "amount_band"
+        },
+        "bands": work.frame(bands).to_dicts() if "amount" in schema else [],
     }
-
-
-_TIMES = ("entry_age", "exit_age", "entry_time", "exit_time", "entry_duration")
 
 
 def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:

@@ -93,7 +93,9 @@ def _forget_shared(work: Workspace, field: str, most: int, by_ages: bool) -> dic
         CREATE OR REPLACE TABLE shared AS
         SELECT {field}, count(*) AS records
         FROM identities
-        WHERE {field} IN (SELECT {field} FROM identities WHERE {field} IS NOT NULL GROUP BY ALL HAVING count(*) > {most})
+        WHERE {field} IN (
+            SELECT {field} FROM identities WHERE {field} IS NOT NULL GROUP BY ALL HAVING count(*) > {most}
+        )
         GROUP BY ALL
         HAVING {people} > {most}""")
     values, records = work.row("SELECT count(*), sum(records) FROM shared")

@@ -1,0 +1,158 @@
+"""The report on individual records: what was read, sense checks, changes and deduplication."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import polars as pl
+
+from ..warehouse.steps import Result
+from ..warehouse.store import Stored
+from .blocks import Block, Details, Section, Table, Text, Verdict
+from .charts import Bars, chart
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def source_section(name: str, summary: Stored) -> Section:
+    read = summary.json()
+    files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
+    said = [f"{read['read']['rows']:,} records were read, of which {read['read']['deaths']:,} are deaths."]
+    if not read["by_ages"]:
+        if read["extract_date"]:
+            said.append(f"The extract runs to the end of {read['extract_date']}.")
+        else:
+            said.append(
+                "No extract date is given, so the records are taken as complete for the whole period."
+            )
+        said.append(f"{read['blank_exits']:,} blank exits are in force.")
+        if read["planned_exits"]:
+            said.append(f"So are {read['planned_exits']:,} planned exits after the extract date.")
+    blocks: list[Block] = [Text(" ".join(said)), Table("Files", files, labels={"sha256": "SHA-256"})]
+    blocks += [Text(f"{file['file']}: {note}") for file in read["files"] for note in file["notes"]]
+    if read["statuses"]:
+        blocks.append(Table("Status codes, and how they were read", pl.DataFrame(read["statuses"])))
+    attention = []
+    if corrections := read["corrections"]:
+        rows = pl.DataFrame(corrections).with_columns(pl.col("fields").list.join(", "))
+        blocks.append(Table("Corrections declared in the study; the raw copy is unchanged", rows))
+        attention.append(f"The study makes {rows['rows'].sum():,} corrections to records of {name}.")
+    return Section("data", f"Records of {name}", blocks, attention=attention)
+
+
+def sense_verdicts(quality: Stored, subject: str) -> tuple[list[Block], list[str]]:
+    """A verdict for each sense check with what was seen, and a line of attention for each failure."""
+    failed: list[Block] = []
+    passed: list[Block] = []
+    attention = []
+    for rule in quality.frame().iter_rows(named=True):
+        if rule["status"] == "passed":
+            passed.append(Verdict(f"{rule['description'] or words(rule['rule'])} {rule['examples']}", "pass"))
+            continue
+        seen = f"{rule['reason'].rstrip('.')}. {rule['examples']}"
+        if rule["status"] == "waived":
+            failed.append(Verdict(f"{seen} Waived: {rule['waiver']}", "warn"))
+        else:
+            failed.append(
+                Verdict(f"{seen} {rule['mend'] or ''}", "fail" if rule["status"] == "blocked" else "warn")
+            )
+            attention.append(f"{subject}: {seen}")
+    return [*failed, *([Details(f"Checks passed: {len(passed)}", passed)] if passed else [])], attention
+
+
+def blocking_sense_check(quality: Stored, subject: str) -> str | None:
+    for rule in quality.frame().filter(status="blocked").iter_rows(named=True):
+        return (
+            f"The rule {rule['suite']}.{rule['rule']} blocks {subject}. {rule['reason'].rstrip('.')}. "
+            f"{rule['examples']} {rule['mend'] or 'Correct the data, or waive the rule under quality.waivers.'}"
+        )
+    return None
+
+
+def sense_section(name: str, sense: Result) -> Section:
+    blocks, attention = sense_verdicts(sense["quality"], f"The source {name}")
+    if (
+        sense.frame("quality")
+        .filter(pl.col("rule").str.starts_with("births"), pl.col("status") != "passed")
+        .height
+    ):
+        births = sense.frame("births")
+        day = births.select(pl.date(2000, "month", "day").dt.ordinal_day()).to_series()
+        blocks.append(
+            chart(
+                f"Births of {name} by day of the year",
+                "Sound dates are level. A spike marks a day that stands in for unknown ones.",
+                [Bars(None, day, births["count"])],
+                x="Day of the year (1 is 1 January)",
+                y="Records",
+            )
+        )
+    commonest = Table(
+        "The five commonest values of each field. Personal and rare values are withheld; look them up by row",
+        sense.frame("commonest").with_columns(pl.col("field").str.replace_all("_", " ")),
+        labels={"row": "First in row"},
+        limit=500,
+    )
+    return Section(
+        "data",
+        f"Sense checks of {name}",
+        [*blocks, Details("Commonest values", [commonest])],
+        attention=attention,
+    )
+
+
+def changes_section(name: str, summary: Stored) -> Section:
+    found = summary.json()
+    title, earlier = f"{name} against its previous extract", ", ".join(found["previous_files"])
+    if "previous" not in found:
+        problem = (
+            f"The previous extract of {name} cannot be read with today's settings, so it was not compared."
+        )
+        return Section("data", title, [Verdict(problem, "warn")], attention=[problem])
+    rows = pl.DataFrame([{"extract": which} | found[which] for which in ("previous", "current")])
+    rows = rows if rows["amount"].any() else rows.drop("amount")
+    if found["matched_by"]:
+        text = (
+            f"Matched by {words(found['matched_by'])}, {found['new_life']:,} records are new and "
+            f"{found['new_death']:,} deaths are new. Other changes are listed by row in extract_changes.csv."
+        )
+    else:
+        text = "The source maps no id, so only totals can be compared."
+    table = Table(
+        f"Totals as read, before corrections. The previous extract was {earlier}", rows, {"amount": ",.0f"}
+    )
+    return Section("data", title, [table, Text(text)])
+
+
+def _shared(entry: dict[str, Any]) -> str:
+    return (
+        f"{entry['records']:,} records have a {words(entry['field'])} that more than {entry['most']:,} people "
+        f"share ({entry['values']:,} such value{'s' * (entry['values'] > 1)}). It was taken for a dummy or an "
+        "administrator's, and joined nobody."
+    )
+
+
+def deduplication_section(subject: str, summary: Stored) -> Section:
+    linked = summary.json()
+    title = f"Deduplication of {subject}"
+    if not linked["passes"]:
+        text = (
+            "No key applies, so each record counts as a life. If people hold several records, standard errors "
+            "are too small. Map an id, or forename, surname and postcode, or list portfolio.deduplicate.keys."
+        )
+        return Section("data", title, [Text(text)])
+    passes = pl.DataFrame(linked["passes"]).with_columns(
+        pl.col("key").list.join(" + ").str.replace_all("_", " ")
+    )
+    text = (
+        "Each pass joins records that share the sex, any birth date and its key. Different national ids or "
+        "forenames keep a match apart, as for twins. duplicates.csv lists the rows that were joined."
+    )
+    table = Table(
+        "Passes, strictest first", passes, labels={"joined": "Joined to another", "kept_apart": "Kept apart"}
+    )
+    return Section(
+        "data", title, [Text(text), table, *(Verdict(_shared(e), "warn") for e in linked["shared"])]
+    )

@@ -1,0 +1,148 @@
+"""The report on a portfolio's exposure: the reconciliation, the conventions and the crude experience."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import polars as pl
+
+from ..config.lives import Observation
+from ..warehouse.steps import Result
+from ..warehouse.store import Stored
+from .blocks import Block, Headline, Section, Table, Text, Verdict
+from .charts import Line, Points, chart
+from .lives import sense_verdicts, words
+
+_SUMS = {"deaths": ",", "exposure": ",.1f", "deaths_amount": ",.0f", "exposure_amount": ",.0f"}
+_LABELS = {
+    "exposure": "Exposure (years)",
+    "deaths_amount": "Deaths by amounts",
+    "exposure_amount": "Exposure by amounts",
+}
+
+
+def reconciliation_section(reconciliation: Stored) -> Section:
+    rows = reconciliation.frame()
+    text = (
+        "Read = quarantined + merged + outside the study + used. A life is used once, and its further records "
+        "are merged. The amounts of merged records are added to their lives'; all amounts are shown as read."
+    )
+    formats = dict.fromkeys(rows.columns[2:], ",.0f")
+    table = Table("Rows, deaths and amounts", rows, formats, {"outside": "Outside the study"})
+    return Section("data", "Reconciliation", [Text(text), table])
+
+
+def _conventions(settings: Observation, by_ages: bool) -> str:
+    said = []
+    if settings.ages:
+        said.append(
+            f"Lives are observed from exact age {settings.ages[0]} to exact age {settings.ages[1] + 1}."
+        )
+    if settings.period:
+        said.append(
+            f"The period runs from the start of {settings.period[0]} to the end of {settings.period[1]}."
+        )
+    if by_ages:
+        said.append("A life is at risk after its entry age, up to and including its exit age.")
+    else:
+        age = "changes on birthdays" if settings.age_basis == "birthday" else "is the years since birth"
+        said.append(
+            f"Entries and exits fall at the start of their date, and deaths at noon. A year is 365.242 days; age {age}."
+        )
+    if settings.late_reporting and settings.late_reporting.months:
+        said.append(f"The last {settings.late_reporting.months} months before the extract date are dropped.")
+    if settings.revaluation is not None:
+        said.append(f"The amounts of exits are revalued to the end at {settings.revaluation:.2%} a year.")
+    return " ".join([*said, "Exposure is central."])
+
+
+def _totals(cells: pl.DataFrame, *by: str) -> pl.DataFrame:
+    return cells.group_by(by).agg(pl.col(name).sum() for name in _SUMS if name in cells).sort(by)
+
+
+def _by_age(cells: pl.DataFrame) -> list[Block]:
+    ages = _totals(cells, "sex", "age").partition_by("sex", as_dict=True)
+    exposure = chart(
+        "Exposure by age",
+        "Rates are trustworthy where the lines are high.",
+        [Line(str(sex), part["age"], part["exposure"]) for (sex,), part in ages.items()],
+        x="Age last birthday",
+        y="Years of exposure",
+    )
+    dying = {sex: part.filter(pl.col("deaths") > 0) for (sex,), part in ages.items()}
+    if not any(part.height for part in dying.values()):
+        return [exposure]
+    hazard = chart(
+        "Crude hazard by age",
+        "On this log scale adult mortality rises in a nearly straight line. Ages without deaths are left out.",
+        [Points(str(sex), part["age"], part["deaths"] / part["exposure"]) for sex, part in dying.items()],
+        x="Age last birthday",
+        y="Deaths a year of exposure",
+        log_y=True,
+    )
+    return [exposure, hazard]
+
+
+def _by_month(months: pl.DataFrame) -> Block:
+    time = months["month"].dt.year() + (months["month"].dt.month() - 0.5) / 12
+    return chart(
+        "Deaths by month",
+        "Expected deaths follow the portfolio's own rates by sex and age. Winter peaks are normal; a shortfall "
+        "at the start suggests archiving, and one at the end late reporting.",
+        [Line("Actual", time, months["deaths"]), Line("Expected", time, months["expected"])],
+        x="Calendar time",
+        y="Deaths in the month",
+    )
+
+
+def _delays(delays: pl.DataFrame) -> Block:
+    days = [day for day in (7, 30, 90, 180, 365, 730) if day < delays.height] + [delays.height - 1]
+    rows = delays.filter(pl.col("days").is_in(days))
+    caption = "Late reporting: exposure is scaled by the share of deaths reported in the days left to the extract date"
+    return Table(
+        caption, rows, {"reported": ".1%"}, {"days": "Days since death", "reported": "Share reported"}
+    )
+
+
+def _bands(summary: dict[str, Any]) -> Block:
+    edges = [None, *summary["amount_limits"], None]
+    rows = pl.DataFrame(summary["bands"]).with_columns(
+        pl.Series("from", [edges[int(band["amount_band"]) - 1] for band in summary["bands"]], pl.Float64),
+        pl.Series("below", [edges[int(band["amount_band"])] for band in summary["bands"]], pl.Float64),
+        share=pl.col("amount") / pl.col("amount").sum(),
+    )
+    return Table(
+        "Amount bands, by each life's last amount",
+        rows.select("amount_band", "from", "below", "lives", "deaths", "share"),
+        {"share": ".1%", "from": ",.10g", "below": ",.10g"},
+        {"share": "Share of the amounts"},
+    )
+
+
+def exposure_section(observed: Result, cells: Stored, checked: Result, settings: Observation) -> Section:
+    summary, frame = observed.json("summary"), cells.frame()
+    verdicts, attention = sense_verdicts(checked["quality"], "The portfolio")
+    blocks: list[Block] = [
+        Text(_conventions(settings, summary["by_ages"])),
+        Table("Deaths and exposure", _totals(frame, "source", "sex"), _SUMS, _LABELS),
+        *verdicts,
+    ]
+    for name, count in summary["blanks"].items():
+        text = f"{count:,} of the {summary['lives']:,} lives have no {words(name)}."
+        if name == "amount":
+            text += " They are missing from every result by amounts."
+        blocks.append(Verdict(text, "warn"))
+        attention += [text] if name in ("amount", "postcode_class") else []
+    blocks += _by_age(frame)
+    if "months" in checked and summary["deaths"]:
+        blocks.append(_by_month(checked.frame("months")))
+    if (delays := observed.frame("delays")).height:
+        blocks.append(_delays(delays))
+    if summary["bands"]:
+        blocks.append(_bands(summary))
+    headlines = [
+        Headline("portfolio.lives", "Lives observed", summary["lives"], ",.0f"),
+        Headline("portfolio.deaths", "Deaths observed", summary["deaths"], ",.0f"),
+        Headline("portfolio.exposure", "Exposure of the portfolio", summary["exposure"], ",.0f", "years"),
+    ]
+    return Section("data", "Exposure of the portfolio", blocks, headlines, attention)
