@@ -167,7 +167,7 @@ def _value_columns(
         pool = named or [column for column in free if column.name == table.column(header)]
     meaning = next((field for field in wanted.fields if any(c.holds(field) for c in pool)), None)
     if meaning:
-        pool = [column for column in pool if column.holds(meaning)]
+        pool = [c for c in pool if names(c.subject, meaning)] or [c for c in pool if c.holds(meaning)]
     elif not header:
         rivals = [(c, field) for c in pool for field in wanted.rivals if c.holds(field)]
         pool = [column for column in pool if column not in dict(rivals)]
@@ -198,6 +198,10 @@ def _value_columns(
         raise InputError(
             f"{table.name}: no column holds {wanted.what}; the columns are {some(table.header, 12)}. "
             f"Name it under `columns.{wanted.key}`, or set `format.header_row`."
+        )
+    if not axes["year"] and 0 < len(unsaid := [column for column in chosen if not column.year]) < len(chosen):
+        raise InputError(
+            f"{table.name}: the column {str(unsaid[0])!r} has no year, though others have. Head it."
         )
     seen: dict[Any, Column] = {}
     for column in chosen:

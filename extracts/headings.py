@@ -124,9 +124,11 @@ def bands(table: Table) -> list[Cells]:
     """The rows of headings just above the header, each heading carried right as merged cells are."""
     if table.delimiter == " ":
         return []
-    found = []
+    found, headers = [], [fold(cell) for cell in table.header]
     for row in reversed(table.above):
-        if not any(row[1:]) or len(found) == 5:
+        # A title that commas have cut up starts in the first column, and has no like columns to tell apart.
+        is_title = row[0] and len(set(headers)) == len(headers) and all(headers)
+        if not any(row[1:]) or is_title or len(found) == 5:
             break
         carried = [""]
         for cell in row:

@@ -54,10 +54,14 @@ def places(header: Sequence[str], wanted: str) -> list[int]:
     return []
 
 
+def looks_like_record(cells: Sequence[str]) -> bool:
+    """A row with a date or a long number is no header. It may be personal, so it is never quoted."""
+    return any(re.search(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2}|^\d{5,}|\d[A-Za-z]{3}\d{2}", cell) for cell in cells)
+
+
 def no_such_column(name: str, header: Sequence[str], wanted: str) -> InputError:
     names = filled(header)
-    if any(re.search(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2}|^\d{5,}|\d[A-Za-z]{3}\d{2}", cell) for cell in names):
-        # This row is a record rather than a header, and may be personal.
+    if looks_like_record(names):
         return InputError(f"{name}: no header row names the column {wanted!r}. Add a row of column names.")
     close = difflib.get_close_matches(fold(wanted), [fold(cell) for cell in names], n=1)
     hint = f" Did you mean {next(cell for cell in names if fold(cell) == close[0])!r}?" if close else ""

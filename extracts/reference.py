@@ -164,6 +164,8 @@ def _from_xtbml(path: Path, name: str, layout: TableLayout) -> TableRead:
     if not {"male", "female"} <= set(stated):
         titles = (document.name, document.description, *(table.description for table in tables))
         named = next((sex for text in titles if (sex := sex_named_in(text)) in ("male", "female")), None)
+        if not layout.sex and {sex_named_in(text) for text in titles[:2]} == {"male", "female"}:
+            raise InputError(f"{name}: its name gives one sex and its description the other. Set `sex`.")
         own = next((sex for sex in stated if sex in ("male", "female")), None)
         both = any(_names_both(text) for text in titles[:2]) and len(tables) == len(document.tables)
         stated = [_sex(layout, None if both else own or named, notes)] * len(tables)
