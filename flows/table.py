@@ -32,8 +32,10 @@ __all__ = [
     "table_base",
     "table_closure",
     "table_preflight",
+    "table_reserve",
     "table_stage",
     "valuation_year",
+    "value_settings",
 ]
 
 USUAL_INTEREST = 0.01
@@ -51,7 +53,7 @@ def table_stage(run: Run) -> None:
             if not result.frame("select").is_empty():
                 run.export(f"{name}_select.csv", result["select"])
         run.export("values.csv", _values(run))
-        run.section(values_section, "Report on the values", values=_values(run), settings=_valuing(run))
+        run.section(values_section, "Report on the values", values=_values(run), settings=value_settings(run))
         if block.first_order:
             run.section(
                 first_order_section,
@@ -260,7 +262,7 @@ def _prediction_errors(run: Run) -> list[Stored]:
     return errors
 
 
-def _valuing(run: Run) -> Values:
+def value_settings(run: Run) -> Values:
     """The values block, with its year and its interest settled."""
     values, solvency = table_block(run).values, run.study.solvency
     interest = values.interest
@@ -276,7 +278,9 @@ def _solvency_curve(run: Run) -> dict[float, float]:
 
 @once
 def _values(run: Run) -> Stored:
-    result = run.step(value_table, "Value on the table", versions=_versions(run), settings=_valuing(run))
+    result = run.step(
+        value_table, "Value on the table", versions=_versions(run), settings=value_settings(run)
+    )
     return _sound(run, "table.values", result)["values"]
 
 
@@ -323,7 +327,8 @@ def _blamed(run: Run, label: str, error: InputError) -> InputError:
     )
 
 
-def _best_estimate(run: Run) -> float | None:
+def table_reserve(run: Run) -> float | None:
+    """The best estimate of the study's policies on the second-order table; None without any."""
     if run.study.solvency is None or run.study.solvency.valuation is None:
         return None
     from .solvency import best_estimate
@@ -335,11 +340,11 @@ def _sensitivities(run: Run) -> None:
     # A shorter fitting period must not move the day of the values.
     held = {} if valuation_year(run) is None else {"table.values.year": valuation_year(run)}
     values: dict[str, Stored | str] = {}
-    reserves: dict[str | None, float | None] = {None: _best_estimate(run)}
+    reserves: dict[str | None, float | None] = {None: table_reserve(run)}
     for label in table_block(run).variants():
         other = _variant(run, label, held)
         try:
-            values[label], reserves[label] = _values(other), _best_estimate(other)
+            values[label], reserves[label] = _values(other), table_reserve(other)
         except GateError as failure:
             values[label] = str(failure)
         except InputError as error:
@@ -356,5 +361,5 @@ def _sensitivities(run: Run) -> None:
         sensitivity_section,
         "Report on the sensitivities",
         rows=compared["sensitivities"],
-        settings=_valuing(run),
+        settings=value_settings(run),
     )

@@ -20,7 +20,8 @@ USUAL_AGES = (0, 30, 50, 60, 65, 70, 80)
 PENSION_AGE = 65
 
 
-def _interest(given: float | Mapping[float, float] | None) -> Interest:
+def interest_of(given: float | Mapping[float, float] | None) -> Interest:
+    """A settled rate, or spot rates by term, as the mathematics takes it."""
     import numpy as np
 
     from ..actuarial.interest import YieldCurve
@@ -37,7 +38,7 @@ def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
 
     from ..actuarial.finishing.values import table_values
 
-    interest, terms, found = _interest(settings.interest), settings.model_dump(), []
+    interest, terms, found = interest_of(settings.interest), settings.model_dump(), []
     for version, result in versions.items():
         for key, table in tables_of(result).items():
             usual = [age for age in USUAL_AGES if table.ages[0] <= age < table.ages[-1]]

@@ -98,10 +98,12 @@ class Fitted(Closure):
     fit_ages: tuple[int, int] | None = None
 
     def fitted_on(self, ages: Ints) -> tuple[int, int]:
-        """The ages fitted. Where the rates end early, the usual range moves down with them."""
-        low, high = self.usual_fit
-        short = max(min(high, 95) - int(ages[-1]), 0)
-        low, high = self.fit_ages or (max(low - short, int(ages[0])), min(high, int(ages[-1])))
+        """The ages fitted. Where the rates end early, the usual range starts lower, so as to keep 11 ages."""
+        first, last = int(ages[0]), int(ages[-1])
+        low, high = self.fit_ages or (
+            max(min(self.usual_fit[0], last - 10), first),
+            min(self.usual_fit[1], last),
+        )
         if low < ages[0] or high > ages[-1] or high - low + 1 < self.fewest:
             raise InputError(
                 f"The closure is fitted on ages {low}-{high}, but the rates cover {ages[0]}-{ages[-1]}. "
