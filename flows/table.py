@@ -92,6 +92,7 @@ def finished_table(run: Run) -> Stored:
         settings=table_block(run).model_copy(update={"values": Values(), "sensitivities": {}}),
         base=rates.description,
         year=rates.valuation_year,
+        notes=rates.notes,
     )
     checked = run.step(
         check_table,
@@ -182,7 +183,7 @@ def _closed(run: Run) -> Result:
         "Close the table",
         base=rates.frames,
         first_age=block.first_age,
-        years=rates.years,
+        years=rates.built_years,
         trend=rates.years and table_trend(run, rates.years[1]),
         closure=block.closure,
         counts=closure_counts(run),
@@ -231,6 +232,7 @@ def _versions(run: Run) -> dict[str, Result]:
             multiplier=block.multiplier,
             selection=block.selection,
             factors=factors,
+            years=base_rates(run).years,
         )
         result = _sound(run, "table", adjusted)
     if block.first_order is None:

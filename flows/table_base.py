@@ -24,13 +24,18 @@ class Base:
 
 @dataclass(frozen=True)
 class Rates:
-    """A base's frames for each sex, the years of the table (None if it is static), and the last not projected."""
+    """A base's frames for each sex, and the years of the table (None if it is static).
+
+    `built_years` also take in those that a portfolio is rated on. `base_year` is the last that is not projected.
+    """
 
     frames: dict[str, list[Stored]]
     years: tuple[int, int] | None
+    built_years: tuple[int, int] | None
     valuation_year: int | None
     base_year: int | None
     description: str
+    notes: list[str]
 
 
 def table_block(run: Run) -> Table:
@@ -77,7 +82,7 @@ def _is_law(run: Run) -> bool:
         return False
     from .portfolio import portfolio_basis
 
-    return hasattr(portfolio.models[portfolio_basis(run, base.name).name], "law")
+    return hasattr(portfolio.models[portfolio_basis(run, base.name, key="table.model").name], "law")
 
 
 @once
@@ -169,7 +174,7 @@ def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list
         return {sex: [stored] for sex, stored in found.items()}, f"the population model {base.name}"
     from .portfolio import portfolio_basis
 
-    basis = portfolio_basis(run, base.name)
+    basis = portfolio_basis(run, base.name, key="table.model")
     if _is_law(run):
         (low, high), years = _span([basis.rates], "age") or (0, 0), _span([basis.rates], "year")
         if block.closure is None:
@@ -180,7 +185,7 @@ def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list
             )
         years = years and (min(years[0], block.first_year or years[0]), max(years[1], last_year or 0))
         low = min(low, low if block.first_age is None else block.first_age)
-        basis = portfolio_basis(run, base.name, ages=(low, high), years=years)
+        basis = portfolio_basis(run, base.name, ages=(low, high), years=years, key="table.model")
     sexes = [sex for sex in SEXES if {sex, None} & set(_column(basis.rates, "sex"))]
     return {sex: [basis.rates, basis.select] for sex in sexes}, f"the portfolio's model {basis.name}"
 
@@ -191,45 +196,67 @@ def observed_years(run: Run) -> tuple[int, int] | None:
     return _span([portfolio_cells(run)], "year") if used else None
 
 
+def _data_end(run: Run, own: tuple[int, int] | None, observed: tuple[int, int] | None) -> int | None:
+    """The last year of the data behind the table, or else the year of the study's valuation."""
+    projection, solvency = table_block(run).projection, run.study.solvency
+    spans = [observed, None if table_base(run).kind == "reference" else own]
+    if projection and projection.model:
+        spans.append(_span(list(_fitted(run, projection.model, "table.projection.model").values()), "year"))
+    valued = solvency.valuation.date.year if solvency and solvency.valuation else None
+    return max((span[1] for span in spans if span), default=valued)
+
+
 @once
 def base_rates(run: Run) -> Rates:
     """The base, with every default year settled."""
-    block, base, projection = table_block(run), table_base(run), table_block(run).projection
+    block, kind, projection = table_block(run), table_base(run).kind, table_block(run).projection
     frames, description = _unprojected(run)
     ultimate = [each[0] for each in frames.values()]
     own, observed = _span(ultimate, "year"), observed_years(run)
     given = projection.base_year if projection else None
-    if projection and given is None and (base.kind == "reference" or observed is None):
+    if projection and given is None and (kind == "reference" or observed is None):
         raise run.refuse(
             "table.projection", "the year in which the base rates hold is not known. Add base_year."
         )
-    known = [*(own or ()), *(observed or ()), *([given] if given else [])]
+    notes = []
+    if kind == "reference" and isinstance(block.reference, str) and None in _column(ultimate[0], "sex"):
+        notes.append(f"The source {block.reference} names no sex, so the table gives its rates to both.")
     if own is None and projection is None and not (block.first_year or block.last_year):
-        return Rates(frames, None, block.values.year, None, description)
-    known = known or [year for year in (block.first_year, block.values.year, block.last_year) if year]
-    # The last year that rests on data.
-    data = [*(observed or ()), *(own if own and base.kind != "reference" else ())]
-    if projection and projection.model:
-        data += _span(list(_fitted(run, projection.model, "table.projection.model").values()), "year") or ()
-    first = block.first_year or min(known)
-    year = block.values.year or max(max(data) + 1 if data else given or first, first)
-    if projection or base.kind == "population" or (own and _is_law(run)):
+        return Rates(frames, None, None, block.values.year, None, description, notes)
+    known = own or [*(observed or ()), *([given] if given else [])]
+    first = block.first_year or min(known or filter(None, (block.values.year, block.last_year)))
+    end, solvency = _data_end(run, own, observed), run.study.solvency
+    year = block.values.year or max(end + 1 if end else given or first, first)
+    carried = own is not None and projection is None and _is_law(run)
+    if projection or carried or kind == "population":
+        start = max(year, solvency.valuation.date.year + 1 if solvency and solvency.valuation else year)
         final = block.closure.last_age if block.closure else USUAL_FINAL_AGE
-        last = year + final - min((_span(ultimate, "age") or (0, 0))[0], final)
+        youngest = (_span(ultimate, "age") or (0, 0))[0] if block.first_age is None else block.first_age
+        last = block.last_year or start + max(final - youngest, 0) + (kind == "reference")
     else:
-        last = own[1] if own else year
-    last = block.last_year or last
+        last = block.last_year or (own[1] if own else year)
+    if first > last or (block.values.year and not first <= year <= last):
+        key = "table" if first > last else "table.values.year"
+        raise run.refuse(
+            key, f"the table's years would be {first}-{last}. Change first_year, last_year or this."
+        )
+    # The portfolio is rated on all its years, though the table may start after them.
+    built = (first, last)
+    if block.experience and observed:
+        built = (min(first, max(observed[0], own[0] if own else 0)), last)
     if own and own[1] < last and projection is None:
         frames = _unprojected(run, last)[0]
-        if (end := (_span([each[0] for each in frames.values()], "year") or own)[1]) < last:
+        if (reach := (_span([each[0] for each in frames.values()], "year") or own)[1]) < last:
             raise run.refuse(
-                "table.last_year", f"{description} ends in {end}. Add table.projection to go on."
+                "table.last_year", f"{description} ends in {reach}. Add table.projection to go on."
             )
-    if first > last or (block.values.year and not first <= year <= last):
-        key = "table.last_year" if first > last else "table.values.year"
-        raise run.refuse(key, f"the table's years would be {first}-{last}. Choose a year that the base has.")
-    base_year = given or (own[1] if own and base.kind != "reference" else observed[1] if observed else first)
-    return Rates(frames, (first, last), min(year, last), base_year, description)
+        if carried:
+            notes.append(
+                f"The portfolio's own trend of {own[0]}-{own[1]} is carried on to {last}. So short a trend is seldom "
+                "a sound projection: consider table.projection."
+            )
+    base_year = given or (own[1] if own and kind != "reference" else observed[1] if observed else first)
+    return Rates(frames, (first, last), built, min(year, last), base_year, description, notes)
 
 
 def table_trend(run: Run, last_year: int) -> Trend | None:

@@ -74,8 +74,9 @@ def table_section(
     settings: TableSettings,
     base: str,
     year: int | None,
+    notes: Sequence[str],
 ) -> Section:
-    rows, attention = table.frame(), []
+    rows, attention = table.frame(), list(notes)
     blocks: list[Block] = [Text(_recipe(settings, base, rows)), *_closure(closed, year)]
     if rows["year"].n_unique() > 1:
         blocks.append(_improvements(rows, year))

@@ -200,11 +200,13 @@ def adjust_table(
     multiplier: float | dict[Sex, float] | None,
     selection: Selection | None,
     factors: BySex,
+    years: tuple[int, int] | None,
 ) -> Outputs:
     """The portfolio's experience, then the multiplier, then selection. `ratings` has a row for each sex rated."""
+    import numpy as np
     import polars as pl
 
-    from ..actuarial.finishing.adjustments import rate_by_experience, times_hazard, with_selection
+    from ..actuarial.finishing.adjustments import on_years, rate_by_experience, times_hazard, with_selection
 
     tables, ratings = tables_of(closed), []
     for key, table in tables.items():
@@ -217,6 +219,7 @@ def adjust_table(
                 fade=experience.fade,
             )
             ratings.append({"sex": key[0], "weight": experience.weight} | asdict(rating))
+        table = on_years(table, np.arange(years[0], years[1] + 1)) if years else table
         table = times_hazard(table, for_sex(multiplier, key[0]) or 1.0)
         if selection:
             given = for_sex(selection.factors, key[0]) or rows_of(factors, key[0], "The selection")
