@@ -95,3 +95,30 @@ def sql(
         table(rows.columns, rows.head(MOST_ROWS).iter_rows(), right=numbers)
         if rows.height > MOST_ROWS:
             note(f"The first {MOST_ROWS} of {rows.height:,} rows; --csv and --json give them all.")
+
+
+@app.command(epilog="Example: graduant diff uk-males/v1 latest")
+def diff(
+    first: Annotated[str, typer.Argument(help="A run or a release.")],
+    second: Annotated[str, typer.Argument(help="The run or release to compare it with.")],
+    age: Annotated[int, typer.Option(help="The age of the life expectancy and annuity.")] = 65,
+    year: Annotated[
+        int | None, typer.Option(help="Their year; by default the later of the runs' own.")
+    ] = None,
+    home: HomeFolder = DEFAULT_HOME,
+    as_json: Json = False,
+) -> None:
+    """Show what changed, and attribute it to data, model, projection, closure and interest."""
+    from ..flows.difference import difference
+    from ..warehouse.home import Home
+    from .difference import show_difference
+    from .progress import watching
+
+    place = Home(home)
+    records = place.run(first), place.run(second)
+    with watching() as watcher:
+        found = difference(place, *records, watcher, age, year)
+    if as_json:
+        say_json(found)
+    else:
+        show_difference(found)

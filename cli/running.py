@@ -117,7 +117,8 @@ def init(
     if as_json:
         say_json({"study": str(out.absolute())})
     else:
-        say(f"Wrote {out}. Settle what its comments mark as undecided, then: graduant check {out}")
+        questions = f"settle the {count} marked DECIDE, " if (count := text.count("# DECIDE:")) else ""
+        say(f"Wrote {out}. Read its comments, {questions}and then run: graduant check {out}")
 
 
 @app.command(epilog="Example: graduant serve monthly.yaml quarterly.yaml")

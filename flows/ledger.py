@@ -76,8 +76,9 @@ class Ledger:
     def result(self, call: Call) -> Result:
         return self._results[call.fingerprint]
 
-    def compute(self, call: Call) -> Result:
-        self.watcher.started(call.label)
+    def compute(self, call: Call, *, announce: bool = True) -> Result:
+        if announce:
+            self.watcher.started(call.label)
         token = working_folder.set(self.scratch)
         start = time.perf_counter()
         try:

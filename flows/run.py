@@ -131,7 +131,7 @@ class Run:
     def inline(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result:
         """The same for a step too quick to be worth a Prefect task."""
         call = Call.of(step, label, arguments)
-        return self.ledger.lookup(call) or self.ledger.compute(call)
+        return self.ledger.lookup(call) or self.ledger.compute(call, announce=False)
 
     def lookup(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result | None:
         """A step's stored result, for work that is computed elsewhere and handed to `record`."""

@@ -18,6 +18,7 @@ from ..tasks.exports import export_step
 from ..warehouse import log, runs, steps
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
+from .change import change_stage
 from .executors import Executor
 from .inputs import Inputs
 from .ledger import Ledger, Watcher
@@ -29,7 +30,7 @@ STAGES = ("population", "portfolio", "table", "causes", "states", "solvency")
 
 @dataclass(frozen=True)
 class Request:
-    """With `earlier`, inputs are those stored by that run; without `changes` too, every step is computed anew."""
+    """With `earlier`, inputs are those stored by that run. With `fresh`, no step is reused."""
 
     source: StudyFile
     actor: str
@@ -38,6 +39,7 @@ class Request:
     earlier: RunRecord | None = None
     changes: list[str] = field(default_factory=list)
     reason: str | None = None
+    fresh: bool = False
 
     @classmethod
     def of(cls, path: Path, changes: list[str], actor: str, **others: Any) -> Request:
@@ -48,7 +50,9 @@ class Request:
     @classmethod
     def repeating(cls, earlier: RunRecord, changes: list[str], actor: str, **others: Any) -> Request:
         source = StudyFile(Path(earlier.study_file), earlier.settings).with_changes(parse_changes(changes))
-        return cls(source, actor, earlier.check_only, earlier=earlier, changes=changes, **others)
+        return cls(
+            source, actor, earlier.check_only, earlier=earlier, changes=changes, fresh=not changes, **others
+        )
 
     def validate(self) -> Study:
         """The refusals that need no data."""
@@ -90,7 +94,7 @@ def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -
     with home.scratch() as scratch:
         content = request.source.content
         record.study_copy = earlier.study_copy if earlier else home.raw.put("study", content, scratch).sha256
-        ledger = Ledger(home, scratch, watcher, fresh=earlier is not None and not request.changes)
+        ledger = Ledger(home, scratch, watcher, fresh=request.fresh)
         inputs = Inputs(home, record, scratch, executor, earlier)
         try:
             yield Run(request.source, ledger, inputs, executor, request.scheduler)
@@ -109,6 +113,10 @@ def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher
         except GateError as stop:
             record.status, record.message = "blocked", str(stop)
         _export(run, findings)
+        if record.status == "done":
+            _summarise(record, findings, run.ledger)
+            change_stage(run, record.headlines)
+            _export(run, findings)
         _summarise(record, findings, run.ledger)
         with home.write() as connection:
             run.ledger.save(connection)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from typing import Any
 
+from ..config.keys import leaves
 from ..config.privacy import without_personal_data
 from ..warehouse.runs import RunRecord
 
@@ -28,17 +27,6 @@ def assumptions(record: RunRecord) -> list[dict[str, str]]:
         reason = own or next(iter(within), "")
         rows.append({"key": key, "value": json.dumps(value, ensure_ascii=False), "reason": reason})
     return rows
-
-
-def leaves(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Settings by dotted key. A list of plain values, or a block with a reason of its own, counts as one."""
-    if isinstance(settings, list) and any(isinstance(item, dict) for item in settings):
-        settings = dict(enumerate(settings))
-    if not isinstance(settings, dict) or not settings or "reason" in settings:
-        yield prefix, settings
-        return
-    for key, value in settings.items():
-        yield from leaves(value, f"{prefix}.{key}" if prefix else str(key))
 
 
 def _narrowest(reasons: dict[str, str]) -> list[tuple[str, str]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import json
 import zipfile
 from collections.abc import Iterator
 from dataclasses import asdict, astuple
@@ -13,6 +12,7 @@ import polars as pl
 import yaml
 
 from ..actuarial.errors import GateError
+from ..config.keys import naming
 from ..config.privacy import without_personal_data
 from ..warehouse import lineage, releases, signatures
 from ..warehouse.home import Home
@@ -63,13 +63,8 @@ def pack(home: Home, reference: str) -> bytes:
 
 def _register(record: RunRecord, links: list[Link], home: Home) -> Iterator[dict[str, Any]]:
     for location, files in (record.inputs | record.history).items():
-        # A location is named by the path, pattern, address or query that the study gives.
-        given = (json.dumps(location), *(json.dumps(location.partition(mark)[2]) for mark in (" of ", ": ")))
-        sources = [
-            name
-            for name, source in record.settings["sources"].items()
-            if any(text != '""' and text in json.dumps(source) for text in given)
-        ]
+        named = naming(record.settings, location)
+        sources = dict.fromkeys(key.split(".")[1] if key.startswith("sources.") else key for key in named)
         for file in files:
             readers = [link for link in links if any(read["sha256"] == file["sha256"] for read in link.files)]
             yield {

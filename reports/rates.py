@@ -7,8 +7,25 @@ from collections.abc import Iterator
 import polars as pl
 
 from ..actuarial.errors import InputError
+from ..warehouse.store import Stored
 
 LABELS = ("sex", "group", "duration")
+CELL = ["sex", "group", "age", "year"]
+
+
+def labelled(table: Stored) -> pl.DataFrame:
+    """A table file's rows, with every column of a cell."""
+    rows = table.frame()
+    group = pl.col("group") if "group" in rows.columns else pl.lit(None)
+    return rows.with_columns(pl.col("age", "year").cast(pl.Int64), group=group.cast(pl.String))
+
+
+def beside(rows: pl.DataFrame, other: pl.DataFrame, on: list[str]) -> pl.DataFrame:
+    """The cells that both have. A side without years holds in every year; the other's columns end in `_then`."""
+    dated = all(side["year"].null_count() < side.height for side in (rows, other))
+    keys = on if dated else [key for key in on if key != "year"]
+    joined = rows.join(other, on=keys, nulls_equal=True, suffix="_then", maintain_order="left_right")
+    return joined if dated else joined.with_columns(year=pl.coalesce("year", "year_then")).drop("year_then")
 
 
 def parts(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:

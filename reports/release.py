@@ -19,7 +19,7 @@ TABLES = {
     "table.csv": "",
     "table_first_order.csv": "first order",
     "table_select.csv": "select",
-    "table_select_first_order.csv": "select, first order",
+    "table_first_order_select.csv": "first order, select",
 }
 
 

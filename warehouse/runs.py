@@ -40,6 +40,8 @@ class RunRecord:
     same_as: str | None = None
     # The release that the results are compared with.
     last_release: str | None = None
+    # A release that has these very settings and inputs.
+    released_as: str | None = None
     changes: list[str] = field(default_factory=list)
     status: Status = "done"
     message: str | None = None
