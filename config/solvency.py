@@ -113,6 +113,12 @@ class Valuation(Settings):
     young_lives: Literal["refuse", "first_age"] = "refuse"
     """Whether a life or spouse below the table's first age is refused, or takes that age's rates until then."""
 
+    @model_validator(mode="after")
+    def _codes_differ(self) -> Self:
+        if len({code.strip().lower() for code in self.products}) < len(self.products):
+            raise ValueError("two products differ only in letter case; keep one")
+        return self
+
 
 class Specimen(Settings):
     """The annuity of 1 a year that is valued at each specimen age."""

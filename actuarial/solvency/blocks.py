@@ -12,6 +12,7 @@ from ..arrays import Floats
 from ..errors import InputError
 
 BLOCK = 1000
+LIVES_A_BLOCK = 2000
 
 
 class Subject(NamedTuple):
@@ -29,6 +30,11 @@ class Simulation:
     subjects: list[Subject]
     additive: ClassVar[bool] = False
     """Whether the blocks share out the lives, and so add up. Otherwise they share out the simulations."""
+
+    @property
+    def facts(self) -> dict[str, float | None]:
+        """What the simulation settled for itself, and a report should state."""
+        return {}
 
     def block(self, index: int, size: int) -> Floats:
         """A row for each simulation, and a column for each subject. NaN marks a failed simulation."""
@@ -63,6 +69,11 @@ def generator(seed: int, stream: str, block: int) -> np.random.Generator:
 def block_sizes(count: int, size: int = BLOCK) -> list[int]:
     """Full blocks, and one shorter for the remainder."""
     return [min(size, count - start) for start in range(0, count, size)]
+
+
+def life_blocks(lives: int, simulations: int) -> list[int]:
+    """Each block of lives takes part in every simulation."""
+    return [simulations] * len(block_sizes(lives, LIVES_A_BLOCK))
 
 
 def tiles(count: int, size: int) -> list[slice]:

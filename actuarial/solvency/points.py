@@ -161,7 +161,7 @@ def model_points(policies: pl.DataFrame, basis: Basis) -> list[Points]:
         policies.with_row_index("_row")
         .select(
             *ALIKE[:-1],
-            *("_row", "age", "spouse_age", "spouse_share", "start", "end"),
+            *("_row", "age", "spouse_age", "spouse_share", "payment", "start", "end"),
             # Buckets close at their upper end, because a life exactly at the final age is still alive.
             whole_age=(age - INSTANT).ceil(),
             select=select,
@@ -170,9 +170,6 @@ def model_points(policies: pl.DataFrame, basis: Basis) -> list[Points]:
             # Selection adds kinks of its own, so a select life is its own model point.
             select_age=pl.when(select).then(age).otherwise(0.0),
             select_duration=pl.when(select).then("duration").otherwise(float(basis.select_period)),
-            payment=pl.col("amount")
-            / pl.when(pl.col("benefit") == "cover").then(1).otherwise(frequency)
-            / (1 + pl.col("escalation")) ** (pl.col("start") // frequency),
         )
         .sort(*ALIKE, *within, "age", "_row")
         .with_columns(kind=pl.struct(ALIKE).rle_id(), bucket=pl.struct(*ALIKE, *within).rle_id())

@@ -141,6 +141,10 @@ def place_on(policies: pl.DataFrame, basis: Basis, age_gap: int) -> pl.DataFrame
         pl.when(married).then("spouse_table").otherwise(-1).alias("spouse_table"),
         start=pl.min_horizontal(start, end).cast(pl.Int64),
         end=end,
+        # Escalation counts from the valuation, so a deferred payment is scaled back to that date.
+        payment=pl.col("amount")
+        / pl.when(cover).then(1).otherwise(frequency)
+        / (1 + pl.col("escalation")) ** (start // frequency),
         timing=pl.when(cover).then(pl.lit("arrears")).otherwise("timing"),
     )
     rated = pl.min_horizontal(pl.col("end").ceil() / frequency, pl.max_horizontal(years_left))

@@ -89,7 +89,7 @@ class Refits(ABC):
         return touched, information[square], self.inverse[square], self.inverse[touched]
 
     def _step(self, theta: Floats, pull: Floats, deaths: Floats, tolerance: float) -> tuple[Floats, Floats]:
-        """The step that solves the added year exactly and the past to first order, and what it leaves unsolved."""
+        """The step that solves the added year exactly and the past to first order, and its length."""
         touched, information, inverse, spread = self._local
         step = pull @ self.inverse
         trial, held, base = theta.copy(), theta[:, touched], step[:, touched]
@@ -105,7 +105,8 @@ class Refits(ABC):
             if np.count_nonzero(left > tolerance**2) <= len(left) // 50:
                 break
         step += force @ spread
-        return step, np.sqrt(np.abs(np.einsum("sp,sp->s", step, pull + force)))
+        size = np.einsum("sp,sp->s", step, pull) + np.einsum("sp,sp->s", move, force)
+        return step, np.sqrt(np.abs(size))
 
     def solve(self, added: Floats) -> tuple[Floats, Bools]:
         """Parameters for each version of the added year's deaths [version, age], and which fits converged."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ import polars as pl
 from ..arrays import Bools, Floats
 from ..errors import InputError
 from ..interest import YieldCurve, discount
-from .aggregation import Module, aggregate_modules
+from .aggregation import Module, aggregate_modules, top_module
 from .basis import Basis
 from .valuation import Book
 
@@ -36,6 +36,20 @@ class Regime:
         """The modules whose amounts a user may supply."""
         return [name for name in (*self.life.risks, *self.basic.risks) if name not in (*SHOCKED, "life")]
 
+    def modules(self, supplied: Collection[str] = ()) -> dict[str, Module]:
+        """The two levels of aggregation, once they are known to hold every shock and every supplied amount."""
+        if unknown := [name for name in supplied if name not in self.suppliable]:
+            raise InputError(
+                f"No amount can be supplied for {unknown[0]}; only for {', '.join(self.suppliable)}."
+            )
+        if not set(SHOCKED) <= set(self.life.risks) or "life" not in self.basic.risks:
+            raise InputError(
+                f"The life module must list {', '.join(SHOCKED)}, and the basic one must list life."
+            )
+        modules = {"basic": self.basic, "life": self.life}
+        top_module(modules, [*SHOCKED, *self.suppliable])
+        return modules
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StandardFormula:
@@ -58,10 +72,7 @@ def standard_formula(
 ) -> StandardFormula:
     """Shock the policies whose provision rises, aggregate, and charge the cost of capital over the run-off."""
     supplied = dict(supplied or {})
-    if unknown := [name for name in supplied if name not in regime.suppliable]:
-        raise InputError(
-            f"No amount can be supplied for {unknown[0]}; only for {', '.join(regime.suppliable)}."
-        )
+    tree = regime.modules(supplied)
     basis = book.basis
     shocked = {
         "mortality": basis.with_q(lambda q: q * (1 + regime.mortality)),
@@ -76,7 +87,7 @@ def standard_formula(
         future[name] = np.maximum(_future_losses(book, stressed, losses[name] > 0, brief), 0)
     amounts = dict.fromkeys(regime.suppliable, 0.0) | supplied
     amounts |= {name: float(loss.sum()) for name, loss in losses.items()}
-    modules = aggregate_modules(amounts, {"basic": regime.basic, "life": regime.life})
+    modules = aggregate_modules(amounts, tree)
 
     years = np.arange(book.years)
     # A curve may end within the last year of payments; that year's cost is then discounted from its end.

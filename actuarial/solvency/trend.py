@@ -77,6 +77,10 @@ class TrendRisk(Simulation):
                     )
                 self.follows[table] = sexes.index(sex)
 
+    @property
+    def facts(self) -> dict[str, float | None]:
+        return {"sex_correlation": self.sex_correlation if len(self.futures) > 1 else None}
+
     def _specimens(self, future: _Future, closed: Floats) -> Floats:
         values = np.empty((len(closed), len(self.ages)))
         for place, age in enumerate(self.ages):

@@ -1,0 +1,110 @@
+"""Mis-estimation risk: the book, valued on parameters drawn from the distribution of their estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..finishing.closures import Closure
+from ..survival.basis import FittedBasis
+from .blocks import Simulation, Subject, generator, tiles
+from .revaluation import Revaluation
+from .trend import closed_or_failed
+from .valuation import Book
+
+
+class MisEstimationRisk(Simulation):
+    """The book's table moves in proportion to the fitted law's hazards.
+
+    `closures` close the law's rates at `ages` (lowest and highest), for each sex; without them the law runs on to
+    the table's final age. After `last_year`, where a projection takes over from a fitted trend, the proportion
+    stays as it is.
+    """
+
+    def __init__(
+        self,
+        book: Book,
+        fit: FittedBasis,
+        *,
+        closures: Mapping[str, Closure] | None = None,
+        ages: tuple[int, int] | None = None,
+        last_year: int | None = None,
+        pooled: Revaluation | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.fit, self.closures, self.seed = fit, closures, seed
+        self.pooled = pooled = pooled or Revaluation.of(book)
+        self.subjects = [Subject(None, None, None, pooled.best_estimate)]
+        if unknown := [pooled.groups[t] for t in pooled.tables if pooled.groups[t] not in fit.keys]:
+            raise InputError(
+                f"The fit has no rates for {unknown[0]}. Value the book on this fit's own table."
+            )
+        self.keys = {table: fit.keys.index(pooled.groups[table]) for table in pooled.tables}  # pyright: ignore[reportArgumentType]
+        basis = book.basis
+        low, high = ages or (int(basis.first_ages.min()), int(basis.final_ages.max()) - 1)
+        self.ages = np.arange(low, high + 1)
+        self.years, self.columns = None, np.zeros(1, dtype=np.int64)
+        if fit.years is not None:
+            self.years, self.columns = np.unique(
+                np.minimum(pooled.years, last_year or 9999), return_inverse=True
+            )
+        self.estimates = fit.estimates
+        self.central = self._closed(self.estimates[None])
+        self.select_slopes = self._select_slopes(book)
+
+    def _closed(self, parameters: Floats, duration: int | None = None) -> dict[int, Floats]:
+        """Each table's hazards by the book's ages, the law's years and the draw."""
+        mu, found = self.fit.hazards(self.ages, self.years, parameters, duration), {}
+        for table, key in self.keys.items():
+            own = mu[:, key]
+            if self.closures:
+                closing = self.closures[self.fit.keys[key][0]]
+                own = closed_or_failed(closing, own, self.ages, self.years)[:, :-1]
+            rows = np.clip(self.pooled.ages - self.ages[0], 0, own.shape[1] - 1)
+            found[table] = np.moveaxis(own, 0, -1)[rows]
+        return found
+
+    def _changes(self, parameters: Floats, duration: int | None = None) -> dict[int, Floats]:
+        central = self.central if duration is None else self._closed(self.estimates[None], duration)
+        drawn = self._closed(parameters, duration)
+        return {table: (drawn[table] / central[table] - 1)[:, self.columns] for table in drawn}
+
+    def _select_slopes(self, book: Book) -> Floats:
+        """The pools move select hazards as the ultimate ones. This is the rest, to first order, by parameter."""
+        basis, slopes = book.basis, np.zeros(len(self.estimates))
+        select = [points for points in book.points if points.durations is not None]
+        if not select or basis.select_mu is None:
+            return slopes
+        nudges = 1e-3 * np.sqrt(self.fit.covariance.diagonal())
+        nudged = self.estimates + np.diag(nudges)
+        ultimate, extra = self._changes(nudged), np.zeros((*basis.select_mu.shape, len(nudges)))
+        for duration, layer in enumerate(basis.select_mu):
+            for table, change in self._changes(nudged, duration).items():
+                own, usual = layer[table, ..., None], basis.mu[table, ..., None]
+                extra[duration, table] = (own * change - usual * ultimate[table]) * (own != usual)
+        before = sum(book.values[points.rows].sum() for points in select)
+        for place, nudge in enumerate(nudges):
+            moved = replace(basis, select_mu=basis.select_mu + extra[..., place])
+            slopes[place] = (
+                sum(points.values(moved, book.interest).sum() for points in select) - before
+            ) / nudge
+        return slopes
+
+    def values_at(self, parameters: Floats) -> Floats:
+        """The book's value for each row of parameters."""
+        values = np.empty(len(parameters))
+        for batch in tiles(len(parameters), 128):
+            changes = self._changes(parameters[batch])
+            for part in tiles(batch.stop - batch.start, 16):
+                values[batch][part] = self.pooled.values({t: each[..., part] for t, each in changes.items()})
+        return values + (parameters - self.estimates) @ self.select_slopes
+
+    def block(self, index: int, size: int) -> Floats:
+        return self.values_at(self.fit.draws(generator(self.seed, "mis-estimation", index), size))[:, None]
+
+    def __repr__(self) -> str:
+        return f"MisEstimationRisk({len(self.estimates)} parameters)"

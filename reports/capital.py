@@ -1,0 +1,242 @@
+"""The report on simulated capital, its aggregation, and all the capital side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..config.solvency import Aggregation
+from ..warehouse.steps import Result
+from ..warehouse.store import Stored
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .valuation import MONEY, in_words, indented, matrix_table
+
+if TYPE_CHECKING:
+    import polars as pl
+
+ABOUT = {
+    "trend": (
+        "Over one year, each simulation draws next year's rates and deaths, fits the model again with that year "
+        "added, estimates its time series again, projects and values. Over the run-off, it draws the whole future "
+        "path. Specimens are annuities of 1 a year on 1 January after the last fitted year. A portfolio keeps its "
+        "own table, which moves in proportion to the population's rates."
+    ),
+    "mis_estimation": (
+        "Each simulation draws the parameters of the portfolio's model from the normal distribution of their "
+        "estimator, and values the portfolio again. It takes the model's form as right."
+    ),
+    "idiosyncratic": (
+        "Each simulation draws the date of death of every life and spouse on the best-estimate table. Over one year "
+        "it adds the survivors' reserves to that year's payments; over the run-off it pays every benefit to the end."
+    ),
+}
+MOST_PATHS = 6
+
+
+def _subject(row: Mapping[str, Any]) -> str:
+    return "portfolio" if row["age"] is None else f"{row['sex']} {row['age']}"
+
+
+def _name(row: Mapping[str, Any]) -> str:
+    run_off = "run-off" if row["risk"].endswith("_run_off") else None
+    return ", ".join(filter(None, [row["model"], run_off, _subject(row)]))
+
+
+def risk_section(risk: str, results: Sequence[Result], concentration: Stored | None) -> Section:
+    import polars as pl
+
+    from ..actuarial.solvency.quantiles import simulations_needed
+
+    rows = pl.concat([result.frame("capital") for result in results])
+    title, first = f"{in_words(risk)} risk", rows.row(0, named=True)
+    level, cte_level, count = first["level"], first["cte_level"], first["simulations"]
+    attention = []
+    if count < (needed := simulations_needed(max(level, cte_level))):
+        attention.append(
+            f"{title} rests on {count:,} simulations, too few for the {100 * max(level, cte_level):g}% level: "
+            f"the figure and its standard error are unreliable. Run at least {needed:,}."
+        )
+    for result in results:
+        worst = result.frame("capital").sort("failed").row(-1, named=True)
+        if worst["failed"]:
+            attention.append(
+                f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
+                "is measured on the rest, and is too low if the failures lay in the tail."
+            )
+    passed = Verdict(f"All {count:,} simulations succeeded, and they are enough for this level.", "pass")
+    blocks: list[Block] = [Text(ABOUT[risk]), *([Verdict(note, "warn") for note in attention] or [passed])]
+    facts = results[0].json("facts")
+    if facts.get("sex_correlation") is not None:
+        blocks.append(
+            Text(f"The errors of men and of women have a correlation of {facts['sex_correlation']:.2f}.")
+        )
+    for own, caption, form in (
+        (rows.filter(pl.col("age").is_null()), "The portfolio", MONEY),
+        (rows.filter(pl.col("age").is_not_null()), "Specimen annuities", ".4f"),
+    ):
+        if own.height:
+            blocks += [_measures(own, caption, form), *_model_risk(own)]
+    blocks.append(_settling(pl.concat([result.frame("settling") for result in results]), level))
+    if concentration:
+        blocks += _concentration(concentration.frame())
+    # The portfolio's figure for each horizon and model, or without one each specimen's.
+    leading = rows.filter(pl.col("age").is_null()) if rows["age"].null_count() else rows
+    headlines = [
+        Headline(
+            ".".join(
+                str(part)
+                for part in ("capital", *(row[key] for key in ("risk", "model", "sex", "age")))
+                if part is not None
+            ),
+            f"{in_words(risk)} capital ({_name(row)})",
+            row["capital"],
+            ".2%",
+        )
+        for row in leading.head(MOST_PATHS).to_dicts()
+    ]
+    return Section("capital", title, blocks, headlines, attention)
+
+
+def _measures(rows: pl.DataFrame, caption: str, form: str) -> Table:
+    import polars as pl
+
+    level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
+    labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
+    values = ("best_estimate", "quantile", "sample_quantile")
+    shares = ("capital", "standard_error", "cte_capital", "cte_standard_error")
+    return Table(
+        f"{caption}: value at risk at {level} and tail expectation at {cte_level}",
+        rows.with_columns(pl.col("horizon").replace({"one_year": "one year", "run_off": "run-off"})).select(
+            *labels, *values, *shares, "failed"
+        ),
+        dict.fromkeys(values, form) | dict.fromkeys(shares, ".3%"),
+        {
+            "quantile": "Harrell-Davis quantile",
+            "capital": "VaR capital",
+            "cte_capital": "CTE capital",
+            "cte_standard_error": "Its standard error",
+        },
+    )
+
+
+def _model_risk(rows: pl.DataFrame) -> list[Block]:
+    """The widest disagreement between the models, on any one subject."""
+    parts = [part for part in rows.partition_by("risk", "sex", "age") if part.height > 1]
+    if not parts:
+        return []
+    widest = (
+        max(parts, key=lambda part: max(part["capital"]) - min(part["capital"])).sort("capital").to_dicts()
+    )
+    low, high = widest[0], widest[-1]
+    return [
+        Text(
+            f"The choice of model moves this capital from {low['capital']:.2%} ({_name(low)}) to "
+            f"{high['capital']:.2%} ({_name(high)}). That gap is model risk, which no one simulation holds."
+        )
+    ]
+
+
+def _settling(paths: pl.DataFrame, level: float) -> Block:
+    from .charts import Band, Line, Mark, chart
+
+    marks: list[Mark] = []
+    ordered = paths.sort("age", nulls_last=False, maintain_order=True)
+    for colour, path in enumerate(ordered.partition_by("risk", "model", "sex", "age")[:MOST_PATHS]):
+        x, y, error = (path[name].to_numpy() for name in ("simulations", "capital", "standard_error"))
+        marks += [
+            Band(None, x, y - 2 * error, y + 2 * error, colour),
+            Line(_name(path.row(0, named=True)), x, y, colour),
+        ]
+    return chart(
+        "How the estimate settles",
+        "The capital from the first so many simulations, with two standard errors either side. It has settled when "
+        "the line is level and the band is narrow enough for your purpose.",
+        marks,
+        x="Simulations",
+        y=f"VaR capital at {100 * level:g}%, of the best estimate",
+        percent_y=True,
+    )
+
+
+def _concentration(rows: pl.DataFrame) -> list[Block]:
+    names = {"annuity": "Yearly pensions", "cover": "Sums assured", "best_estimate": "Best estimate"}
+    largest = rows.filter(decile=1).to_dicts()
+    said = [
+        f"{names[row['measure']]}: the largest tenth of the lives holds {row['share']:.1%}, and the Gini coefficient "
+        f"is {row['gini']:.3f}."
+        for row in largest
+    ]
+    shares = rows.pivot("measure", index="decile", values="share")
+    return [
+        Text(" ".join(["The more the amounts lie with a few lives, the greater this risk.", *said])),
+        Table("Share of each tenth of the lives, largest first", shares, dict.fromkeys(names, ".1%"), names),
+    ]
+
+
+def aggregation_section(total: Result, settings: Aggregation) -> Section:
+    import polars as pl
+
+    modules, row = total.frame("modules"), total.frame("capital").row(0, named=True)
+    apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
+    horizon = "one year" if settings.horizon == "one_year" else "the run-off"
+    blocks: list[Block] = [
+        Text(
+            f"Over {horizon}, the risks add up to {apart:,.0f} when taken one by one, and to {row['amount']:,.0f} "
+            f"together, so diversification saves {apart - row['amount']:,.0f}. That is {row['capital']:.2%} of the "
+            f"best estimate, with a simulation error of {row['standard_error']:.3%}. The risks' contributions add "
+            "up to the total."
+        ),
+        Table(
+            "Capital by module",
+            modules.select(
+                indented(modules), "basis", "amount", "capital", "diversification", "contribution"
+            ),
+            dict.fromkeys(("amount", "diversification", "contribution"), MONEY) | {"capital": ".2%"},
+            {"basis": "From", "amount": "Capital", "capital": "Of the best estimate"},
+        ),
+    ]
+    if settings.judgements:
+        stated = [(name, each.capital, each.reason) for name, each in settings.judgements.items()]
+        rows = pl.DataFrame(stated, schema=["risk", "capital", "reason"], orient="row")
+        blocks.append(Table("Stated judgements, not computed", rows, {"capital": ".2%"}))
+    matrices = [matrix_table(name, module) for name, module in settings.modules.items()]
+    blocks.append(
+        Details("Correlations", matrices) if matrices else Text("The risks are taken as independent.")
+    )
+    return Section("capital", "Aggregation", blocks)
+
+
+def comparison_section(capitals: Sequence[Stored]) -> Section:
+    import polars as pl
+
+    from .charts import Bars, chart
+
+    rows = pl.concat([stored.frame() for stored in capitals], how="diagonal_relaxed")
+    rows = rows.filter(pl.col("age").is_null(), ~pl.col("risk").str.starts_with("standard_formula_"))
+    names = [in_words(risk) for risk in rows["risk"]]
+    twice = [names.count(name) > 1 for name in names]
+    labels = [
+        f"{name} ({model})" if again else name
+        for name, model, again in zip(names, rows["model"], twice, strict=True)
+    ]
+    blocks: list[Block] = [
+        Table(
+            f"Capital on a best estimate of {rows['best_estimate'][0]:,.0f}",
+            rows.select(pl.Series("risk", names), "model", "amount", "capital", "standard_error"),
+            {"amount": MONEY, "capital": ".2%", "standard_error": ".3%"},
+            {"model": "Model or regime", "amount": "Capital", "capital": "Of the best estimate"},
+        )
+    ]
+    if rows.height > 1:
+        reading = "Each bar is one measure of capital. They overlap in what they cover, so they are not to be added."
+        bars = [Bars(None, labels, rows["capital"])]
+        blocks.append(
+            chart("Capital side by side", reading, bars, x="", y="Of the best estimate", percent_y=True)
+        )
+    headlines = [
+        Headline(
+            "capital.aggregate", f"Simulated capital in all ({row['capital']:.2%})", row["amount"], MONEY
+        )
+        for row in rows.filter(risk="aggregate").to_dicts()
+    ]
+    return Section("capital", "Capital side by side", blocks, headlines)
