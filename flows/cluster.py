@@ -32,9 +32,12 @@ def compute_blocks(package: bytes, sizes: list[tuple[int, int]], code: str) -> l
 
 
 def _reaches(api_url: str) -> bool:
-    from .server import answers
+    """On a worker, which records its tasks with the Prefect server."""
+    from prefect import get_client
+    from prefect.settings import PREFECT_API_URL, temporary_settings
 
-    return answers(api_url, 10)
+    with temporary_settings({PREFECT_API_URL: api_url}), get_client(sync_client=True) as client:
+        return client.api_healthcheck() is None
 
 
 def _simulate() -> None:

@@ -22,8 +22,8 @@ from ..tasks.valuation import (
 )
 from .run import Run, once
 from .simulations import Plan, simulate
-from .solvency_settings import check_solvency, regime, solvency_block, valued_sources
-from .table import finished_select, finished_table, sound
+from .solvency_settings import accepted, check_solvency, regime, solvency_block, valued_sources
+from .table import finished_select, finished_table
 from .table_base import by_sex, closure_counts, table_base, table_block
 
 HORIZONS = {"one_year": "one-year", "run_off": "run-off"}
@@ -111,7 +111,7 @@ def best_estimate(run: Run, table: Stored) -> float | None:
         return None
     valuing = replace(_valuing(run), changed=None if table.sha256 == own.sha256 else table)
     result = run.step(total_book, "Value the portfolio again", valuing=valuing)
-    return sound(run, "solvency.valuation", result).json("best_estimate")
+    return accepted(run, "solvency.valuation", result).json("best_estimate")
 
 
 def _interest(run: Run) -> float | Stored:
@@ -148,7 +148,7 @@ def _valuing(run: Run) -> Valuing:
 
 @once
 def _valuation(run: Run) -> Result:
-    return sound(
+    return accepted(
         run, "solvency.valuation", run.step(value_book, "Value the portfolio", valuing=_valuing(run))
     )
 
@@ -203,7 +203,7 @@ def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, floa
         names={sex: str(for_sex(settings.table, sex)) for sex in published},
         stresses=stresses,
     )
-    return sound(run, key, result)["equivalents"]
+    return accepted(run, key, result)["equivalents"]
 
 
 def _pools(run: Run) -> Result:
