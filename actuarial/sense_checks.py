@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import calendar
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -185,7 +186,7 @@ def _steepest_fall(deaths: Floats, exposure: Floats) -> Finding | None:
             f"At ages {5 * band} to {5 * band + 4}, the crude hazard is "
             f"{deaths[band] / exposure[band] / (deaths[before] / exposure[before]):.0%} of that at the ages before.",
         )
-        for before, band in zip(seen, seen[1:], strict=False)
+        for before, band in pairwise(seen)
         if deaths[before]
     ]
     return min(found, key=lambda finding: finding.limit, default=None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import date
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -42,6 +43,15 @@ HEADERS = {
     "amount": "Annual Pension",
     "region": "Region",
 }
+SOURCE: dict[str, Any] = {
+    "kind": "lives",
+    "path": "synthetic-scheme.csv",
+    "columns": {field: header for field, header in HEADERS.items() if field != "region"},
+    "factors": {"region": HEADERS["region"]},
+    "died": ["Deceased"],
+    "extract_date": EXTRACT_DATE,
+}
+"""The file as a study's source."""
 _FORENAMES = {
     "M": "Alan Albert Arthur Brian Bernard Colin Charles David Dennis Edward Eric Frank Frederick George "
     "Gordon Harold Henry John James Kenneth Keith Michael Martin Peter Paul Robert Ronald Thomas Trevor",
@@ -222,6 +232,6 @@ def make_scheme(seed: int = 0, records: int = 50_000, first: int = 0) -> Scheme:
 def write(folder: Path, seed: int = 0, records: int = 50_000) -> Path:
     """Write `synthetic-scheme.csv` into a folder, and return its path."""
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / "synthetic-scheme.csv"
+    path = folder / SOURCE["path"]
     make_scheme(seed, records).records.write_csv(path, float_precision=2)
     return path

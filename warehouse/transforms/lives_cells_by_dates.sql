@@ -11,7 +11,8 @@ CREATE OR REPLACE TABLE cells AS
 WITH in_year AS (
     SELECT class, year, born, cutoff, amount, greatest(start, opens) AS since, least(stop, closes) AS until
     FROM pieces, years
-    WHERE greatest(start, opens) < least(stop, closes)
+    -- IS TRUE makes this a plain filter. A range join would sort the spells, and is slower for so few years.
+    WHERE (start < closes AND opens < stop) IS TRUE
 ),
 aged AS (
     SELECT *, whole_age(born, since) AS age FROM in_year

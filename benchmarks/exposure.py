@@ -1,0 +1,145 @@
+"""Exposure by age and year against R's survival::pyears. With --large, also ten million records from CSV.
+
+The large run needs about 5 GB of free disk, and takes several minutes.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import yaml
+from harness import seconds, show
+
+from graduant.extracts.staging import YEAR
+from graduant.extracts.synthetic import scheme
+from graduant.warehouse.exposure import Clock, day_of, open_file, split
+from graduant.warehouse.workspace import Workspace
+
+MILLION = 1_000_000
+PYEARS = """
+library(survival)
+lives <- read.csv("lives.csv")
+new_years <- as.numeric(as.Date(paste0(2010:2020, "-01-01")))
+cells <- function() pyears(
+    Surv(stop - start, died) ~ sex + tcut(start - born, 365.242 * 50:111, labels = 50:110)
+        + tcut(start, new_years, labels = 2010:2019),
+    data = lives, scale = 365.242, data.frame = TRUE)$data
+best <- min(replicate(3, sum(system.time(cells())[1:2])))
+write.csv(setNames(cells(), c("sex", "age", "year", "exposure", "n", "deaths")), "cells.csv", row.names = FALSE)
+cat(best)
+"""
+
+
+def pensioners(count: int) -> pl.DataFrame:
+    """Synthetic lives observed in 2010-2019, two in three of them from the first day."""
+    rng = np.random.default_rng(1)
+    opens, closes = day_of(date(2010, 1, 1)), day_of(date(2020, 1, 1))
+    start = np.maximum(opens, rng.integers(int(opens - 20 * YEAR), int(closes), count))
+    age = rng.integers(int(55 * YEAR), int(95 * YEAR), count)
+    lifetime = np.log1p(0.1 * rng.exponential(size=count) / np.exp(-11 + 0.1 * age / YEAR)) / 0.1
+    death = np.floor(start + YEAR * lifetime) + 0.5
+    return pl.DataFrame(
+        {
+            "sex": rng.choice(["female", "male"], count),
+            "born": start - age,
+            "start": start,
+            "stop": np.minimum(death, closes),
+            "died": death < closes,
+        }
+    )
+
+
+def against_pyears(folder: Path) -> None:
+    if shutil.which("Rscript") is None:
+        print("Exposure against survival::pyears: skipped; install R and its survival package.")
+        return
+    lives = pensioners(MILLION)
+    lives.cast({"died": pl.Int8}).write_csv(folder / "lives.csv")
+    lives.with_columns(entered="start", cutoff=pl.lit(None, pl.Float64)).write_parquet(
+        folder / "spells.parquet"
+    )
+
+    def cells() -> pl.DataFrame:
+        with Workspace(folder) as work:
+            Clock().install(work)
+            open_file(work, "spells", folder / "spells.parquet")
+            return split(work, Clock(), ["sex"])
+
+    ours = seconds(cells)
+    theirs = float(
+        subprocess.run(
+            ["Rscript", "-"], input=PYEARS, cwd=folder, capture_output=True, text=True, check=True
+        ).stdout
+    )
+    both = cells().join(pl.read_csv(folder / "cells.csv"), on=["sex", "age", "year"], how="full").fill_null(0)
+    gap = (both["exposure"] - both["exposure_right"]).abs().max()
+    if gap > 1e-6 or (both["deaths"] != both["deaths_right"]).any():
+        sys.exit(f"The cells differ from those of pyears, by up to {gap} years.")
+    detail = f"{ours:.2f} s from Parquet against {theirs:.2f} s in memory; the {both.height} cells agree"
+    show("A million lives by age and year, times faster than pyears", theirs / ours, detail, at_least=2)
+
+
+def write_study(folder: Path, millions: int) -> None:
+    folder.mkdir()
+    with (folder / scheme.SOURCE["path"]).open("wb") as file:
+        for part in range(millions):
+            records = scheme.make_scheme(part, MILLION, first=part * 2 * MILLION).records
+            records.write_csv(file, include_header=part == 0, float_precision=2)
+    portfolio = {"source": "scheme", "ages": [60, 104], "period": [scheme.FIRST_DAY, scheme.EXTRACT_DATE]}
+    study = {
+        "name": "benchmark",
+        "synthetic": True,
+        "sources": {"scheme": scheme.SOURCE},
+        "portfolio": portfolio,
+    }
+    (folder / "study.yaml").write_text(yaml.safe_dump(study), encoding="utf-8")
+
+
+def from_csv(folder: Path, millions: int) -> tuple[float, float, float]:
+    """The wall seconds, CPU seconds and peak gigabytes of `graduant check` on the flawed scheme."""
+    # A child starts with its parent's peak memory on record, so the parent must stay small.
+    writer = multiprocessing.get_context("spawn").Process(target=write_study, args=(folder, millions))
+    writer.start()
+    writer.join()
+    command = ["check", folder / "study.yaml", "--direct", "--home", folder / "home", "--out", folder / "out"]
+    start = time.perf_counter()
+    child = subprocess.Popen([sys.executable, "-m", "graduant", *command], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    wall = time.perf_counter() - start
+    if status:
+        sys.exit("The run failed.")
+    shutil.rmtree(folder)
+    return (
+        wall,
+        usage.ru_utime + usage.ru_stime,
+        usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+    )
+
+
+def scaling(folder: Path) -> None:
+    one, ten = from_csv(folder / "one", 1), from_csv(folder / "ten", 10)
+    for measure, place in (("wall", 0), ("CPU", 1)):
+        detail = f"{ten[place]:.0f} s against {one[place]:.0f} s"
+        show(f"Ten million records against one, {measure} time", ten[place] / one[place], detail, at_most=12)
+    show("Peak GB for ten million records", ten[2], f"{one[2]:.2f} GB for one million", at_most=4)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--large", action="store_true", help="also take one and ten million records from CSV")
+    large = parser.parse_args().large
+    with tempfile.TemporaryDirectory() as temporary:
+        if large:
+            scaling(Path(temporary))
+        against_pyears(Path(temporary))
