@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from datetime import date
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
@@ -11,6 +11,7 @@ from .base import Settings, ordered
 from .causes import free_names, rising
 from .files import FileFormat
 from .lives import Carried, Code, Unit
+from .portfolio import Law
 from .remote import Location
 
 Time = Annotated[float, Field(ge=0, le=150)]
@@ -18,7 +19,9 @@ Limits = Annotated[list[Time], Field(min_length=2), AfterValidator(rising)]
 # Names that the histories, their checks or the results already give a meaning.
 TAKEN = (
     *("source", "file", "row", "id", "life", "sex", "from", "to", "at", "start", "stop", "origin", "state"),
-    *("time", "age", "date", "duration", "group", "year", "reason", "since", "began", "ended", "order"),
+    *("time", "age", "date", "duration", "group", "reason", "since", "birth", "entry_age", "zero", "place"),
+    *("enters", "opening", "unclosed", "afresh", "moves", "tied", "broken", "whole", "readable", "listed"),
+    *("allowed", "follows", "in_order", "plausible", "has_entry", "has_end", "classed", "rule", "status"),
 )
 
 
@@ -133,6 +136,12 @@ class Transition(Settings):
     """The state that is entered."""
     law: str | None = None
     """Any law of `portfolio.models`, such as `constant`, `gompertz` or `makeham`, in place of the bands."""
+    r: int | None = Field(default=None, ge=0, le=4)
+    """For the laws `gm` and `lgm`: the terms of the added polynomial."""
+    s: int | None = Field(default=None, ge=1, le=8)
+    """For the laws `gm` and `lgm`: the terms of the polynomial in the exponent."""
+    span: Annotated[tuple[Time, Time], AfterValidator(ordered)] | None = None
+    """For the law `hermite`: the two ends of the spline."""
     durations: Annotated[list[Time], Field(min_length=2), AfterValidator(rising)] | None = None
     """The years in the state at which each band of duration starts, from 0. Each band has a factor on the
     intensity, which makes the model semi-Markov."""
@@ -141,6 +150,13 @@ class Transition(Settings):
     def _consistent(self) -> Self:
         if self.from_ == self.to:
             raise ValueError("a transition joins two different states")
+        laws = get_args(Law.model_fields["law"].annotation)
+        if self.law is not None and self.law not in laws:
+            raise ValueError(f"there is no law {self.law!r}; choose from {', '.join(laws)}")
+        if ((self.r, self.s) != (None, None) and self.law not in ("gm", "lgm")) or (
+            self.span and self.law != "hermite"
+        ):
+            raise ValueError("r and s belong to the laws gm and lgm, and span to hermite; remove them")
         if self.durations and self.durations[0] != 0:
             raise ValueError("durations start at 0, as in [0, 0.5, 1, 2]")
         return self
@@ -193,6 +209,8 @@ class States(Settings):
     """The states. Lives start in the first unless their history says otherwise."""
     codes: dict[str, list[Code]] = {}
     """The source's codes for each state, besides its name. A portfolio's other exits end the observation."""
+    death: str | None = None
+    """For a portfolio: the state of the deaths whose status has no other; by default `dead`."""
     transitions: Annotated[dict[str, Transition], Field(min_length=1)]
     """The allowed moves, by name. Moves at one time are taken in this order."""
     clock: Literal["age", "time"] = "age"
@@ -223,7 +241,8 @@ class States(Settings):
         if len(set(moves.values())) < len(moves) or len(set(self.by)) < len(self.by):
             raise ValueError("a transition or a factor is listed twice; list each once")
         starts = {"start": self.start.state or self.states[0]}
-        users = {"codes": list(self.codes)} | {f"the transition {k}": list(v) for k, v in moves.items()}
+        users = {"codes": list(self.codes), "death": [self.death] if self.death else []}
+        users |= {f"the transition {k}": list(v) for k, v in moves.items()}
         for name, policy in self.policies.items():
             starts[f"the policy {name}"] = policy.state or self.states[0]
             users[f"the policy {name}"] = [*policy.annuities, *policy.maturity, *(policy.premiums or {})]

@@ -170,7 +170,7 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
     if isinstance(source, LivesSource):
         from .lives import portfolio_cells
 
-        cells = portfolio_cells(run, by=("cause", *block.factors))
+        cells = portfolio_cells(run, ("cause", *block.factors), "causes.factors")
         read = run.inline(
             cause_deaths.portfolio_causes, "Count deaths by cause", cells=cells, factors=block.factors
         )

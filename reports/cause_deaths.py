@@ -25,9 +25,9 @@ def people(sex: str | None) -> str:
     return f"{sex}s" if sex in ("male", "female") else "both sexes"
 
 
-def by_cause(rows: pl.DataFrame, index: list[str], values: str) -> pl.DataFrame:
-    """A column for each cause. The trailing space keeps a cause's name apart from the index's."""
-    return rows.with_columns(pl.col("cause") + " ").pivot("cause", index=index, values=values)
+def spread(rows: pl.DataFrame, across: str, index: list[str], values: str) -> pl.DataFrame:
+    """A column for each label. A trailing space keeps the user's labels apart from the index's names."""
+    return rows.with_columns(pl.col(across) + " ").pivot(across, index=index, values=values)
 
 
 def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str]) -> Section:
@@ -36,7 +36,7 @@ def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str
     labels = groups.select(AGE_GROUP).to_series()
     yearly = frame.group_by("sex", "year", "cause", maintain_order=True).agg(pl.sum("deaths"))
     vague = figures.filter(check="ill_defined").select("sex", "year", ill_defined="value")
-    wide = by_cause(yearly, ["sex", "year"], "deaths").with_columns(
+    wide = spread(yearly, "cause", ["sex", "year"], "deaths").with_columns(
         all=pl.sum_horizontal(pl.exclude("sex", "year"))
     )
     wide = wide.join(vague, on=["sex", "year"], how="left", nulls_equal=True).sort("sex", "year")

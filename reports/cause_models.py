@@ -9,7 +9,7 @@ from ..config.causes import CauseModel
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Section, Table, Text, Verdict
-from .cause_deaths import by_cause, people
+from .cause_deaths import people, spread
 from .charts import Line, Points, chart
 
 # A model whose life expectancy is further than this from the observed one is pointed out.
@@ -182,8 +182,9 @@ def projection_section(projected: Result, name: str) -> Section:
     shown = expectancies.filter(
         pl.col("year").is_in([last, end]) | ((pl.col("year") % 10 == 0) & (pl.col("year") > last))
     )
-    wide = shown.with_columns(cause=pl.format("At age {}", "age"))
-    wide = by_cause(wide, ["sex", "year"], "life_expectancy")
+    wide = spread(
+        shown.with_columns(at=pl.format("At age {}", "age")), "at", ["sex", "year"], "life_expectancy"
+    )
     blocks.append(Table("Period life expectancy in years", wide, dict.fromkeys(wide.columns[2:], ".2f")))
     return Section("scenarios", "Projection by cause", blocks, attention=attention)
 

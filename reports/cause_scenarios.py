@@ -10,7 +10,7 @@ from ..config.causes import CENTRAL, OBSERVED
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
-from .cause_deaths import AGE_GROUP, by_cause, people
+from .cause_deaths import AGE_GROUP, people, spread
 from .charts import Bars, Line, chart
 
 
@@ -51,9 +51,9 @@ def decrements_section(tables: Result, year: int | None, remove: list[str]) -> S
     for own in table.with_columns(AGE_GROUP).partition_by("sex"):
         inner: list[Block] = []
         for column, caption in captions.items():
-            wide = by_cause(own, ["ages"], column)
+            wide = spread(own, "cause", ["ages"], column)
             inner.append(Table(caption, wide, dict.fromkeys(wide.columns[1:], ".5f")))
-        wide = by_cause(own, ["ages", "l"], "d")
+        wide = spread(own, "cause", ["ages", "l"], "d")
         formats = dict.fromkeys(wide.columns[1:], ",.0f")
         inner.append(Table("Deaths among 100,000 lives", wide, formats, {"l": "Lives entering"}))
         blocks.append(Details(f"Probabilities by age group, {people(own['sex'][0])}", inner))
@@ -131,13 +131,10 @@ def scenarios_section(
         ("change", "Change", "+.2f"),
     ][: 1 + bool(shocks)]:
         shown = latest.filter((pl.col("scenario") != CENTRAL) | pl.lit(column != "change"))
-        wide = by_cause(
-            shown.with_columns(cause=pl.format("{} at {}", "sex", "age")).sort(
-                "sex", "age", maintain_order=True
-            ),
-            ["scenario"],
-            column,
+        shown = shown.with_columns(at=pl.format("{} at {}", "sex", "age")).sort(
+            "sex", "age", maintain_order=True
         )
+        wide = spread(shown, "at", ["scenario"], column)
         blocks.append(Table(f"{caption}, in years", wide, dict.fromkeys(wide.columns[1:], form)))
     if (changes := first.filter(pl.col("scenario") != CENTRAL).drop_nulls("change")).height:
         bars = [

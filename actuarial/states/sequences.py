@@ -1,0 +1,211 @@
+"""From rows of events to spells, with a flag for each way in which a history can be impossible."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Literal
+
+import polars as pl
+
+from ..lives import OLDEST
+from .intensities import HALF_A_DAY
+
+FLAGS = (
+    "readable",
+    "listed",
+    "allowed",
+    "follows",
+    "in_order",
+    "plausible",
+    "has_entry",
+    "has_end",
+    "classed",
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the rows give. `measure` is that of their times; `end` is when the extract ends, in that measure."""
+
+    states: Sequence[str]
+    transitions: Mapping[str, tuple[str, str]]
+    clock: Literal["age", "time"]
+    measure: Literal["date", "age", "time"]
+    has_from: bool = True
+    has_start: bool = False
+    one_row_a_life: bool = False
+    end: float | None = None
+    by: Sequence[str] = ()
+
+
+_FIRST = pl.col("life").ne_missing(pl.col("life").shift())
+_LAST = pl.col("life").ne_missing(pl.col("life").shift(-1))
+_MOVES = (pl.col("from") != pl.col("to")).fill_null(False) & ~pl.col("enters")
+
+
+def _before(value: pl.Expr) -> pl.Expr:
+    return pl.when(~_FIRST).then(value.shift())
+
+
+def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """The rows of `extracts.histories`, in order within each numbered `life`, as spells with the `FLAGS`.
+
+    A row that only marks an entry has `enters` set. `start` and `stop` are on the clock.
+    """
+    dated, states = layout.measure == "date", list(layout.states)
+    rows = rows.with_columns(life=pl.col("id").rank("dense").cast(pl.Int64)).drop("id")
+    # A row without an id is a history of its own, and unreadable.
+    readable = pl.all_horizontal(
+        "readable", pl.col("life", "at", *["start"] * layout.has_start).is_not_null()
+    )
+    rows = rows.with_columns(
+        pl.col("at", "start").round(9),
+        readable=readable,
+        life=pl.col("life").fill_null(-1 - pl.int_range(pl.len())),
+    )
+    rows = _with_origins(rows, layout) if layout.has_from else _with_implied_origins(rows, layout)
+    rows = rows.with_columns(
+        pl.col("birth", "entry_age", *layout.by).forward_fill().backward_fill().over("life"),
+        state=pl.coalesce("to", "from"),
+    )
+    transient = pl.col("state").is_in([origin for origin, _ in layout.transitions.values()])
+    # Before its first move, a life timed from entry has been in its state since time 0.
+    opening = (
+        pl.when("enters")
+        .then("at")
+        .otherwise(
+            pl.coalesce(
+                "start", _before(pl.col("at")), pl.lit(0.0 if layout.measure == "time" else None, pl.Float64)
+            )
+        )
+    )
+    gap = pl.col("opening") - _before(pl.col("at"))
+    ended = _before(pl.col("to").is_null())
+    returns = pl.col("enters") | (gap > 5 * HALF_A_DAY)
+    rows = rows.with_columns(opening=opening).with_columns(
+        listed=pl.all_horizontal(pl.col("from", "to").is_in(states).fill_null(True))
+        & pl.col("state").is_not_null(),
+        allowed=pl.when("enters").then(transient).otherwise(~_MOVES | _rank(layout).is_not_null()),
+        follows=_FIRST
+        | pl.when(returns)
+        .then(_before(transient) & (~pl.col("enters") | ended))
+        .otherwise((pl.col("from") == _before(pl.col("state"))) & (~ended | layout.has_start)),
+        in_order=((pl.col("at") >= pl.col("opening")) & (gap >= 0).fill_null(True)).fill_null(True),
+        has_entry=pl.col("opening").is_not_null() | ~pl.col("readable"),
+        unclosed=_LAST & transient & (_MOVES | pl.col("enters")),
+        afresh=_FIRST | returns,
+    )
+    # A move falls at noon, so that it has some time at risk; entry and censoring fall at the start of the day.
+    stop = pl.col("at") + pl.when(_MOVES & dated).then(HALF_A_DAY).otherwise(0)
+    rows = rows.with_columns(stop=stop.cum_max().over("life"))
+    rows = rows.with_columns(start=pl.max_horizontal("opening", _before(pl.col("stop"))))
+    entry = pl.col("start").first().over("life")
+    zero = {
+        ("age", "date"): pl.col("birth"),
+        ("age", "time"): -pl.col("entry_age"),
+        ("time", "date"): entry,
+        ("time", "age"): entry,
+    }.get((layout.clock, layout.measure), pl.lit(0.0))
+    rows = rows.with_columns(zero=zero, since=_since(layout))
+    on_clock = (pl.col("start", "stop") - pl.col("zero")).is_between(0, OLDEST).fill_null(True)
+    timely = pl.col("at") < layout.end - 1e-6 if layout.end is not None else pl.lit(True)
+    unchanged = [
+        pl.col(name).is_not_null() & (pl.col(name) == pl.col(name).first().over("life")) for name in layout.by
+    ]
+    steady = (pl.col("zero") - pl.col("zero").first().over("life")).abs() < 1e-9
+    return rows.with_columns(
+        plausible=pl.all_horizontal(
+            on_clock,
+            timely,
+            (pl.col("duration") >= 0).fill_null(True),
+            steady.fill_null(~pl.col("has_entry")),
+        )
+        | ~pl.col("readable"),
+        has_end=~pl.col("unclosed") | (layout.end is not None),
+        classed=pl.all_horizontal(pl.lit(True), *unchanged),
+    ).with_columns(pl.col(FLAGS).fill_null(False))
+
+
+def _rank(layout: Layout) -> pl.Expr:
+    """The place of a row's move among the declared ones; null if it is not declared."""
+    moves = [f"{origin}\n{target}" for origin, target in layout.transitions.values()]
+    joined = pl.concat_str("from", "to", separator="\n")
+    return joined.replace_strict(moves, range(len(moves)), default=None, return_dtype=pl.Int64)
+
+
+def _with_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """At one time: the entry, then the moves in their declared order, then the end of observation."""
+    rows = rows.with_columns(enters=pl.col("from").is_null() & pl.col("to").is_not_null())
+    order = pl.when("enters").then(-1).otherwise(_rank(layout).fill_null(len(layout.transitions)))
+    rows = rows.sort("life", "at", "start", order, maintain_order=True)
+    tied = _MOVES & _before(_MOVES) & (pl.col("at") == _before(pl.col("at")))
+    broken = pl.col("from") != _before(pl.coalesce("to", "from"))
+    places = list(range(rows.height))
+    doubtful = rows.with_row_index("place").with_columns(moves=_MOVES, tied=tied, broken=broken)
+    doubtful = doubtful.filter(pl.col("tied").any().over("life") & pl.col("broken").any().over("life"))
+    # Where states can recur, the declared order may not join up; then take the first order that does.
+    for _, history in groupby(
+        doubtful.select("life", "at", "moves", "place", "from", "to").rows(), lambda row: row[0]
+    ):
+        state = layout.states[0]
+        for _, together in groupby(history, lambda row: row[1:3]):
+            waiting = list(together)
+            for place in [row[3] for row in waiting]:
+                chosen = next((row for row in waiting if row[4] == state), waiting[0])
+                waiting.remove(chosen)
+                places[place], state = chosen[3], chosen[5] or chosen[4]
+    rows = rows[places] if doubtful.height else rows
+    # A row that ends the observation need not repeat its state.
+    return rows.with_columns(
+        pl.when(pl.col("to").is_null())
+        .then(pl.coalesce("from", _before(pl.coalesce("to", "from"))))
+        .otherwise("from")
+        .alias("from")
+    )
+
+
+def _with_implied_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """Each row leaves the state of the row before. At one time, states are entered in their declared order."""
+    order = pl.col("to").replace_strict(
+        layout.states, range(len(layout.states)), default=None, return_dtype=pl.Int64
+    )
+    rows = rows.sort("life", "at", order, nulls_last=True, maintain_order=True)
+    under_way = pl.lit(layout.one_row_a_life) | (pl.lit(layout.measure == "time") & (pl.col("at") > 0))
+    origin = pl.when(_FIRST & under_way).then(pl.lit(layout.states[0])).otherwise(_before(pl.col("to")))
+    return rows.with_columns(origin.alias("from"), enters=origin.is_null() & pl.col("to").is_not_null())
+
+
+def _since(layout: Layout) -> pl.Expr:
+    """When the state of each row's spell was entered; NaN if that is not known."""
+    begun = pl.when("enters").then("to").otherwise("from") == layout.states[0]
+    assumed = pl.when(_FIRST & begun).then(0.0 if layout.measure == "time" else pl.col("start"))
+    seen = pl.coalesce(pl.col("start") - pl.col("duration"), assumed, float("nan"))
+    return pl.when("afresh").then(seen).when(_before(_MOVES)).then(_before(pl.col("stop"))).forward_fill()
+
+
+def spells_of(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """Sound rows as spells for `Histories.from_frame`, carried on to the extract's end where none closes them."""
+    spells = rows.with_columns(to=pl.when(_MOVES).then("to"), place=2 * pl.int_range(pl.len()))
+    tails = spells.filter("unclosed").with_columns(
+        pl.col("state").alias("from"),
+        to=pl.lit(None, pl.String),
+        start="stop",
+        stop=pl.lit(layout.end, pl.Float64),
+        since=pl.when("enters").then("since").otherwise("stop"),
+        place=pl.col("place") + 1,
+    )
+    transient = pl.col("from").is_in([origin for origin, _ in layout.transitions.values()])
+    return (
+        pl.concat([spells.filter(~pl.col("enters"), transient), tails])
+        .sort("place")
+        .select(
+            "life",
+            *layout.by,
+            "from",
+            "to",
+            pl.col("start", "stop") - pl.col("zero"),
+            duration=(pl.col("start") - pl.col("since")).fill_nan(None),
+        )
+    )
