@@ -232,13 +232,16 @@ def base_rates(run: Run) -> Rates:
         start = max(year, solvency.valuation.date.year + 1 if solvency and solvency.valuation else year)
         final = block.closure.last_age if block.closure else USUAL_FINAL_AGE
         youngest = (_span(ultimate, "age") or (0, 0))[0] if block.first_age is None else block.first_age
-        last = block.last_year or start + max(final - youngest, 0) + (kind == "reference")
+        last = block.last_year or start + max(final - youngest, 0)
     else:
         last = block.last_year or (own[1] if own else year)
-    if first > last or (block.values.year and not first <= year <= last):
-        key = "table" if first > last else "table.values.year"
+    if first > last:
         raise run.refuse(
-            key, f"the table's years would be {first}-{last}. Change first_year, last_year or this."
+            "table", f"it would end in {last}, before it starts in {first}. Change first_year or last_year."
+        )
+    if block.values.year and not first <= year <= last:
+        raise run.refuse(
+            "table.values.year", f"the table covers the years {first}-{last}. Choose one of them."
         )
     # The portfolio is rated on all its years, though the table may start after them.
     built = (first, last)

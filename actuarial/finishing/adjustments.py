@@ -47,23 +47,23 @@ def times_hazard(table: MortalityTable, factors: ArrayLike) -> MortalityTable:
     return replace(table, mu=table.mu * factors, select_mu=select)
 
 
-def times_q(table: MortalityTable, factors: ArrayLike, what: str) -> MortalityTable:
-    """The same for death probabilities. A q of 1 stays 1, and no other may reach it."""
+def times_q(table: MortalityTable, factors: ArrayLike, what: str | None = None) -> MortalityTable:
+    """The same for q, which stops at 1 and stays there. A change that is named by `what` may not take it to 1."""
     factors = np.broadcast_to(np.asarray(factors, dtype=float), table.mu.shape)
     select = None if table.select_mu is None else _scaled(table, table.select_mu, factors[..., None], what)
     return replace(table, mu=_scaled(table, table.mu, factors, what), select_mu=select)
 
 
-def _scaled(table: MortalityTable, mu: Floats, factors: Floats, what: str) -> Floats:
+def _scaled(table: MortalityTable, mu: Floats, factors: Floats, what: str | None) -> Floats:
     q = np.where(np.isinf(mu), 1.0, -np.expm1(-mu) * factors)
-    if (wrong := np.isfinite(mu) & (q >= 1)).any():
+    if what and (wrong := np.isfinite(mu) & (q >= 1)).any():
         age, column = np.argwhere(wrong)[0][:2]
         when = "" if table.years is None else f" in {table.years[column]}"
         raise InputError(
             f"{what} takes q to 1 or more at age {table.ages[age]}{when}. Limit its ages, make it smaller, or "
             "lower the final age."
         )
-    return q_to_mu(q)
+    return q_to_mu(np.minimum(q, 1))
 
 
 def nearest_ages(values: Floats, have: Ints, wanted: Ints) -> Floats:

@@ -45,6 +45,7 @@ def first_order(
     """Load a table so that a year's deaths among `lives`, by age, are on its safe side with probability `level`.
 
     Each year is loaded on its own rates. Select rates take the relative loading of the ultimate ones.
+    For death cover, a loaded q stops at 1.
     """
     if cover not in ("annuity", "death"):
         raise InputError(f"The cover is annuity or death, not {cover!r}.")
@@ -57,7 +58,7 @@ def first_order(
             "too few deaths are expected there. Count only the ages that have many deaths, give more lives, or "
             "lower the level."
         )
-    return times_q(table, 1 - loadings if cover == "annuity" else 1 + loadings, "The loading")
+    return times_q(table, 1 - loadings if cover == "annuity" else 1 + loadings)
 
 
 def prediction_error(q: Floats, simulated: Floats, lives: Floats) -> dict[str, float]:

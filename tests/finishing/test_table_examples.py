@@ -1,0 +1,139 @@
+"""The shipped examples, and tables with known figures, on real data.
+
+The examples run with only the models that their tables need. GRADUANT_TEST_EXAMPLES=whole runs every model.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.special import logit
+
+import graduant.config
+from graduant.config.loading import StudyFile
+
+EXAMPLES = Path(graduant.config.__file__).with_name("examples")
+
+
+@pytest.fixture
+def example(run_study, shared):
+    def run(name, *models, changes=()):
+        path = EXAMPLES / f"{name}.yaml"
+        study, sets = StudyFile.read(path).validate(), list(changes)
+        for source, settings in study.sources.items():
+            for key in ("deaths", "exposures") if settings.kind == "population" else ():
+                sets.append(f"sources.{source}.{key}={shared / 'data/hmd' / getattr(settings, key)[5:]}")
+        if os.environ.get("GRADUANT_TEST_EXAMPLES") != "whole":
+            sets += [
+                f"population.models.{model}=null" for model in study.population.models if model not in models
+            ]
+            sets += ["population.comparison.backtest=false", "population.projection.simulations=100"]
+        outcome = run_study(path, *sets)
+        assert outcome.csv("models.csv")["converged"].all()
+        assert outcome.csv("sensitivities.csv")["failure"].is_null().all()
+        return outcome
+
+    return run
+
+
+def effects(run, measure, age=65):
+    rows = run.csv("sensitivities.csv")
+    return rows.filter(version="second_order", select=False, basis="cohort", age=age, measure=measure)
+
+
+def test_the_swiss_example_reaches_the_known_figures(example):
+    run = example("switzerland", "adapted_2", "lee_carter")
+    lived, annuity = (
+        effects(run, measure).filter(sensitivity="table.model = lee_carter")
+        for measure in ("curtate_life_expectancy", "annuity")
+    )
+    assert lived["value"].to_list() == pytest.approx([19.13, 23.07], abs=0.005)
+    assert annuity["value"].to_list() == pytest.approx([17.01, 20.20], abs=0.005)
+    assert lived["central"].to_list() == pytest.approx([18.84, 22.68], abs=0.01)
+    second, first = (
+        run.csv(name).filter(pl.col("age") < 130)["q"] for name in ("table.csv", "table_first_order.csv")
+    )
+    assert (first < second).all()
+
+
+def test_the_uk_example_plays_the_pandemic_down(example):
+    run = example("uk", "smoothed", "lee_carter", "renshaw_haberman", changes=["population.sexes=[male]"])
+    change = dict(effects(run, "life_expectancy")["sensitivity", "change"].rows())
+    assert change["pandemic at full weight"] < change["pandemic at a quarter"] < 0
+
+
+def test_the_czech_example_is_a_damped_select_table(example, shared):
+    factors = shared / "data/tables/Germany_Annuities_DAV2004R_Select.csv"
+    run = example(
+        "czech", "lee_carter", changes=[f"sources.dav_selection.path={factors}", "population.sexes=[female]"]
+    )
+    table, select = run.csv("table.csv"), run.csv("table_select.csv").filter(age=65, year=2030)
+    assert (table["year"].min(), table["year"].max(), table["age"].max()) == (2012, 2060, 120)
+    assert (select["q"] / table.filter(age=65, year=2030)["q"][0]).to_list() == pytest.approx(
+        [0.712823] + [0.79823] * 4
+    )
+    slopes = np.diff(logit(table["mu"].to_numpy().reshape(121, -1)[90:120]), axis=0)
+    assert np.ptp(slopes, axis=0).max() < 1e-9
+    assert np.diff(slopes[0])[-1] / np.diff(slopes[0])[0] == pytest.approx(102 / 149)
+    change = dict(effects(run, "annuity")["sensitivity", "change"].rows())
+    assert (
+        change["population.projection.damping.half_time = 50"]
+        < 0
+        < change["population.projection.damping.half_time = 200"]
+    )
+
+
+def test_the_annuity_of_uk_males(run_study, shared):
+    run = run_study(
+        shared / "studies/uk-population.yaml", "solvency=null", "population.comparison.backtest=false"
+    )
+    value = run.csv("values.csv").filter(measure="annuity", basis="cohort", age=70, year=2014)["value"].item()
+    assert value == pytest.approx(13.9713, abs=5e-5)
+
+
+def test_published_tables_as_a_base(run_study, shared):
+    tables = shared / "data/tables"
+    dav = {
+        "kind": "table",
+        "path": str(tables / "Germany_Annuities_DAV2004R.csv"),
+        "heading": ["Aggregattafel", "2. Ordnung"],
+    }
+    trend = {
+        "path": str(tables / "Germany_Annuities_DAV2004R_Trends.csv"),
+        "heading": ["Starttrend", "2. Ordnung"],
+    }
+    study = {
+        "name": "dav",
+        "sources": {"dav": dav, "trend": {"kind": "table", "holds": "trend", **trend}},
+        "table": {"reference": "dav", "projection": {"scale": "trend", "base_year": 1999}, "last_year": 2020},
+    }
+    q = run_study(study).csv("table.csv").filter(sex="male", age=0)["q"]
+    assert q[0] == pytest.approx(0.004076)
+    assert np.log(q[0] / q[21]) / 21 == pytest.approx(0.03045921)
+    select = run_study(
+        {
+            "name": "s",
+            "sources": {"s": {"kind": "table", "path": str(tables / "t2360.xml")}},
+            "table": {"reference": "s"},
+        }
+    )
+    lived = select.csv("values.csv").filter(measure="life_expectancy", age=65, sex="male")
+    assert lived["select"].to_list() == [False, True] and lived["value"][1] > lived["value"][0]
+
+
+def test_the_databases_life_expectancies_from_a_study(run_study, shared):
+    folder = shared / "data/hmd/GBR_NP_2018"
+    source = {
+        "kind": "population",
+        "rates": str(folder / "Mx_1x1.txt"),
+        "exposures": str(folder / "Exposures_1x1.txt"),
+    }
+    run = run_study(
+        {"name": "e", "sources": {"uk": source}, "table": {"life_tables": {"source": "uk", "years": [2016]}}}
+    )
+    found = {line["key"]: line["value"] for line in run.record["headlines"]}
+    assert [found[f"life_expectancy.observed.male.{age}"] for age in (0, 65)] == pytest.approx(
+        [79.18, 18.60], abs=0.02
+    )

@@ -1,0 +1,313 @@
+"""The table block on synthetic data. The runs share a home, so each computes only what it changes."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import norm
+
+from graduant.extracts.synthetic import population
+
+SOURCES = """
+name: finishing
+sources:
+  nation: {kind: population, deaths: Deaths_1x1.txt, exposures: Exposures_1x1.txt}
+  scheme:
+    kind: lives
+    path: scheme.csv
+    columns: {id: id, sex: sex, birth_date: born, entry_date: entered, exit_date: left, status: status,
+              amount: pension}
+    factors: [region]
+    died: [dead]
+    extract_date: 2019-12-31
+  standard: {kind: table, path: standard.csv}
+"""
+NATION = """
+population:
+  source: nation
+  ages: [55, 99]
+  years: [2005, 2024]
+  models: {lc: {model: lee_carter}}
+  projection: {simulations: 100}
+  comparison: {backtest: false}
+"""
+SCHEME = """
+portfolio:
+  source: scheme
+  ages: [60, 99]
+  period: [2015-01-01, 2019-12-31]
+"""
+MODELS = """
+  models: {law: {law: gompertz, level: sex + region}, spline: {model: pspline}}
+  cox: false
+  financial_test: {resamples: 100}
+"""
+WHOLE = """
+table:
+  closure: {method: kannisto, join_age: 90}
+  multiplier: {male: 0.9, female: 1}
+  selection: {factors: [0.6, 0.8]}
+  first_order: {level: 0.95}
+  values:
+    ages: [65, 80]
+    annuities: {pension: {timing: advance}}
+    assurances: {funeral: {}}
+  life_tables: {years: [2020, 2030], cohorts: [1960]}
+  sensitivities:
+    table.values.interest: [0.03]
+    population.years: [[2005, 2015]]
+    table.closure.join_age: [99]
+    seed: [5]
+    unfitted: {population.weights.cells: [{ages: [55, 99], weight: 0}]}
+"""
+
+
+def standard_q(age, sex):
+    return -np.expm1(-np.exp(-11 + 0.105 * age + 0.4 * (sex == "male")))
+
+
+@pytest.fixture(scope="module")
+def study(run_study, tmp_path_factory):
+    folder, rng, count = tmp_path_factory.mktemp("finishing"), np.random.default_rng(0), 8000
+    population.write(folder, 0)
+    rows = [
+        (sex, age, standard_q(age, sex) if age < 115 else 1)
+        for sex in ("male", "female")
+        for age in range(50, 116)
+    ]
+    pl.DataFrame(rows, ["sex", "age", "q"], orient="row").write_csv(folder / "standard.csv")
+    sex, region, age = (
+        rng.choice(["male", "female"], count),
+        rng.choice(["n", "s"], count),
+        rng.uniform(60, 95, count),
+    )
+    hazard = 0.8 * np.exp(
+        -11 + 0.105 * (age - 0.5) + 0.4 * (sex == "male") + np.where(region == "n", 0.2, -0.2)
+    )
+    days = (365.242 * np.log1p(0.105 * rng.exponential(size=count) / hazard) / 0.105).astype(int)
+    start = np.datetime64("2015-01-01")
+    lives = {
+        "id": np.arange(count),
+        "sex": sex,
+        "region": region,
+        "pension": rng.lognormal(8, 0.5, count).round(2),
+    }
+    lives |= {
+        "born": start - (365.242 * age).astype(int),
+        "entered": np.full(count, start),
+        "left": start + days,
+    }
+    dead = pl.col("left").dt.year() < 2020
+    pl.DataFrame(lives).with_columns(
+        left=pl.when(dead).then("left"), status=pl.when(dead).then(pl.lit("dead")).otherwise(pl.lit("alive"))
+    ).write_csv(folder / "scheme.csv")
+
+    def run(blocks, *changes, expect=0):
+        return run_study(SOURCES + blocks, *changes, folder=folder, home=folder / "home", expect=expect)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def whole(study):
+    return study(NATION + WHOLE)
+
+
+def column(rows, name, **where):
+    return rows.filter(**where)[name].to_numpy()
+
+
+def cohort_q(table, age, year, sex="male"):
+    return table.filter(pl.col("year") - pl.col("age") == year - age, pl.col("age") >= age, sex=sex)[
+        "q"
+    ].to_numpy()
+
+
+def test_the_table_is_generational_closed_and_near_the_truth(whole):
+    table = whole.csv("table.csv")
+    assert table.height == 2 * 66 * (2090 - 2005 + 1)
+    assert table.filter(pl.col("mu").is_null()).select("age", "q").unique().rows() == [(120, 1)]
+    for sex, factor in (("male", 0.9), ("female", 1)):
+        true = population.truth(sex, 0).mu[55:91, -5]
+        assert column(table, "mu", sex=sex, year=2020)[:36] == pytest.approx(factor * true, rel=0.05)
+
+
+def test_values_follow_from_the_published_rates(whole):
+    values = whole.csv("values.csv").filter(sex="male", age=65, basis="cohort", year=2025)
+    for version, name in (("second_order", "table.csv"), ("first_order", "table_first_order.csv")):
+        for select in (False, True):
+            q = cohort_q(whole.csv(name), 65, 2025).copy()
+            q[:2] *= [0.6, 0.8] if select else 1
+            alive, v = np.cumprod(np.append(1, 1 - q))[:-1], 1.01 ** -np.arange(len(q))
+            found = dict(values.filter(version=version, select=select).select("measure", "value").rows())
+            wanted = {
+                "curtate_life_expectancy": alive.sum() - 1,
+                "pension": alive @ v,
+                "funeral": alive * q @ v / 1.01,
+            }
+            assert {name: found[name] for name in wanted} == pytest.approx(wanted)
+    headlines = {line["key"]: line["value"] for line in whole.record["headlines"]}
+    best = values.filter(version="second_order", select=False)
+    assert headlines["annuity.male.65"] == column(best, "value", measure="pension")[0]
+    assert headlines["life_expectancy.cohort.male.65"] > headlines["life_expectancy.period.male.65"]
+    born = whole.csv("life_tables.csv").filter(sex="male", basis="cohort", year=1960, age=65)
+    assert born["form"].to_list() == ["complete", "abridged"]
+    assert born["e"].to_numpy() == pytest.approx(headlines["life_expectancy.cohort.male.65"])
+    assert whole.csv("table_first_order_select.csv")["duration"].unique().sort().to_list() == [0, 1]
+
+
+def test_the_loading_and_its_error_use_the_last_initial_exposure(whole):
+    last = whole.csv("exposure.csv").filter(sex="female", year=2024)
+    lives = (last["exposure"] + last["deaths"] / 2).to_numpy()
+    q, loaded = (
+        column(whole.csv(f), "q", sex="female", year=2025)[:45]
+        for f in ("table.csv", "table_first_order.csv")
+    )
+    assert lives @ (q - loaded) == pytest.approx(norm.ppf(0.95) * np.sqrt(lives @ (q * (1 - q))))
+    error = whole.csv("prediction_error.csv").filter(sex="female").row(0, named=True)
+    assert error["residual"] == pytest.approx(np.sqrt(q * (1 - q) @ (1 / lives)), rel=0.05)
+    terms = whole.csv("coefficients.csv").filter(sex="female")
+    b, k = (
+        terms.filter(pl.col("term").str.starts_with(name))["estimate"].to_numpy()
+        for name in ("beta", "kappa")
+    )
+    spread = np.diff(k).std(ddof=1) * np.sqrt(1 + 1 / 19)
+    assert error["parameter"] == pytest.approx(-np.log1p(-q) * (1 - q) @ b * spread, rel=0.06)
+
+
+def test_a_sensitivity_is_the_study_run_with_that_change(whole, study):
+    rows = whole.csv("sensitivities.csv")
+    alone = study(NATION + WHOLE, "table.sensitivities=null", "table.values.interest=0.03")
+    changed = column(rows, "value", sensitivity="table.values.interest = 0.03")
+    assert np.array_equal(changed, alone.csv("values.csv")["value"])
+    assert {step["step"] for step in alone.record["steps"] if not step["reused"]} <= {
+        "reports.table.values_section",
+        "exports.export_file",
+    }
+    # The shorter fit is valued on the study's day, and so is projected just as far.
+    projected = [
+        step["label"] for step in whole.record["steps"] if step["label"].startswith("Project lc, male")
+    ]
+    assert projected.count("Project lc, male, to 2090") == 2
+    assert np.all(column(rows, "change", sensitivity="population.years = [2005, 2015]") != 0)
+    assert "seed = 5 changes none of the values" in whole.report
+    assert "No cell with weight" in column(rows, "failure", sensitivity="unfitted")[0]
+    assert any("unfitted failed" in note for note in whole.record["attention"])
+
+
+def test_a_warning_blocks_when_the_study_says_so(study):
+    rough = NATION + "table: {closure: {method: denuit_goderniaux, join_age: 70}, last_year: 2030}"
+    warned = study(rough)
+    assert column(warned.csv("quality.csv"), "status", rule="no_jump_at_join") == ["warned"]
+    assert any("outlive the table" in note for note in warned.record["attention"])
+    blocked = study(rough, "quality.rules.table.no_jump_at_join.action=block", expect=1)
+    assert "table.no_jump_at_join blocks the table" in blocked.output
+    assert "The finished table" in blocked.report and not (blocked.out / "table.csv").exists()
+
+
+def test_a_law_becomes_a_table_for_each_risk_group(study):
+    run = study(SCHEME + MODELS + "table: {model: law, first_age: 50}")
+    table, terms = (
+        run.csv("table.csv"),
+        dict(run.csv("coefficients.csv").filter(name="law")["term", "estimate"].rows()),
+    )
+    assert table.select("sex", "group").n_unique() == 6 and table["year"].null_count() == table.height
+    north = table.filter(pl.col("group").str.ends_with("n"), sex="female")
+    x, slope = north["age"].to_numpy()[:-1], terms["age"]
+    assert (x[0], x[-1]) == (50, 119)
+    assert north["mu"].to_numpy()[:-1] == pytest.approx(
+        np.exp(terms["intercept"] + slope * x) * np.expm1(slope) / slope
+    )
+
+
+@pytest.mark.parametrize("model", ["law", "spline"])
+def test_a_portfolios_fit_follows_the_nations_projection(study, whole, model):
+    table = study(NATION + SCHEME + MODELS + f"table: {{model: {model}, projection: {{model: lc}}}}")
+    ours, nation = (
+        column(rows.filter(pl.col("group").is_null()), "mu", sex="female", age=75)
+        for rows in (table.csv("table.csv"), whole.csv("table.csv"))
+    )
+    assert np.ptp(ours[:60] / nation[10:70]) < 1e-12
+    cells = table.csv("exposure.csv").filter(source="scheme")
+    both = cells.join(table.csv("table.csv").filter(pl.col("group").is_null()), on=["sex", "age", "year"])
+    assert (both["mu"] * both["exposure"]).sum() == pytest.approx(cells["deaths"].sum(), rel=0.01)
+
+
+def test_a_table_rated_by_experience_expects_the_portfolios_deaths(study):
+    rated = NATION + SCHEME + "table: {experience: {weight: amounts}}"
+    run = study(rated)
+    both = (
+        run.csv("exposure.csv").filter(source="scheme").join(run.csv("table.csv"), on=["sex", "age", "year"])
+    )
+    sums = both.group_by("sex").agg(
+        ratio=pl.sum("deaths_amount") / (pl.col("mu") * pl.col("exposure_amount")).sum()
+    )
+    assert sums["ratio"].to_list() == pytest.approx([1, 1])
+    later = study(rated, "table.first_year=2025").csv("table.csv")
+    assert later.equals(run.csv("table.csv").filter(pl.col("year") >= 2025))
+
+
+def test_a_reference_table_is_kept_projected_and_loaded(study):
+    kept = study("table: {reference: standard}").csv("table.csv")
+    assert column(kept, "q", sex="male") == pytest.approx([*standard_q(np.arange(50, 115), "male"), 1])
+    changes = [
+        "table.projection={rate: 0.02, base_year: 2010}",
+        "table.first_order.lives={60: 5000, 90: 500}",
+    ]
+    run = study("table: {reference: standard}", *changes, "table.first_order.cover=death")
+    q = column(run.csv("table.csv"), "q", sex="female", age=70)
+    assert q == pytest.approx(standard_q(70, "female") * 0.98 ** np.arange(len(q)))
+    loaded = run.csv("table_first_order.csv")
+    assert np.all(column(loaded, "q", sex="female", age=70) > q)
+    assert column(loaded, "q", sex="male", age=114, year=2010) == 1
+
+
+def test_a_zero_q_blocks_and_cannot_be_waived(run_study, tmp_path):
+    (tmp_path / "t.csv").write_text("age,q\n60,0\n61,0.2\n62,1\n", encoding="utf-8")
+    text = "name: t\nsources: {t: {kind: table, path: t.csv}}\ntable: {reference: t}"
+    assert "q lies outside (0, 1]" in run_study(text, folder=tmp_path, expect=1).output
+    waived = "quality.waivers=[{rule: table.q_is_a_probability, reason: x}]"
+    assert "cannot be waived" in run_study(text, waived, folder=tmp_path, expect=2).output
+
+
+def test_observed_life_tables_need_no_model(study):
+    run = study("table: {life_tables: {source: nation, years: [2024], cohorts: [1920], open_age: 100}}")
+    rows, cells = run.csv("life_tables.csv").filter(sex="male"), run.csv("exposure.csv").filter(sex="male")
+    assert not (run.out / "table.csv").exists()
+    period = cells.filter(year=2024)
+    assert column(rows, "m", basis="period", form="complete")[:100] == pytest.approx(
+        (period["deaths"] / period["exposure"])[:100].to_numpy()
+    )
+    group = cells.filter(pl.col("age").is_between(70, 74), pl.col("year") - pl.col("age") == 1920)
+    assert column(rows, "m", basis="cohort", form="abridged", age=70) == pytest.approx(
+        group["deaths"].sum() / group["exposure"].sum()
+    )
+    assert np.ptp(column(rows, "e", basis="period", age=0)) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        (NATION + "table: {model: lcc}", "table.model: there is no model 'lcc'. Did you mean 'lc'?"),
+        ("table: {}", "the table has no base"),
+        (NATION + "table: {projection: {rate: 0.01}}", "follows population.projection"),
+        (NATION + "table: {experience: {}}", "table.experience: this lays a portfolio"),
+        (
+            NATION + "table: {closure: {method: flat, fit_ages: [80, 90]}}",
+            "table.closure.fit_ages: unknown key",
+        ),
+        (NATION + "table: {closure: {method: flat, join_age: 105}}", "the rates cover ages 55-99"),
+        (NATION + "table: {sensitivities: {table.closur: [1]}}", "table.closur = 1 cannot be run"),
+        ("table: {reference: nation}", "table.reference: the source 'nation' is of kind population"),
+        ("table: {reference: standard, projection: {rate: 0.01}}", "Add base_year"),
+        ("table: {reference: standard, multiplier: {male: 0.9}}", "each sex of the table: female, male"),
+        ("table: {reference: standard, first_order: {}}", "State the portfolio under lives"),
+        (
+            "table: {reference: standard, first_order: {lives: {60: 3, 70: 3}}}",
+            "table.first_order: The loading reaches q",
+        ),
+        ("table: {reference: standard, values: {ages: [30]}}", "table.values: Rates are needed for age 30"),
+        ("table: {reference: standard, values: {interest: 2}}", "write 1% as 0.01"),
+    ],
+)
+def test_bad_settings_are_refused_at_their_key(study, blocks, message):
+    assert message in study(blocks, expect=2).output
