@@ -220,7 +220,12 @@ def backtest_section(tests: ByName, settings: Backtest) -> Section:
         .otherwise(pl.lit("intervals about right"))
     )
     totals = summarised(scores, ["sex", "name"]).with_columns(verdict=verdict)
-    totals = totals.sort("sex", "rmse", descending=[True, False], nulls_last=True, maintain_order=True)
+    short = pl.col("origins") < pl.col("origins").max()
+    totals = totals.with_columns(
+        verdict=pl.when(short)
+        .then(pl.col("verdict") + "; fewer origins, so not comparable")
+        .otherwise("verdict")
+    ).sort("sex", short, "rmse", descending=[True, False, False], nulls_last=True, maintain_order=True)
     formats = {
         "bias": "+.3f",
         "rmse": ".3f",

@@ -55,7 +55,10 @@ def fit_section(name: str, fits: Mapping[str, Result], with_indices: bool) -> Se
     blocks.append(
         Details("Fitted rates and estimates", [_rates(name, cells), *_estimates(name, terms, with_indices)])
     )
-    return Section("fit", f"Population model {name}", blocks)
+    # Its only note says that the trend is poorly determined, which matters to all that is built on it.
+    noted = rows.items() if model == "renshaw_haberman" else ()
+    attention = [f"In {name}, {sex}s, {row['note']}" for sex, row in noted if row["note"]]
+    return Section("fit", f"Population model {name}", blocks, attention=attention)
 
 
 def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:

@@ -64,7 +64,7 @@ class Cells:
     def require_deaths(self, axis: Axis) -> None:
         """A level with a parameter of its own needs a death, or the estimate is minus infinity."""
         empty = self.levels[axis][self.total(axis, self.deaths) == 0]
-        if axis == "age":
+        if axis == "age" and len(self.levels["age"]) < len(self.ages):
             empty = np.union1d(empty, np.setdiff1d(self.ages, self.levels["age"]))
         if empty.size:
             others = f" (nor have {empty.size - 1} more)" if empty.size > 1 else ""

@@ -39,6 +39,12 @@ class Nolfi(Surface):
         floor = self.floor[:, None]
         return self.base[:, None] + np.log(index.get("s1", 1.0) * (floor + (1 - floor) * np.exp(-fall)))
 
+    def folded(self, period: Floats) -> tuple[Floats, Floats | float]:
+        # q is linear in s1, so its mean is defined although a random walk can take s1 below zero.
+        if "s1" not in self.index_names:
+            return period, 1.0
+        return np.vstack([np.abs(period[:1]), period[1:]]), np.sign(period[0])
+
 
 def nolfi(
     experience: Experience,

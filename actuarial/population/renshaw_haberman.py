@@ -40,13 +40,30 @@ def renshaw_haberman(
         solution = _with_cohorts(cells, _values(level), 0)
         if not solution.converged:
             with suppress(FitError):
-                other = _with_cohorts(cells, _other_arm(cells, _values(solution), _values(level)), 0)
+                other = _with_cohorts(cells, _other_arm(cells, _values(level), _slope(solution)), 0)
                 solution = other if other.converged and other.objective <= solution.objective else solution
     if cohort_loading == "free":
         solution = _with_cohorts(cells, _values(solution), 0 if cohort_trend else 1, free=True)
     mends = ["`cohort_trend: false`"] * cohort_trend + ["`cohort_loading: one`"] * (cohort_loading == "free")
     advice = f"The likelihood has a nearly flat ridge: try {' or '.join(mends)}."
-    return estimate(solution, notes=[advice] if mends and not solution.converged else [])
+    if not solution.converged:
+        return estimate(solution, notes=[advice] if mends else [])
+    return estimate(solution, notes=_offsetting(solution, level) if cohort_trend else [])
+
+
+def _offsetting(solution: Solution, level: Solution) -> list[str]:
+    """Say when the optimum lies far along the ridge, where a projection is at the mercy of two opposed trends."""
+    slope, usual = _slope(solution), _slope(level)
+    if abs(slope - usual) <= abs(usual) / 2:
+        return []
+    return [
+        f"k moves by {slope:.3g} a year, against {usual:.3g} with `cohort_trend: false`; a trend in the cohort "
+        "effects makes up the difference. The data says little on this split, and projections depend on it."
+    ]
+
+
+def _slope(solution: Solution) -> float:
+    return float(np.polyfit(solution.problem.cells.levels["year"], _values(solution)["kappa"], 1)[0])
 
 
 def _values(solution: Solution) -> dict[str, Floats]:
@@ -62,19 +79,19 @@ def _with_cohorts(cells: Cells, start: dict[str, Floats], degree: int, free: boo
     ).solve()
 
 
-def _other_arm(cells: Cells, found: dict[str, Floats], level: dict[str, Floats]) -> dict[str, Floats]:
-    """A place on the ridge's other arm, with a trend in k ten times as steep as in the `level` fit.
+def _other_arm(cells: Cells, level: dict[str, Floats], runaway: float) -> dict[str, Floats]:
+    """The `level` fit moved along the ridge, to a trend in k ten times as steep and opposed to the `runaway` one.
 
     Along the ridge, ever steeper trends in k and g cancel while b flattens. The two arms meet at infinity,
     so a search that runs off along one is heading for an optimum that lies on the other.
     """
     years, cohorts, ages = cells.levels["year"], cells.levels["cohort"], cells.ages
-    slope, usual = (np.polyfit(years, fit["kappa"], 1)[0] for fit in (found, level))
-    wanted, flat = -10 * np.sign(slope) * abs(usual), 1 / len(ages)
+    slope = np.polyfit(years, level["kappa"], 1)[0]
+    wanted, flat = -10 * np.sign(runaway) * abs(slope), 1 / len(ages)
     turn = slope - wanted
     return {
-        "alpha": found["alpha"] + turn * flat * (ages + cohorts.mean() - years.mean()),
-        "beta": flat + (found["beta"] - flat) * slope / wanted,
-        "kappa": found["kappa"] - turn * (years - years.mean()),
-        "gamma": found["gamma"] + turn * flat * (cohorts - cohorts.mean()),
+        "alpha": level["alpha"] + turn * flat * (ages + cohorts.mean() - years.mean()),
+        "beta": flat + (level["beta"] - flat) * slope / wanted,
+        "kappa": level["kappa"] - turn * (years - years.mean()),
+        "gamma": level["gamma"] + turn * flat * (cohorts - cohorts.mean()),
     }

@@ -22,6 +22,7 @@ MAX_STEPS = 200
 # A Newton step squares the error, so the estimates are good to about the square of this.
 TOLERANCE = 1e-5
 SINGULAR_PIVOT = 1e-6
+NEAR = 0.2
 
 Loss = Literal["likelihood", "squares", "squares_by_deaths"]
 
@@ -90,8 +91,12 @@ class _Metric:
         return self.scale * lapack.dpotrs(self.factor, scaled, lower=True)[0]
 
     def inverse(self) -> Floats:
-        root = lapack.dtrtri(self.factor, lower=True)[0]
-        return (root.T @ root - self.barred @ self.barred.T) * self.scale * self.scale[:, None]
+        lower = lapack.dpotri(self.factor, lower=True)[0]
+        result = lower + lower.T - self.barred @ self.barred.T
+        result.flat[:: len(result) + 1] -= lower.diagonal()
+        result *= self.scale
+        result *= self.scale[:, None]
+        return result
 
 
 @dataclass(eq=False)
@@ -279,14 +284,22 @@ class Problem:
                 objective, residual, variance, predictor = found[2]
                 # On a flat ridge the rates stand still while the parameters travel, so both must rest.
                 resting = np.abs(step).max() < 10 * TOLERANCE * max(1, np.abs(theta).max())
-                if full and resting and np.abs(predictor - before).max() < TOLERANCE:
+                moved = np.abs(predictor - before).max()
+                if full and resting and moved < TOLERANCE:
                     return Solution(self, theta, exact, steps, objective, metric)
+                if exact and full and moved < NEAR:
+                    # The curvature has hardly changed, so one more step with it comes almost free.
+                    again = theta + metric.step(self._score(theta, residual))
+                    if (state := self._evaluate(again))[0] < objective:
+                        theta, (objective, residual, variance, predictor) = again, state
 
     def _search(
         self, theta: Floats, step: Floats, objective: float
     ) -> tuple[Floats, bool, tuple[float, Floats, Floats, Floats]] | None:
         """Halve a step until it does no harm, beyond rounding."""
-        ceiling = objective + 1e-14 * abs(objective) + 1e-20
+        # A heavy penalty is a small difference of large terms, and is rounded as they are.
+        terms = 0.0 if self.penalty is None else float(np.abs(theta) @ np.abs(self.penalty) @ np.abs(theta))
+        ceiling = objective + 1e-14 * abs(objective) + 1e-15 * terms + 1e-20
         for halvings in range(30):
             trial = theta + step / 2**halvings
             state = self._evaluate(trial)

@@ -55,6 +55,10 @@ class Surface(ABC):
         """Parameter errors [draw, age, year] of a predictor that has no indices, if it has a covariance."""
         return None
 
+    def folded(self, period: Floats) -> tuple[Floats, Floats | float]:
+        """Indices at which the predictor exists, and the sign by year that their rates then take in a mean."""
+        return period, 1.0
+
     def fitted_predictor(self) -> Floats:
         """The predictor in the fitted years. A year or cohort without weight lies between its neighbours."""
         period = np.reshape([_bridged(index) for index in self.period], self.period.shape)

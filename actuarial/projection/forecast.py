@@ -150,7 +150,8 @@ class Projection:
             predictor = (
                 self._mean_predictor() if mean else self.predictor(*self._central(self.period, self.cohort))
             )
-            mu = to_hazard(predictor, self.surface.scale)
+            with np.errstate(over="ignore"):
+                mu = to_hazard(predictor, self.surface.scale)
         if (outside := ~((mu > 0) & (mu < np.inf))).any():
             year, age = np.argwhere(outside.T)[0]
             raise FitError(
@@ -175,8 +176,10 @@ class Projection:
         total = np.zeros((len(self.ages), len(self.years)))
         for picks in map(list, product(range(len(nodes)), repeat=dimensions)):
             moved = None if cohort is None or spread is None else cohort + spread * nodes[picks[-1]]
-            predictor = self.predictor(period + (root @ nodes[picks[: len(period)]]).T, moved)
-            total += np.prod(masses[picks] / masses.sum()) * to_rate(predictor, scale)
+            indices, sign = self.surface.folded(period + (root @ nodes[picks[: len(period)]]).T)
+            with np.errstate(over="ignore"):
+                rates = to_rate(self.predictor(indices, moved), scale)
+            total += np.prod(masses[picks] / masses.sum()) * sign * rates
         return to_predictor(total, scale)
 
     def _improved(self, method: Improvement) -> Floats:

@@ -1,0 +1,63 @@
+"""Population models against pystmomo: each fit, and the bootstrap, on UK males aged 50-90 in 1961-2013."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import Any
+
+import pystmomo
+from harness import seconds, show
+from population_data import hmd
+
+from graduant.actuarial.population.bootstrap import bootstrap
+from graduant.actuarial.population.fit import PopulationFit
+from graduant.actuarial.population.models import fit_population
+
+# Our model, its link, the cohorts clipped at each end, and pystmomo's model.
+MODELS = [
+    ("lee_carter", "log", 0, pystmomo.lc),
+    ("cbd", "log", 0, pystmomo.cbd),
+    ("cbd", "logit", 0, pystmomo.cbd),
+    ("apc", "log", 3, pystmomo.apc),
+    ("m6", "log", 3, pystmomo.m6),
+    ("m7", "log", 3, pystmomo.m7),
+    ("renshaw_haberman", "log", 3, pystmomo.rh),
+]
+OUR_REFITS = 500
+PEER_SECONDS = 3.0
+
+
+def compare(model: str, link: str, clip: int, peer: Any) -> None:
+    data = hmd("GBR_NP", "male", (50, 90), (1961, 2013))
+
+    # pystmomo's Renshaw-Haberman estimates the cohort loading.
+    options = {"cohort_loading": "free"} if model == "renshaw_haberman" else {}
+
+    def ours() -> PopulationFit:
+        return fit_population(data, model, link=link, clip_cohorts=clip, **options)
+
+    fit, title = ours(), f"{model} ({link})"
+
+    def theirs() -> Any:
+        return peer(link=link).fit(data.deaths, fit.exposure, data.ages, data.years, wxt=fit.weights)
+
+    start, other = time.process_time(), theirs()
+    once = time.process_time() - start
+    our_time, their_time = seconds(ours, 20), seconds(theirs, min(max(int(PEER_SECONDS / once), 1), 20))
+    deviances = f"deviance {fit.deviance:,.2f} against {other.deviance:,.2f}"
+    detail = f"{our_time * 1e3:.1f} ms against {their_time * 1e3:.1f} ms; {deviances}"
+    show(f"Fit of {title}, times faster", their_time / our_time, detail, at_least=5)
+
+    count, runs = max(int(PEER_SECONDS / their_time), 2), []
+    our_time = seconds(lambda: runs.append(bootstrap(fit, OUR_REFITS)), 2) / OUR_REFITS
+    failed = runs[0].failed
+    their_time = seconds(lambda: pystmomo.semiparametric_bootstrap(other, count, seed=0), 1) / count
+    detail = f"{our_time * 1e3:.2f} ms a refit against {their_time * 1e3:.1f} ms; {failed} of ours failed"
+    show(f"Bootstrap of {title}, times faster", their_time / our_time, detail, at_least=50)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for entry in MODELS:
+        compare(*entry)
