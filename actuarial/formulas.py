@@ -61,14 +61,7 @@ class Variable:
                     "use it. Fill the blanks, with a level such as 'unknown' for a factor."
                 )
         if self.levels is not None:
-            text = frame[self.name].cast(pl.String)
-            codes = text.cast(pl.Enum(self.levels), strict=False)
-            if codes.null_count():
-                raise InputError(
-                    f"The model was fitted without {self.name} {text.filter(codes.is_null())[0]!r}; it knows "
-                    f"{', '.join(self.levels[:12])}. Map the value to one of those."
-                )
-            return codes.to_physical().to_numpy()
+            return self._positions(frame[self.name].cast(pl.String), self.levels)
         if wrong := [name for name in self.needs if not frame[name].dtype.is_numeric()]:
             raise InputError(f"The term {self.name} needs numbers, but the column {wrong[0]} holds none.")
         numbers = frame.select(pl.col(set(self.needs)).cast(pl.Float64)).select(_read(self.code)[0])
@@ -79,6 +72,22 @@ class Variable:
                 "of zero is not. Change the term, or use bands."
             )
         return values
+
+    def _positions(self, text: pl.Series, levels: tuple[str, ...]) -> np.ndarray:
+        if len(levels) == 2:
+            # Two comparisons take a third of the time of a look-up.
+            codes = text == levels[1]
+            unknown = ~(codes | (text == levels[0]))
+        else:
+            codes = text.cast(pl.Enum(levels), strict=False)
+            unknown = codes.is_null()
+        if unknown.any():
+            raise InputError(
+                f"The model was fitted without {self.name} {text.filter(unknown)[0]!r}; it knows "
+                f"{', '.join(levels[:12])}. Map the value to one of those."
+            )
+        positions = codes.to_physical().to_numpy()
+        return positions.view(np.uint8) if len(levels) == 2 else positions
 
 
 @dataclass(frozen=True)
@@ -113,10 +122,12 @@ class Design:
 
     def expand(self, values: Sequence[np.ndarray], rows: int) -> Floats:
         """The matrix of rows by terms, stored term by term."""
-        matrix = np.ones((len(self.columns), rows))
+        matrix = np.empty((len(self.columns), rows))
         for column, parts in zip(matrix, self.columns, strict=True):
-            for position, level in parts:
-                column *= values[position] if level is None else values[position] == level
+            first, *others = [values[k] if level is None else values[k] == level for k, level in parts] or [1]
+            column[:] = first
+            for other in others:
+                column *= other
         return matrix.T
 
     def matrix(self, frame: Frame) -> Floats:

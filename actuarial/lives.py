@@ -34,7 +34,7 @@ class Spans:
     def __len__(self) -> int:
         return len(self.row)
 
-    def __getitem__(self, which: slice | Bools) -> Spans:
+    def __getitem__(self, which: slice | Bools | Ints) -> Spans:
         return Spans(self.row[which], self.start[which], self.stop[which])
 
     @property
@@ -85,24 +85,23 @@ class Lives:
             if not (rows[name].dtype.is_numeric() or (name == "died" and rows[name].dtype == pl.Boolean)):
                 raise InputError(f"The column {name} must hold numbers, not {rows[name].dtype}. Convert it.")
         rows = rows.with_columns(pl.col(numbers).cast(pl.Float64))
-        entry, leave, died = pl.col("entry_age"), pl.col("exit_age"), pl.col("died").cast(pl.Float64)
-        faults = {f"no {name}": ~pl.col(name).is_finite().fill_null(name == "amount") for name in numbers} | {
-            "a value of died other than true, false, 0 or 1": ((died != 0) & (died != 1)).fill_null(True),
-            f"an age outside 0-{OLDEST} (ages are in years)": (entry < 0) | (leave > OLDEST + 1),
-            "an exit before its entry": leave < entry,
-            "a death at the instant of entry (give it half a day)": (leave == entry) & (died == 1),
-            **{f"a negative {n}": pl.col(n) < 0 for n in ("amount", "entry_duration") if n in numbers},
-            **({"no life": pl.col("life").is_null()} if "life" in rows.columns else {}),
-        }
-        for found in rows.select(**faults):
-            if found.any():
-                raise InputError(
-                    f"{found.sum():,} of {rows.height:,} spells have {found.name}; the first is row "
-                    f"{found.arg_true()[0] + 1}. Correct them, or leave them out."
-                )
-        rows = rows.with_columns(died=died == 1)
-        if (rows["exit_age"] == rows["entry_age"]).any():
-            return cls.from_frame(rows.filter(leave > entry))
+        entry, leave, died = (rows[name].to_numpy() for name in ("entry_age", "exit_age", "died"))
+        if died.dtype != bool:
+            flags = rows["died"].cast(pl.Float64).to_numpy()
+            _refuse((flags != 0) & (flags != 1), "a value of died other than true, false, 0 or 1")
+            rows = rows.with_columns(died=pl.Series(died := flags == 1))
+        for name in numbers:
+            values = (rows[name].fill_null(0) if name == "amount" else rows[name]).to_numpy()
+            _refuse(~np.isfinite(values), f"no {name}")
+            if not name.endswith("time"):
+                _refuse(values < 0, f"a negative {name}")
+        if "life" in rows.columns:
+            _refuse(rows["life"].is_null().to_numpy(), "no life")
+        _refuse(leave > OLDEST + 1, f"an age above {OLDEST} (ages are in years)")
+        _refuse(leave < entry, "an exit before the entry")
+        if (empty := leave == entry).any():
+            _refuse(empty & died, "a death at the instant of entry (give it half a day)")
+            return cls.from_frame(rows.filter(~empty))
         return cls(rows.rechunk())
 
     def __len__(self) -> int:
@@ -124,6 +123,11 @@ class Lives:
         return self.frame["died"].to_numpy()
 
     @cached_property
+    def dead(self) -> Ints:
+        """The numbers of the spells that end in death."""
+        return np.flatnonzero(self.died)
+
+    @cached_property
     def amount(self) -> Floats:
         """Each spell's amount; a blank one has no weight in results by amounts."""
         return as_polars(self.frame, ["amount"])["amount"].fill_null(0).to_numpy()
@@ -142,7 +146,7 @@ class Lives:
 
     @property
     def deaths(self) -> int:
-        return int(self.died.sum())
+        return len(self.dead)
 
     @property
     def exposure(self) -> float:
@@ -209,4 +213,12 @@ class Lives:
         return (
             f"Lives({self.count:,} lives in {len(self):,} spells, ages {self.ages[0]}-{self.ages[1]}, "
             f"{self.deaths:,} deaths, {self.exposure:,.0f} years)"
+        )
+
+
+def _refuse(spells: Bools, fault: str) -> None:
+    if spells.any():
+        raise InputError(
+            f"{spells.sum():,} of {len(spells):,} spells have {fault}; the first is row {spells.argmax() + 1}. "
+            "Correct them, or leave them out."
         )

@@ -292,4 +292,9 @@ def _cox(run: Run, chosen: str | None) -> None:
         and model.law != "hermite"
     )
     law = _fits(run)[chosen]["coefficients"] if chosen and alike else None
-    run.section(cox_section, "Report on Cox's model", formula=formula, cox=cox, law=law)
+    proportional = (
+        isinstance(model, PortfolioLaw) and model.law in ("constant", "gompertz", "gm") and not model.r
+    )
+    run.section(
+        cox_section, "Report on Cox's model", formula=formula, cox=cox, law=law, proportional=proportional
+    )

@@ -36,6 +36,7 @@ AXES = {
 LABELS = {
     **{"aic": "AIC", "aicc": "AICc", "bic": "BIC", "hqic": "HQIC", "log_likelihood": "Log-likelihood"},
     **{"p_value": "p", "f_statistic": "F", "f_p_value": "p of F", "failed": "Tests failed", "basis": "By"},
+    **{"behind": "Behind the best", "proportional_p_value": "p of a constant ratio"},
     **{"median_by_lives": "Median A/E, lives", "median_by_amounts": "Median A/E, amounts"},
 }
 FORMATS = {
@@ -46,6 +47,18 @@ FORMATS = {
     **dict.fromkeys(("p_value", "f_p_value", "proportional_p_value"), ".4f"),
     **dict.fromkeys(("parameters", "degrees"), ".4g"),
 }
+CRITERIA = ("aic", "aicc", "bic", "hqic")
+RANKING = (
+    "rank",
+    "name",
+    "model",
+    "parameters",
+    "behind",
+    "tests",
+    "failed",
+    "median_by_lives",
+    "median_by_amounts",
+)
 MONTHS = "January February March April May June July August September October November December"
 
 
@@ -93,10 +106,8 @@ def comparison_section(compared: Result, choice: Stored) -> Section:
                 "Every likelihood is that of the same individual lifetimes, so laws and graduations can be ranked "
                 f"together. A lower {criterion} is better; a gap under 2 means little, and one over 10 is decisive."
             ),
-            _table(
-                f"The candidates, ranked by {criterion}",
-                fitted.drop("converged", "note", "chosen", "chosen_by"),
-            ),
+            _table(f"The candidates, ranked by {criterion}", fitted.select(*RANKING), parameters=".3g"),
+            _table("Their information criteria", fitted.select("name", "log_likelihood", *CRITERIA)),
         ]
     if "nested" in compared:
         nested = compared["nested"].frame()
@@ -326,8 +337,8 @@ def _financial(name: str, rows: pl.DataFrame, settings: FinancialTest) -> tuple[
     return [*blocks, _table(caption, rows.drop("passed"), **shares)], attention
 
 
-def cox_section(formula: str, cox: Result, law: Stored | None) -> Section:
-    """`law` holds the chosen model's coefficients, where they measure the same thing."""
+def cox_section(formula: str, cox: Result, law: Stored | None, proportional: bool) -> Section:
+    """`law` holds the chosen model's coefficients, which are log hazard ratios too if it is `proportional`."""
     title = "Cox's model as a check"
     if "failure" in cox:
         return Section(
@@ -342,15 +353,20 @@ def cox_section(formula: str, cox: Result, law: Stored | None) -> Section:
     if law is not None:
         theirs = law.frame().select("term", chosen_model="estimate")
         rows = rows.join(theirs, on="term", how="left", maintain_order="left")
-        apart = rows.filter(~rows["chosen_model"].is_between(rows["lower"], rows["upper"]))["term"]
-        text = (
-            f"The chosen model lies outside Cox's 95% interval for {', '.join(apart)}. A law with a Makeham or a "
-            "logistic term measures effects on another scale, and a trend or selection can shift "
-            "them; otherwise doubt the law."
-            if len(apart)
-            else "Each of the chosen model's risk factors lies within Cox's 95% interval."
-        )
-        blocks.append(Verdict(text, "warn" if len(apart) else "pass"))
+        apart = ", ".join(rows.filter(~rows["chosen_model"].is_between(rows["lower"], rows["upper"]))["term"])
+        if not proportional:
+            blocks.append(
+                Text("The chosen law's effects are not hazard ratios, and so are usually a little larger.")
+            )
+        elif apart:
+            doubt = "A trend or selection can shift an effect; otherwise doubt the law."
+            blocks.append(
+                Verdict(f"The chosen model lies outside Cox's 95% interval for {apart}. {doubt}", "warn")
+            )
+        else:
+            blocks.append(
+                Verdict("Each of the chosen model's risk factors lies within Cox's 95% interval.", "pass")
+            )
     drifting = rows.filter(rows["proportional_p_value"] < 0.05)["term"]
     text = (
         f"The effect of {', '.join(drifting)} changes with age, at 5%. A term under slope, or the law "

@@ -87,17 +87,18 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
     from ..actuarial.survival.basis import FittedBasis, LawPart
     from ..actuarial.survival.comparison import Form
 
-    lives, parts = load_lives(spells), {}
+    lives, parts, notes = load_lives(spells), {}, []
     for sex, own in lives.by("sex").items() if settings.by_sex else [(None, lives)]:
         try:
             parts[sex] = LawPart.of(settings.fit(own), own, settings.classes or 5)
+            notes += [str(_about(sex, note)) for note in parts[sex].cautions(own)]
         except FitError as error:
             raise _about(sex, error) from None
     fits = {sex: part.fit for sex, part in parts.items()}
     summary = {
         "lives": lives.count,
         "form": asdict(Form.of(next(iter(fits.values())).model, settings.by_sex)),
-        "notes": [str(_about(sex, note)) for sex, fit in fits.items() for note in fit.notes],
+        "notes": notes,
         "parts": [(sex, fit.log_likelihood, len(fit.terms)) for sex, fit in fits.items()],
     }
     return {

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Key: TypeAlias = tuple[str, str | None]
 # In years of age. The mix of risk groups is smoothed, so that the whole portfolio's rates are smooth too.
 MIX_BANDWIDTH = 4.0
+TABULATION_ERROR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,25 @@ class LawPart:
         )[..., 0]
         whole = np.log(np.sum(mu * (self._shares(sex, ages) if self.mix[sex] else 1), axis=1))
         return np.linalg.norm(whole[1:] - whole[0], axis=0) / nudge
+
+    def cautions(self, lives: Lives) -> list[str]:
+        """The fit's own, and one if dividing a number into classes takes the table far from the fit."""
+        banded = [classes for classes in self.groups.classes if classes.limits is not None]
+        if not banded:
+            return self.fit.notes
+        medians = [pl.Series(c.column, c.values, pl.Float64).gather(c.codes(lives.frame)) for c in banded]
+        weights = lives.amount if lives.has("amount") and lives.amount.any() else np.ones(len(lives))
+        tabulated, fitted = (
+            self.fit.expected(x) @ weights for x in (Lives(lives.frame.with_columns(medians)), lives)
+        )
+        if abs(tabulated / fitted - 1) < TABULATION_ERROR:
+            return self.fit.notes
+        return [
+            *self.fit.notes,
+            f"Its table, which divides {' and '.join(c.column for c in banded)} into classes, expects "
+            f"{tabulated / fitted:.1%} of the deaths{' by amounts' * lives.has('amount')} that the "
+            "fit does. Raise classes.",
+        ]
 
     def integrator(self, lives: Lives) -> Integrator:
         return self.fit.integrator(lives)

@@ -49,7 +49,7 @@ class _Partial:
 
     def __init__(self, lives: Lives, matrix: Floats) -> None:
         self.matrix = matrix
-        self.dead = np.flatnonzero(lives.died)[np.argsort(lives.exit[lives.died], kind="stable")]
+        self.dead = lives.dead[np.argsort(lives.exit[lives.died], kind="stable")]
         self.ages = lives.exit[self.dead]
         times, first, self.tie, ties = np.unique(
             self.ages, return_index=True, return_inverse=True, return_counts=True

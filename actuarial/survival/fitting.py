@@ -52,7 +52,7 @@ def fit_law(
     _check_settings(lives, law, options, trend or season, selection, selection_shape)
     if not lives.deaths:
         raise FitError("There are no deaths to fit. Widen the ages or the period, and check the death codes.")
-    dead = np.flatnonzero(lives.died)
+    dead = lives.dead
     model = SurvivalModel(
         law,
         options,
@@ -137,7 +137,7 @@ def _starts(placed: Placed, spans: Spans) -> Iterator[Floats]:
     """A large portfolio starts from the fit to a sample of it, and a law from Gompertz's."""
     model, lives = placed.model, placed.lives
     died = lives.died[spans.row]
-    if (stride := min(int(died.sum()) // SAMPLE_DEATHS, 20)) >= 4:
+    if (stride := min(int(np.count_nonzero(died)) // SAMPLE_DEATHS, 20)) >= 4:
         with suppress(FitError):
             yield _search(placed, spans[::stride]).parameters
     line = _crude_line(spans[spans.stop > 40] if model.law.stepwise else spans, lives, model)

@@ -191,7 +191,9 @@ class Placed:
         labels = np.floor(inside) if law.stepwise else ages
         fade, lean, age_columns = law.shape(labels, model.centre)
         level = model.level.expand([values[row] for values in self.level], len(row)).T
-        columns = [*(level if fade is None else level * fade), *age_columns, *self._slope(row) * lean]
+        columns = [*(level if fade is None else level * fade), *age_columns]
+        if model.slope_terms:
+            columns += [*self._slope(row) * lean]
         if model.central_year is not None:
             columns.append(self.lives.clock("year", row, inside) + ages - inside - model.central_year)
         if model.season:
@@ -210,7 +212,7 @@ class Placed:
 
     def deaths(self, spans: Spans) -> Iterator[Block]:
         """Blocks that give the hazard at the ends of those spans that are whole spells ending in death."""
-        for part in spans[self.lives.died[spans.row]].blocks(BLOCK):
+        for part in spans[np.flatnonzero(self.lives.died[spans.row])].blocks(BLOCK):
             yield self.points(part.row, part.stop, np.maximum(part.stop - INSTANT, part.middle))
 
     def _slope(self, row: Ints) -> Floats:
@@ -219,8 +221,10 @@ class Placed:
     def _closed(self, spans: Spans) -> Block:
         model, opening = self.model, self.points(spans.row, spans.start, spans.middle)
         names = [*model.law.age_terms, *model.slope_terms, *["trend"] * model.trend]
-        slope = np.ones((len(names), len(spans)))
-        slope[1 : 1 + len(model.slope_terms)] = self._slope(spans.row)
+        slope = None
+        if names != ["age"]:
+            slope = np.ones((len(names), len(spans)))
+            slope[1 : 1 + len(model.slope_terms)] = self._slope(spans.row)
         eta, *own = opening.predictors
         at = np.array([model.terms.index(name) for name in names], dtype=np.int64)
         return Block(model.law, [eta, (at, slope), *own], opening.ages, lengths=spans.stop - spans.start)

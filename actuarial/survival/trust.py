@@ -35,7 +35,7 @@ def deaths_by_level(design: Design, values: Sequence[np.ndarray], lives: Lives) 
         for variable, codes in zip(design.variables, values, strict=True)
         if variable.levels
         for level, deaths in zip(
-            variable.levels, np.bincount(codes[lives.died], minlength=len(variable.levels)), strict=True
+            variable.levels, np.bincount(codes[lives.dead], minlength=len(variable.levels)), strict=True
         )
     }
 
