@@ -11,6 +11,7 @@ import operator
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -157,7 +158,7 @@ def design(formula: str | None, frame: Frame) -> Design:
     terms = _terms(formula)
     codes = list(dict.fromkeys(code for term in terms for code in term))
     variables = tuple(_variable(code, rows, formula) for code in codes)
-    positions = [[codes.index(code) for code in term] for term in terms]
+    positions = tuple(tuple(codes.index(code) for code in term) for term in terms)
     sizes = [len(variable.levels or "n") for variable in variables]
     if sum(np.prod([float(sizes[k]) for k in term]) for term in positions) > MOST_TERMS:
         raise InputError(
@@ -184,6 +185,7 @@ def ordered_levels(column: pl.Series) -> list[str]:
     )
 
 
+@lru_cache(maxsize=256)
 def _terms(formula: str) -> list[list[str]]:
     """The formula's terms, each as the code of its variables."""
     from formulaic import Formula, SimpleFormula
@@ -267,8 +269,9 @@ def _variable(code: str, frame: pl.DataFrame, formula: str) -> Variable:
     return Variable(names[0], code, tuple(levels))
 
 
+@lru_cache(maxsize=256)
 def _contrasts(
-    terms: list[list[int]], variables: tuple[Variable, ...]
+    terms: tuple[tuple[int, ...], ...], variables: tuple[Variable, ...]
 ) -> tuple[tuple[tuple[int, int | None], ...], ...]:
     """Let Formulaic choose full-rank treatment contrasts, on one row of stand-in columns."""
     import pandas as pd

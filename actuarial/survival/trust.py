@@ -93,6 +93,9 @@ def check_data(placed: Placed) -> None:
 def check_summit(summit: Summit, likelihood: Likelihood) -> None:
     """Refuse anything but a maximum at which every parameter is determined."""
     model = likelihood.placed.model
+    # As A nears 1, B and C run away along a ridge; beyond 1 the term no longer falls with age.
+    if "log_A" in model.law.own_terms and summit.parameters[model.terms.index("log_A")] > -0.02:
+        raise _at_boundary(model.name, ["log_A"])
     if summit.status == "peak" and np.abs(summit.step).max() < 0.01:
         return
     if not np.isfinite(summit.information).all():
