@@ -34,14 +34,14 @@ class Classes:
         return found.astype(np.int64) if self.limits is None else np.searchsorted(self.limits, found, "right")
 
 
-def weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
+def _quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
     return np.quantile(values, shares, weights=weights, method="inverted_cdf")
 
 
-def rounded(numbers: Floats, among: Floats) -> Floats:
-    """Rounded to a hundredth of the spread of their peers, so that labels are short and show nobody's own amount."""
+def _rounded(numbers: Floats, among: Floats) -> Floats:
+    """Rounded to three digits of the spread of their peers, so that labels are short."""
     spread = float(np.subtract(*np.quantile(among, [0.75, 0.25]))) or float(np.ptp(among)) or 1.0
-    short = np.round(numbers, 2 - math.ceil(math.log10(spread)))
+    short = np.round(numbers, 3 - math.ceil(math.log10(spread)))
     return np.where(short == 0, numbers, short)
 
 
@@ -53,21 +53,20 @@ def _classes(lives: Lives, column: str, factor: bool, count: int) -> Classes:
             column, labels, series.unique().sort().to_list() if series.dtype.is_numeric() else labels
         )
     numbers, weights = series.cast(pl.Float64).to_numpy(), lives.exit - lives.entry
-    marks = np.unique(rounded(weighted_quantiles(numbers, weights, np.arange(1, count) / count), numbers))
+    marks = np.unique(_rounded(_quantiles(numbers, weights, np.arange(1, count) / count), numbers))
     marks = marks[marks > numbers.min()] if marks[-1] > numbers.min() else np.unique(numbers)[1:2]
     # Rounding can empty a class, which then joins its neighbour.
     limits = marks[np.unique(np.searchsorted(marks, numbers, "right"))[1:] - 1]
     codes = np.searchsorted(limits, numbers, "right")
     medians = [
-        weighted_quantiles(numbers[codes == k], weights[codes == k], np.array(0.5))
-        for k in range(len(limits) + 1)
+        _quantiles(numbers[codes == k], weights[codes == k], np.array(0.5)) for k in range(len(limits) + 1)
     ]
     ends = ["", *(f"{limit:.12g}" for limit in limits), ""]
     labels = [
         f"{a} to under {b}" if a and b else f"{a} and over" if a else f"under {b}" if b else "any"
         for a, b in pairwise(ends)
     ]
-    return Classes(column, labels, rounded(np.array(medians), numbers).tolist(), limits.tolist())
+    return Classes(column, labels, _rounded(np.array(medians), numbers).tolist(), limits.tolist())
 
 
 @dataclass(frozen=True)

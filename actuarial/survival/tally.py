@@ -12,7 +12,6 @@ from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..lives import Lives, Spans
 from ..table import MortalityTable
-from .groups import rounded
 
 ACTUAL, EXPECTED, EXPOSURE, ACTUAL_AMOUNT, EXPECTED_AMOUNT, EXPECTED_SQUARE = range(6)
 MOST_LEVELS = 100
@@ -82,7 +81,7 @@ def amount_deciles(lives: Lives) -> tuple[list[int], Ints]:
     order = np.flatnonzero(known)[np.argsort(lives.exit[known], kind="stable")]
     last[lives.person[order]] = lives.amount[order]
     last = last[~np.isnan(last)]
-    limits = rounded(np.quantile(last, np.arange(1, 10) / 10), last)
+    limits = np.quantile(last, np.arange(1, 10) / 10)
     return list(range(1, 11)), np.where(known, np.searchsorted(limits, lives.amount), -1)
 
 

@@ -47,7 +47,7 @@ STANDARD = {"male": np.exp(-11.5 + 0.108 * AGES), "female": np.exp(-11.9 + 0.108
 def folder(tmp_path_factory):
     """A synthetic scheme, without the flaw that is warned of but not mended: pensions zeroed on death."""
     folder = tmp_path_factory.mktemp("scheme")
-    records = pl.read_csv(scheme.write_scheme(folder, 0, 12_000), infer_schema=False)
+    records = pl.read_csv(scheme.write(folder, 0, 12_000), infer_schema=False)
     records.filter(pl.col("Annual Pension").cast(float) > 0).write_csv(folder / "lives.csv")
     rates = [pl.DataFrame({"sex": sex, "age": AGES, "q": -np.expm1(-mu)}) for sex, mu in STANDARD.items()]
     pl.concat(rates).write_csv(folder / "standard.csv")

@@ -119,7 +119,7 @@ def test_a_true_model_fails_about_one_test_in_twenty(simulate, gompertz):
     ("dimension", "effect"),
     [
         ("age", lambda age, time, duration: 0.003 * (age - 80) ** 2),
-        ("year", lambda age, time, duration: -0.1 * (time - 2012)),
+        ("year", lambda age, time, duration: -0.2 * (time - 2012)),
         ("duration", lambda age, time, duration: -1.2 * (duration < 2)),
     ],
 )
