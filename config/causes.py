@@ -110,7 +110,7 @@ class CausesSource(Settings):
     totals: list[str] = []
     """Further labels that mean all causes."""
     ignore: list[str] = []
-    """Labels to leave out, such as the subtotals of a code list. `*` stands for any text."""
+    """Labels or wide columns to leave out, such as the subtotals of a code list. `*` stands for any text."""
     rest_from_total: bool = False
     """The table lists only some causes: what is left of its total goes to `causes.rest`."""
     open_age: Age | None = None
@@ -190,7 +190,7 @@ class Dependence(Settings):
     """Changing one cause when the causes depend on each other."""
 
     causes: list[str] = []
-    """The causes to change, one at a time; by default the two with most deaths."""
+    """The causes to change, one at a time; by default the two with most deaths, other than `rest`."""
     factor: Factor = 0.0
     """What multiplies the cause's net probabilities; 0 eliminates it."""
     copulas: Annotated[list[Copula], Field(min_length=1)] = ["clayton", "frank", "gaussian"]

@@ -72,6 +72,11 @@ def read_causes(
     exposure = pl.lit(None, pl.Float64)
     if "exposure" in found and across not in ("age", "year", "sex"):
         exposure = _figures(table, found["exposure"], zero=())
+    elif source.columns.exposure:
+        raise InputError(
+            f"{name}: has a column for each {across}, so one column cannot hold the exposures. Name a population "
+            "source under causes.exposures instead."
+        )
     marked = pl.any_horizontal(pl.exclude("row").str.to_lowercase().is_in(["total", "totals"])).fill_null(
         False
     )
@@ -120,7 +125,7 @@ def _across(
     free = {
         column: header
         for column, header in zip(table.columns, table.header, strict=True)
-        if column not in (*found.values(), *factors.values())
+        if column not in (*found.values(), *factors.values()) and not matches(header, source.ignore)
     }
     tests: dict[str, Callable[[str], Any]] = {
         "age": lambda label: age_group(label) or is_unknown_age(label),
@@ -148,7 +153,7 @@ def _refuse_figures(table: Table, column: str, field: str) -> None:
     if table.first_row(pl.col(column).str.contains(r"^\d+$")) is not None:
         raise InputError(
             f"{table.name}: the column {column!r} holds counts, but its header is not a readable {field}. Correct "
-            "the header (a spreadsheet may have turned an age group into a date), or delete the column."
+            "the header (a spreadsheet may have turned an age group into a date), or list it under `ignore`."
         )
 
 

@@ -89,6 +89,7 @@ def causes_stage(run: Run) -> None:
             basis=basis,
             year=year,
             settings=block.dependence,
+            rest=block.rest,
             ages=ages,
         )
         run.export("cause_dependence.csv", changed["rows"])

@@ -95,10 +95,9 @@ def correspondence_section(found: Result, factor: str, codes: Stored) -> Section
     points, axes, test = found.frame("points"), found.frame("axes"), found.json("test")
     differs = test["p_value"] < 0.05
     blocks: list[Block] = [
-        Verdict(
+        Text(
             f"The mix of causes {'differs' if differs else 'does not clearly differ'} by {factor} (chi-squared "
-            f"{test['chi_squared']:,.1f} on {test['degrees_of_freedom']} degrees of freedom, p {test['p_value']:.3f}).",
-            "pass",
+            f"{test['chi_squared']:,.1f} on {test['degrees_of_freedom']} degrees of freedom, p {test['p_value']:.3f})."
         )
     ]
     stray = codes.frame().filter(pl.col("mapping").is_in(["unmapped", "too_wide"]))

@@ -40,8 +40,8 @@ def models_section(
             attention.append(f"Causes of death: {verdict.text}")
     if not sound:
         return Section("scenarios", "Models of the causes", blocks, attention=attention)
-    listing = pl.concat(fit.frame("models") for fit in sound.values()).drop("converged")
-    formats = {"deviance": ",.1f", "log_likelihood": ",.1f", "aic": ",.1f", "dispersion": ".2f"}
+    listing = pl.concat(fit.frame("models") for fit in sound.values()).drop("converged", "log_likelihood")
+    formats = {"deviance": ",.1f", "aic": ",.1f", "dispersion": ".2f"}
     blocks.append(Table("Fits, all judged by the same likelihood", listing, formats, {"aic": "AIC"}))
     main = basis if basis in sound else next(iter(sound))
     dispersion = float(np.nanmax(np.append(sound[main].frame("models")["dispersion"].to_numpy(), 0)))
@@ -125,13 +125,15 @@ def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> li
     if summary["left_out"]:
         blocks.append(
             Text(
-                f"{summary['left_out']:,} cells without deaths have no log odds. Least squares leaves them out, which biases small rates upwards."
+                f"{summary['left_out']:,} cells without deaths have no log odds. Least squares leaves them out, "
+                "which biases small rates upwards."
             )
         )
     if unbounded := fit.frame("coefficients")["estimate"].null_count():
         blocks.append(
             Verdict(
-                f"{unbounded} terms have no finite estimate, because a class of cells has no deaths. Its fitted rate is zero.",
+                f"{unbounded} terms have no finite estimate, because a class of cells has no deaths. "
+                "Its fitted rate is zero.",
                 "warn",
             )
         )
@@ -207,7 +209,8 @@ def effects_section(effects: Result) -> Section:
     )
     blocks = [
         Text(
-            "Odds ratios compare each level with the reference at the same age, year and other factors, below the open age group."
+            "Odds ratios compare each level with the reference at the same age, year and other factors, "
+            "below the open age group."
         ),
         Table(
             "Does the factor matter?",

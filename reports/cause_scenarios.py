@@ -22,7 +22,7 @@ def _rates_of(basis: str, year: int | None) -> str:
 
 def _expectancy(rows: pl.DataFrame) -> str:
     end = rows["to_age"][0]
-    return "life expectancy" if end is None else f"life expectancy up to age {end}"
+    return "life expectancy" if end is None else f"life expectancy (to age {end})"
 
 
 def decrements_section(tables: Result, year: int | None, remove: list[str]) -> Section:
@@ -37,7 +37,7 @@ def decrements_section(tables: Result, year: int | None, remove: list[str]) -> S
         Table(
             "The chance of dying of each cause, and the years gained without it",
             gains.select("sex", "age", "cause", "eventual", "gain").sort("sex", "age", maintain_order=True),
-            {"eventual": ".1%", "gain": ".2f"},
+            {"eventual": ".2%", "gain": ".3f"},
             {"eventual": "Chance of dying of it", "gain": "Gain in years"},
         ),
     ]
@@ -128,7 +128,7 @@ def scenarios_section(
         ]
     for column, caption, form in [
         ("life_expectancy", what.capitalize(), ".2f"),
-        ("change", "Change", "+.2f"),
+        ("change", "Change", "+.3f"),
     ][: 1 + bool(shocks)]:
         shown = latest.filter((pl.col("scenario") != CENTRAL) | pl.lit(column != "change"))
         shown = shown.with_columns(at=pl.format("{} at {}", "sex", "age")).sort(
@@ -136,7 +136,7 @@ def scenarios_section(
         )
         wide = spread(shown, "at", ["scenario"], column)
         blocks.append(Table(f"{caption}, in years", wide, dict.fromkeys(wide.columns[1:], form)))
-    if (changes := first.filter(pl.col("scenario") != CENTRAL).drop_nulls("change")).height:
+    if (changes := first.filter(pl.col("scenario") != CENTRAL).drop_nulls("change")).height > 1:
         bars = [
             Bars(people(own["sex"][0]), own["scenario"].to_list(), own["change"])
             for own in changes.partition_by("sex")
@@ -188,7 +188,7 @@ def dependence_section(rows: Stored) -> Section:
             "those saved from one soon die of another. Deaths cannot show how strong that dependence is, so read the "
             "range, not one figure."
         ),
-        Table("Gain in years, across the copulas", ranges, dict.fromkeys(ranges.columns[3:], ".2f")),
+        Table("Gain in years, across the copulas", ranges, dict.fromkeys(ranges.columns[3:], ".3f")),
         chart(
             f"Gain at age {own['age'][0]} from changing {own['cause'][0]}, {people(own['sex'][0])}",
             "Every point reproduces the observed deaths equally well. Zero is independence.",
@@ -202,7 +202,7 @@ def dependence_section(rows: Stored) -> Section:
                 Table(
                     "Gain in years",
                     frame.drop("year", "factor", "to_age"),
-                    {"life_expectancy": ".2f", "gain": ".2f"},
+                    {"life_expectancy": ".2f", "gain": ".3f"},
                 )
             ],
         ),

@@ -28,7 +28,7 @@ def _of(group: str | None) -> str:
     return f", {group}" if group else ""
 
 
-def _verdict(test: dict[str, Any], law: str | None) -> Verdict:
+def _verdict(test: dict[str, Any], law: str | None) -> Block:
     who = f" for {test['group']}" if test["group"] else ""
     if test["p"] is None:
         return Verdict(f"There are too few bands with events to test the law {law}{who}.", "warn")
@@ -38,7 +38,7 @@ def _verdict(test: dict[str, Any], law: str | None) -> Verdict:
         text = f"The law {law} {'fits' if fits else 'does not fit'} the bands{who} (chi-squared {figures})."
         return Verdict(text, "pass" if fits else "warn")
     finding = "matters, so a Markov model would be wrong" if test["p"] < 0.05 else "has no clear effect"
-    return Verdict(f"Duration in the state {finding}{who} (likelihood ratio {figures}).", "pass")
+    return Text(f"Duration in the state {finding}{who} (likelihood ratio {figures}).")
 
 
 def intensities_section(
@@ -104,7 +104,8 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
     blocks: list[Block] = [
         Text(
             f"Where a life that is {state} at {clock} {start:.4g} will be. Aalen-Johansen's estimate assumes no shape "
-            "for the intensities; Kolmogorov's equations use the fitted ones. If they part, the fit is poor there."
+            "for the intensities; Kolmogorov's equations use the fitted ones. They part where the fit is poor, or "
+"where duration matters and the lives observed are newer to their states than this life would be."
         )
     ]
     attention = []
@@ -180,7 +181,8 @@ def policy_section(
     attention = []
     if start < low or end > high:
         attention.append(
-            f"The policy {name} runs beyond {low:g}-{high:g}, where every transition is observed; laws are extrapolated."
+            f"The policy {name} runs beyond {low:g}-{high:g}, where every transition is observed; "
+            "laws are extrapolated."
         )
         blocks.append(Verdict(attention[0], "warn"))
     values = values.filter(pl.col("value").abs().max().over("state") > 0)

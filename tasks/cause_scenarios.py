@@ -101,10 +101,17 @@ def scenario_values(values: dict[str, float]) -> Outputs:
 
 
 @step
-def cause_dependence(basis: Basis, year: int | None, settings: Dependence, ages: list[int]) -> Outputs:
+def cause_dependence(
+    basis: Basis, year: int | None, settings: Dependence, ages: list[int], rest: str
+) -> Outputs:
     """Change each cause under each copula, in one year."""
     rates = basis.rates().where(pl.col("year").eq_missing(year))
-    deaths = decrement_table(rates).group_by("cause", maintain_order=True).agg(pl.sum("d"))
+    deaths = (
+        decrement_table(rates)
+        .filter(pl.col("cause") != rest)
+        .group_by("cause", maintain_order=True)
+        .agg(pl.sum("d"))
+    )
     causes = (
         settings.causes or deaths.sort("d", descending=True, maintain_order=True)["cause"].head(2).to_list()
     )

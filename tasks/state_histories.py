@@ -100,8 +100,8 @@ def portfolio_histories(
         stop=pl.col("exit_age") + offset,
         duration="entry_duration",
     )
-    # Time since entry starts afresh with each of a life's policies, so each spell stands alone.
-    spells = spells.with_columns(life=pl.int_range(pl.len())) if clock == "time" else spells
+    # A life may leave and come back with a new policy, so each spell stands alone.
+    spells = spells.with_columns(life=pl.int_range(pl.len()))
     ended = frame.filter(pl.col("to").is_null()).drop_nulls("exit_status")["exit_status"].value_counts()
     listed = ", ".join(f"{status} ({count:,})" for status, count in ended.sort("exit_status").head(20).rows())
     notes = [f"These exits are not states, and only end the observation: {listed}."] if listed else []

@@ -39,14 +39,28 @@ def _crosses(group: tuple[int, int], chosen: list[tuple[int, int]]) -> bool:
     return any(not any(start <= age < end for start, end in chosen) for age in range(*group))
 
 
-def without_subtotals(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows of each sex and year without the age groups that repeat others. Rows with no age stay."""
-    kept = []
+def without_subtotals(rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The rows without the age groups that repeat others; and, by sex, year and age, how many deaths such a
+    group has beyond the groups inside it (`value`). Rows with no age stay."""
+    kept, excess = [], []
     for table in rows.partition_by("sex", "year"):
-        groups = table.filter(pl.col("code").is_not_null()).drop_nulls("age").select("age", END).unique()
-        chosen = [start * (OPEN + 1) + end for start, end in finest(groups.rows())]
-        kept.append(table.filter((pl.col("age") * (OPEN + 1) + END).is_in(chosen).fill_null(True)))
-    return pl.concat(kept)
+        sums = (
+            table.drop_nulls("age")
+            .group_by("age", END, coded=pl.col("code").is_not_null())
+            .agg(pl.sum("deaths"))
+        )
+        deaths = {(start, end): count for start, end, _, count in sums.filter("coded").rows()}
+        chosen = finest(list(deaths))
+        for start, end in sorted(set(deaths) - set(chosen)):
+            if inside := [deaths[group] for group in chosen if start <= group[0] and group[1] <= end]:
+                excess.append((*table.select("sex", "year").row(0), start, deaths[start, end] - sum(inside)))
+        # An age at which no cause is listed may still have a total and an exposure.
+        bare = sums.filter(~pl.col("coded")).select("age", "end").rows()
+        chosen += finest([(a, b) for a, b in bare if not any(a < end and start < b for start, end in chosen)])
+        keys = [start * (OPEN + 1) + end for start, end in chosen]
+        kept.append(table.filter((pl.col("age") * (OPEN + 1) + END).is_in(keys).fill_null(True)))
+    schema = {"sex": pl.String, "year": pl.Int64, "age": pl.Int64, "value": pl.Float64}
+    return pl.concat(kept), pl.DataFrame(excess, schema, orient="row")
 
 
 def shared_limits(

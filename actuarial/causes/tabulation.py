@@ -58,7 +58,7 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     cell = [*strata, "span", "age", "width"]
     if plan.years:
         rows = rows.filter(pl.col("year").is_between(*plan.years))
-    rows = without_subtotals(rows)
+    rows, excess = without_subtotals(rows)
     groups = CauseGroups(plan.groups, plan.rest)
     vague = CauseGroups({"ill-defined": [*plan.ill_defined, NO_CAUSE]}, "defined")
     coded = rows.filter(pl.col("code").is_not_null())
@@ -66,7 +66,7 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     labelled = group_deaths(
         coded.with_columns(pl.col("deaths").fill_null(0)), cell, groups, vague, subtotals=subtotals
     )
-    checks = [_sexes_add_up(labelled)]
+    checks = [_check("age_subtotals", excess), _sexes_add_up(labelled)]
     present = set(coded["sex"])
     studied = pl.col("sex").is_in(list(plan.sexes or present - {"total"} or present))
     rows, coded, labelled = rows.filter(studied), coded.filter(studied), labelled.filter(studied)

@@ -25,6 +25,14 @@ rules:
     action: block
     reason: The causes do not add to the total
     mend: "List subtotals of a code list under `ignore`, or set `rest_from_total: true` if only some causes are listed."
+  age_groups_cover_subtotals:
+    description: An age group that spans others, and so is left out, has no deaths beyond theirs.
+    expect: column_values_to_be_between
+    where: {check: [age_subtotals]}
+    arguments: {column: value, max_value: 0.5}
+    action: block
+    reason: An age group has more deaths than the narrower groups inside it
+    mend: Give every cause in the same age groups, or delete the narrower ones.
   ages_add_to_total:
     description: The ages add to the figure for all ages.
     expect: column_values_to_be_between

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,7 @@ def true_shares(sex: str, year: int) -> Floats:
 def write(folder: Path, seed: int) -> list[Path]:
     """Write synthetic-certificates.csv: ages across, and a total and two chapters among their own codes."""
     cells, generator = population.cells(seed), np.random.default_rng([seed, 10])
-    ages = ["0", *(f"{start}-{end - 1}" for start, end in zip(STARTS[1:], STARTS[2:], strict=False)), "95+"]
+    ages = ["0", *(f"{start}-{end - 1}" for start, end in pairwise(STARTS[1:])), "95+"]
     chapters = np.array([chapter for chapter, *_ in CODES.values()])
     lines = ["Synthetic deaths by cause and age", ",".join(["Year", "Sex", "ICD-10", *ages])]
     for year in YEARS:
