@@ -28,6 +28,13 @@ _MARKS = [
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman", "cp932"]
 
+STRAY_BYTES = "graduant.stray_bytes"
+"""An error handler that reads whatever is not UTF-8 as Windows' Western code page."""
+codecs.register_error(
+    STRAY_BYTES,
+    lambda fault: (fault.object[fault.start : fault.end].decode("cp1252", "replace"), fault.end),  # pyright: ignore
+)
+
 
 @contextmanager
 def open_bytes(path: Path, name: str) -> Iterator[BinaryIO]:
@@ -102,13 +109,17 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def code_pages(path: Path, name: str) -> list[str]:
-    """The legacy encodings that could have written the file, likeliest first."""
+    """The legacy encodings that could have written the file, likeliest first; none if it is mostly UTF-8."""
     from charset_normalizer import from_bytes
 
     sample = bytearray()
     with open_bytes(path, name) as stream:
         while len(sample) < 2**16 and (lines := stream.readlines(2**20)):
             sample += b"".join(line for line in lines if not line.isascii())[: 2**16]
+    # Legacy text is seldom valid UTF-8 by chance.
+    text = sample.decode(errors="replace")
+    if sum(not letter.isascii() for letter in text) >= 3 * text.count("\ufffd"):
+        return []
     matches = from_bytes(bytes(sample), cp_isolation=_CODE_PAGES, threshold=1.0)
     mess = {page: match.chaos for match in matches for page in match.could_be_from_charset}
     # A few accents say little, so the commoner code page wins unless it reads clearly worse.

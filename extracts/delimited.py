@@ -19,7 +19,7 @@ import polars as pl
 from ..actuarial.errors import InputError
 from ..config.files import FileFormat
 from . import limits
-from .decoding import check_size, code_pages, first_bytes, marked_encoding, open_bytes
+from .decoding import STRAY_BYTES, check_size, code_pages, first_bytes, marked_encoding, open_bytes
 from .layout import PADDING, Cells, Grid, HeaderSearch, filled, tidy, used_width
 
 BLOCK_CHARACTERS = 2**22
@@ -36,8 +36,12 @@ def read_delimited(path: Path, name: str, options: FileFormat, search: HeaderSea
                 f"{name}: the text is not valid {declared}. The file may be cut short; if it is whole, set "
                 "`format.encoding` to its encoding, or save it as UTF-8."
             ) from None
-    fallback = None
-    for page in code_pages(path, name):
+    fallback, pages = None, code_pages(path, name)
+    if not pages:
+        grid = _read(path, name, "utf-8", options, search, STRAY_BYTES)
+        grid.notes.append("The text is UTF-8 but for some bytes, which were read as cp1252.")
+        return grid
+    for page in pages:
         try:
             grid = _read(path, name, page, options, search)
         except UnicodeError:
@@ -53,8 +57,10 @@ def read_delimited(path: Path, name: str, options: FileFormat, search: HeaderSea
     return fallback
 
 
-def _read(path: Path, name: str, encoding: str, options: FileFormat, search: HeaderSearch) -> Grid:
-    with open_bytes(path, name) as raw, io.TextIOWrapper(raw, encoding=encoding) as stream:
+def _read(
+    path: Path, name: str, encoding: str, options: FileFormat, search: HeaderSearch, errors: str = "strict"
+) -> Grid:
+    with open_bytes(path, name) as raw, io.TextIOWrapper(raw, encoding, errors) as stream:
         sample = list(islice(_lines(stream, name), limits.HEADER_ROWS + 50))
         delimiter, top = _dialect(sample, name, options.delimiter, search)
         stream.seek(0)

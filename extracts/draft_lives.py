@@ -42,7 +42,7 @@ _FIELDS = {
     "cens(or|ored)?|statut|outcome",
     "national_id": "national(insurance)?(id|no|number)|ni(no|number)?|ssn|socialsecurity(no|number)|ahv(nr)?|bsn",
     "client_id": "(client|customer|person|life)(id|no|number|ref)",
-    "id": "id|ref|(policy|member|membership|record|contract|benefit|pension)(id|no|number|ref|reference)?",
+    "id": "(policy|member|membership|record|contract|benefit|pension)?(id|no|number|ref|reference)|policy|member",
     "surname": "surname|lastname|familyname|nom|nachname",
     "forename": "forenames?|firstnames?|givennames?|initials?|prenom|vorname",
     "postcode": "post(al)?code|zip(code)?|plz|codepostal",
@@ -156,7 +156,7 @@ def _suits(field: str, column: str, cells: pl.Series) -> bool:
     if field.endswith("_age") or field == "time_observed":
         return _share(cells, r"^\d{1,5}([.,]\d+)?$") > 0.8
     if field == "amount":
-        return _share(cells, r"\d") > 0.8
+        return _share(cells, r"\d") > 0.5
     return field not in ("status", "sex") or cells.n_unique() <= 20
 
 

@@ -118,6 +118,8 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
     rows = _stacked(table, cells, chosen, axes, across, wanted)
     rows = rows.with_columns(pl.col("value") * layout.multiplier)
     others = [column for column in free if column not in chosen]
+    if across and (unread := _numeric(table, others)) and not layout.heading:
+        table.note(f"The {across}s run across the top; the figures under {some(unread)} were not used.")
     rows = _one_row_a_cell(table, rows, cells, others, wanted)
     constants = {
         fold(column.header): cells[column.name][0]
@@ -218,9 +220,9 @@ def _value_columns(
 
 def _none_skipped(table: Table, found: list[Column], pool: list[Column], axis: str) -> None:
     """A label that a spreadsheet has turned into a date would otherwise drop its column unseen."""
-    last = found[-1].place + (axis != "year")
+    first, last = max(found[0].place - 1, 1), found[-1].place + (axis != "year")
     for column in pool:
-        if column not in found and found[0].place < column.place <= last and re.search(r"\d", column.header):
+        if column not in found and first <= column.place <= last and re.search(r"\d|^$", column.header):
             raise InputError(
                 f"{table.name}, row {len(table.above) + 1}: the header {column.header[:40]!r} stands among "
                 f"{axis}s but cannot be read as one. Correct it, or delete the column."

@@ -20,7 +20,7 @@ PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
 _FIGURE = re.compile(r"[-+\d\s.,/:'%£$€]*\d[\s%£$€]*")
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt|insgesamt|celkem)\b", re.I)
 _NOTE = re.compile(
-    r"[#*©]|-{3}|={3}|\(?\d[\d,]* (rows?|records?)\b|(sources?|notes?|footnotes?|quelle|end of|eof|trailer|"
+    r"[#*©]|[-=`]{3}|\(?\d[\d,]* (rows?|records?)\b|(sources?|notes?|footnotes?|quelle|end of|eof|trailer|"
     r"generated|exported|printed|extracted|created|page|count|rows|records)\b",
     re.I,
 )

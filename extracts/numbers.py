@@ -46,6 +46,7 @@ def _read(seen: pl.DataFrame) -> pl.DataFrame:
     """Add the columns "." and ",": each text's value if that is the decimal mark."""
     bare = (
         pl.col("text")
+        .str.replace_many(list("０１２３４５６７８９．，－"), list("0123456789.,-"))
         .str.replace_all(_CURRENCY, "")
         .str.replace_all("[−–]", "-")
         .str.replace_all(r"[\s'’]+", " ")

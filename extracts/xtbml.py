@@ -16,7 +16,7 @@ from defusedxml.ElementTree import iterparse
 
 from ..actuarial.errors import InputError
 from . import limits
-from .decoding import check_size, marked_encoding, open_bytes
+from .decoding import STRAY_BYTES, check_size, marked_encoding, open_bytes
 from .layout import plain
 
 _AXES = {"age": "age", "duration": "duration", "duation": "duration", "year": "year"}
@@ -123,13 +123,7 @@ def _parse(path: Path, name: str) -> Element:
         content = stream.read(limits.XML_BYTES + 1)
     check_size(path, name, len(content), limits.XML_BYTES)
     # An editor that saves in another encoding leaves the declaration as it was, so the bytes decide.
-    declared = re.match(rb"[^>]*encoding=.(iso-8859-\d|windows-125\d)", content[:100], re.I)
-    try:
-        text = content.decode(marked_encoding(content[:4096]) or "utf-8")
-    except UnicodeError:
-        text = content.decode(
-            declared[1].decode() if declared and b"-0" not in declared[1] else "cp1252", "replace"
-        )
+    text = content.decode(marked_encoding(content[:4096]) or "utf-8", STRAY_BYTES)
     depth, element = 0, Element("")
     try:
         for event, element in iterparse(io.StringIO(text.lstrip()), events=("start", "end"), forbid_dtd=True):
