@@ -25,7 +25,23 @@ from .options import (
 from .terminal import say, say_json
 
 app = typer.Typer()
+DEMO_FOLDER = Path("graduant-demo")
 NEW_STUDY = Path("study.yaml")
+
+
+@app.command(epilog="Example: graduant demo")
+def demo(
+    folder: Annotated[Path, typer.Option(help="Where to write the extracts and the study.")] = DEMO_FOLDER,
+    home: HomeFolder = DEFAULT_HOME,
+    out: Out = None,
+    by: By = None,
+    direct: Direct = False,
+    as_json: Json = False,
+) -> None:
+    """Write synthetic extracts, run a whole study on them, and publish its table."""
+    from .demo import run_demo
+
+    run_demo(folder, home, out or folder / "results", actor(by), direct, as_json)
 
 
 @app.command(epilog="Example: graduant run study.yaml --out results --set solvency.interest=0.02")

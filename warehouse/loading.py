@@ -42,5 +42,5 @@ def matches(connection: Connection, table: str, stored: Stored) -> bool:
     """Whether the table holds exactly the rows of the stored file."""
     rows, held = _rows(connection, table, stored), _held(table, stored)
     return not connection.execute(
-        f"({rows} EXCEPT ALL {held}) UNION ALL ({held} EXCEPT ALL {rows})"
-    ).fetchone()
+        f"({rows} EXCEPT ALL {held}) UNION ALL ({held} EXCEPT ALL {rows}) LIMIT 1"
+    ).fetchall()

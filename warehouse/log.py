@@ -51,12 +51,12 @@ def head(connection: Connection) -> tuple[int, str]:
     """The number and hash of the last entry."""
     last = connection.execute(
         "SELECT sequence, hash FROM audit_log ORDER BY sequence DESC LIMIT 1"
-    ).fetchone()
-    return (last[0], last[1]) if last else (0, START)
+    ).fetchall()
+    return (last[0][0], last[0][1]) if last else (0, START)
 
 
 def holds(connection: Connection, hash_: str) -> bool:
-    return connection.execute(f"SELECT 1 FROM audit_log WHERE hash = {literal(hash_)}").fetchone() is not None
+    return bool(connection.execute(f"SELECT 1 FROM audit_log WHERE hash = {literal(hash_)}").fetchall())
 
 
 def chain_faults(entries: list[Entry]) -> list[str]:

@@ -111,13 +111,15 @@ def find(connection: Connection, reference: str) -> RunRecord:
 
 
 def load(connection: Connection, entry: log.Entry) -> RunRecord:
-    row = connection.execute(f"SELECT record FROM run_records WHERE id = {literal(entry.subject)}").fetchone()
-    if row is None or sha256_of(row[0].encode()) != entry.facts["record"]:
+    rows = connection.execute(
+        f"SELECT record FROM run_records WHERE id = {literal(entry.subject)}"
+    ).fetchall()
+    if not rows or sha256_of(rows[0][0].encode()) != entry.facts["record"]:
         raise GateError(
             f"The record of run {entry.subject} is missing or altered. Run `graduant audit verify`, "
             "and restore the warehouse from a backup."
         )
-    return RunRecord(**json.loads(row[0]))
+    return RunRecord(**json.loads(rows[0][0]))
 
 
 def same_as(connection: Connection, record: RunRecord) -> str | None:

@@ -1,0 +1,37 @@
+"""The demo: synthetic extracts in the real formats, one whole study, and its release."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..extracts.synthetic import causes, population, scheme
+from ..flows import server as servers
+from ..flows.publishing import publish
+from ..flows.study import Request
+from ..warehouse.home import Home
+from .summary import close, execute
+from .terminal import note
+
+STUDY = Path(__file__).parents[1] / "config" / "demo.yaml"
+SEED = 1
+
+
+def run_demo(folder: Path, home: Path, out: Path, actor: str, direct: bool, as_json: bool) -> None:
+    Home(home, create=True)
+    # The server starts while the extracts are written.
+    if not direct and servers.running(home) is None:
+        servers.temporary(home)
+    study = folder / "study.yaml"
+    if study.exists():
+        note(f"{folder} has a study already. It is run as it stands; delete the folder to start afresh.")
+    else:
+        note(f"Write synthetic extracts to {folder}...")
+        for generator in (population, scheme, causes):
+            generator.write(folder / "synthetic", SEED)
+        study.write_bytes(STUDY.read_bytes())
+    record, place, report = execute(Request.of(study, [], actor), home, out, direct)
+    release, lines = record.released_as, []
+    if record.status == "done":
+        release = release or publish(place, record, actor, "The demo, on synthetic data.").id
+        lines = [f"Published as {release}: {place.releases / release}"]
+    close(record, report, as_json, *lines, release=release)

@@ -1,0 +1,135 @@
+import hashlib
+import json
+import subprocess
+import sys
+
+import duckdb
+import pytest
+
+# Kills its own process, as SIGKILL does, just before or after a function's call.
+KILL = """
+import os, signal, {module}
+owner, real = {module}{owner}, {module}{owner}.{name}
+def dying(*given, **named):
+    if not ({when}):
+        return real(*given, **named)
+    if {after}:
+        real(*given, **named)
+    os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+setattr(owner, "{name}", dying)
+import graduant.flows.ledger
+graduant.flows.ledger.FLUSH_SECONDS = 0
+"""
+
+
+def killing(module, name, *, owner="", when="True", after=False):
+    return KILL.format(module=module, owner=owner, name=name, when=when, after=after)
+
+
+def at_step(name):
+    return killing(
+        "graduant.flows.ledger", "record", owner=".Ledger", when=f"given[1].step.name.startswith({name!r})"
+    )
+
+
+def ended(process):
+    output = process.communicate(timeout=300)[0]
+    assert "Traceback" not in output
+    return process.returncode, output
+
+
+def test_a_run_killed_at_each_stage_leaves_a_sound_home_and_resumes(first, study, start, graduant, tmp_path):
+    home = tmp_path / "new"
+    deaths = [
+        killing("graduant.warehouse.store", "flush_to_disk"),
+        *map(at_step, ["counts.", "population.", "projection.", "table.close", "reports.table", "exports."]),
+        killing("graduant.warehouse.runs", "save", after=True),
+    ]
+    for death in deaths:
+        status, output = ended(start("run", study, "--home", home, "--direct", before=death))
+        assert status not in (0, 1, 2, 3), output
+        assert graduant("audit", "verify", "--home", home, "--json").json["counts"]["runs"] == 0
+    resumed = graduant("run", study, "--home", home, "--direct", "--json").json
+    assert resumed["steps_computed"] == 0 and resumed["outputs"] == first.record["outputs"]
+    assert list((home / "scratch").iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("death", "versions"),
+    [
+        (killing("graduant.warehouse.publishing", "flush_to_disk"), 1),
+        (killing("graduant.warehouse.log", "append", after=True), 1),
+        (killing("graduant.warehouse.home", "_note_head", owner=".Home"), 2),
+        (killing("pathlib", "rename", owner=".Path"), 2),
+    ],
+    ids=["writing", "logging", "logged", "moving"],
+)
+def test_a_killed_publication_is_whole_or_absent(home, at_home, start, death, versions):
+    assert ended(start("publish", "latest", "--reason", "Next", "--home", home, before=death))[0] not in (
+        0,
+        1,
+        2,
+        3,
+    )
+    assert not (home / "releases/small/v2").exists()
+    assert at_home("audit", "verify", "--json").json["counts"]["releases"] == versions
+    assert at_home("publish", "latest", "--reason", "Again", "--json").json["version"] == versions + 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the size of files is limited through POSIX")
+@pytest.mark.parametrize("moment", ["from the start", "at the log"])
+def test_a_full_disk_leaves_no_partial_release(home, at_home, start, moment):
+    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, ({0}, {0}))"
+    before = (
+        "import resource, graduant.warehouse.log as log; real = log.append\n"
+        + {
+            "from the start": limit.format(20_000),
+            "at the log": f"log.append = lambda *given, **named: ({limit.format(10)}, real(*given, **named))[1]",
+        }[moment]
+    )
+    status, output = ended(start("publish", "latest", "--reason", "Next", "--home", home, before=before))
+    assert status == 2 and "disk is full" in output
+    assert [path.name for path in (home / "releases/small").iterdir()] == ["v1"]
+    assert at_home("audit", "verify", "--json").json["counts"]["releases"] == 1
+    assert list((home / "pending").iterdir()) == []
+
+
+def test_two_runs_and_two_publishes_at_once_all_finish(study, home, at_home, start):
+    commands = [("run", study, "--direct", "--set", f"table.values.interest={rate}") for rate in (0.02, 0.03)]
+    commands += [("publish", "small/v1", "--reason", "At once")] * 2
+    processes = [start(*command, "--home", home, "--json", stderr=subprocess.DEVNULL) for command in commands]
+    results = list(map(ended, processes))
+    assert [status for status, _ in results] == [0] * 4, results
+    assert {json.loads(output)["version"] for _, output in results[2:]} == {2, 3}
+    counts = at_home("audit", "verify", "--json").json["counts"]
+    assert (counts["runs"], counts["releases"]) == (3, 3)
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+def test_a_warehouse_held_by_another_program_is_named_as_such(home, start, read_only):
+    with duckdb.connect(home / "warehouse.duckdb", read_only=read_only):
+        status, output = ended(start("withdraw", "small/v1", "--reason", "Wrong", "--home", home))
+    assert status == 2 and "held open by another program" in output
+
+
+def test_a_home_of_a_newer_version_is_refused_untouched(home, at_home, study):
+    def contents():
+        return {
+            path: hashlib.sha256(path.read_bytes()).digest()
+            for path in home.rglob("*")
+            if path.is_file() and path.suffix != ".lock"
+        }
+
+    with duckdb.connect(home / "warehouse.duckdb") as connection:
+        connection.execute("INSERT INTO schema_migrations VALUES (999, 'future')")
+    before = contents()
+    for command in [("run", study), ("runs",), ("audit", "verify"), ("publish", "latest", "--reason", "No")]:
+        assert "newer version" in at_home(*command, expect=2).stderr
+    assert contents() == before
+
+
+def test_a_lost_or_damaged_warehouse_is_not_replaced(home, at_home, study):
+    (home / "warehouse.duckdb").write_bytes(b"not a database" * 1000)
+    assert "backup" in at_home("run", study, expect=2).stderr
+    (home / "warehouse.duckdb").unlink()
+    assert "backup" in at_home("run", study, expect=2).stderr

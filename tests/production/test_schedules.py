@@ -1,0 +1,112 @@
+import http.server
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import httpx
+import pytest
+
+from graduant.warehouse.home import Home
+
+SCHEDULE = "schedule: {cron: '* * * * * */10', timezone: Europe/Prague, propose: true, webhook_env: ALERTS}\n"
+PATIENCE = 400
+
+
+@pytest.fixture
+def webhook():
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            server.bodies.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(204)
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.bodies = []
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_home, start, webhook, tmp_path):
+    deaths = study.with_name("Deaths_1x1.txt")
+    deaths.rename(study.with_name("Deaths_01.txt"))
+    text = study.read_text().replace("Deaths_1x1.txt", "{pattern: 'Deaths_*.txt', take: latest}")
+    study.write_text(text + SCHEDULE)
+    log = tmp_path / "serve.log"
+    settings = {"ALERTS": f"http://127.0.0.1:{webhook.server_port}/", "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    with log.open("w") as output:
+        served = start("serve", study, "--home", home, "--port", 0, stdout=output, env=os.environ | settings)
+
+    def until(condition):
+        deadline = time.monotonic() + PATIENCE
+        while not (found := condition()):
+            assert served.poll() is None and time.monotonic() < deadline, log.read_text()
+            time.sleep(0.3)
+        return found
+
+    def scheduled():
+        return [entry for entry in Home(home).entries() if entry.actor == "schedule"]
+
+    until(lambda: "nothing is new" in log.read_text())
+    assert [entry.action for entry in scheduled()[:3]] == ["run", "propose", "run"]
+    assert [row["state"] for row in at_home("tables", "--json").json] == ["proposed", "proposed"]
+    assert Home(home).run("latest").steps_computed == 0 and not webhook.bodies
+
+    # Next month's file arrives cut short.
+    content = study.with_name("Deaths_01.txt").read_bytes()
+    study.with_name("Deaths_02.txt").write_bytes(content[: len(content) // 2 + 11])
+    body = until(lambda: webhook.bodies)[0]
+    assert (body["study"], body["state"]) == ("small", "Failed") and "Deaths_02.txt" in body["message"]
+
+    api = json.loads((home / "prefect/server.json").read_text())["api_url"]
+    assert (
+        httpx.get(api.removesuffix("api"), follow_redirects=True)
+        .headers["content-type"]
+        .startswith("text/html")
+    )
+    artifacts = {row["key"]: row["data"] for row in httpx.post(f"{api}/artifacts/filter").json()}
+    assert "life expectancy" in artifacts["small-headlines"] and "complete_grid" in artifacts["small-quality"]
+    (deployment,) = httpx.post(f"{api}/deployments/filter").json()
+    assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Prague"
+
+    by_hand = at_home("rerun", "small/v1", "--set", "name=by hand", "--reason", "To find the server")
+    assert "temporary" not in by_hand.output
+    assert (
+        httpx.post(f"{api}/flow_runs/count", json={"flow_runs": {"name": {"any_": ["by hand"]}}}).json() == 1
+    )
+
+    # The file for teams with their own workers is one that Prefect takes.
+    shutil.copy(Path(__file__).parents[2] / "prefect.yaml", tmp_path)
+    httpx.post(f"{api}/work_pools/", json={"name": "graduant", "type": "process"}).raise_for_status()
+    deploy = [sys.executable, "-m", "prefect", "deploy", "--all"]
+    quiet = {"PREFECT_API_URL": api, "PREFECT_CLI_PROMPT": "false", "PREFECT_HOME": str(tmp_path / "prefect")}
+    subprocess.run(deploy, cwd=tmp_path, env=os.environ | quiet, check=True, stdin=subprocess.DEVNULL)
+    assert httpx.get(f"{api}/deployments/name/graduant-scheduled-study/monthly-study").status_code == 200
+
+    served.send_signal(signal.SIGTERM)
+    served.wait(PATIENCE)
+    assert "Traceback" not in log.read_text()
+    at_home("audit", "verify")
+
+
+@pytest.mark.parametrize(
+    ("schedule", "words"),
+    [
+        ("{cron: monthly}", "schedule.cron"),
+        ("{cron: '0 6 * * *', timezone: Europe/Nowhere}", "not a time zone"),
+        ("{cron: '0 6 * * *', webhook_env: NOT_SET_ANYWHERE}", "NOT_SET_ANYWHERE"),
+    ],
+)
+def test_a_bad_schedule_is_refused_before_a_server_starts(study, home, at_home, schedule, words):
+    study.write_text(f"{study.read_text()}schedule: {schedule}\n")
+    assert words in at_home("serve", study, expect=2).stderr
+    assert not (home / "prefect/server.json").exists()
