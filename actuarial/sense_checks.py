@@ -109,11 +109,14 @@ def expected_by_month(months: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame
     """Add the deaths `expected` at the portfolio's own rates by sex and age, so that ageing makes no trend."""
     rate = (pl.col("deaths").sum() / pl.col("exposure").sum()).over("sex", "age")
     years = cells.select("year", expected=pl.col("exposure") * rate.fill_nan(0))
-    yearly = years.group_by("year").agg(pl.col("expected").sort().cum_sum().last())
+    yearly = years.group_by("year").agg(pl.col("expected").sum())
     months = months.with_columns(year=pl.col("month").dt.year().cast(pl.Int64))
     share = pl.col("exposure") / pl.col("exposure").sum().over("year")
     joined = months.join(yearly, on="year", how="left", maintain_order="left")
-    return joined.select("month", "deaths", "exposure", expected=pl.col("expected").fill_null(0) * share)
+    # Rounded, as the last digits of a grouped sum depend on the number of threads.
+    return joined.select(
+        "month", "deaths", "exposure", expected=(pl.col("expected").fill_null(0) * share).round(6)
+    )
 
 
 def _lightest_end(deaths: Floats, expected: Floats, spans: range, end: str, against: int) -> Finding | None:

@@ -72,13 +72,13 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
 
 
 def status_code(text: pl.Expr) -> pl.Expr:
-    """A status as it is compared: in any letter case, and 1.0 the same as 1."""
-    return text.fill_null("").str.strip_chars().str.to_lowercase().str.strip_suffix(".0")
+    """A status as it is compared: in any letter case, and 01 and 1.0 the same as 1."""
+    return text.fill_null("").str.strip_chars().str.to_lowercase().str.replace(r"^0*(\d+)(?:\.0)?$", "$1")
 
 
 def one_spelling(records: pl.LazyFrame, field: str) -> pl.Expr:
     """A category in which `North`, `NORTH` and `north` are one level, written in its commonest way."""
-    counts = records.group_by(field).len().drop_nulls().collect(engine="streaming")
+    counts = records.group_by(field).len("the count").drop_nulls().collect(engine="streaming")
     usual: dict[str, str] = {}
     for text, _ in Counter(dict(sorted(counts.rows()))).most_common():
         usual.setdefault(text.casefold(), text)

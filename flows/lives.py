@@ -88,9 +88,12 @@ def portfolio_lives(run: Run) -> PortfolioLives:
 
 @once
 def portfolio_cells(run: Run, by: Sequence[str], key: str = "portfolio.cells_by") -> Stored:
-    """Exposure cells by source, sex, further factors or `duration`, age and year. `key` is blamed for a bad name."""
+    """Exposure cells by source, sex, further factors or `duration`, age and year.
+
+    `cause` divides the deaths only: sum the exposure over it. The study key `key` is blamed for a bad name.
+    """
     further = [name for name in by if name not in ("source", "sex", "age", "year")]
-    check_cells_by(run, _portfolio(run), further, key)
+    check_cells_by(run, _portfolio(run), further, key, cause=True)
     observed = _observed(run)
     return run.step(
         lives_exposure.exposure_cells_by,

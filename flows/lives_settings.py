@@ -86,7 +86,9 @@ def _needs(settings: Observation, source: LivesSource) -> dict[str, tuple[object
     }
 
 
-def check_cells_by(run: Run, settings: Observation, names: Sequence[str], key: str) -> None:
+def check_cells_by(
+    run: Run, settings: Observation, names: Sequence[str], key: str, *, cause: bool = False
+) -> None:
     sources = sources_of(run, settings.sources, "portfolio.source").values()
     categories, covariates = carried(sources)
     offered = {
@@ -95,6 +97,7 @@ def check_cells_by(run: Run, settings: Observation, names: Sequence[str], key: s
         "product": any(source.columns.product for source in sources),
         "amount_band": any(source.columns.amount for source in sources),
         "postcode_class": settings.postcode_classes,
+        "cause": cause and any(source.columns.cause for source in sources),
     }
     known = ["duration", *(name for name, there in offered.items() if there), *categories, *covariates]
     for name in names:

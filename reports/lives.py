@@ -112,11 +112,11 @@ def changes_section(name: str, summary: Stored) -> Section:
         )
         return Section("data", title, [Verdict(problem, "warn")], attention=[problem])
     rows = pl.DataFrame([{"extract": which} | found[which] for which in ("previous", "current")])
-    rows = rows if rows["amount"].any() else rows.drop("amount")
+    rows = rows if rows["amount"].sum() else rows.drop("amount")
     if found["matched_by"]:
         text = (
-            f"Matched by {words(found['matched_by'])}, {found['new_life']:,} records are new and "
-            f"{found['new_death']:,} deaths are new. Other changes are listed by row in extract_changes.csv."
+            f"Records are matched by {words(found['matched_by'])}. New ones: {found['new_life']:,}. New deaths: "
+            f"{found['new_death']:,}. Other changes are listed by row in extract_changes.csv."
         )
     else:
         text = "The source maps no id, so only totals can be compared."

@@ -22,7 +22,7 @@ FEWEST_SHOWN = 5  # A value that fewer records share might point to a person.
 _NEVER_SHOWN = (*IDENTIFYING, "id", "client_id")
 
 
-def _judged(suite: str, name: str, findings: Findings, quality: Quality) -> dict[str, Any]:
+def judged(suite: str, name: str, findings: Findings, quality: Quality) -> dict[str, Any]:
     """Run a suite on one row of findings. Each rule's `examples` says what was seen."""
     row = pl.DataFrame([{"source": name} | {column: found.limit for column, found in findings.items()}])
     results = check(suite, row, quality, key=["source"], source=name).results
@@ -77,7 +77,7 @@ def sense_check(
     commonest = commonest.join(firsts.collect(engine="streaming"), on="record", maintain_order="left").drop(
         "record"
     )
-    return _judged("lives_sense", name, findings, quality) | {"commonest": commonest, "births": births}
+    return judged("lives_sense", name, findings, quality) | {"commonest": commonest, "births": births}
 
 
 def _commonest(work: Workspace, field: str) -> pl.DataFrame:
@@ -168,4 +168,4 @@ def check_exposure(
             work.transform("lives_months")
             outputs["months"] = signs.expected_by_month(work.frame("FROM months ORDER BY month"), frame)
         findings |= signs.monthly_signs(outputs["months"])
-    return outputs | _judged("exposure", " + ".join(read), findings, quality)
+    return outputs | judged("exposure", " + ".join(read), findings, quality)
