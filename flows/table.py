@@ -275,7 +275,11 @@ def value_settings(run: Run) -> Values:
 
 
 def _solvency_curve(run: Run) -> dict[float, float]:
-    raise run.refuse("table.values", "add interest.")
+    from .solvency import yield_curve
+
+    curve = yield_curve(run)
+    assert curve
+    return dict(curve.frame().select("term", "rate").rows())
 
 
 @once

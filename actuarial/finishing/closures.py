@@ -15,7 +15,7 @@ from ..arrays import Floats, Ints
 from ..errors import FitError, InputError
 from ..experience import Experience
 from ..table import MortalityTable
-from .old_age_laws import fit_makeham, kannisto_slope, logit, stationary_exposure
+from .old_age_laws import fit_makeham, kannisto_slope, stationary_exposure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -193,7 +193,9 @@ class Kannisto(Fitted):
                 f"Kannisto's hazard stays between 0 and 1, but the one at the joining age {self.join(ages)} does "
                 "not. Join at a younger age."
             )
-        return 1 / (1 + np.exp(-logit(anchor) - self.slopes(mu, ages, years) * beyond))
+        odds = np.exp(self.slopes(mu, ages, years) * -beyond)
+        odds *= (1 - anchor) / anchor
+        return 1 / (1 + odds)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

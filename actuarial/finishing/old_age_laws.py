@@ -23,7 +23,8 @@ def logit(mu: Floats) -> Floats:
 
 def stationary_exposure(mu: Floats) -> Floats:
     """The years lived at each age by one life that enters at the first: the weights where no counts exist."""
-    return np.exp(mu - np.cumsum(mu, axis=-2)) * -np.expm1(-mu) / mu
+    alive = np.exp(np.triu(-np.ones((mu.shape[-2], mu.shape[-2] + 1)), 1).T @ mu)
+    return (alive[..., :-1, :] - alive[..., 1:, :]) / mu
 
 
 def kannisto_slope(x: Floats, rates: Floats, exposure: Floats) -> Floats:
@@ -34,8 +35,25 @@ def kannisto_slope(x: Floats, rates: Floats, exposure: Floats) -> Floats:
         change = mu * (1 - mu)
         return mu, (change, change * x)
 
-    start = _line(x, logit(np.clip(rates, 1e-9, 0.9)), exposure * rates)
-    return _maximise(curve, start, rates, exposure)[1]
+    # Capital simulations close every table, so the usual case is scored here, with its sums as matrix products.
+    powers = (x ** np.arange(3)).T
+
+    def solved(weights: Floats, scores: Floats) -> Floats:
+        (w0, w1, w2), (s0, s1) = np.moveaxis(powers @ weights, -2, 0), np.moveaxis(powers[:2] @ scores, -2, 0)
+        return np.stack([w2 * s0 - w1 * s1, w0 * s1 - w1 * s0], axis=-2) / (w0 * w2 - w1**2)[..., None, :]
+
+    bounded = np.clip(rates, 1e-9, 0.9)
+    weights = exposure * rates * (1 - bounded) ** 2
+    at = start = solved(weights, weights * logit(bounded))
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            spare = 1 / (1 + np.exp(powers[:2].T @ at))
+            mu, held = 1 - spare, exposure * spare
+            step = solved(held * spare * mu, held * (rates - mu))
+            at = at + step
+            if np.abs(step[..., 1, :]).max() < 1e-7:
+                return at[..., 1:, :]
+    return _maximise(curve, [start[..., :1, :], start[..., 1:, :]], rates, exposure)[1]
 
 
 def fit_makeham(x: Floats, rates: Floats, exposure: Floats) -> list[Floats]:

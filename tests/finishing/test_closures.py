@@ -20,6 +20,14 @@ def noisy(*shape, seed=0):
     return np.exp(-10.6 + 0.1 * AGES[:, None] + np.random.default_rng(seed).normal(0, 0.03, shape))
 
 
+def poisson_slope(x, deaths, exposure):
+    def misfit(p):
+        mu = expit(p[0] + p[1] * x)
+        return (exposure * mu - deaths * np.log(mu)).sum()
+
+    return minimize(misfit, [-1, 0.1], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12}).x[1]
+
+
 @pytest.mark.parametrize(
     ("method", "truth"),
     [
@@ -50,6 +58,14 @@ def test_a_batch_closes_like_each_table_alone(method):
     assert way.close(alone).mu[:kept] == pytest.approx(alone.mu[:kept])
 
 
+def test_kannistos_slope_from_rates_is_the_poisson_estimate_on_their_own_survivors():
+    mu = noisy(51, 1)[:, 0]
+    x, rates = np.arange(-8, 8), mu[30:46]
+    lived = np.exp(rates - rates.cumsum()) * -np.expm1(-rates) / rates
+    slope = np.diff(logit(close(table(mu)).mu[45:-1, 0]))
+    assert slope == pytest.approx(poisson_slope(x, lived * rates, lived), rel=1e-6)
+
+
 def test_flat_holds_the_last_hazard():
     mu = noisy(51, 1)
     assert np.all(close(table(mu), "flat").mu[50:-1] == mu[50])
@@ -75,17 +91,13 @@ def test_blending_ends_on_the_curve():
 def test_kannistos_slope_is_the_poisson_estimate_from_observed_deaths():
     x, exposure = np.arange(80, 96), np.linspace(9000, 400, 16)
     deaths = np.random.default_rng(3).poisson(exposure * expit(-11 + 0.11 * x))
-
-    def misfit(p):
-        mu = expit(p[0] + p[1] * (x - 88))
-        return (exposure * mu - deaths * np.log(mu)).sum()
-
-    best = minimize(misfit, [-1, 0.1], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12}).x
     rates = table(noisy(51, 2), years=np.array([2000, 2001]))
     closed = close(
         rates, slope="constant", observed=Experience(x, np.array([2000]), deaths, exposure), join_age=90
     )
-    assert np.diff(logit(closed.mu[40:-1]), axis=0) == pytest.approx(best[1], rel=1e-6)
+    assert np.diff(logit(closed.mu[40:-1]), axis=0) == pytest.approx(
+        poisson_slope(x - 88, deaths, exposure), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(("half_time", "elapsed"), [(None, 3), (2, 2 / 3 + 2 / 4 + 2 / 5)])

@@ -1,7 +1,6 @@
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
@@ -64,16 +63,9 @@ def dense_fit(design, penalty, data):
 
 
 @pytest.fixture(scope="module")
-def uk(shared):
-    def males(name):
-        rows = pd.read_csv(shared / "data/hmd/GBR_NP" / name, sep=r"\s+", skiprows=2)
-        return rows["Male"].to_numpy().reshape(-1, 111).T[:101], rows["Year"].unique()
-
-    (deaths, years), (exposure, _) = males("Deaths_1x1.txt"), males("Exposures_1x1.txt")
-    known = json.loads((shared / "reference/population.json").read_bytes())[
-        "GBR_NP male, ages 50-90, 1961-2013"
-    ]
-    return Experience(np.arange(101), years, deaths, exposure), known
+def uk(shared, registry):
+    known = json.loads((shared / "reference/population.json").read_bytes())
+    return registry("GBR_NP", "male"), known["GBR_NP male, ages 50-90, 1961-2013"]
 
 
 def test_psplines_agree_with_mortalitysmooth(uk):

@@ -1,6 +1,7 @@
 """The shipped examples, and tables with known figures, on real data.
 
-The examples run with only the models that their tables need. GRADUANT_TEST_EXAMPLES=whole runs every model.
+The examples run on one sex, with only the models that their tables need.
+GRADUANT_TEST_EXAMPLES=whole runs every model and the backtests.
 """
 
 import os
@@ -12,6 +13,9 @@ import pytest
 from scipy.special import logit
 
 import graduant.config
+from graduant.actuarial.finishing.closures import close
+from graduant.actuarial.population.models import fit_population
+from graduant.actuarial.projection.forecast import project
 from graduant.config.loading import StudyFile
 
 EXAMPLES = Path(graduant.config.__file__).with_name("examples")
@@ -21,7 +25,7 @@ EXAMPLES = Path(graduant.config.__file__).with_name("examples")
 def example(run_study, shared):
     def run(name, *models, changes=()):
         path = EXAMPLES / f"{name}.yaml"
-        study, sets = StudyFile.read(path).validate(), list(changes)
+        study, sets = StudyFile.read(path).validate(), []
         for source, settings in study.sources.items():
             for key in ("deaths", "exposures") if settings.kind == "population" else ():
                 sets.append(f"sources.{source}.{key}={shared / 'data/hmd' / getattr(settings, key)[5:]}")
@@ -30,7 +34,7 @@ def example(run_study, shared):
                 f"population.models.{model}=null" for model in study.population.models if model not in models
             ]
             sets += ["population.comparison.backtest=false", "population.projection.simulations=100"]
-        outcome = run_study(path, *sets)
+        outcome = run_study(path, *sets, *changes)
         assert outcome.csv("models.csv")["converged"].all()
         assert outcome.csv("sensitivities.csv")["failure"].is_null().all()
         return outcome
@@ -44,14 +48,14 @@ def effects(run, measure, age=65):
 
 
 def test_the_swiss_example_reaches_the_known_figures(example):
-    run = example("switzerland", "adapted_2", "lee_carter")
+    run = example("switzerland", "adapted_2", "lee_carter", changes=["population.sexes=[male]"])
     lived, annuity = (
-        effects(run, measure).filter(sensitivity="table.model = lee_carter")
+        effects(run, measure).filter(sensitivity="table.model = lee_carter").row(0, named=True)
         for measure in ("curtate_life_expectancy", "annuity")
     )
-    assert lived["value"].to_list() == pytest.approx([19.13, 23.07], abs=0.005)
-    assert annuity["value"].to_list() == pytest.approx([17.01, 20.20], abs=0.005)
-    assert lived["central"].to_list() == pytest.approx([18.84, 22.68], abs=0.01)
+    assert (lived["central"], lived["value"], annuity["value"]) == pytest.approx(
+        (18.84, 19.13, 17.01), abs=0.005
+    )
     second, first = (
         run.csv(name).filter(pl.col("age") < 130)["q"] for name in ("table.csv", "table_first_order.csv")
     )
@@ -85,12 +89,18 @@ def test_the_czech_example_is_a_damped_select_table(example, shared):
     )
 
 
-def test_the_annuity_of_uk_males(run_study, shared):
-    run = run_study(
-        shared / "studies/uk-population.yaml", "solvency=null", "population.comparison.backtest=false"
+def test_the_annuities_of_uk_males_and_swiss_females(registry):
+    uk = project(fit_population(registry("GBR_NP", "male").subset((50, 100), (1961, 2013))), 2085)
+    assert close(uk.table(), "flat").annuity(70, 2014, interest=0.01) == pytest.approx(13.9713, abs=5e-5)
+    fit = fit_population(registry("CHE", "female").subset((0, 93), (1912, 2010)), exposure="initial")
+    swiss = close(
+        project(fit, 2075, rates="mean", volatility_years=(1960, 2010)).table(), "denuit_goderniaux"
     )
-    value = run.csv("values.csv").filter(measure="annuity", basis="cohort", age=70, year=2014)["value"].item()
-    assert value == pytest.approx(13.9713, abs=5e-5)
+    found = (
+        swiss.life_expectancy(65, 2010, curtate=True),
+        swiss.annuity(65, 2010, interest=0.01, timing="arrears"),
+    )
+    assert found == pytest.approx((23.07, 20.20), abs=0.005)
 
 
 def test_published_tables_as_a_base(run_study, shared):
