@@ -81,7 +81,7 @@ def chi_squared(residuals: ArrayLike, parameters: float = 0) -> Verdict:
     degrees = len(r) - parameters
     if degrees <= 0:
         return Verdict("chi-squared", float(r @ r), None, None)
-    return _verdict("chi-squared", r @ r, special.chdtrc(degrees, r @ r), degrees)
+    return _verdict("chi-squared", float(r @ r), special.chdtrc(degrees, r @ r), degrees)
 
 
 def standardised_deviations(residuals: ArrayLike) -> Verdict:
@@ -89,7 +89,7 @@ def standardised_deviations(residuals: ArrayLike) -> Verdict:
     r = _series(residuals, FEWEST_RESIDUALS)
     classes = math.isqrt(len(r))
     counts = np.bincount(np.digitize(r, special.ndtri(np.arange(1, classes) / classes)), minlength=classes)
-    statistic = np.sum((counts - len(r) / classes) ** 2) * classes / len(r)
+    statistic = float(np.sum((counts - len(r) / classes) ** 2)) * classes / len(r)
     return _verdict("standardised deviations", statistic, special.chdtrc(classes - 1, statistic), classes - 1)
 
 

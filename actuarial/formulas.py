@@ -194,7 +194,7 @@ def _terms(formula: str) -> list[list[str]]:
     # To Formulaic x^2 is x crossed with itself, which would silently drop the square.
     text = _POWER.sub(lambda found: f"I({found[1]}**{found[2]})" if found[1] else found[0], formula)
     try:
-        parsed = Formula(text)
+        parsed = Formula.from_spec(text)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         raise InputError(f"The formula {formula!r} cannot be read. {_GRAMMAR}") from error
     if not isinstance(parsed, SimpleFormula) or not len(parsed) or not formula.strip():

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..actuarial.errors import FitError
 from ..config.loading import suggest
-from ..config.portfolio import Portfolio, PortfolioLaw, Reference
+from ..config.portfolio import Portfolio, PortfolioLaw
 from ..config.reference import TableSource
 from ..reports.portfolio_experience import curves_section, ratios_section
 from ..reports.portfolio_fit import chosen_section, comparison_section, cox_section
@@ -18,6 +18,7 @@ from .lives import lives_preflight, portfolio_lives
 from .lives_settings import check_cells_by, sources_of
 from .run import Run, once
 
+Range = tuple[int, int]
 SEXES = ("female", "male")
 FILES = {
     "models": "models.csv",
@@ -51,7 +52,8 @@ def portfolio_preflight(run: Run) -> None:
     block = _block(run)
     sources = sources_of(run, block.sources, "portfolio.source").values()
     undated = any(source.by_ages for source in sources)
-    formulas = {"portfolio.cox": block.cox}
+    _named(run)
+    formulas = {"portfolio.cox": block.cox or None}
     for name, model in block.models.items():
         key = f"portfolio.models.{name}"
         if isinstance(model, PortfolioLaw):
@@ -104,7 +106,8 @@ def portfolio_stage(run: Run) -> None:
         )
     chosen = _models(run, curves) if block.models else None
     _cox(run, chosen)
-    if chosen and run.study.table is None:
+    # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.
+    if chosen and run.study.table is None and "rates" in _tabulated(run, chosen):
         basis = portfolio_basis(run)
         run.export("table.csv", basis.rates)
         if getattr(block.models[chosen], "selection", None):
@@ -116,8 +119,8 @@ def portfolio_basis(
     run: Run,
     model: str | None = None,
     *,
-    ages: tuple[int, int] | None = None,
-    years: tuple[int, int] | None = None,
+    ages: Range | None = None,
+    years: Range | None = None,
     key: str = "portfolio.model",
 ) -> PortfolioBasis:
     """A candidate's tables, by default the chosen one's, on the ages and years observed unless others are given.
@@ -131,28 +134,25 @@ def portfolio_basis(
         raise run.refuse(key, f"the portfolio has no model {model!r}. {suggest(model, block.models)}")
     name: str = model or _ranked(run).json("choice")["name"]
     fit = _stands(_fits(run)[name], name)["fit"]
-    tables = run.inline(fitting.tabulate_fit, f"Tabulate {name}", fit=fit, ages=ages, years=years)
-    _stands(_accepted(run, tables, f"portfolio.models.{name}"), name)
+    tables = _stands(_accepted(run, _tabulated(run, name, ages, years), f"portfolio.models.{name}"), name)
     if "groups" in tables and name == _ranked(run).json("choice")["name"]:
         run.export("risk_groups.csv", tables["groups"])
     return PortfolioBasis(name, tables["rates"], tables["select"], fit)
 
 
 @once
-def portfolio_ae(run: Run, rates: Stored | None = None) -> Result:
-    """`ratios`, as `actual_to_expected` gives them: on the block's reference table, or on any frame of rates."""
+def portfolio_ae(run: Run) -> Result:
+    """`ratios` on the block's reference table, as `actual_to_expected` gives them."""
     block = _block(run)
-    if rates is None and block.reference is None:
+    if block.reference is None:
         raise run.refuse("portfolio", "actual against expected needs a table. Add `reference: SOURCE`.")
     measured = run.step(
         checks.measure_ratios,
         "Measure actual against expected",
         spells=portfolio_lives(run).spells,
-        rates=_reference_rates(run) if rates is None else dict.fromkeys(SEXES, rates),
+        rates=_reference_rates(run),
         by=block.by,
-        settings=block.reference
-        if rates is None and block.reference
-        else Reference(source=rates.name if rates else ""),
+        settings=block.reference,
     )
     return _accepted(
         run,
@@ -206,17 +206,27 @@ def _fits(run: Run) -> dict[str, Result]:
     return {name: _accepted(run, fits[name], f"portfolio.models.{name}") for name in models}
 
 
-@once
-def _ranked(run: Run) -> Result:
+def _tabulated(run: Run, name: str, ages: Range | None = None, years: Range | None = None) -> Result:
+    return run.inline(
+        fitting.tabulate_fit, f"Tabulate {name}", fit=_fits(run)[name]["fit"], ages=ages, years=years
+    )
+
+
+def _named(run: Run) -> tuple[str, str] | None:
+    """The candidate that the study names, and the key. The table's counts, as the record must say what was used."""
     block, table = _block(run), run.study.table
-    # The table's model comes first: the record of the choice must name what was in fact used.
     names = {"table.model": table and table.model, "portfolio.model": block.model}
     given = [(name, key) for key, name in names.items() if name and name in block.models]
     if len({name for name, _ in given}) > 1:
         raise run.refuse(
             "portfolio.model", f"table.model names another candidate, {given[0][0]}. Remove one of them."
         )
-    named = given[0] if given else None
+    return given[0] if given else None
+
+
+@once
+def _ranked(run: Run) -> Result:
+    block, named = _block(run), _named(run)
     return run.inline(
         fitting.rank_candidates,
         "Rank the candidates",

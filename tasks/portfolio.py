@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ..actuarial.errors import FitError
+from ..actuarial.errors import FitError, InputError
 from ..config.graduation import GraduationSettings
 from ..config.portfolio import Criterion, PortfolioLaw
 from .population import fallible
@@ -94,6 +94,10 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
             notes += [str(_about(sex, note)) for note in parts[sex].cautions(own)]
         except FitError as error:
             raise _about(sex, error) from None
+        if settings.classes and all(classes.limits is None for classes in parts[sex].groups.classes):
+            raise InputError(
+                "classes has no effect, as no numerical risk factor has more values than that. Remove it."
+            )
     fits = {sex: part.fit for sex, part in parts.items()}
     summary = {
         "lives": lives.count,

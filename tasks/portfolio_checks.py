@@ -182,10 +182,11 @@ def measure_ratios(
     from ..actuarial.survival.ratios import actual_to_expected
     from ..actuarial.table import MortalityTable
 
-    lives, tables = load_lives(spells), {}
-    for sex in set(lives.frame["sex"].unique()) & set(rates):
-        frame = rates[sex].frame()
-        whole = frame.filter(frame["group"].is_null()) if "group" in frame.columns else frame
-        tables[sex] = MortalityTable.from_frame(whole, sex=sex, name=settings.source_of(sex) or "")
+    lives = load_lives(spells)
+    tables = {
+        sex: MortalityTable.from_frame(stored.frame(), sex=sex, name=settings.source_of(sex) or "")
+        for sex, stored in rates.items()
+        if sex in lives.frame["sex"]
+    }
     standard = settings.credibility.model_dump()
     return {"ratios": actual_to_expected(lives, tables, by=by, year=settings.year, **standard)}

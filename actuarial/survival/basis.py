@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from ..arrays import Floats, Frame, Ints, as_polars
-from ..errors import InputError
+from ..errors import GraduantError, InputError
 from ..lives import Lives
 from ..table import MortalityTable
 from .fit import SurvivalFit, inclusive
@@ -62,8 +62,9 @@ class LawPart:
     ) -> Floats:
         if years is None and self.fit.model.trend:
             raise InputError("This model has a calendar trend. Say which years.")
+        alone = len(self.labels) == 1
         mu = self.fit.cell_hazards(self.groups.frame(sex), ages, years, duration, parameters)
-        if len(self.labels) == 1:
+        if alone:
             return mu
         shares = np.ones((1, len(ages))) if len(self.groups) == 1 else self._shares(sex, ages)
         return np.concatenate([np.sum(mu * shares[..., None], axis=-3, keepdims=True), mu], axis=-3)
@@ -87,7 +88,13 @@ class LawPart:
         return np.linalg.norm(whole[1:] - whole[0], axis=0) / nudge
 
     def cautions(self, lives: Lives) -> list[str]:
-        """The fit's own, and one if dividing a number into classes takes the table far from the fit."""
+        """The fit's own, and one if it has no table or if classes take the table far from the fit."""
+        years = None if self.fit.years is None else np.array(self.fit.years)
+        try:
+            for sex in self.sexes:
+                self.hazards(sex, inclusive(lives.ages), years, None, None)
+        except GraduantError as error:
+            return [*self.fit.notes, f"It cannot be made into a table. {error}"]
         banded = [classes for classes in self.groups.classes if classes.limits is not None]
         if not banded:
             return self.fit.notes

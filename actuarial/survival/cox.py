@@ -70,7 +70,7 @@ class _Partial:
             risk = np.exp(score)
             total = self._at_deaths(risk)
             means = np.array([self._at_deaths(risk * column) for column in self.matrix]) / total
-            hazard = self.sets.accrued(np.bincount(self.tie, weights / total))
+            hazard = self.sets.accrued(np.bincount(self.tie, weights / total).astype(float))
             hazard[self.dead] -= np.bincount(self.tie, weights * self.share / total)[self.tie]
             information = (self.matrix * (risk * hazard)) @ self.matrix.T - (means * weights) @ means.T
             value = float(np.sum(score[self.dead] - np.log(total)))

@@ -26,7 +26,7 @@ class RiskSets:
     def total(self, weights: Floats | None = None) -> Floats:
         arrive, depart = (np.bincount(at, weights, self.size + 1) for at in (self.joins, self.leaves))
         # Summed from the old end, so that the small risk sets there are not differences of large numbers.
-        return np.cumsum((depart - arrive)[:0:-1])[::-1]
+        return np.cumsum((depart - arrive)[:0:-1], dtype=float)[::-1]
 
     def accrued(self, steps: Floats) -> Floats:
         """For each spell, the sum of `steps` over the ages at which it is at risk."""
@@ -46,7 +46,7 @@ def _weighted(lives: Lives, amounts: bool) -> tuple[Lives, Floats]:
 def starting_age(lives: Lives) -> int:
     """The first whole age with enough lives at risk that one early death cannot drag a whole curve down."""
     ages = np.arange(lives.ages[0], lives.ages[1] + 1)
-    at_risk = RiskSets(lives, ages + INSTANT).total()
+    at_risk = RiskSets(lives, ages.astype(float) + INSTANT).total()
     return int(ages[np.argmax(at_risk >= min(ENOUGH_AT_RISK, at_risk.max() / 2))])
 
 

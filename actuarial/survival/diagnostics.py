@@ -49,7 +49,8 @@ def spent_parameters(fit: SurvivalFit, by: Sequence[str] = ()) -> dict[str, floa
     curve = 1 + len(model.law.age_terms) + len(model.law.own_terms)
     by_sex = sum(term.startswith(("sex[", "age:sex[")) and term.count("[") == 1 for term in model.terms)
     sexes = 2 if by_sex else 1
-    return {factor: reading(factor) for factor in by} | {
+    return {
+        **{factor: reading(factor) for factor in by},
         "age": curve,
         "age of one sex": (curve + by_sex) / sexes,
         "year": 1 + model.trend,
@@ -102,7 +103,7 @@ def residuals(counted: Tally, by: Sequence[str] = ()) -> pl.DataFrame:
     ordered = [*lives.clocks, *[DECILE] * lives.has("amount")]
     for dimension in dict.fromkeys([*ordered, *by]):
         labels, sums = counted.by(dimension)
-        parts = [(None, sums.sum(axis=1))]
+        parts: list[tuple[str | None, Floats]] = [(None, sums.sum(axis=1))]
         if dimension == "age" and len(counted.sexes) > 1:
             parts += zip(counted.sexes, np.moveaxis(sums, 1, 0), strict=True)
         for sex, part in parts:

@@ -184,7 +184,8 @@ class SurvivalFit:
     def root(self) -> Floats:
         """The Cholesky factor of `parameter_covariance`."""
         errors = np.sqrt(np.diag(self.parameter_covariance))
-        return errors[:, None] * np.linalg.cholesky(self.parameter_covariance / np.outer(errors, errors))
+        correlation = self.parameter_covariance / np.outer(errors, errors)
+        return errors[:, None] * np.linalg.cholesky(correlation).astype(float)
 
     def integrator(self, lives: Lives) -> Callable[[Spans], Floats]:
         """What gives H over spans of these lives."""
@@ -213,7 +214,8 @@ class SurvivalFit:
             key: np.array(saved[key]) for key in ("parameters", "parameter_covariance")
         }
         rebuilt |= {key: saved[key] and tuple(saved[key]) for key in ("ages", "years")}
-        return cls(**saved | rebuilt | {"model": SurvivalModel.from_json(saved["model"])})
+        rebuilt["model"] = SurvivalModel.from_json(saved["model"])
+        return cls(**saved | rebuilt)
 
     def __repr__(self) -> str:
         return (

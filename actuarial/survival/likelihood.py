@@ -16,6 +16,8 @@ from .model import Block, Placed
 # Matrices are kept between iterations up to this many numbers, and beyond it are built again each time.
 KEPT = 40_000_000
 MOST_ITERATIONS = 150
+# So many tiny steps in a row mean a wall, such as a hazard of zero.
+MOST_STALLS = 6
 SINGULAR = 1e-12
 
 
@@ -116,8 +118,8 @@ def spectrum(information: Floats) -> tuple[Floats, Floats, Floats]:
 def climb(function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None) -> Summit:
     """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit."""
     parameters, here, before = start, function(start), np.inf
-    step, iteration = np.zeros_like(start), 0
-    while here.finite and iteration < MOST_ITERATIONS:
+    step, iteration, stalls = np.zeros_like(start), 0, 0
+    while here.finite and iteration < MOST_ITERATIONS and stalls < MOST_STALLS:
         iteration += 1
         values, vectors, scale = spectrum(here.information)
         # Where the surface is not concave, the size of the curvature still gives a step uphill.
@@ -138,4 +140,5 @@ def climb(function: Callable[[Floats], Point], start: Floats, limits: Floats | N
         else:
             break
         parameters, here, before = parameters + length * step, there, gain
+        stalls = stalls + 1 if length < 1e-3 else 0
     return Summit("stuck", parameters, here.value, here.information, step, iteration)

@@ -93,7 +93,9 @@ def _measures(lives: Lives, row: Ints, actual: Any, expected: Floats, exposure: 
 
 
 def _sums(measures: list[Floats], codes: Ints, shape: tuple[int, ...]) -> Floats:
-    return np.array([np.bincount(codes, values, int(np.prod(shape))).reshape(shape) for values in measures])
+    return np.array(
+        [np.bincount(codes, values, int(np.prod(shape))).reshape(shape) for values in measures], float
+    )
 
 
 def tally(lives: Lives, integrator: Callable[[str | None, Lives], Integrator]) -> Tally:
@@ -130,6 +132,8 @@ def tally(lives: Lives, integrator: Callable[[str | None, Lives], Integrator]) -
 
 def on_table(table: MortalityTable, lives: Lives, year: int | None = None) -> Integrator:
     """A table's hazards: in `year` if that is given, and otherwise as the calendar runs. Select rates apply."""
+    if year is not None and table.years is None:
+        raise InputError("The table's rates are the same in every year, so year has no effect. Remove it.")
     running = year is None and table.years is not None and len(table.years) > 1
     if running and not lives.has("entry_time"):
         raise InputError(

@@ -224,3 +224,11 @@ def test_classes_too_coarse_for_the_large_amounts_are_reported(pensioners):
     fit = fit_law(lives, level="log(amount)")
     assert "Raise classes" in LawPart.of(fit, lives, 2).cautions(lives)[0]
     assert LawPart.of(fit, lives, 50).cautions(lives) == []
+
+
+def test_a_fit_with_too_many_groups_stands_but_has_no_table(pensioners):
+    lives = Lives.from_frame(pensioners.frame.with_columns(score=pl.col("amount").reverse()))
+    part = LawPart.of(fit_law(lives, level="log(amount) + log(score)"), lives, 30)
+    assert "900 risk groups" in part.cautions(lives)[0]
+    with pytest.raises(InputError, match="900 risk groups"):
+        FittedBasis([part], lives.ages, None).rates()
