@@ -31,14 +31,11 @@ def estimate(solution: Solution, *, notes: Sequence[str] = (), group: int = 0) -
     """The surface of one group, with standard errors where the fit was by likelihood."""
     problem, cells = solution.problem, solution.problem.cells
     by_likelihood = problem.loss == "likelihood"
-    covariance = solution.covariance() if by_likelihood and solution.converged else None
-    rows = []
-    for effect, slot in problem.slots.items():
-        errors = None
-        if covariance is not None:
-            own, basis = covariance[slot, slot], effect.basis
-            errors = np.sqrt(np.abs(own.diagonal() if basis is None else ((basis @ own) * basis).sum(axis=1)))
-        rows.append((effect.name, cells.levels[effect.axis], solution.values(effect), errors))
+    errors = solution.standard_errors() if by_likelihood and solution.converged else {}
+    rows = [
+        (each.name, cells.levels[each.axis], solution.values(each), errors.get(each))
+        for each in problem.slots
+    ]
     if not solution.converged:
         notes = [*notes, f"The solver stopped after {solution.steps} steps without reaching a maximum."]
 

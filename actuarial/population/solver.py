@@ -90,6 +90,11 @@ class _Metric:
         scaled -= self.barred @ (self.barred.T @ scaled)
         return self.scale * lapack.dpotrs(self.factor, scaled, lower=True)[0]
 
+    def variances(self) -> Floats:
+        """The diagonal of `inverse`, at a third of its cost."""
+        root = lapack.dtrtri(self.factor, lower=True)[0]
+        return (np.einsum("ij,ij->j", root, root) - (self.barred**2).sum(axis=1)) * self.scale**2
+
     def inverse(self) -> Floats:
         lower = lapack.dpotri(self.factor, lower=True)[0]
         result = lower + lower.T - self.barred @ self.barred.T
@@ -117,6 +122,16 @@ class Solution:
     def covariance(self) -> Floats:
         """The inverse of the observed (and penalised) information, under the constraints."""
         return self.metric.inverse()
+
+    def standard_errors(self) -> dict[Effect, Floats]:
+        """Each effect's standard error at each level of its axis."""
+        variances, errors = self.metric.variances(), {}
+        for effect, slot in self.problem.slots.items():
+            own, basis = variances[slot], effect.basis
+            if basis is not None:
+                own = ((basis @ self.covariance()[slot, slot]) * basis).sum(axis=1)
+            errors[effect] = np.sqrt(np.abs(own))
+        return errors
 
     def dimension(self, share: Floats | None = None) -> float:
         """Free parameters, or the trace of the hat matrix if penalised or over a `share` of the cells."""

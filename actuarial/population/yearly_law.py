@@ -1,7 +1,12 @@
-"""A law of mortality fitted to each year, whose parameters become time series."""
+"""A law of mortality fitted to each year, whose parameters become time series.
+
+Makeham's constant and Beard's factor are 0 in many years, where their logarithms have no estimate. So they
+are kept on their own scale, on which a year at that boundary is an ordinary point of the series.
+"""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,6 +21,16 @@ from .fit import Estimate, coefficient_frame
 from .surface import Surface
 
 Law = Literal["gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"]
+BOUNDED = {"makeham": "makeham_constant", "beard": "beard_factor"}
+# What each law becomes at its boundaries.
+SIMPLER = {
+    "makeham": ("gompertz",),
+    "beard": ("gompertz",),
+    "makeham_perks": ("perks",),
+    "makeham_beard": ("makeham", "beard", "gompertz"),
+}
+# A term whose score is under this many standard deviations would add nothing to the likelihood.
+NEGLIGIBLE_SCORE = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,26 +40,22 @@ class YearlyLaw(Surface):
     law: str
 
     def predictor(self, years: Ints, period: Floats, cohort: Floats | None, clock: Floats) -> Floats:
-        terms = dict(zip(self.index_names, np.moveaxis(period, -2, 0), strict=True))
-        return np.log(np.swapaxes(law_hazard(self.law, terms, self.ages), -1, -2))
+        return np.log(np.swapaxes(_hazard(self.law, np.moveaxis(period, -2, 0), self.ages), -1, -2))
 
 
 def yearly_law(experience: Experience, weights: Floats, *, law: Law = "gompertz") -> Estimate:
-    """Each year by Poisson likelihood, on the age label x."""
-    names, fitted = CLASSICAL[law], weights.any(axis=0)
+    """Each year by Poisson likelihood, on the age label x. A projected constant or factor stops at 0."""
+    names, fitted = tuple(BOUNDED.get(term, term) for term in CLASSICAL[law]), weights.any(axis=0)
     estimates, errors = np.full((2, len(names), len(experience.years)), np.nan)
     for column in np.flatnonzero(fitted):
         year = int(experience.years[column])
         try:
-            curve = graduate(
-                experience.subset(years=(year, year)), law, calendar="separate", weights=weights[:, [column]]
+            found = _one_year(
+                experience.subset(years=(year, year)).as_kind("central"), weights[:, [column]], law
             )
         except FitError as error:
             raise FitError(f"In {year}: {error}") from None
-        estimates[:, column], errors[:, column] = (
-            curve.coefficients["estimate"],
-            curve.coefficients["standard_error"],
-        )
+        estimates[:, column], errors[:, column] = found
     surface = YearlyLaw(
         ages=experience.ages,
         years=experience.years,
@@ -57,4 +68,54 @@ def yearly_law(experience: Experience, weights: Floats, *, law: Law = "gompertz"
         (name, experience.years[fitted], estimates[n, fitted], errors[n, fitted])
         for n, name in enumerate(names)
     ]
-    return Estimate(surface, float(len(names) * fitted.sum()), coefficient_frame(rows))
+    notes = tuple(
+        f"{name} is at its boundary, 0, in {count} of {fitted.sum()} years."
+        for name, count in zip(names, (estimates == 0).sum(axis=1), strict=True)
+        if count
+    )
+    return Estimate(surface, float(len(names) * fitted.sum()), coefficient_frame(rows), notes=notes)
+
+
+def _hazard(law: str, values: Floats, ages: Ints) -> Floats:
+    with np.errstate(divide="ignore"):
+        terms = {
+            term: np.log(np.maximum(value, 0)) if term in BOUNDED else value
+            for term, value in zip(CLASSICAL[law], values, strict=True)
+        }
+    return np.asarray(law_hazard(law, terms, ages), dtype=float)
+
+
+def _one_year(year: Experience, weights: Floats, law: str) -> tuple[Floats, Floats]:
+    """Estimates and standard errors. A simpler law stands in only where the missing terms would not help."""
+    try:
+        return _fitted(year, weights, law, law)
+    except FitError:
+        for simpler in SIMPLER.get(law, ()):
+            with suppress(FitError):
+                found = _fitted(year, weights, simpler, law)
+                if _at_boundary(year, weights, law, *found):
+                    return found
+        raise
+
+
+def _fitted(year: Experience, weights: Floats, simpler: str, law: str) -> tuple[Floats, Floats]:
+    rows = graduate(year, simpler, calendar="separate", weights=weights).coefficients
+    found = {
+        term: (np.exp(value), np.exp(value) * error) if term in BOUNDED else (value, error)
+        for term, value, error in rows.select("term", "estimate", "standard_error").iter_rows()
+    }
+    estimates, errors = np.transpose([found.get(term, (0.0, np.nan)) for term in CLASSICAL[law]])
+    return estimates, errors
+
+
+def _at_boundary(year: Experience, weights: Floats, law: str, estimates: Floats, errors: Floats) -> bool:
+    used = weights[:, 0] > 0
+    mu = _hazard(law, estimates, year.ages[used])
+    weight, deaths, expected = weights[used, 0], year.deaths[used, 0], year.exposure[used, 0] * mu
+    for place in np.flatnonzero(np.isnan(errors)):
+        slope = _hazard(law, estimates + 1e-8 * (np.arange(len(errors)) == place), year.ages[used]) / mu - 1
+        if weight @ (slope * (deaths - expected)) > NEGLIGIBLE_SCORE * np.sqrt(
+            weight @ (slope**2 * expected)
+        ):
+            return False
+    return True
