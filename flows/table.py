@@ -21,22 +21,8 @@ from .table_base import (
     portfolio_cells,
     table_base,
     table_block,
-    table_closure,
     table_trend,
 )
-
-__all__ = [
-    "closure_counts",
-    "finished_select",
-    "finished_table",
-    "table_base",
-    "table_closure",
-    "table_preflight",
-    "table_reserve",
-    "table_stage",
-    "valuation_year",
-    "value_settings",
-]
 
 USUAL_INTEREST = 0.01
 
@@ -102,6 +88,8 @@ def finished_table(run: Run) -> Stored:
         base_year=rates.base_year,
         quality=run.study.quality.of("table"),
     )
+    if not checked.frame("flagged").is_empty():
+        run.export("table_flags.csv", checked["flagged"])
     run.gate(checked, "the table", chapter="table")
     return checked["table"]
 
@@ -318,7 +306,7 @@ def _life_tables(run: Run) -> None:
 def _variant(run: Run, label: str, held: dict[str, Any] | None = None) -> Run:
     changes = table_block(run).variants()[label]
     try:
-        other = run.variant({"table.sensitivities": None} | (held or {}) | changes)
+        other = run.variant((held or {}) | changes)
     except InputError as error:
         raise _blamed(run, label, error) from None
     if other.study.table is None or _only_life_tables(other):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..config.closures import ClosureSettings, Flat, Kannisto
+from ..config.closures import Kannisto
 from ..config.loading import suggest
 from ..config.table import Table, for_sex
 from ..tasks.step import Stored
@@ -67,13 +67,6 @@ def table_base(run: Run) -> Base:
         mend = suggest(block.model, names) if names else "Add it under population.models or portfolio.models."
         raise run.refuse("table.model", f"there is no model {block.model!r}. {mend}")
     return Base("population" if block.model in of_population else "portfolio", block.model)
-
-
-def table_closure(run: Run) -> ClosureSettings:
-    """The closure of a model's rates: the study's, or the default."""
-    if (closure := table_block(run).closure) is not None:
-        return closure
-    return Flat(method="flat") if run.study.table and _is_law(run) else Kannisto(method="kannisto")
 
 
 def _is_law(run: Run) -> bool:

@@ -20,12 +20,14 @@ def life_table_section(result: Result) -> Section:
     observed = rows["rates"][0] == "observed"
     parts: dict[Any, Any] = rows.partition_by("sex", "group", "basis", "year", as_dict=True)
     tables, marks, headlines = [], [], []
+    start = max(part["age"][0] for part in parts.values())
     for (sex, group, basis, year), part in parts.items():
         label = ", ".join(
             filter(None, (sex, group, year and (f"born {year}" if basis == "cohort" else str(year))))
         )
         finest = part.filter(form=part["form"][0])
-        marks.append(Line(label, finest["age"], finest["l"]))
+        if (later := finest.filter(finest["age"] >= start)).height and later["l"][0] > 0:
+            marks.append(Line(label, later["age"], later["l"] / later["l"][0]))
         abridged = part.filter(form="abridged").select(_COLUMNS)
         table = Table(
             f"Abridged {basis} life table", abridged, _FORMATS, {name: name for name in _COLUMNS[2:]}
@@ -51,11 +53,12 @@ def life_table_section(result: Result) -> Section:
         ),
         *(Verdict(note, "warn") for note in result.json("notes")[:MOST_TABLES]),
         chart(
-            "Survivors",
-            "Each curve starts with 100,000 lives at its first age. The further right it falls, the longer they live.",
+            f"Survival from age {start}",
+            "The further right a curve falls, the longer they live.",
             marks[:MOST_CURVES],
             x="Age",
-            y="Lives",
+            y="Still alive",
+            percent_y=True,
         ),
         *tables[:MOST_TABLES],
     ]

@@ -78,6 +78,11 @@ def table_section(
 ) -> Section:
     rows, attention = table.frame(), list(notes)
     blocks: list[Block] = [Text(_recipe(settings, base, rows)), *_closure(closed, year)]
+    if settings.closure is None and (extended := closed.frame("joins").drop_nulls("closure")).height:
+        attention.append(
+            f"The study names no closure, so the rates above age {extended['join_age'].min()} follow "
+            f"{extended['closure'][0]}. Choose one under table.closure."
+        )
     if rows["year"].n_unique() > 1:
         blocks.append(_improvements(rows, year))
     if ratings:
@@ -344,9 +349,10 @@ def sensitivity_section(rows: Stored, settings: Values) -> Section:
         shown = shown.with_columns(pl.Series("measure", map(_measure, shown["measure"])))
         blocks.append(
             Table(
-                "Each change on its own, valued on the same day. Every age and measure is in sensitivities.csv",
-                without_empty(shown.drop("version", "select", "failure"), "group"),
+                f"Each change on its own, at age {main['age'].max()} on the same day. See also sensitivities.csv",
+                without_empty(shown.drop("version", "select", "age", "failure"), "group"),
                 {"central": ",.3f", "value": ",.3f", "change": "+,.3f", "relative_change": "+.2%"},
+                {"relative_change": "In %"},
             )
         )
     moved = found.group_by("sensitivity", maintain_order=True).agg(pl.col("change").abs().max())

@@ -299,7 +299,7 @@ def predict_next_year(
 def check_table(
     versions: Mapping[str, Result], joins: Stored, base_year: int | None, quality: Quality
 ) -> Outputs:
-    """Run the table suite on every version. `table` hands on the second-order rates that were checked."""
+    """Run the table suite on every version. `flagged` lists the failing cells; `table` hands on the rates."""
     import polars as pl
 
     from ..actuarial.finishing.measures import cell_measures
@@ -315,4 +315,8 @@ def check_table(
     )
     key = ["version", "sex", "group", "age", "year", "duration"]
     checked = check("table", cell_measures(rates, base_year), quality, key=key)
-    return {"quality": checked.results, "table": versions["second_order"]["table"]}
+    return {
+        "quality": checked.results,
+        "flagged": checked.failures,
+        "table": versions["second_order"]["table"],
+    }

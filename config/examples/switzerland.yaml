@@ -62,4 +62,5 @@ table:
   sensitivities:
     table.model: [lee_carter]
     table.closure.join_age: [90]
+    table.closure.blend: [5]
     table.values.interest: [0.02]

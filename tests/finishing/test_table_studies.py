@@ -198,6 +198,7 @@ def test_a_warning_blocks_when_the_study_says_so(study):
     rough = NATION + "table: {closure: {method: denuit_goderniaux, join_age: 70}, last_year: 2030}"
     warned = study(rough)
     assert column(warned.csv("quality.csv"), "status", rule="no_jump_at_join") == ["warned"]
+    assert set(column(warned.csv("table_flags.csv"), "age", rule="no_jump_at_join")) == {71}
     assert any("outlive the table" in note for note in warned.record["attention"])
     blocked = study(rough, "quality.rules.table.no_jump_at_join.action=block", expect=1)
     assert "table.no_jump_at_join blocks the table" in blocked.output
