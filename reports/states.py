@@ -105,7 +105,7 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
         Text(
             f"Where a life that is {state} at {clock} {start:.4g} will be. Aalen-Johansen's estimate assumes no shape "
             "for the intensities; Kolmogorov's equations use the fitted ones. They part where the fit is poor, or "
-"where duration matters and the lives observed are newer to their states than this life would be."
+            "where duration matters and the lives observed are newer to their states than this life would be."
         )
     ]
     attention = []
