@@ -116,10 +116,9 @@ def observed_life_table(
         died, lived = np.add.reduceat(counts, rows, axis=1)
     if not died[-1] > 0:
         raise InputError("A life table needs some deaths. Choose another year.")
-    shares = [
-        (fractions or {}).get(age, a)
-        for age, a in zip(ages[rows], default_fractions(ages[rows]), strict=True)
-    ]
+    shares = default_fractions(ages[rows])
+    for age, share in (fractions or {}).items():
+        shares[ages[rows] == age] = share
     return life_table(ages[rows], died / lived, fractions=shares)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
@@ -44,7 +44,7 @@ class ClosureSettings(Settings):
         """The closure for one sex. `observed` is used where `needs_counts`."""
         from ..actuarial.finishing.closures import closure
 
-        options = {
+        options: dict[str, Any] = {
             key: value.get(sex) if isinstance(value, dict) else value
             for key, value in self.model_dump().items()
         }

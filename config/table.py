@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
 from .base import Age, AgeRange, Settings, Sex, Year
 from .closures import AnyClosure
-
-T = TypeVar("T")
 
 
 def _plausible(rate: float) -> float:
@@ -26,11 +24,9 @@ SourceBySex = str | Annotated[dict[Sex, str], Field(min_length=1)]
 LivesByAge = Annotated[dict[Age, PositiveFloat], Field(min_length=1)]
 
 
-def for_sex(setting: T | dict[Sex, T], sex: str | None) -> T | None:
+def for_sex(setting: Any, sex: str | None) -> Any:
     """A setting that is given once, or for each sex; None where that sex is left out."""
-    if isinstance(setting, dict) and set(setting) <= {"male", "female"}:
-        return setting.get(sex)  # pyright: ignore[reportArgumentType]
-    return setting  # pyright: ignore[reportReturnType]
+    return setting.get(sex) if isinstance(setting, dict) and set(setting) <= {"male", "female"} else setting
 
 
 def _one_of(settings: Settings, *keys: str) -> None:

@@ -82,7 +82,7 @@ def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:
     """One sex's rows of the frame that is given for it. A row without a sex holds for both."""
     import polars as pl
 
-    if sex in frames:
+    if sex is not None and sex in frames:
         rows = frames[sex].frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
         if rows.height:
             return rows.with_columns(sex=pl.lit(sex))

@@ -71,12 +71,12 @@ class Closure(ABC):
 
 def open_ages(table: MortalityTable) -> Ints:
     """The ages below the first at which q is 1."""
-    certain = np.isinf(table.mu).any(axis=1)
-    if certain[0]:
+    certain = np.flatnonzero(np.isinf(table.mu).any(axis=1))
+    if 0 in certain:
         raise InputError(
             f"The table starts with q = 1, at age {table.ages[0]}. Check its rates and their unit."
         )
-    return table.ages[: certain.argmax()] if certain.any() else table.ages
+    return table.ages[: certain[0]] if certain.size else table.ages
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

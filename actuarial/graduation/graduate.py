@@ -90,7 +90,7 @@ def graduate(
 
 def has_pair(options: dict[str, Any]) -> bool:
     """Whether a setting is given for age and for year."""
-    return any(np.size(options.get(key)) == 2 for key in ("intervals", "lambdas", "order", "degree"))
+    return any(np.size(options.get(key, 0)) == 2 for key in ("intervals", "lambdas", "order", "degree"))
 
 
 def _default_link(model: str, estimator: Estimator) -> Link:
@@ -181,6 +181,7 @@ def _assemble(
         mu=mu,
         log_mu_se=np.sqrt(np.maximum(variance, 0) * dispersion) * hazard_slope(eta, whole.link) / mu,
         expected=whole.expected(mu[fitted], data.deaths, data.exposure),
+        weights=whole.weights,
         deviance=whole.deviance(mu[fitted]),
         log_likelihood=whole.log_likelihood(mu[fitted]),
         parameters=parameters,

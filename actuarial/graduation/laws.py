@@ -102,7 +102,7 @@ def _powers(values: Ints, count: int) -> tuple[Floats, Floats]:
     return np.vander((values - centre) / half, count, increasing=True), raw
 
 
-def _regress(design: Floats, objective: Objective) -> Floats:
+def _regress(design: Numbers, objective: Objective) -> Numbers:
     eta, weights = (cells.ravel() for cells in objective.start())
     return np.linalg.lstsq(design * np.sqrt(weights)[:, None], eta * np.sqrt(weights))[0]
 
@@ -178,7 +178,9 @@ def _heligman_pollard(objective: Objective, ages: Ints) -> Form:
 
 def _jacobian(function: Callable[[Numbers], Numbers], point: Floats) -> Floats:
     """Derivatives by a complex step, which are exact to rounding."""
-    return np.stack([function(point + 1e-30j * unit).imag.ravel() / 1e-30 for unit in np.eye(len(point))], 1)
+    return np.stack(
+        [np.imag(function(point + 1e-30j * unit)).ravel() / 1e-30 for unit in np.eye(len(point))], 1
+    )
 
 
 def _descend(form: Form, objective: Objective, point: Floats) -> tuple[float, Floats, bool]:

@@ -42,6 +42,7 @@ class Graduation:
     mu: Floats
     log_mu_se: Floats
     expected: Floats
+    weights: Floats
     deviance: float
     log_likelihood: float
     parameters: float

@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from graduant.actuarial.errors import FitError, InputError
 from graduant.actuarial.experience import Experience
+from graduant.actuarial.graduation.adherence import graduation_tests
 from graduant.actuarial.graduation.graduate import graduate
 from graduant.actuarial.graduation.local import average_weights
 from graduant.actuarial.graduation.splines import spline_axis, whittaker
@@ -230,6 +231,17 @@ def test_van_broekhoven_is_a_savitzky_golay_filter():
 
     wanted = savgol_filter(np.log(CURVE.rates[:, 0]), 11, 2, mode="interp")
     assert np.log(graduate(CURVE, "van_broekhoven").mu[:, 0]) == pytest.approx(wanted)
+
+
+def test_the_tests_of_fit_pass_a_true_model_and_fail_a_wrong_one():
+    data = counts(np.tile(G[:, None], 12), seed=5)
+    true = graduation_tests(graduate(data, "gompertz", calendar="separate"))
+    assert true.height == 60 and (~true["passed"]).sum() <= 6
+    assert set(true.filter(test="chi-squared")["degrees"]) == {41 - 2}
+    straight = graduate(CURVE, "gompertz")
+    wrong = {row["test"]: row for row in graduation_tests(straight).to_dicts()}
+    assert wrong["chi-squared"]["statistic"] == pytest.approx(straight.deviance)
+    assert not any(wrong[test]["passed"] for test in ("chi-squared", "runs", "lag-1 autocorrelation"))
 
 
 def test_cells_without_deaths_are_fitted_as_they_are_or_counted():
