@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -84,11 +85,10 @@ def read_causes(
         "row",
         *(label.alias(field) for field, label in labels.items()),
         *(pl.col(column).alias(factor) for factor, column in factors.items()),
-        *(_figures(table, column).alias(f"_{at}") for at, column in enumerate(headers)),
         exposure=exposure,
         _marked=marked,
     ).collect()
-    rows = _unpivoted(carried, table, across, headers)
+    rows = _with_deaths(carried, table, across, headers)
     for field in ("year", "sex"):
         if fixed.get(field) is not None and field in rows.columns:
             _agrees(rows, table, field, str(fixed[field]))
@@ -162,18 +162,36 @@ def _figures(table: Table, column: str, zero: tuple[str, ...] = _ZERO) -> pl.Exp
     return numbers(table, column, zero=zero, blank=blank).required(table, "a number", allow_blank=True)
 
 
-def _unpivoted(rows: pl.DataFrame, table: Table, across: str | None, headers: list[str]) -> pl.DataFrame:
+def _with_deaths(rows: pl.DataFrame, table: Table, across: str | None, columns: list[str]) -> pl.DataFrame:
+    """Give each row its deaths; a wide table gets a row for each of its columns."""
     if across is None:
-        return rows.rename({"_0": "deaths"}) if headers else rows.with_columns(deaths=1.0)
-    columns = [f"_{at}" for at in range(len(headers))]
-    labels = [table.header[table.columns.index(column)] for column in headers]
+        deaths = table.frame.select(_figures(table, columns[0])).collect().to_series() if columns else 1.0
+        return rows.with_columns(deaths=deaths)
+    labels = [table.header[table.columns.index(column)] for column in columns]
     if across == "sex":
         labels = [sex_of(label, table.options) or "total" for label in labels]
+    # Typed as one column, the counts settle their decimal mark together.
+    cells = table.frame.select("row", *columns).collect()
+    stacked = pl.concat(
+        cells.select("row", _at=pl.lit(at), deaths=column) for at, column in enumerate(columns)
+    )
+    numeric = frozenset(["deaths"] if table.stored_numbers >= set(columns) else [])
+    whole = replace(
+        table, frame=stacked.drop("_at").lazy(), header=["deaths"], columns=["deaths"], stored_numbers=numeric
+    )
+    typed = numbers(whole, "deaths", zero=_ZERO, blank=_WITHHELD)
+    if (wrong := stacked.filter(typed.unreadable)).height:
+        row, at, text = wrong.row(0)
+        raise InputError(
+            f"{table.name}, row {row}: the column {columns[at]!r} has {text[:40]!r}, where a number is needed. Correct "
+            "the cell, or list the column under `ignore` if it does not hold deaths."
+        )
     # A row without any figure is a heading.
-    rows = rows.filter(pl.any_horizontal(pl.col(columns).is_not_null()))
-    kept = [column for column in rows.columns if column not in columns]
-    rows = rows.unpivot(columns, index=kept, variable_name=across, value_name="deaths")
-    return rows.with_columns(pl.col(across).replace_strict(columns, labels))
+    stacked = stacked.filter(pl.col("deaths").count().over("row") > 0)
+    stacked = stacked.select(
+        "row", pl.col("_at").replace_strict(range(len(labels)), labels).alias(across), deaths=typed.value
+    )
+    return rows.join(stacked, on="row", maintain_order="left_right")
 
 
 def _agrees(rows: pl.DataFrame, table: Table, field: str, value: str) -> None:

@@ -20,7 +20,9 @@ DAYS_A_YEAR = 365.242
 UNLISTED = "\0"
 """Stands for a state that the study does not declare, whose text is not kept."""
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_A_YEAR}
-_HAPPENED = dict.fromkeys(("1", "true", "yes", "y"), True) | dict.fromkeys(("0", "false", "no", "n"), False)
+_HAPPENED: dict[str, bool] = {
+    word: at < 4 for at, word in enumerate(("1", "true", "yes", "y", "0", "false", "no", "n"))
+}
 
 
 def code_of(text: str) -> str:

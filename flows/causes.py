@@ -219,11 +219,12 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
 def _plan(run: Run) -> Plan:
     block, source = _block(run), _source(run)
     shared = block.model_dump(include={"rest", "ill_defined", "sexes", "years", "age_groups", "pool_years"})
+    plan = Plan(block.cause_groups, factors=_factors(run), **shared)
     if isinstance(source, LivesSource):
-        layout = {"records": True, "portfolio": True}
-    else:
-        layout = source.model_dump(include={"records", "subtotals", "rest_from_total"})
-    return Plan(block.cause_groups, factors=_factors(run), **shared, **layout)
+        return replace(plan, records=True, portfolio=True)
+    return replace(
+        plan, records=source.records, subtotals=source.subtotals, rest_from_total=source.rest_from_total
+    )
 
 
 def _tabulated(run: Run, plan: Plan, label: str) -> Result:

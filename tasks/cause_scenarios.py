@@ -116,9 +116,8 @@ def cause_dependence(
         settings.causes or deaths.sort("d", descending=True, maintain_order=True)["cause"].head(2).to_list()
     )
     copulas: list[tuple[Family, float]] = [("independence", 0.0)]
-    copulas += [
-        (family, tau) for family in dict.fromkeys(settings.copulas) for tau in sorted(set(settings.tau))
-    ]
+    for family in settings.copulas:
+        copulas += [(family, tau) for tau in sorted(set(settings.tau)) if (family, tau) not in copulas]
     try:
         rows = pl.concat(
             eliminate_cause(rates, causes, factor=settings.factor, family=family, tau=tau, ages=ages)

@@ -113,7 +113,7 @@ def _tests(
 
     from ..actuarial.fit_tests import chi_squared, pooled_residuals
 
-    tests, extra = [], fit.coefficients["term"].str.starts_with("in_state").sum()
+    tests, extra = [], sum(term.startswith("in_state") for term in fit.coefficients["term"])
     if law:
         cells = fit.cells.filter(pl.col("duration").is_null())
         residuals = pooled_residuals(cells["start"], cells["events"], cells["expected"])["residual"]

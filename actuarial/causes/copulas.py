@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -100,10 +100,10 @@ class Gaussian:
         from scipy.optimize import brentq
         from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-        def surviving(score: float) -> Floats:
+        def surviving(score: Any) -> Floats:
             return ndtr((score - self.shift) / self.spread)
 
-        def gap(score: float, others: Floats, target: float) -> float:
+        def gap(score: Any, others: Floats, target: float) -> float:
             return float(others @ surviving(score)) - target
 
         causes = np.arange(crude.shape[1])
@@ -144,7 +144,7 @@ def _frank_theta(tau: float) -> float:
         debye = quad(lambda t: t / np.expm1(t), 0, theta)[0] / theta
         return 1 - 4 * (1 - debye) / theta - tau
 
-    return np.float64(brentq(gap, tau, 50))
+    return brentq(gap, tau, 50, full_output=True)[0]
 
 
 def eliminate_cause(

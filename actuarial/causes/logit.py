@@ -133,7 +133,7 @@ class CauseFit:
             strata = strata.select(data.strata.columns).sort(data.strata.columns)
         grid = CauseGrid(strata, data.ages, data.widths, data.causes)
         matrix = _matrix(self.design, _covariates(grid, data))
-        odds = np.zeros(matrix.shape[0])
+        odds = np.zeros(np.prod(grid.shape))
         for part, wanted in zip(self.parts, _split(grid, self.possible), strict=False):
             rows = np.flatnonzero(wanted)
             odds[rows] = np.exp(np.minimum(part.solution.predict(matrix[rows]), 300))
@@ -270,7 +270,10 @@ def factor_effects(experience: CauseExperience, factors: Sequence[str]) -> tuple
             ratios.append(pl.DataFrame(columns | {k: np.exp(v) for k, v in ends.items()}, nan_to_null=True))
     if not ratios:
         raise InputError("The effect of a factor needs deaths at two or more of its levels.")
-    return pl.concat(ratios), pl.DataFrame(tests, {"factor": pl.String} | TEST_COLUMNS)
+    occurring = [cause for at, cause in enumerate(causes) if fit.possible[:, at].any()]
+    return pl.concat(ratios).filter(pl.col("cause").is_in(occurring)), pl.DataFrame(
+        tests, {"factor": pl.String} | TEST_COLUMNS
+    )
 
 
 def _part(rows: np.ndarray, matrix: csr_array, counts: Counts, method: Method) -> Part:
@@ -288,7 +291,7 @@ def _split(grid: CauseGrid, possible: Bools) -> tuple[Bools, Bools]:
 
 def _covariates(grid: CauseGrid, fitted: CauseGrid) -> pl.DataFrame:
     first = fitted.strata["year"].min()
-    middles = grid.ages + np.where(np.isinf(grid.widths), 5, grid.widths / 2)
+    middles = grid.ages.astype(float) + np.where(np.isinf(grid.widths), 5, grid.widths / 2)
     return grid.rows(mid_age=middles[:, None]).with_columns(
         pl.col("cause").cast(pl.Enum(grid.causes)),
         pl.col("age").replace_strict(grid.ages, grid.labels, return_dtype=pl.Enum(grid.labels)),

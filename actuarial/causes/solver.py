@@ -27,7 +27,7 @@ class Counts:
     poisson: bool = False
 
     def by_cell(self, values: Floats) -> Floats:
-        return np.bincount(self.cell, values, len(self.size))
+        return np.bincount(self.cell, values, len(self.size)).astype(float)
 
     @property
     def survivors(self) -> Floats:

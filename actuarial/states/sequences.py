@@ -93,7 +93,7 @@ def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         .then(_before(transient) & (~pl.col("enters") | ended))
         .otherwise((pl.col("from") == _before(pl.col("state"))) & (~ended | layout.has_start)),
         in_order=((pl.col("at") >= pl.col("opening")) & (gap >= 0).fill_null(True)).fill_null(True),
-        has_entry=pl.col("opening").is_not_null() | ~pl.col("readable"),
+        has_entry=pl.col("opening").is_not_null(),
         unclosed=_LAST & transient & (_MOVES | pl.col("enters")),
         afresh=_FIRST | returns,
     )
@@ -115,17 +115,19 @@ def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         pl.col(name).is_not_null() & (pl.col(name) == pl.col(name).first().over("life")) for name in layout.by
     ]
     steady = (pl.col("zero") - pl.col("zero").first().over("life")).abs() < 1e-9
-    return rows.with_columns(
+    rows = rows.with_columns(
         plausible=pl.all_horizontal(
             on_clock,
             timely,
             (pl.col("duration") >= 0).fill_null(True),
             steady.fill_null(~pl.col("has_entry")),
-        )
-        | ~pl.col("readable"),
+        ),
         has_end=~pl.col("unclosed") | (layout.end is not None),
         classed=pl.all_horizontal(pl.lit(True), *unchanged),
-    ).with_columns(pl.col(FLAGS).fill_null(False))
+    )
+    # What seems to follow from a row that cannot be read would only mislead.
+    garbled = ~(pl.col("readable") & pl.col("listed")).all().over("life")
+    return rows.with_columns(pl.col(FLAGS[2:]).fill_null(False) | garbled)
 
 
 def _rank(layout: Layout) -> pl.Expr:

@@ -11,7 +11,7 @@ import polars as pl
 from ...actuarial.arrays import Floats
 from . import population
 
-YEARS = np.arange(2010, 2025)
+YEARS = range(2010, 2025)
 STARTS = np.array([0, 1, *range(5, 100, 5)])
 # By code: its chapter; its log weight at ages 0, 20, 50, 75 and 100; the yearly trend; and what males add.
 CODES = {

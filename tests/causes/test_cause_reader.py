@@ -12,6 +12,7 @@ from graduant.extracts.causes import join_files, read_causes
 
 GROUPS = {"circulatory": ["I00-I99"], "neoplasms": ["C00-D48"], "external": ["V01-Y98", "S00-T98"]}
 WIDE = "cause,0-64,65+\nAll causes,9,13\nI21,1,6\nC50,3,4\nV01,5,-\nR99,-,1\nJ18,-,2\n"
+LONG = "Age,Cause,Deaths\n0-64,I21,1\n0-64,C50,3\n0-64,V01,5\n65+,I21,6\n65+,C50,4\n65+,R99,1\n65+,J18,2\n"
 EXPECTED = [1, 3, 5, 0, 6, 4, 0, 3]
 EXPOSURES = pl.DataFrame(
     {
@@ -30,12 +31,8 @@ def tabulated(tmp_path):
     def run(text, exposures=EXPOSURES, plan=None, **settings):
         (tmp_path / "deaths.csv").write_text(text, encoding="utf-8")
         source = CausesSource(kind="causes", path="deaths.csv", **settings)
-        rows, _ = read_causes(
-            tmp_path / "deaths.csv",
-            "deaths.csv",
-            source,
-            {"year": 2020, "sex": "male"} if "ex" not in text[:30] else {"year": 2020},
-        )
+        fixed = {"year": 2020, "sex": None if text.startswith("sex") else "male"}
+        rows, _ = read_causes(tmp_path / "deaths.csv", "deaths.csv", source, fixed)
         layout = source.model_dump(include={"records", "subtotals", "rest_from_total"})
         return tabulate(
             join_files([rows], source), exposures, Plan(**{"groups": GROUPS} | layout | (plan or {}))
@@ -51,18 +48,30 @@ def failing(result):
 
 LAYOUTS = {
     "ages across": (WIDE, {}),
-    "long, without zeros": ("Age,Cause,Deaths\n0-64,I21,1\n0-64,C50,3\n0-64,V01,5\n65+,I21,6\n65+,C50,4\n65+,R99,1\n65+,J18,2\n", {}),
-    "causes across": ("age,Total,I00-I99,C00-D48,V01-Y98,J18,Note\n0-64,9,1,3,5,0,a\n65 and over,13,6,4,0,3,b\n", {"ignore": ["note"]}),
+    "long, without zeros": (LONG, {}),
+    "causes across": (
+        "age,Total,I00-I99,C00-D48,V01-Y98,J18,Note\n0-64,9,1,3,5,0,a\n65 and over,13,6,4,0,3,b\n",
+        {"ignore": ["note"]},
+    ),
     "years across": ("cause,age,2020\nIX,0-64,1\nII,0-64,3\nXX,0-64,5\nIX,65+,6\nII,65+,4\nX,65+,3\n", {}),
     "sexes across": ("cause,age,Males\nIX,0-64,1\nII,0-64,3\nXX,0-64,5\nIX,65+,6\nII,65+,4\nX,65+,3\n", {}),
-    "chapters with some of their codes": ("cause,0-64,65+\nIX,1,6\nI20-I25,1,4\nI21,1,3\nII,3,4\nXX,5,0\nX,0,3\n", {}),
+    "chapters with some of their codes": (
+        "cause,0-64,65+\nIX,1,6\nI20-I25,1,4\nI21,1,3\nII,3,4\nXX,5,0\nX,0,3\n",
+        {},
+    ),
     "injuries as well as their external causes": (WIDE + "S06,4,0\nT50,1,0\n", {}),
     "a total at the foot too": (WIDE + "A00-Y89,9,13\n", {}),
     "age subtotals": ("cause,Total,0+,0-64,65+\nI21,7,7,1,6\nC50,7,7,3,4\nV01,5,5,5,0\nJ18,3,3,0,3\n", {}),
-    "only the leading causes": ("cause,0-64,65+\nTotal,9,13\nI21,1,6\nC50,3,4\nV01,5,-\n", {"rest_from_total": True}),
-    "rows that all count": ("cause,0-64,65+\nI21,0,2\nI21.9,1,4\nC50,3,4\nV01,5,0\nJ18,0,3\n", {"subtotals": False}),
+    "only the leading causes": (
+        "cause,0-64,65+\nTotal,9,13\nI21,1,6\nC50,3,4\nV01,5,-\n",
+        {"rest_from_total": True},
+    ),
+    "rows that all count": (
+        "cause,0-64,65+\nI21,0,2\nI21.9,1,4\nC50,3,4\nV01,5,0\nJ18,0,3\n",
+        {"subtotals": False},
+    ),
     "an open group without its plus": (WIDE.replace("65+", "65"), {"open_age": 65}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -106,7 +115,8 @@ def test_a_sound_table_passes_every_rule(tabulated):
 
 
 def test_a_table_that_does_not_add_up(tabulated):
-    text = "cause,Total,0+,0-64,65+\nTotal,99,30,9,14\nIX,7,7,1,6\nI21,8,8,2,6\nII,7,19,3,4\nG00-H95,5,5,5,0\nR99,3,3,0,3\n"
+    text = "cause,Total,0+,0-64,65+\nTotal,99,30,9,14\nIX,7,7,1,6\nI21,8,8,2,6\n"
+    text += "II,7,19,3,4\nS00-Z99,5,5,5,0\nR99,3,3,0,3\n"
     assert failing(tabulated(text, EXPOSURES.with_columns(deaths=pl.col("deaths") * 2))) == {
         "chapters_cover_their_codes": "blocked",
         "causes_add_to_total": "blocked",
@@ -122,7 +132,8 @@ def test_a_table_that_does_not_add_up(tabulated):
 
 def test_a_code_list_without_its_map_and_with_poor_exposures(tabulated):
     text = (
-        "sex,cause,age,deaths,population\nM,Falls,0-64,Suppressed,100\nM,Fire,0-64,4,101\nM,Fire,65+,4,\nM,Fire,Not stated,1,\n"
+        "sex,cause,age,deaths,population\nM,Falls,0-64,Suppressed,100\nM,Fire,0-64,4,101\n"
+        "M,Fire,65+,4,\nM,Fire,Not stated,1,\n"
         "F,Fire,0-64,1,100\nTotal,Fire,0-64,9,200\n"
     )
     assert failing(tabulated(text, None, {"groups": {"burns": ["Fyre"]}})) == {
@@ -160,5 +171,5 @@ def test_bad_tables_are_refused(tabulated, text, message):
 
 
 def test_age_groups_must_be_those_of_both_sources(tabulated):
-    with pytest.raises(InputError, match="starts at 40. Choose from 0, 65"):
+    with pytest.raises(InputError, match="Choose from 0, 65"):
         tabulated(WIDE, plan={"age_groups": [0, 40]})

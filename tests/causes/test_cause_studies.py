@@ -200,7 +200,8 @@ sources:
   lives:
     kind: lives
     path: lives.csv
-    columns: {sex: sex, birth_date: born, entry_date: entered, exit_date: left, status: status, cause: cause, amount: pension}
+    columns: {sex: sex, birth_date: born, entry_date: entered, exit_date: left, status: status, cause: cause,
+      amount: pension}
     factors: [smoker]
     died: [dead]
     extract_date: 2019-12-31
@@ -258,8 +259,13 @@ def test_a_portfolio_s_own_causes_and_their_effect_on_its_best_estimate(run_stud
     assert cells.filter(cause="other")["exposure"].sum() == pytest.approx(
         study.csv("exposure.csv")["exposure"].sum()
     )
-    smoking = study.csv("cause_effects.csv").filter(factor="smoker", cause="neoplasms").row(0, named=True)
-    assert 1.5 < smoking["lower"] < 2 < smoking["upper"]
+    cancer = (
+        cells.filter(cause="neoplasms").group_by("smoker").agg(rate=pl.sum("deaths") / pl.sum("exposure"))
+    )
+    others, smokers = cancer.sort("smoker")["rate"]
+    # Over five years, odds against survival rise a little faster than the hazard.
+    odds = study.csv("cause_effects.csv").filter(factor="smoker", cause="neoplasms")["odds_ratio"].item()
+    assert 1 < odds / (smokers / others) < 1.1
     values = dict(study.csv("scenario_values.csv").select("scenario", "best_estimate").rows())
     assert values["cure"] > values["brief_cure"] > values["central"]
     lighter = run_study(PORTFOLIO, "table.multiplier=0.8", "causes=null", folder=place, home=study.home)

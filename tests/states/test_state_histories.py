@@ -129,11 +129,10 @@ def test_by_dates_a_move_falls_at_noon_and_an_open_history_runs_to_the_extract_d
     ],
 )
 def test_impossible_histories(read, text, fault):
-    found = read(text)
-    assert fault in found and len(found) <= 1 + (fault == "readable")
+    assert read(text) == {fault}
 
 
 def test_an_undeclared_state_and_a_wrong_column(read):
-    assert "listed" in read("id,from,to,age a,,well,40 a,well,abroad,42")
+    assert read("id,from,to,age a,,well,40 a,well,abroad,42") == {"listed"}
     with pytest.raises(InputError, match="holds none of the study's states"):
         read("id,from,to,age a,,7,40 a,7,8,42")

@@ -74,7 +74,8 @@ states:
   policies:
     income: {term: [45, 65], interest: 0.03, annuities: {disabled: 20000}, deferred: 0.25}
 """
-FLAWED = "SECRET-1,,active,40\nSECRET-1,active,dead,41\nSECRET-1,dead,active,42\nSECRET-1,active,,43\nSECRET-2,,active,50\n"
+FLAWED = "SECRET-1,,active,40\nSECRET-1,active,dead,41\nSECRET-1,dead,active,42\n"
+FLAWED += "SECRET-1,active,,43\nSECRET-2,,active,50\n"
 LIVES = 20_000
 
 
