@@ -176,6 +176,8 @@ def _parse(content: bytes, name: str) -> tuple[Any, dict[Keys, int]]:
             f"{name}, line {mark.line + 1 if mark else 1}: this is not valid YAML ({error.problem}). Check the "
             "indentation and brackets, use spaces for tabs, and put text with special characters in single quotes."
         ) from None
+    except InputError:
+        raise
     except (yaml.YAMLError, ValueError):
         raise InputError(f"{name} cannot be read as YAML text. Save it as UTF-8.") from None
     except RecursionError:

@@ -179,9 +179,11 @@ def _result(
     else:
         status = "waived" if waived or whole else "warned" if outside else "passed"
     shown = acted if acted.height else failures
+    rows = shown.select(key).head(3).to_dicts()
+    # A file is named once for the rows that follow in it.
     examples = [
-        ", ".join(f"{column} {value}" for column, value in row.items() if value is not None)
-        for row in shown.select(key).head(3).iter_rows(named=True)
+        ", ".join(f"{k} {v}" for k, v in row.items() if v is not None and (k != "file" or v != before.get(k)))
+        for before, row in zip([{}, *rows], rows, strict=False)
     ]
     return {
         "rule": name,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import os
 from collections.abc import Iterable, Sequence
 from datetime import date
@@ -118,6 +119,8 @@ def _database_url(location: Query, folder: Path) -> URL:
 def _query(location: Query, target: Path, folder: Path) -> None:
     from sqlalchemy import NullPool, create_engine, exc
 
+    # It logs a traceback, with the server's words, when it closes the cursor of a failed query.
+    logging.getLogger("sqlalchemy.pool").setLevel(logging.CRITICAL)
     url = _database_url(location, folder)
     place = (
         f"The database in {location.database_env}"

@@ -16,8 +16,8 @@ _OUTCOMES = {
 }
 
 
-def _finding(rule: dict[str, Any]) -> str:
-    where = f" ({rule['examples']})" if rule["examples"] else ""
+def _finding(rule: dict[str, Any], *, examples: bool = True) -> str:
+    where = f" ({rule['examples']})" if examples and rule["examples"] else ""
     count = f"{rule['failed']:,} of {rule['checked']:,} rows" if rule["failed"] else "the data as a whole"
     return f"{rule['reason'].rstrip('.')}: {count}{where}."
 
@@ -49,7 +49,7 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
         if rule["status"] != "waived" and (rule["failed"] > rule["outside"] or not rule["failed"]):
             notes.append(rule["mend"] or "")
             if rule["status"] == "warned":
-                attention.append(f"{subject[:1].upper()}{subject[1:]}: {notes[0]}")
+                attention.append(f"{subject[:1].upper()}{subject[1:]}: {_finding(rule, examples=False)}")
         blocks.append(Verdict(" ".join(notes), "fail" if rule["status"] == "blocked" else "warn"))
     if not blocks:
         blocks.append(Verdict(f"All {results.height} rules hold.", "pass"))

@@ -95,7 +95,7 @@ def _statuses(records: pl.LazyFrame) -> list[dict]:
     return found.sort("read_as", "code").to_dicts() if found.height <= _MOST_CODES else []
 
 
-@step(loads={"quality": "quality", "quarantine": "quarantine"})
+@step
 def check_lives(records: Stored, name: str, quality: Quality) -> Outputs:
     checked = check("lives", records.scan(), quality, key=KEY, source=name)
     rejected = records.scan().join(checked.quarantine.lazy(), on=KEY, how="semi")
@@ -108,7 +108,7 @@ def check_lives(records: Stored, name: str, quality: Quality) -> Outputs:
     }
 
 
-@step(loads={"quality": "quality", "quarantine": "quarantine"})
+@step
 def link_lives(
     records: dict[str, Stored],
     rejected: dict[str, Stored],

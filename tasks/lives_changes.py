@@ -33,7 +33,7 @@ def _as_it_came(files: list[Stored], source: LivesSource, identity: str | None) 
     )
 
 
-@step(loads={"quality": "quality"})
+@step
 def compare_extracts(
     files: list[Stored], previous: list[Stored], name: str, source: LivesSource, quality: Quality
 ) -> Outputs:

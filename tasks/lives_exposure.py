@@ -170,7 +170,7 @@ def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:
     return cells
 
 
-@step(loads={"cells": "exposure"})
+@step
 def exposure_cells(spells: Stored, clock: Stored) -> Outputs:
     return {"cells": _cells(spells, clock, [])}
 

@@ -21,7 +21,7 @@ working_folder: ContextVar[Path] = ContextVar("working_folder")
 
 @dataclass(frozen=True)
 class Step(Generic[P]):
-    """`loads` names the warehouse table that takes an output's rows."""
+    """`loads` names the warehouse table that takes an output's rows. Exported rows are loaded by their export."""
 
     name: str
     compute: Callable[P, Outputs]

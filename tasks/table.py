@@ -295,7 +295,7 @@ def predict_next_year(
     return {"error": pl.DataFrame([place | errors])}
 
 
-@step(loads={"table": "table"})
+@step
 def check_table(
     versions: Mapping[str, Result], joins: Stored, base_year: int | None, quality: Quality
 ) -> Outputs:

@@ -30,7 +30,8 @@ ROWS = [
 ]
 NAMES = ["id", "sex", "birth_date", "entry_date", "exit_date", "status", "amount"]
 CSV = pl.DataFrame(ROWS, NAMES, orient="row").write_csv().encode()
-TABLE = "CREATE TABLE members (id int, sex text, birth_date date, entry_date date, exit_date date, status text, amount numeric)"
+TABLE = """CREATE TABLE members (
+    id int, sex text, birth_date date, entry_date date, exit_date date, status text, amount numeric)"""
 QUERY = "SELECT * FROM members WHERE status LIKE '%' AND ':x' <> '' ORDER BY id"
 
 
@@ -172,7 +173,7 @@ def test_a_query_on_postgresql_keeps_its_secret(postgres, run_study, from_file, 
     [
         (f"{SECRET}!", QUERY, "password authentication failed"),
         (SECRET, "SELECT * FROM nobody", "does not exist"),
-        (SECRET, "DELETE FROM members RETURNING *", "read-only"),
+        (SECRET, "SELECT * FROM members FOR UPDATE", "read-only"),
         (SECRET, "SELECT CAST(status AS int) FROM members", "a value cannot be converted"),
         ("", QUERY, "ADMIN_PASSWORD, which is not set"),
     ],

@@ -182,7 +182,7 @@ def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, 
     model = [*data, "population.models.lc.estimator=svd"]
     rest = [
         *model,
-        "population.projection.half_time=20",
+        "population.projection.damping.half_time=20",
         "table.closure.final_age=105",
         "table.values.interest=0.02",
     ]
@@ -208,7 +208,7 @@ def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, 
 def test_diff_sees_a_changed_file_and_joins_causes_that_only_work_together(study, home, run_study, at_home):
     deaths = study.with_name("Deaths_1x1.txt")
     deaths.write_bytes(deaths.read_bytes() + b"\n")
-    changes = ["population.models={cbd: {model: cbd}}", "population.projection.half_time=20"]
+    changes = ["population.models={cbd: {model: cbd}}", "population.projection.damping.half_time=20"]
     run_study(study, "population.projection.straightening={}", home=home, options=["--direct"])
     earlier = at_home("runs", "--json").json[0]["id"]
     run_study(study, *changes, home=home, options=["--direct"])
