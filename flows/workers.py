@@ -36,6 +36,9 @@ def _unpacked(package: bytes) -> Simulation:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
     from threadpoolctl import threadpool_limits
 
+    from ..actuarial.solvency.blocks import keep_memory
+
+    keep_memory()
     # A threaded BLAS would round its sums differently.
     threadpool_limits(1)
     return pickle.loads(package)

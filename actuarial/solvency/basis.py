@@ -146,21 +146,30 @@ class Basis:
         return [lattice(mu) for mu in (self.mu, *extra)]
 
     def integrated(self, group: int, ages: Floats, times: Floats, durations: Floats | None = None) -> Floats:
-        """H by life and time, for times that start at 0. The final age is left to `within_table`."""
-
-        def between(sums: Floats, times: Floats) -> Floats:
-            flat, width = sums[group].ravel(), sums.shape[2]
-            corners = self.corners(ages[:, None], times)
-            level = np.sum([flat.take(row * width + column) * weight for row, column, weight in corners], 0)
-            return level - level[:, :1]
-
-        ultimate, *layers = self._lattices
-        hazard = between(ultimate, times[None, :])
-        if durations is not None:
+        """H by life and date, for dates from 0 that divide each year evenly. `within_table` has the final age."""
+        ultimate, *layers = (sums[group] for sums in self._lattices)
+        height, width = ultimate.shape
+        frequency = round(1 / times[1])
+        # Each later year repeats the first one's weights, one step further along the diagonals.
+        corners = self.corners(ages[:, None], np.arange(frequency)[None] / frequency)
+        places = np.array([row * width + column for row, column, _ in corners]).reshape(3, -1)
+        nodes = np.flatnonzero(np.bincount(places.ravel()))
+        weights = np.zeros((places.shape[1], len(nodes)))
+        weights[np.arange(len(weights)), nodes.searchsorted(places)] = [by.ravel() for *_, by in corners]
+        room = np.minimum(height - 1 - nodes // width, width - 1 - nodes % width)
+        steps = np.minimum(np.arange(-(-len(times) // frequency))[:, None], room)
+        levels = ultimate.take(nodes + steps * (width + 1)) @ weights.reshape(len(ages), frequency, -1).mT
+        hazard = levels.reshape(len(ages), -1)[:, : len(times)] - levels[:, 0, :1]
+        if durations is not None and (durations < len(layers)).any():
+            early, extra = times[: len(layers) * frequency + 1], 0
             for year, layer in enumerate(layers):
                 start = year - durations[:, None]
-                if (start > -1).any():
-                    hazard += between(layer, np.clip(times, np.maximum(start, 0), np.maximum(start + 1, 0)))
+                spent = np.clip(early, np.maximum(start, 0), np.maximum(start + 1, 0))
+                extra += sum(
+                    layer[row, column] * by for row, column, by in self.corners(ages[:, None], spent)
+                )
+            extra = np.asarray(extra)
+            hazard += (extra - extra[:, :1])[:, np.minimum(np.arange(len(times)), len(early) - 1)]
         return hazard
 
     def within_table(self, group: int, ages: Floats, times: Floats) -> np.ndarray:

@@ -18,7 +18,7 @@ from .valuation import Book
 
 MONTHS = 12
 BITS = 32
-TILE = 24_000
+TILE = 40_000
 
 
 class IdiosyncraticRisk(Simulation):
@@ -116,8 +116,8 @@ class _Lifetimes:
         np.maximum.at(ends[:, 1], self.bucket, ages)
         spread = np.diff(ends)[self.bucket, 0]
         self.place = np.divide(ages - ends[self.bucket, 0], spread, out=np.zeros(len(ages)), where=spread > 0)
-        # Without a table there is no such life: it is dead from the first date on.
-        self.level, self.slope = np.full((len(ends), len(times)), -np.inf), np.zeros((len(ends), len(times)))
+        # Without a table there is no such life: it never dies, and is owed nothing.
+        self.level, self.slope = np.zeros((2, len(ends), len(times)))
         for table in np.unique(tables[tables >= 0]):
             chosen = np.flatnonzero(buckets[:, 0] == table)
             for part in (chosen[piece] for piece in tiles(len(chosen), 16)):
@@ -140,35 +140,32 @@ class _Deaths:
 
     def __init__(self, survival: Floats, simulations: int) -> None:
         lives, width = survival.shape
+        self.shift = BITS - int(np.clip(np.log2(simulations), 10, 12))
         self.offsets = (np.arange(lives, dtype=np.int64) << BITS)[:, None]
+        self.cells = self.offsets >> self.shift
         thresholds = np.empty((lives, width), dtype=np.int64)
-        thresholds[:, :-1] = (1 - survival[:, 1:]) * 2.0**BITS + 0.5
+        thresholds[:, :-1] = 2.0**BITS + 0.5 - survival[:, 1:] * 2.0**BITS
         thresholds[:, -1] = 1 << BITS
         np.maximum.accumulate(thresholds, axis=1, out=thresholds)
-        self.first_year = thresholds[:, MONTHS - 1 : MONTHS].clip(max=(1 << BITS) - 1).astype(np.uint32)
-        self.doomed = thresholds[:, MONTHS - 1] == 1 << BITS
+        # The highest number that leaves a life dead by the next date; and by the anniversary.
+        self.limits = (thresholds - 1).astype(np.uint32).ravel()
+        self.first_year = (thresholds[:, MONTHS - 1, None] - 1).clip(0).astype(np.uint32)
         thresholds += self.offsets
         self.thresholds = thresholds.ravel()
-        self.shift = BITS - int(np.clip(np.log2(simulations), 9, 11))
-        cells = (self.thresholds + ((1 << self.shift) - 1)) >> self.shift
-        self.guide = np.cumsum(np.bincount(cells))
+        ends = (self.thresholds + ((1 << self.shift) - 1)) >> self.shift
+        self.guide = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
 
     def last_dates(self, uniform: np.ndarray, rows: slice) -> Ints:
         """Places in the flattened tables [life, date]."""
-        keys = (uniform + self.offsets[rows]).ravel()
-        found = self.guide.take(keys >> self.shift, mode="clip")
-        later = np.flatnonzero(keys >= self.thresholds.take(found, mode="clip"))
-        keys, moved = keys[later], found[later] + 1
-        rest = np.flatnonzero(keys >= self.thresholds.take(moved, mode="clip"))
-        moved[rest] = self.thresholds.searchsorted(keys[rest], side="right")
-        found[later] = moved
-        return found.reshape(uniform.shape)
-
-    def early(self, uniform: np.ndarray, rows: slice) -> np.ndarray:
-        """Which of them die within the first year."""
-        early = uniform < self.first_year[rows]
-        early[self.doomed[rows]] = True
-        return early
+        found = self.guide.take((uniform >> self.shift) + self.cells[rows], mode="wrap")
+        flat, drawn = found.ravel(), uniform.ravel()
+        later = (drawn > self.limits.take(flat, mode="wrap")).nonzero()[0]
+        drawn, moved = drawn[later], flat[later] + 1
+        rest = (drawn > self.limits[moved]).nonzero()[0]
+        keys = (self.thresholds[moved[rest]] >> BITS << BITS) + drawn[rest]
+        moved[rest] = self.thresholds.searchsorted(keys, side="right")
+        flat[later] = moved
+        return found
 
 
 class _Outcomes:
@@ -188,60 +185,58 @@ class _Outcomes:
 
     def add(self, member: Floats, spouse: Floats | None, rng: np.random.BitGenerator, totals: Floats) -> None:
         """Add to each simulation's totals, over one year and over the run-off."""
-        count, paid, width = totals.shape[1], self.paid.ravel(), self.width
+        count, paid = totals.shape[1], self.paid.ravel()
         deaths = [_Deaths(each, count) for each in (member, spouse) if each is not None]
-        reserves = self._reserves(member, spouse)
-        totals[0] += reserves[:, 1, 1].sum()
-        firsts = np.append(np.flatnonzero(np.diff(self.life, prepend=-1)), len(self.life))
+        firsts = np.append(np.flatnonzero(np.diff(self.life, prepend=-1)), len(self.life)).tolist()
+        after_a_year = self._after_a_year(member, spouse)
+        # Most lives survive the year, so only the others are looked at again.
+        unchanged = after_a_year[:, -1, -1].copy()
+        after_a_year -= unchanged[:, None, None]
+        totals[0] += unchanged.sum()
         for runs in tiles(count, TILE):
-            size = runs.stop - runs.start
+            size, early = runs.stop - runs.start, []
             for lives in tiles(len(firsts) - 1, max(TILE // size, 1)):
                 rows = slice(firsts[lives.start], firsts[lives.stop])
-                uniform = [self._uniform(rng, rows, size) for _ in deaths]
-                last = [each.last_dates(drawn, rows) for each, drawn in zip(deaths, uniform, strict=True)]
-                early, values = deaths[0].early(uniform[0], rows), paid.take(last[0], mode="clip")
+                uniform = self._uniform(rng, rows, size)
+                own = other = deaths[0].last_dates(uniform, rows)
+                dying, values = uniform <= deaths[0].first_year[rows], paid.take(own, mode="wrap")
+                totals[1, runs] += np.ones(len(values)) @ values
                 if spouse is not None:
-                    early |= deaths[1].early(uniform[1], rows)
-                    reversion = paid.take(last[1], mode="clip")
-                    reversion -= values
-                    totals[1, runs] += self.share[rows] @ np.maximum(reversion, 0, out=reversion)
-                totals[1, runs] += values.sum(axis=0)
-
-                # Most lives survive the year, so only the others are looked at.
-                cells = np.flatnonzero(early)
-                row = cells // size
-                run, row = cells - row * size, row + rows.start
-                anniversary = row * width + MONTHS
-                own, other = (dates.ravel()[cells] for dates in (last[0], last[-1]))
-                so_far = paid[np.minimum(own, anniversary - 1)]
-                change = np.where(own < anniversary, so_far, 0) - reserves[row, 1, 1]
-                change += reserves.ravel()[4 * row + 2 * (own >= anniversary) + (other >= anniversary)]
-                if spouse is not None:
-                    change += self.share[row] * np.maximum(
-                        paid[np.minimum(other, anniversary - 1)] - so_far, 0
-                    )
-                totals[0, runs] += np.bincount(run, change, size)
+                    uniform = self._uniform(rng, rows, size)
+                    other = deaths[1].last_dates(uniform, rows)
+                    dying |= uniform <= deaths[1].first_year[rows]
+                    np.subtract(paid.take(other, mode="wrap"), values, out=values)
+                    totals[1, runs] += self.share[rows] @ np.maximum(values, 0, out=values)
+                cells = dying.ravel().nonzero()[0]
+                early.append((cells + rows.start * size, own.ravel()[cells], other.ravel()[cells]))
+            cells, own, other = map(np.concatenate, zip(*early, strict=True))
+            row = cells // size
+            own, other = (np.minimum(dates - row * self.width, MONTHS) for dates in (own, other))
+            changes = after_a_year.take((row * (MONTHS + 1) + own) * (MONTHS + 1) + other)
+            totals[0, runs] += np.bincount(cells - row * size, changes, size)
 
     def _uniform(self, rng: np.random.BitGenerator, rows: slice, size: int) -> np.ndarray:
-        life = self.life[rows] - self.life[rows.start]
-        count = (int(life[-1]) + 1) * size
+        first = int(self.life[rows.start])
+        count = (int(self.life[rows.stop - 1]) - first + 1) * size
         drawn = np.asarray(rng.random_raw((count + 1) // 2)).view(np.uint32)[:count].reshape(-1, size)
-        return drawn if len(drawn) == len(life) else drawn[life]
+        return drawn if len(drawn) == rows.stop - rows.start else drawn[self.life[rows] - first]
 
-    def _reserves(self, member: Floats, spouse: Floats | None) -> Floats:
-        """What is expected after a year, [policy, member alive, spouse alive]; with the year's pension if alive."""
+    def _after_a_year(self, member: Floats, spouse: Floats | None) -> Floats:
+        """Payments and reserve by policy, the member's last date alive and the spouse's; the 12th means alive."""
 
         def onwards(survival: Floats) -> Floats:
             return survival[:, MONTHS:] / np.maximum(survival[:, MONTHS, None], 1e-300)
 
-        alive, reserves = onwards(member), np.zeros((len(member), 2, 2))
-        dying = alive - np.pad(alive[:, 1:], ((0, 0), (0, 1)))
-        reserves[:, 1] = np.einsum("pm,pm->p", dying, self.paid[:, MONTHS:])[:, None]
+        alive, so_far = onwards(member), self.paid[:, np.minimum(np.arange(MONTHS + 1), MONTHS - 1)]
+        values = np.repeat(so_far[..., None], MONTHS + 1, axis=2)
+        later = np.einsum("pm,pm->p", alive[:, 1:], np.diff(self.paid[:, MONTHS:]))
+        values[:, -1] = (self.paid[:, MONTHS] + later)[:, None]
         if spouse is not None:
-            widowed = onwards(spouse) * self.due[:, MONTHS:]
-            reserves[:, :, 1] += (self.share * widowed.sum(axis=1))[:, None]
-            reserves[:, 1, 1] -= self.share * np.einsum("pm,pm->p", widowed, alive)
-        return reserves
+            share, widowed = self.share[:, None], onwards(spouse) * self.due[:, MONTHS:]
+            values += share[..., None] * np.maximum(so_far[:, None] - so_far[..., None], 0)
+            values[:, :, -1] += share * widowed.sum(axis=1, keepdims=True)
+            values[:, -1, -1] -= self.share * np.einsum("pm,pm->p", widowed, alive)
+        return values
 
 
 def concentration(amounts: Floats) -> tuple[pl.DataFrame, float]:

@@ -19,7 +19,7 @@ from ..population.solver import Effect
 from ..population.weights import cohort_weights
 from ..projection.assumptions import Assumptions
 from ..projection.forecast import Projection, project
-from .blocks import tiles
+from .blocks import block_sizes, tiles
 from .refits import TILE_CELLS, FamilyRefits, SplineRefits
 from .series import Reforecast
 
@@ -77,8 +77,7 @@ class NextYear:
 
     def _prepare_batches(self) -> None:
         projection, fit = self.projection, self.projection.fit
-        mu = projection.mu[:, self.known]
-        expected = self.with_year(self.exposure * (mu if self.scale == "log_mu" else -np.expm1(-mu)))
+        expected = self.with_year(self.exposure * _rates(projection.mu[:, self.known], self.scale))
         last_year = int(projection.years[-1])
         if isinstance(fit.surface, Graduated):
             settings = fit.surface.settings
@@ -109,13 +108,22 @@ class NextYear:
 
     def _draw_predictor(self, count: int, rng: np.random.Generator) -> Floats:
         short, given = self.short, self.projection.assumptions
-        if not short.period or given.bootstrap or given.straightening:
+        if given.bootstrap or given.straightening:
             blocks = (short if short.period else self.projection).simulations(count, rng)
             mu = np.concatenate([block[..., self.known] for block in blocks])
-            return to_predictor(mu if self.scale == "log_mu" else -np.expm1(-mu), self.scale)
-        # The same as above without the fitted years, which would cost more than the refit.
+            return to_predictor(_rates(mu, self.scale), self.scale)
+        # The same as above without the other years, which would cost more than the refit.
+        if not short.period:
+            whole = self.projection
+            clock = (whole.years - whole.lost)[[self.known]]
+            errors = [whole.surface.draw_errors(clock, size, rng) for size in block_sizes(count, 50)]
+            central = to_predictor(_rates(whole.mu[:, self.known], self.scale), self.scale)
+            return central + np.concatenate([each[..., 0] for each in errors if each is not None])
         period = short.period.simulate(count, rng, given.errors, given.bayesian)
-        cohort = short.cohort.simulate(count, rng, given.errors)[:, 0] if short.cohort else None
+        cohort = short.cohort.central if short.cohort else None
+        if short.cohort and given.errors != "parameter":
+            # Only the youngest age meets a new cohort, so the error in that series' parameters is left out.
+            cohort = short.cohort.simulate(count, rng, "process")[:, 0]
         year = short.years[-1:]
         drawn = short.surface.predictor(year, period[..., -1:], cohort, year - short.lost[-1:])[..., 0]
         jump = short.predictor(period[0], None if cohort is None else cohort[0])[:, -1] - drawn[0]
@@ -180,6 +188,11 @@ class NextYear:
             return self.refitted(deaths).mu[:, self.known : self.known + years]
         except FitError:
             return np.full((len(deaths), years), np.nan)
+
+
+def _rates(mu: Floats, scale: str) -> Floats:
+    """Expected deaths for each unit of the exposure that a model on this scale takes."""
+    return mu if scale == "log_mu" else -np.expm1(-mu)
 
 
 def require_stochastic(projection: Projection) -> None:

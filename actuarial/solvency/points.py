@@ -8,6 +8,7 @@ age, so the work on payment dates does not grow with the number of lives.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -65,7 +66,7 @@ class Points:
     start: Ints
     end: Floats
 
-    @property
+    @cached_property
     def times(self) -> Floats:
         """The dates that bound the periods, in years from the valuation."""
         return np.arange(max(np.ceil(self.end.max()), 1) + 1) / self.frequency
@@ -104,10 +105,14 @@ class Points:
             if first_year is not None:
                 dates = np.minimum(np.arange(hazard.shape[-1]), self.frequency)
                 hazard = hazard + (self.hazards(first_year, spouse)[0] - hazard)[..., dates]
-            return np.exp(-_with_middle(hazard)) * within[:, None]
+            alive = _with_middle(np.negative(hazard, out=hazard))
+            np.exp(alive, out=alive)
+            alive *= within[:, None]
+            return alive
 
         return one(False), one(True) if self.spouse_table >= 0 else None
 
+    @cached_property
     def _windows(self) -> tuple[Ints, list[tuple[Ints, Floats]]]:
         """Each policy's three nodes, and its weights on running totals at its first and last dates."""
         place = self.place[:, None]
@@ -124,32 +129,33 @@ class Points:
     def amounts(self, spouse: bool, chosen: np.ndarray | None = None) -> Floats:
         """What is payable, before escalation and survival, by bucket, node and period."""
         size = self.payment * (self.share if spouse else 1) * (1 if chosen is None else chosen[self.rows])
-        nodes, edges = self._windows()
+        nodes, edges = self._windows
         cells = 3 * len(self.ages) * len(self.times)
-        steps = np.sum(
-            [np.bincount((nodes + at).ravel(), (by * size[:, None]).ravel(), cells) for at, by in edges], 0
-        ).reshape(len(self.ages), 3, -1)
-        return -np.cumsum(steps, axis=-1)[..., :-1]
+        steps = np.zeros(cells)
+        for at, by in edges:
+            steps -= np.bincount((nodes + at).ravel(), (by * size[:, None]).ravel(), cells)
+        return np.cumsum(steps.reshape(len(self.ages), 3, -1), axis=-1)[..., :-1]
 
     def values(self, basis: Basis, interest: Interest, first_year: Basis | None = None) -> Floats:
         """The present value of each policy."""
         lives, worth = self.survival(basis, first_year), self.worth(interest)
-        nodes, edges = self._windows()
+        nodes, edges = self._windows
         values = np.zeros(len(self.rows))
         for spouse in {leg.spouse for leg in self.legs}:
-            paid = np.sum(
-                [leg.sign * leg.dates(leg.alive(*lives)) for leg in self.legs if leg.spouse == spouse], 0
-            )
+            paid = np.zeros(lives[0].shape)
+            for leg in self.legs:
+                if leg.spouse == spouse:
+                    paid[..., :-1] += leg.sign * worth * leg.dates(leg.alive(*lives))
             # Summed from the far end, so that a long deferment loses no digits.
-            later = np.zeros(lives[0].shape)
-            later[..., :-1] = np.cumsum((paid * worth)[..., ::-1], axis=-1)[..., ::-1]
+            later = np.empty(paid.shape)
+            np.cumsum(paid[..., ::-1], axis=-1, out=later[..., ::-1])
             unit = -np.sum([later.take(nodes + at) * by for at, by in edges], axis=(0, 2))
             values += unit * self.payment * (self.share if spouse else 1)
         return values
 
 
 def _with_middle(ends: Floats) -> Floats:
-    return np.stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]], axis=1)
+    return np.stack([ends[:, 0], (ends[:, 0] + ends[:, 1]) / 2, ends[:, 1]], axis=1)
 
 
 def model_points(policies: pl.DataFrame, basis: Basis) -> list[Points]:
@@ -157,22 +163,26 @@ def model_points(policies: pl.DataFrame, basis: Basis) -> list[Points]:
     age, frequency = pl.col("age"), pl.col("frequency")
     select = pl.col("duration") < basis.select_period
     within = ["select", "period_age", "cohort", "select_age", "select_duration"]
+    keyed = policies.with_row_index("_row").select(
+        *ALIKE[:-1],
+        *("_row", "age", "spouse_age", "spouse_share", "payment", "start", "end"),
+        # Buckets close at their upper end, because a life exactly at the final age is still alive.
+        whole_age=(age - INSTANT).ceil(),
+        select=select,
+        period_age=((age - INSTANT) * frequency).ceil(),
+        cohort=(age - basis.time).floor(),
+        # Selection adds kinks of its own, so a select life is its own model point.
+        select_age=pl.when(select).then(age).otherwise(0.0),
+        select_duration=pl.when(select).then("duration").otherwise(float(basis.select_period)),
+    )
+    # Sorting a million rows by one number is many times quicker than by all the keys.
+    alike = pl.col("_row").min().over(ALIKE)
     keyed = (
-        policies.with_row_index("_row")
-        .select(
-            *ALIKE[:-1],
-            *("_row", "age", "spouse_age", "spouse_share", "payment", "start", "end"),
-            # Buckets close at their upper end, because a life exactly at the final age is still alive.
-            whole_age=(age - INSTANT).ceil(),
-            select=select,
-            period_age=((age - INSTANT) * frequency).ceil(),
-            cohort=(age - basis.time).floor(),
-            # Selection adds kinks of its own, so a select life is its own model point.
-            select_age=pl.when(select).then(age).otherwise(0.0),
-            select_duration=pl.when(select).then("duration").otherwise(float(basis.select_period)),
-        )
-        .sort(*ALIKE, *within, "age", "_row")
-        .with_columns(kind=pl.struct(ALIKE).rle_id(), bucket=pl.struct(*ALIKE, *within).rle_id())
+        keyed.with_columns(kind=alike)
+        .with_columns(bucket=pl.col("_row").min().over("kind", *within))
+        .sort("age", maintain_order=True)
+        .sort(pl.col("kind").cast(pl.Int64) * keyed.height + pl.col("bucket"), maintain_order=True)
+        .with_columns(pl.col("bucket").rle_id())
     )
     column = {name: keyed[name].to_numpy() for name in keyed.columns if keyed[name].dtype.is_numeric()}
     ages, bucket = column["age"], column["bucket"].astype(np.int64)

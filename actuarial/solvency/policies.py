@@ -25,8 +25,8 @@ OTHER_SEX = {"male": "female", "female": "male"}
 
 def refuse(policies: pl.DataFrame, wrong: pl.Expr, fault: str, mend: str) -> None:
     """Name the first policy at fault by its place in the extract, never by who it is."""
-    found = policies.with_row_index("_place", 1).filter(wrong.fill_null(True))
-    if found.height:
+    if policies.select(wrong.fill_null(True).any()).item():
+        found = policies.with_row_index("_place", 1).filter(wrong.fill_null(True))
         first = found.row(0, named=True)
         place = f"row {first['row']}" if "row" in first else f"policy {first['_place']}"
         source = f"{first['source']}, " if "source" in first else ""

@@ -11,9 +11,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided, sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 
 from ..arrays import Bools, Floats
 from ..errors import FitError
@@ -88,23 +89,33 @@ class Refits(ABC):
         square = np.ix_(touched, touched)
         return touched, information[square], self.inverse[square], self.inverse[touched]
 
+    @cached_property
+    def _runs(self) -> list[tuple[slice, slice]]:
+        """The touched parameters as a few slices, of all parameters and of their own, which copy faster."""
+        touched = self._local[0]
+        cuts = [0, *np.flatnonzero(np.diff(touched) > 1) + 1, len(touched)]
+        return [
+            (slice(touched[low], touched[high - 1] + 1), slice(low, high)) for low, high in pairwise(cuts)
+        ]
+
     def _step(self, theta: Floats, pull: Floats, deaths: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """The step that solves the added year exactly and the past to first order, and its length."""
         touched, information, inverse, spread = self._local
         step = pull @ self.inverse
-        trial, held, base = theta.copy(), theta[:, touched], step[:, touched]
+        trial, held, base = theta.copy(), theta.take(touched, axis=1), step.take(touched, axis=1)
         force = move = np.zeros(held.shape)
         left = np.zeros(len(theta))
         for _ in range(ADDED_YEAR_ROUNDS):
             before, moved = force, move
-            force = self._score(trial, self._added, deaths)[:, touched] + move @ information
+            force = self._score(trial, self._added, deaths).take(touched, axis=1) + move @ information
             move = base + force @ inverse
             left = np.abs(np.einsum("sp,sp->s", move - moved, force - before))
-            trial[:, touched] = held + move
+            for run, own in self._runs:
+                np.add(held[:, own], move[:, own], out=trial[:, run])
             # A few slow versions are not waited for: they get another round, or the full solver.
             if np.count_nonzero(left > tolerance**2) <= len(left) // 50:
                 break
-        step += force @ spread
+        step = step + force @ spread
         size = np.einsum("sp,sp->s", step, pull) + np.einsum("sp,sp->s", move, force)
         return step, np.sqrt(np.abs(size))
 
@@ -114,7 +125,7 @@ class Refits(ABC):
         theta = np.repeat(self.start[None], len(added), axis=0)
         settled, active = np.zeros(len(added), dtype=bool), np.arange(len(added))
         with np.errstate(over="ignore", invalid="ignore"):
-            theta += self._step(theta, np.broadcast_to(self._opening, theta.shape), deaths, 3e-2)[0]
+            theta += self._step(theta, self._opening, deaths, 3e-2)[0]
             previous = np.ones(len(added))
             for _ in range(ROUNDS):
                 own = theta[active]
@@ -314,7 +325,10 @@ def _stacked(factors: list[Floats], count: int) -> Floats:
 
 def _on_grid(cohort: Floats, years: int) -> Floats:
     """Effects by year of birth, oldest first, seen by age and year."""
-    return cohort[:, ::-1, None] if years == 1 else sliding_window_view(cohort, years, axis=1)[:, ::-1]
+    ages, (version, step) = cohort.shape[1] - years + 1, cohort.strides
+    return as_strided(
+        cohort[:, ages - 1 :], (len(cohort), ages, years), (version, -step, step), writeable=False
+    )
 
 
 def _diagonal_sums(cells: Floats) -> Floats:

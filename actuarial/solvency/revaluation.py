@@ -117,10 +117,11 @@ def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
     now aged x and a payment after t years.
     """
     lives, worth, times = points.survival(book.basis), points.worth(book.interest), points.times
+    payable = {spouse: points.amounts(spouse) * worth for spouse in {leg.spouse for leg in points.legs}}
     statuses: dict[tuple[bool, bool], Floats] = {}
     for leg in points.legs:
         paid = statuses.setdefault((leg.member, leg.spouse), np.zeros(lives[0].shape))
-        leg.dates(paid)[:] += leg.sign * points.amounts(leg.spouse) * worth * leg.dates(leg.alive(*lives))
+        leg.dates(paid)[:] += leg.sign * payable[leg.spouse] * leg.dates(leg.alive(*lives))
     middle, time = points.ages.mean(axis=1), book.basis.time
     born = np.floor(middle - time).astype(np.int64)
     attained = (middle[:, None] + times).astype(np.int64)
