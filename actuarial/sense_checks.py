@@ -66,7 +66,7 @@ def birth_heaps(births: pl.DataFrame) -> Findings:
     on_first = float(births.filter(first)["count"].sum())
     found = {
         "births_on_1_january": Finding(
-            least_excess(on_first, total / _YEAR),
+            least_excess(on_first, max(total / _YEAR, 1)),
             f"{on_first:,.0f} births ({on_first / total:.1%}) fall on 1 January, against {1 / _YEAR:.1%} by chance.",
         )
     }

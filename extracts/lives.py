@@ -71,9 +71,9 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
     return table.frame.select(pl.lit(name).alias("file"), "row", **fields, **readable), table.notes
 
 
-def status_code(text: pl.Expr) -> pl.Expr:
-    """A status as it is compared: in any letter case, and 01 and 1.0 the same as 1."""
-    return text.fill_null("").str.strip_chars().str.to_lowercase().str.replace(r"^0*(\d+)(?:\.0)?$", "$1")
+def bare_code(text: pl.Expr) -> pl.Expr:
+    """A status or an id as it is compared: in any letter case, and 01 and 1.0 the same as 1."""
+    return text.str.strip_chars().str.to_lowercase().str.replace(r"^0*(\d+)(?:\.0)?$", "$1")
 
 
 def one_spelling(records: pl.LazyFrame, field: str) -> pl.Expr:

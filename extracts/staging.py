@@ -10,7 +10,7 @@ import polars as pl
 
 from ..actuarial.errors import InputError
 from ..config.lives import Correction, LivesSource, Value
-from .lives import one_spelling, status_code
+from .lives import bare_code, one_spelling
 from .sexes import sex_of
 
 YEAR = 365.242
@@ -86,11 +86,11 @@ def _status(source: LivesSource) -> dict[str, pl.Expr]:
     """Whether the status means death, and whether it means anything."""
     if not source.columns.status:
         return {"died": pl.lit(False)}
-    code = status_code(pl.col("status"))
+    code = bare_code(pl.col("status").fill_null(""))
 
     def among(codes: list[str]) -> pl.Expr:
         return code.is_in(
-            pl.select(status_code(pl.lit(pl.Series(codes, dtype=pl.String)))).to_series().implode()
+            pl.select(bare_code(pl.lit(pl.Series(codes, dtype=pl.String)))).to_series().implode()
         )
 
     died = among(source.died or [])

@@ -10,6 +10,7 @@ from ..actuarial.errors import InputError
 from ..config.lives import LivesSource
 from ..config.quality import Quality
 from ..expectations.checking import check
+from ..extracts.lives import bare_code
 from ..extracts.staging import staged
 from ..warehouse.linking import IDS
 from ..warehouse.workspace import Workspace, parquet
@@ -27,7 +28,7 @@ def _as_it_came(files: list[Stored], source: LivesSource, identity: str | None) 
         records.select(
             *("record", "file", "row", "sex", "died", "born", "stop"),
             *(["amount"] if source.columns.amount else []),
-            identity=pl.col(identity).str.to_uppercase() if identity else none,
+            identity=bare_code(pl.col(identity)) if identity else none,
         ),
         "extract",
     )

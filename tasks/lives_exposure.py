@@ -13,9 +13,10 @@ from ..actuarial.reporting_delay import share_reported
 from ..config.lives import Observation
 from ..warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
 from ..warehouse.workspace import Workspace, quoted
+from .lives import scan
 from .step import Outputs, Stored, scratch, step
 
-_BANDS = 4
+_BANDS, _OLDEST = 4, 151
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
     *("died", "in_force", "amount", "reported", "status", "cause"),
@@ -66,7 +67,8 @@ def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Output
         if fates.filter(fate="used").is_empty():
             raise InputError(_nothing_observed(work, by_ages))
         open_file(work, "saved", path)
-        summary = _summary(work, pl.read_parquet_schema(path)) | {"by_ages": by_ages, "amount_limits": limits}
+        _refuse_impossible_ages(work)
+        summary = _summary(work, scan(path).collect_schema()) | {"by_ages": by_ages, "amount_limits": limits}
     return {
         "spells": path,
         "summary": summary,
@@ -82,6 +84,16 @@ def _refuse_endless(work: Workspace, settings: Observation) -> None:
         raise InputError(
             f"sources.{source}: {count:,} records have no exit date, and nothing says until when they were in "
             "force. Give the source an extract_date, or the portfolio a period."
+        )
+
+
+def _refuse_impossible_ages(work: Workspace) -> None:
+    """A weakened rule must not let one bad cell become millions of years of age."""
+    source, count = work.row(f"SELECT min(source), count(*) FROM saved WHERE exit_age > {_OLDEST}")
+    if count:
+        raise InputError(
+            f"sources.{source}: {count:,} records are observed beyond age {_OLDEST}. Let the rule "
+            "lives.age_plausible quarantine them, or set portfolio.ages."
         )
 
 
@@ -133,7 +145,7 @@ def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) 
     ]
 
 
-def _summary(work: Workspace, schema: dict[str, pl.DataType]) -> dict:
+def _summary(work: Workspace, schema: pl.Schema) -> dict:
     years = "(clock(stop, cutoff) - clock(start, cutoff)) / year_length()"
     counted = work.frame(f"""
         SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths, fsum({years}) AS exposure,
