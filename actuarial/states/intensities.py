@@ -64,10 +64,18 @@ def load_intensity(saved: dict[str, Any], low: float, high: float) -> Intensity:
 
     from ..survival.fit import SurvivalFit
 
-    # A solver asks for one time after another, which a spline answers far faster than the law.
-    fit, times = SurvivalFit.from_json(saved["law"]), np.linspace(low, high, int(24 * (high - low)) + 4)
+    fit = SurvivalFit.from_json(saved["law"])
     levels = [{"in_state": _level(start)} for start in durations] if len(durations) > 1 else [{}]
-    spline = CubicSpline(times, np.stack([fit.hazard(times, **level) for level in levels], axis=1))
+
+    def hazards(times: Floats) -> Floats:
+        return np.stack([fit.hazard(times, **level) for level in levels], axis=1)
+
+    if saved["stepped"]:
+        years = np.arange(np.floor(low), np.ceil(high) + 1)
+        return Intensity.banded(years, hazards(years[:-1] + 0.5), durations)
+    # A solver asks for one time after another, which a spline answers far faster than the law.
+    times = np.linspace(low, high, int(24 * (high - low)) + 4)
+    spline = CubicSpline(times, hazards(times))
     return Intensity(lambda at: np.maximum(spline(at), 0), durations)
 
 
@@ -136,9 +144,8 @@ def fit_transition(
         fit = fit_law(lives, law, level="in_state" if len(starts) > 1 else None, **options)
         cells = _cells(ends, starts, events, exposure, by_cell(fit.expected(lives)))
         coefficients = fit.coefficients().select("term", "estimate", "standard_error")
-        return TransitionFit(
-            cells, coefficients, fit.log_likelihood, len(fit.terms), saved | {"law": fit.to_json()}
-        )
+        saved |= {"law": fit.to_json(), "stepped": law == "heligman_pollard"}
+        return TransitionFit(cells, coefficients, fit.log_likelihood, len(fit.terms), saved)
     rates, factors, coefficients = _multiplicative(events, exposure, starts)
     fitted = np.outer(rates, factors)
     expected = np.nan_to_num(fitted) * exposure
