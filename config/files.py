@@ -86,7 +86,7 @@ class Layout(Settings):
     """Take only the rows in which each of these columns has the value, or one of the values: `{geo: CZ}`."""
     heading: str | list[str] = []
     """Take only the columns that stand under all these headings, as in `[Annuitants, 2nd order]`."""
-    multiplier: float = Field(1, gt=0)
+    multiplier: float = Field(default=1, gt=0)
     """Multiplies every figure: 1000 for counts in thousands, 0.001 for rates per thousand."""
 
     def layout(self, kind: type[Part]) -> Part:

@@ -10,7 +10,7 @@ from ..actuarial.errors import InputError
 from ..config.counts import Conversion, CountsCorrection, Measure
 from ..config.files import as_list
 from .counts import WORDS, CountsRead, check_one_country
-from .figures import ALL_AGES, UNKNOWN_AGE
+from .labels import ALL_AGES, UNKNOWN_AGE
 
 NO_END = 999
 """Where an open group ends, so that it can be compared with the others."""
@@ -300,11 +300,13 @@ def _with_evidence(rows: pl.DataFrame) -> pl.DataFrame:
     ages_gap = (value.filter(age == ALL_AGES).first() / by_age.sum() - 1).abs()
     complete = (pl.col("end").max() == NO_END) & (age.filter(age >= 0).min() == 0)
     adds = pl.col("measure") != "rate"
+    # A corrected figure overrules the file's totals.
+    as_read = ~(pl.col("place").str.contains(r"^correction \d+$") & (sex != "total")).any()
     rows = rows.with_columns(
-        sexes_gap=pl.when(adds).then(
-            (male + female - total).abs().round(6).over("measure", "year", "side", "age")
-        ),
-        ages_gap=pl.when(adds & complete.over(_YEAR)).then(ages_gap.over(_YEAR)).fill_nan(None),
+        sexes_gap=pl.when(adds & as_read)
+        .then((male + female - total).abs().round(6))
+        .over("measure", "year", "side", "age"),
+        ages_gap=pl.when(adds & as_read & complete).then(ages_gap).over(_YEAR).fill_nan(None),
     )
     return rows.filter(sex != "total", age != ALL_AGES)
 

@@ -9,9 +9,10 @@ import polars as pl
 
 from ..actuarial.errors import InputError
 from ..config.counts import KEYS, CountsLayout, Measure
-from .figures import UNNAMED_OPEN_GROUP, Wanted, open_figures, read_figures
+from .figures import Wanted, open_figures, read_figures
 from .headings import title
 from .hmd import HmdTitle, hmd_title
+from .labels import UNNAMED_OPEN_GROUP
 from .sexes import sex_named_in
 from .tabular import Table
 

@@ -70,7 +70,7 @@ def dates(table: Table, column: str) -> Typed:
     seen = seen.with_columns(_parse(seen["bare"], [*_PLAIN, named], start))
     if (rest := seen.filter(pl.col("date").is_null())).height:
         ordered = _in_order(table, name, rest, start)
-        serials = _serials(table, name, rest, seen["count"].sum())
+        serials = _serials(table, name, rest, int(seen["count"].sum()))
         rest = rest.with_columns(ordered).with_columns(pl.col("date").fill_null(serials))
         seen = pl.concat([seen.drop_nulls("date"), rest])
     if start is None and (short := seen.filter("short", pl.col("date").is_not_null())).height:

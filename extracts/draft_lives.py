@@ -87,7 +87,7 @@ def draft_lives(table: Table) -> Draft | None:
     )
     found = {field: column for field, column in found.items() if not field.endswith(unused)}
     columns = Draft({field: table.header[table.columns.index(column)] for field, column in found.items()})
-    columns.remarks = {field: f"{CHECK}: chosen by its contents, not by its name." for field in guessed}
+    columns.remarks = dict.fromkeys(guessed, f"{CHECK}: chosen by its contents, not by its name.")
     draft = Draft({"columns": columns}, facts={"by_dates": by_dates, "sexes": ["male", "female"]})
     for field in ("entry_date", "sex") if by_dates else ("sex",):
         if field not in found:
@@ -129,7 +129,7 @@ def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], list[s
         coded = (
             c for c in free if {sex_of(v) for v in sample[c].drop_nulls().unique()} == {"male", "female"}
         )
-        guessed |= {"sex": column for column in list(coded)[:1]}
+        guessed |= dict(zip(["sex"], coded, strict=False))
     needed = [f for f in ("birth_date", "entry_date", "exit_date") if f not in found]
     needed = [f for f in needed if f != "exit_date" or "death_date" not in found]
     dated = [c for c in free if _share(sample[c].drop_nulls(), _LOOKS_DATED) > 0.8]
@@ -145,7 +145,7 @@ def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], list[s
 
 
 def _share(cells: pl.Series, pattern: str) -> float:
-    return cells.str.contains(pattern).sum() / len(cells) if len(cells) else 0
+    return int(cells.str.contains(pattern).sum()) / len(cells) if len(cells) else 0
 
 
 def _suits(field: str, column: str, cells: pl.Series) -> bool:

@@ -98,7 +98,8 @@ def _classify(found: Found, table: Table) -> None:
     elif held & {"q", "survivors", "improvement", "selection"}:
         found.kind = "table"
     else:
-        found.measures = [measure for measure in KEYS if measure in held][:2]
+        found.measures = [measure for measure in KEYS if measure in held]
+        del found.measures[2:]
         for text in (Path(found.name).stem, table.sheet or "", _above(table)):
             said: list[Measure] = [m for m, word in _IN_TITLE.items() if re.search(word, squeezed(text))]
             found.measures = found.measures or said[:1]
@@ -132,7 +133,8 @@ def _draft_causes(table: Table, sample: pl.DataFrame) -> Draft | None:
         return None
     columns = {"cause": (coded or named)[0]}
     for key in ("age", "year", "sex", "deaths"):
-        columns |= {key: column for column in table.columns[::-1] if names(column, key)}
+        if named := [column for column in table.columns if names(column, key)]:
+            columns[key] = named[0]
     draft = Draft({"columns": columns}, facts=_stated(table) | {"coded": bool(coded)})
     draft.facts["exposed"] = any(names(c, "exposure") or names(c, "population") for c in table.columns)
     wide = sum(bool(column.age or column.year or column.sex) for column in columns_of(table)) > 1
@@ -235,8 +237,9 @@ def _causes(files: list[Found]) -> Draft:
 
 def _population(files: list[Found]) -> Draft:
     draft = Draft({"kind": "population"})
-    held = [measure for measure in KEYS if any(measure in file.measures for file in files)]
-    chosen = [m for m in held if m != "population" or "exposure" not in held][:2]
+    held: list[Measure] = [measure for measure in KEYS if any(measure in file.measures for file in files)]
+    chosen: list[Measure] = [m for m in held if m != "population" or "exposure" not in held]
+    del chosen[2:]
     for measure in chosen:
         entries = []
         for file in (file for file in files if measure in file.measures):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,26 +13,13 @@ import polars as pl
 from ..actuarial.errors import InputError
 from ..config.files import Layout, as_list
 from . import limits
-from .ages import age_group, is_all_ages, is_unknown_age
-from .headings import AXES, NAMES, Column, columns_of, duration_of, is_header, names, year_of
-from .layout import fold, places, plain
+from .ages import is_all_ages
+from .headings import AXES, Column, columns_of, duration_of, is_header, names
+from .labels import ALL_AGES, KEY, READERS, SCHEMA, axis_labels, could_be_axis
+from .layout import fold, places
 from .numbers import numbers
-from .sexes import sexes
 from .tabular import Table, read_table
-from .typed import NOTHING, looked_up
 
-ALL_AGES, UNKNOWN_AGE, UNNAMED_OPEN_GROUP = -1, -2, -3
-"""What `age` holds in rows that are not of one age group."""
-KEY = ["sex", "age", "width", "year", "side", "duration"]
-SCHEMA = {
-    "row": pl.Int64,
-    "sex": pl.String,
-    **dict.fromkeys(["age", "width", "year"], pl.Int64),
-    "side": pl.String,
-    "duration": pl.Int64,
-    "value": pl.Float64,
-}
-"""`side` is the sign after a year in which a border changed, and `duration` is -1 for ultimate rates."""
 _UNAVAILABLE = (":", "..", "...", "…", "x", "suppressed", "missing", "not applicable")
 _DASHES = ("-", "–", "—")
 
@@ -57,7 +44,7 @@ class Wanted:
 @dataclass
 class Figures:
     rows: pl.DataFrame
-    field: str | None
+    meaning: str | None
     """The meaning that the headings gave them."""
     columns: list[str]
     across: str | None = None
@@ -105,7 +92,12 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
     chosen, meaning, across = _value_columns(table, free, axes, as_list(layout.heading), wanted)
     # A corner cell is often blank, or names both axes.
     lacking = "year" if across == wanted.down else wanted.down
-    if not axes[lacking] and columns[0] in free and columns[0] not in chosen and _could_be(table, lacking):
+    if (
+        not axes[lacking]
+        and columns[0] in free
+        and columns[0] not in chosen
+        and could_be_axis(table, lacking)
+    ):
         axes[lacking] = [free.pop(0)]
     if not axes[wanted.down] and across != wanted.down:
         raise InputError(
@@ -118,6 +110,8 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
     rows = _stacked(table, cells, chosen, axes, across, wanted)
     rows = rows.with_columns(pl.col("value") * layout.multiplier)
     others = [column for column in free if column not in chosen]
+    if len(chosen) == 1 and not (meaning or wanted.key in wanted.mapping) and wanted.counts:
+        table.note(f"The {wanted.what} were taken from the column {chosen[0].name!r}.")
     if across and (unread := _numeric(table, others)) and not layout.heading:
         table.note(f"The {across}s run across the top; the figures under {some(unread)} were not used.")
     rows = _one_row_a_cell(table, rows, cells, others, wanted)
@@ -166,9 +160,19 @@ def _value_columns(
         )
     if header := wanted.mapping.get(wanted.key):
         named = [c for c in pool if any(places([text], header) for text in (c.subject, *c.headings))]
-        pool = named or [column for column in free if column.name == table.column(header)]
+        pool = (
+            [c for c in named if c.header == header]
+            or named
+            or [column for column in free if column.name == table.column(header)]
+        )
     meaning = next((field for field in wanted.fields if any(c.holds(field) for c in pool)), None)
-    if meaning:
+    durations = {column: at for column in pool if (at := duration_of(column.subject)) is not None}
+    if wanted.counts or axes["duration"] or len(set(durations.values())) < 2:
+        durations = {}
+    if durations and meaning == "q":
+        # Of select rates side by side, only the first or the last is headed q.
+        pool = [column for column in pool if column in durations or not column.subject[:1].isalpha()]
+    elif meaning:
         pool = [c for c in pool if names(c.subject, meaning)] or [c for c in pool if c.holds(meaning)]
     elif not header:
         rivals = [(c, field) for c in pool for field in wanted.rivals if c.holds(field)]
@@ -182,12 +186,10 @@ def _value_columns(
     kinds: dict[str, list[Column]] = {
         "age": [c for c in pool if c.is_age] if wanted.down == "age" and not axes["age"] else [],
         "year": [c for c in pool if c.year] if not axes["year"] else [],
-        "duration": [c for c in pool if duration_of(c.subject) is not None]
-        if not wanted.counts and not axes["duration"]
-        else [],
+        "duration": [c for c in pool if c in durations],
     }
     across = next((axis for axis, found in kinds.items() if sum(bool(c.subject) for c in found) > 1), None)
-    if across and not (across == "duration" and meaning is None and len(kinds[across]) < len(pool) / 2):
+    if across:
         _none_skipped(table, kinds[across], pool, across)
         chosen = kinds[across]
     elif meaning or header:
@@ -236,77 +238,6 @@ def _numeric(table: Table, pool: list[Column]) -> list[Column]:
     ]
 
 
-def _could_be(table: Table, axis: str) -> bool:
-    """Whether the first column's header is a corner cell, and its cells are labels of an axis."""
-    corner = plain(table.header[0]).split()
-    if corner and not any(word in NAMES[axis] for word in corner):
-        return False
-    labels = table.frame.select(table.columns[0]).head(200).collect().to_series().drop_nulls()
-    return sum(_READERS[axis](label) is not None for label in labels) > len(labels) / 2
-
-
-def _age(label: str) -> dict[str, Any] | None:
-    if group := age_group(label):
-        return group._asdict()
-    if is_all_ages(label) or is_unknown_age(label) or plain(label) == "y open":
-        special = ALL_AGES if is_all_ages(label) else UNKNOWN_AGE if is_unknown_age(label) else None
-        return {"age": special or UNNAMED_OPEN_GROUP, "width": 0}
-    return None
-
-
-def _year(label: str) -> dict[str, Any] | None:
-    if found := re.fullmatch(r"(\d{4})-(01-01|06-30|07-01|12-31)(?: 00:00:00)?", label):
-        return {"year": int(found[1]), "side": found[2]}
-    bare = label.rstrip("+-")
-    return {"year": year, "side": label[len(bare) :][:1] or None} if (year := year_of(bare)) else None
-
-
-def _duration(label: str) -> dict[str, Any] | None:
-    number = -1 if label.lower() in ("", *NOTHING) else duration_of(label)
-    return None if number is None else {"duration": number}
-
-
-_READERS: dict[str, Callable[[str], dict[str, Any] | None]] = {
-    "age": _age,
-    "year": _year,
-    "duration": _duration,
-}
-_NEEDED = {
-    "age": "an age or an age group is needed. Correct the cell (a spreadsheet may have turned a group such as "
-    "1-4 into a date), or leave the row out with `where`",
-    "year": "one calendar year is needed. Give figures by single years, or leave the row out with `where`",
-    "duration": "a duration is needed. Correct the cell",
-    "sex": "a sex is needed. List the file's codes under `format.sex_codes`, or leave the row out with `where`",
-}
-
-
-def _labels(table: Table, cells: pl.DataFrame, column: Column, axis: str) -> pl.DataFrame:
-    """An axis column, typed. A label that is written once over a run of blanks holds for the run."""
-    text = cells[column.name]
-    if axis in ("year", "sex") and text.null_count() > len(text) / 2:
-        text = text.forward_fill()
-        table.note(f"Blank cells in {column.name!r} were read as repeating the label above them.")
-    if axis == "sex":
-        typed = text.to_frame().select(sex=sexes(table, column.name, totals=True).value)
-    else:
-        text = text.fill_null("")
-        seen = text.unique(maintain_order=True)
-        found = [_READERS[axis](label) or {} for label in seen]
-        parts = {"age": ["age", "width"], "year": ["year", "side"], "duration": ["duration"]}[axis]
-        values = {part: pl.Series([one.get(part) for one in found], dtype=SCHEMA[part]) for part in parts}
-        typed = pl.select(**{part: looked_up(pl.lit(text), seen, values[part]) for part in parts})
-    if (wrong := typed[axis].is_null().arg_true()).len():
-        label = text[wrong[0]]
-        # A table for both sexes leaves the column blank throughout.
-        if axis != "age" and (text.fill_null("") == "").all():
-            return typed
-        raise InputError(
-            f"{table.name}, row {cells['row'][wrong[0]]}: the column {column.name!r} "
-            f"{f'has {label[:40]!r}' if label else 'is blank'}, where {_NEEDED[axis]}."
-        )
-    return typed
-
-
 def _stacked(
     table: Table,
     cells: pl.DataFrame,
@@ -328,12 +259,12 @@ def _stacked(
         if block not in typed:
             used = cells.filter(pl.any_horizontal(pl.lit(False), pl.col(block).is_not_null()))
             used = used if any(len(found) > 1 for found in axes.values()) else cells
-            labels = [_labels(table, used, key, axis) for axis, key in keys.items()]
+            labels = [axis_labels(table, used, key, axis) for axis, key in keys.items()]
             flat = [series for frame in labels for series in frame]
             typed[block] = used.select(pl.struct(pl.all()).alias("cells"), "row").hstack(flat)
         said: dict[str, Any] = {"sex": column.sex, "year": column.year}
         if across in ("age", "duration"):
-            said |= _READERS[across](column.subject or column.header) or {}
+            said |= READERS[across](column.subject or column.header) or {}
             # Over ages, a heading "Total" means all ages.
             if said.get("age") == ALL_AGES and not any(other.sex == "total" for other in chosen if other.age):
                 said["sex"] = next(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from ..config.files import FileFormat
 from .ages import AgeGroup, age_group, is_all_ages, is_unknown_age
@@ -59,7 +60,7 @@ def year_of(label: str) -> int | None:
 def duration_of(label: str) -> int | None:
     """The number in `2`, `Duration 2` or `q[x]+2`; -1 for the ultimate rates."""
     text = fold(label)
-    if re.fullmatch(r"ult(imate|\.)?|(dur\w* ?)?\d{1,3} ?\+", text):
+    if re.fullmatch(r"ult(imate|\.)?|q[ _(]?x( ?\+ ?\d+)?\)?|(dur\w* ?)?\d{1,3} ?\+", text):
         return -1
     found = re.fullmatch(r"(?:dur\w*?|q?\[x(?:-\d+)?\] ?\+)?[ _]?(\d{1,3})(?:[.,]0+)?|q\[x\]", text)
     return int(found[1] or 0) if found else None
@@ -71,8 +72,8 @@ def is_header(cells: Cells, options: FileFormat, mapped: Sequence[str] = ()) -> 
     if len(words) < 2 or any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", word) for word in words):
         return False
     if mapped or any(names(word, "age") or names(word, "duration") for word in words):
-        # A band of merged headings, such as "Year | Age" over the ages themselves, is not yet the header.
-        return len(words) > 2 or len(words) >= len(cells) - 1 or not any(cells[2:]) and len(cells) < 6
+        # Two words over a wide table are merged headings, such as "Year" and "Age" above the ages themselves.
+        return len(words) > 2 or len(cells) <= 3 or (not any(cells[2:]) and len(cells) < 6)
     rest = filled(cells[1:])
     return all(sex_of(word, options) for word in rest) or _rising(rest)
 
@@ -80,7 +81,7 @@ def is_header(cells: Cells, options: FileFormat, mapped: Sequence[str] = ()) -> 
 def _rising(labels: Cells) -> bool:
     years = [year for label in labels if (year := year_of(label))]
     ages = [group.age for label in labels if (group := age_group(label))]
-    steps = [b - a for axis in [max(years, ages, key=len)] for a, b in zip(axis, axis[1:], strict=False)]
+    steps = [b - a for a, b in pairwise(max(years, ages, key=len))]
     return len(steps) >= 2 and sum(0 < abs(step) <= 10 for step in steps) >= max(len(labels) - 4, 2) * 0.9
 
 

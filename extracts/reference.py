@@ -83,7 +83,7 @@ def _from_table(path: Path, name: str, layout: TableLayout) -> TableRead:
     )
     down = "duration" if is_selection else "age"
     figures = read_figures(table, layout, Wanted("figures", fields, "value", mapping, down=down))
-    if not (holds := holds or figures.field):
+    if not (holds := holds or figures.meaning):
         raise InputError(
             f"{name}: the headings {some(figures.columns, 3)} do not say what the figures are. Set `holds` to q, "
             "mu, survivors, improvement, trend or selection."
@@ -163,6 +163,9 @@ def _from_xtbml(path: Path, name: str, layout: TableLayout) -> TableRead:
     stated = [sex_named_in(table.description) if len(document.tables) > 1 else None for table in tables]
     if not {"male", "female"} <= set(stated):
         titles = (document.name, document.description, *(table.description for table in tables))
+        if document.provider == "Graduant":
+            # A release is titled after its study, whose name may mention either sex.
+            titles = tuple(re.findall(r": (male|female)(?:,|$)", document.name)[-1:])
         named = next((sex for text in titles if (sex := sex_named_in(text)) in ("male", "female")), None)
         if not layout.sex and {sex_named_in(text) for text in titles[:2]} == {"male", "female"}:
             raise InputError(f"{name}: its name gives one sex and its description the other. Set `sex`.")
@@ -180,7 +183,7 @@ def _from_xtbml(path: Path, name: str, layout: TableLayout) -> TableRead:
         parts.append(_xtbml_rows(table, holds).with_columns(sex=pl.lit(sex, pl.String)))
     rows = pl.concat(parts).with_columns(pl.col("value") * layout.multiplier).drop_nulls("value")
     spans = rows.select("sex", "age", "year", "duration").is_duplicated()
-    if (overlapping := rows.filter(spans)["place"].unique()).len() > 1:
+    if rows.filter(spans)["place"].n_unique() > 1:
         listing = "; ".join(f"{table.number}: {table.description[-70:]}" for table in tables[:6])
         raise InputError(
             f"{name}: several tables cover the same ages. Choose among them with `tables` ({listing})."

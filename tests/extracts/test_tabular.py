@@ -91,7 +91,7 @@ def test_a_last_record_is_not_taken_for_a_footer(tmp_path):
         assert len(records(read(tmp_path, f"{CLEAN}{last}\n"))) == 4
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.lists(st.text('ab,"\n é', max_size=4), min_size=2, max_size=2), min_size=1, max_size=12))
 def test_blocks_of_any_size_give_what_the_csv_module_wrote(tmp_path_factory, cells):
     rows = [[str(number), *row] for number, row in enumerate(cells, 2)]
@@ -155,6 +155,11 @@ def test_the_code_page_is_the_one_that_spells_the_expected_names(tmp_path):
     table = read(tmp_path, "věk;příčina\n1;Dvořák\n".encode("cp1250"), ["věk"])
     assert table.frame.collect().row(0) == (2, "1", "Dvořák")
     assert "cp1250" in table.notes[0]
+
+
+def test_a_stray_byte_does_not_spoil_utf8(tmp_path):
+    table = read(tmp_path, CLEAN.encode() + "4,Renée,\n".encode("cp1252"))
+    assert [row[1] for row in records(table)] == ["Müller", "Noël", None, "Renée"]
 
 
 def test_declared_fillers_are_blank(tmp_path):

@@ -26,12 +26,15 @@ def typed(tmp_path):
 
 
 DAYS = [dt.date(1938, 3, 14), dt.date(1944, 2, 29), dt.date(2001, 1, 2)]
+SPELLINGS = (
+    "%Y-%m-%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d. %m. %Y|%d%b%Y|%d-%b-%Y|%B %d, %Y|%d %B %Y|%Y%m%d|%d%m%Y|"
+    "%m%d%Y|%Y-%m-%d 00:00:00|%Y-%m-%dT23:59:59.5+01:00|%m/%d/%Y 1:05 PM|%d%b%Y:00:00:00"
+)
 
 
 @pytest.mark.parametrize(
     "pattern",
-    "%Y-%m-%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d. %m. %Y|%d%b%Y|%d-%b-%Y|%B %d, %Y|%d %B %Y|%Y%m%d|%d%m%Y|"
-    "%m%d%Y|%Y-%m-%d 00:00:00|%Y-%m-%dT23:59:59.5+01:00|%m/%d/%Y 1:05 PM|%d%b%Y:00:00:00".split("|"),
+    SPELLINGS.split("|"),
 )
 def test_dates_in_any_spelling(typed, pattern):
     assert typed(dates, [day.strftime(pattern).upper() for day in DAYS]) == DAYS

@@ -1,0 +1,130 @@
+import datetime as dt
+
+import numpy as np
+import polars as pl
+import pytest
+import yaml
+
+from graduant.cli.init import draft_study
+from graduant.config.loading import StudyFile
+from graduant.extracts.synthetic import population
+
+
+def drafted(folder, *files):
+    text = draft_study(list(files), folder)
+    return text, yaml.safe_load(text)
+
+
+def members(count=1500):
+    random = np.random.default_rng(3)
+    born, entry_age = random.integers(-14600, -7300, count), random.uniform(60, 65, count)
+    death_age = np.log(np.exp(0.1 * entry_age) + 0.1 * np.exp(10) * random.exponential(size=count)) / 0.1
+    died = born + death_age * 365.242 < 18262
+
+    def days(numbers):
+        return pl.Series(np.asarray(numbers, dtype=np.int32)).cast(pl.Date)
+
+    return pl.DataFrame(
+        {
+            "Member No": np.arange(count),
+            "Surname": [f"Zyx{number}" for number in range(count)],
+            "Gender": random.choice(["M", "F"], count),
+            "D.O.B.": days(born),
+            "Start date": days(born + entry_age * 365.242),
+            "Date of leaving": days(born + death_age * 365.242),
+            "Status": np.where(died, "Deceased", "In payment"),
+            "Annual pension": random.integers(1000, 9000, count),
+            "Scheme: #part": random.choice(["A", "B"], count),
+        }
+    ).with_columns(pl.when(pl.Series(died)).then("Date of leaving"))
+
+
+def test_a_draft_of_records_runs_and_quotes_no_one(run_study, tmp_path):
+    (tmp_path / "in box").mkdir()
+    rows, path = members(), tmp_path / "in box/members #1.csv"
+    path.write_text("Extract of members\n\n" + rows.write_csv(separator=";", date_format="%d/%m/%Y"))
+    text, study = drafted(tmp_path, path)
+    (source,) = study["sources"].values()
+    fields = ["id", "surname", "sex", "birth_date", "entry_date", "exit_date", "status", "amount"]
+    assert source["columns"] == dict(zip(fields, rows.columns, strict=False))
+    assert (source["path"], source["died"]) == ("in box/members #1.csv", ["Deceased"])
+    assert "Zyx" not in text
+    assert "DECIDE" not in text
+    run = run_study(text, folder=tmp_path, check=True)
+    assert run.csv("exposure.csv")["deaths"].sum() == rows["Date of leaving"].count()
+
+
+def test_unnamed_dates_are_told_apart_by_their_order(tmp_path):
+    rows = members(50).select(c="Date of leaving", g="Gender", a="D.O.B.", b="Start date", status="Status")
+    rows.write_csv(tmp_path / "m.csv")
+    text, study = drafted(tmp_path, tmp_path / "m.csv")
+    expected = {"birth_date": "a", "entry_date": "b", "exit_date": "c", "sex": "g", "status": "status"}
+    assert study["sources"]["m"]["columns"] == expected
+    assert text.count("CHECK: chosen by its contents") == 4
+
+
+def test_what_the_file_does_not_settle_is_marked_and_stops_the_run(run_study, tmp_path):
+    rows = members(20).with_columns(
+        pl.lit(dt.date(1940, 2, 3)).alias("D.O.B."),
+        Gender=pl.col("Member No") % 2 + 1,
+        Status=pl.col("Member No") % 2,
+    )
+    rows.write_csv(tmp_path / "m.csv", date_format="%d/%m/%Y")
+    text, _ = drafted(tmp_path, tmp_path / "m.csv")
+    prose = " ".join(text.replace("#", " ").split())
+    assert prose.count("DECIDE: ") == 4  # the first is the advice at the top
+    for question in (
+        "format.date_order",
+        "sex_codes",
+        "which of the codes in Status mean death? They are 0, 1",
+    ):
+        assert question in prose
+    assert "died" in run_study(text, folder=tmp_path, expect=2).output
+
+
+def test_a_file_without_a_header_is_not_quoted(tmp_path):
+    members(20).write_csv(tmp_path / "m.csv", include_header=False)
+    text = draft_study([tmp_path / "m.csv"], tmp_path)
+    assert "no row of column names" in text
+    assert "Zyx" not in text
+
+
+def test_a_draft_of_counts_runs_to_a_table(run_study, tmp_path):
+    deaths, exposures = population.write(tmp_path / "data", 1)
+    (tmp_path / "studies").mkdir()
+    text, study = drafted(tmp_path / "studies", exposures, deaths)
+    assert study["sources"]["synthetic_nation"]["deaths"] == "../data/Deaths_1x1.txt"
+    run = run_study(
+        text, "population.comparison.backtest=false", "population.sexes=[male]", folder=tmp_path / "studies"
+    )
+    fitted = run.csv("table.csv").filter(age=70, year=2024)["mu"].item()
+    assert fitted == pytest.approx(population.truth("male", 1).mu[70, -1], rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("patterns", "expected"),
+    [
+        (["offices/swe*"], {"population_date": "mid_year", "open_age": 100}),
+        (["lives/flchain.csv"], {"time_unit": "days", "died": ["1"]}),
+        (["lives/frefictivetable.csv"], {"died": ["deceased"], "extract_date": "2007-12-31"}),
+        (["offices/*.xlsx"], {"kind": "table", "format": {"sheet": "2018-2020"}}),
+        (["tables/t238*"], {"kind": "table"}),
+        (["hmd/CZE/*", "causes/czechia/2003*"], {"kind": "causes", "columns": {"cause": "MKN (1993)"}}),
+    ],
+)
+def test_real_files_give_a_whole_study(shared, tmp_path, patterns, expected):
+    files = [path for pattern in patterns for path in sorted((shared / "data").glob(pattern))]
+    text, study = drafted(tmp_path, *files)
+    (tmp_path / "study.yaml").write_text(text, encoding="utf-8")
+    StudyFile.read(tmp_path / "study.yaml").validate()
+    source = list(study["sources"].values())[-1]
+    assert "DECIDE" not in text
+    assert {key: source[key] for key in expected} == expected
+    if source["kind"] == "causes":
+        assert [(file["year"], file["sex"]) for file in source["files"]] == [(2003, "male"), (2003, "female")]
+
+
+def test_a_column_named_censored_is_never_guessed(shared, tmp_path):
+    text, study = drafted(tmp_path, shared / "data/lives/channing.csv")
+    assert "DECIDE: which of the codes in cens mean death" in text
+    assert study["sources"]["channing"]["age_unit"] == "months"
