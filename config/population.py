@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from .base import Age, AgeRange, Settings, Sex, Year, YearRange
 from .closures import AnyClosure
-from .population_models import BY_INDICES, LeeCarter, PopulationModel, Weights
+from .population_models import BY_INDICES, Graduated, LeeCarter, PopulationModel, Weights
 from .projection import NEEDS, USES, PopulationProjection
 
 OF_SOME_MODELS = {"cohort_order", "straightening"}
@@ -69,7 +69,7 @@ class Population(Settings):
     """The first and last year; all by default."""
     weights: Weights = Field(default_factory=Weights)
     """Weights by year, cohort and cell, for every model that has none of its own."""
-    models: dict[Annotated[str, Field(pattern=r"\S")], PopulationModel] = Field(default_factory=dict)
+    models: dict[str, PopulationModel] = Field(default_factory=dict)
     """The candidates, each under a name by which `table` and `solvency` refer to it."""
     projection: PopulationProjection = Field(default_factory=PopulationProjection)
     """How the models are projected. A key that applies to none of them is refused."""
@@ -94,6 +94,7 @@ class Population(Settings):
                 f"the model {key} cannot be projected by {method}; choose from {', '.join(suited)}"
             )
         uses = USES[method] - (OF_SOME_MODELS - model.features())
+        uses -= {"bootstrap"} if isinstance(model, Graduated) else set()
         if unused := [name for name, value in own.items() if name not in uses and value is not None]:
             raise ValueError(f"the projection of {key} by {method} does not use {unused[0]}; remove it")
         merged = {name: value for name, value in (self.projection.given() | own).items() if name in uses}
@@ -103,6 +104,8 @@ class Population(Settings):
 
     @model_validator(mode="after")
     def _everything_is_used(self) -> Self:
+        if not all(name.strip() for name in self.models):
+            raise ValueError("a model's name is blank; give it one")
         if self.source in self.other_sources:
             raise ValueError(f"{self.source} is the block's source already; remove it from other_sources")
         if len(self.candidates()) < len(self.models) * (1 + len(self.other_sources)):
@@ -114,6 +117,8 @@ class Population(Settings):
         if self.weights != Weights() and all(model.weights is not None for model in self.models.values()):
             raise ValueError("every model has weights of its own; remove the block's")
         taken = [self.projection_of(key) for key in self.models]
+        if any(each.damping and each.damping.reference == self.source for each in taken):
+            raise ValueError(f"{self.source} cannot be its own reference for damping; name another source")
         for name, value in self.projection.given().items():
             if value is not None and not any(each.given().get(name) == value for each in taken):
                 methods = ", ".join(dict.fromkeys(str(each.method) for each in taken))

@@ -94,7 +94,8 @@ class PopulationProjection(Settings):
     bayesian: bool = False
     """Draw the random walk's covariance from its posterior too."""
     bootstrap: int = Field(0, ge=0, le=20_000)
-    """Refit the model to this many sets of redrawn deaths, and share the paths among the refits."""
+    """Refit the model to this many sets of redrawn deaths, and share the paths among the refits. A projection
+    by penalty takes its fan from its own covariance instead."""
     rates: Literal["central", "mean"] = "central"
     """The table holds the rates on the central path, or the mean rates under process error."""
     damping: DampedTrend | None = None

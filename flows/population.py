@@ -27,6 +27,7 @@ from .candidates import (
     population_projection,
     projecting_of,
 )
+from .graduation import report_graduations
 from .run import Run
 
 __all__ = [
@@ -63,6 +64,7 @@ def population_stage(run: Run) -> None:
     if not good:
         subject, fit = next(iter(fits.items()))
         raise FitError(f"Every population fit failed. {subject}: {failure_of(fit)}")
+    report_graduations(run, good)
     projected = {
         subject: {"fit": fit["fit"], "projecting": projecting_of(run, subject), "subject": subject}
         for subject, fit in good.items()

@@ -73,7 +73,7 @@ def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
     reading = (
         "which chance explains"
         if chance
-        else "more than chance explains, as is usual for a large population; standard errors assume 1"
+        else "more than chance explains: the model misses something, as most do on a large population"
     )
     text = f"{sex.title()}s: the deviance is {row['dispersion']:.2f} times its degrees of freedom, {reading}. {counts}."
     return Verdict(text, "pass" if chance else "warn")

@@ -108,6 +108,10 @@ def _failures(what: str, results: Mapping[str, Result]) -> list[str]:
 
 def _assumptions(told: dict[str, Any]) -> str:
     parts = [f"Projected by {told['title']}, from the {told['jump_off']} rates of {told['base_year']}."]
+    if told["kept_fitted"]:
+        parts.append(
+            f"At {told['kept_fitted']} ages without deaths or weight in that year, the fitted rate is kept."
+        )
     for what in ("drift", "volatility"):
         if window := told[f"{what}_years"]:
             parts.append(f"The {what} is that of {window[0]} to {window[1]}.")

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ..actuarial.population.fit import PopulationFit
 
 USUAL_AGES = (30, 65)
+# Where the rates end younger than this, a value would be the closure's and not the model's.
+OLD_ENOUGH = 75
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: 
 
     fitted: PopulationFit = restored(fit.json())
     ages, year = valuing.ages_and_year(fitted)
+    if (oldest := fitted.surface.ages[-1]) < OLD_ENOUGH:
+        return {"gaps": [f"Its ages end at {oldest}; a closure needs rates to {OLD_ENOUGH} at least."]}
     variants = {"as_set": {}} | {
         f"without_{key}": {key: None}
         for key in ("damping", "straightening")

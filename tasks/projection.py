@@ -127,6 +127,7 @@ def forecast_model(
         "last_fitted": fitted[-1],
         "lived_ages": [old_age(projection.ages), projection.ages[-1] + 1],
         "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
+        "kept_fitted": projection.kept_fitted,
         "indexed": projection.period is not None,
         **{key: getattr(given, key) for key in ("errors", "bootstrap", "rates", "jump_off")},
         **{key: getattr(given, key) for key in ("drift_years", "volatility_years")},

@@ -27,13 +27,8 @@ class Bootstrap:
         return f"Bootstrap({len(self.surfaces)} refits, {self.failed} failed)"
 
 
-def bootstrap(
-    fit: PopulationFit, replicates: int, *, seed: int = 0, last_year: int | None = None
-) -> Bootstrap:
-    """Refit to deaths drawn around the fitted ones: binomial for a logit model, otherwise Poisson.
-
-    The surfaces reach `last_year`, which matters only to a model that projects by its penalty.
-    """
+def bootstrap(fit: PopulationFit, replicates: int, *, seed: int = 0) -> Bootstrap:
+    """Refit to deaths drawn around the fitted ones: binomial for a logit model, otherwise Poisson."""
     fit.require_converged()
     if replicates < 1:
         raise InputError("A bootstrap needs at least one replicate.")
@@ -42,7 +37,7 @@ def bootstrap(
     surfaces: list[Surface | None] = []
     for first in range(0, replicates, BLOCK):
         deaths = draw_deaths(fit, min(BLOCK, replicates - first), rng)
-        surfaces += at_once(deaths) if at_once else [_refit(fit, drawn, rng, last_year) for drawn in deaths]
+        surfaces += at_once(deaths) if at_once else [_refit(fit, drawn, rng) for drawn in deaths]
     kept = [surface for surface in surfaces if surface is not None]
     return Bootstrap(kept, replicates - len(kept))
 
@@ -57,9 +52,7 @@ def draw_deaths(fit: PopulationFit, replicates: int, rng: np.random.Generator) -
     return rng.binomial(lives, expected / exposure, shape) * (exposure / lives)
 
 
-def _refit(
-    fit: PopulationFit, deaths: Floats, rng: np.random.Generator, last_year: int | None
-) -> Surface | None:
+def _refit(fit: PopulationFit, deaths: Floats, rng: np.random.Generator) -> Surface | None:
     options = dict(fit.options)
     if "strata" in options:
         # The other groups inform the shared parameters, so their deaths are redrawn too, around those observed.
@@ -69,9 +62,7 @@ def _refit(
         }
     held = fit.experience if "total_deaths" in options else on_scale(fit.experience, fit.surface.scale)
     try:
-        drawn = replace(held, deaths=deaths)
-        found = MODELS[fit.model](drawn, fit.weights, **options)
-        surface = found.surface.extended(drawn, fit.weights, last_year) if last_year else found.surface
+        found = MODELS[fit.model](replace(held, deaths=deaths), fit.weights, **options)
     except FitError:
         return None
-    return surface if found.converged else None
+    return found.surface if found.converged else None

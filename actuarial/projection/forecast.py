@@ -56,7 +56,8 @@ class Projection:
         self.weights = np.where(np.isfinite(fit.surface.period).all(axis=0), year_weights(fit.weights), 0)
         # Years known only by their total of deaths have an index, though no cell of theirs was observed.
         self.weights[np.isin(fitted, list(fit.options.get("total_deaths") or ()))] = 1
-        self.base_year = int(fitted[self.weights == self.weights.max()][-1])
+        self.weights /= self.weights.max()
+        self.base_year = int(fitted[self.weights == 1][-1])
         self.surface = fit.surface
         self.period: Indices | None = None
         self.cohort: Indices | None = None
@@ -74,6 +75,11 @@ class Projection:
             slowed = 1 - assumptions.damping.factors(self.years, int(fitted[-1]))
             self.lost = np.cumsum(slowed * (self.years > fitted[self.weights > 0][-1]))
         self.surface = fit.surface.extended(fit.experience, fit.weights, last_year)
+        if assumptions.bootstrap and self.surface is not fit.surface:
+            raise InputError(
+                "A penalty's fan comes from its own covariance; refits would miss how it widens with time. "
+                "Remove `bootstrap`."
+            )
         if self.method != "trend":
             self._fit_series()
 
@@ -139,6 +145,11 @@ class Projection:
         rates = on_scale(self.fit.experience, scale).rates[:, column]
         usable = self.fit.used[:, column] & ((rates < 1) | (scale == "log_mu"))
         return to_predictor(np.where(usable, rates, np.nan), scale)
+
+    @property
+    def kept_fitted(self) -> int:
+        """The ages at which an observed jump-off has no rate to start from, and so starts from the fitted one."""
+        return int((~np.isfinite(self._crude)).sum()) if self.assumptions.jump_off == "observed" else 0
 
     @cached_property
     def mu(self) -> Floats:
@@ -255,7 +266,7 @@ class Projection:
             yield from self._around(refit, period, cohort, len(range(place, count, len(surfaces))), rng)
 
     def _refits(self, seed: int) -> Bootstrap:
-        found = bootstrap(self.fit, self.assumptions.bootstrap, seed=seed, last_year=int(self.years[-1]))
+        found = bootstrap(self.fit, self.assumptions.bootstrap, seed=seed)
         self.failed_refits = found.failed
         if found.failed > MOST_FAILED_REFITS * self.assumptions.bootstrap:
             raise FitError(

@@ -243,8 +243,8 @@ def fit_arima(
     start = Arima(values, weights, order, constant, np.zeros(order[0] + order[2]))
     if start.fitted.freedom < 1:
         raise FitError(
-            f"ARIMA{order} needs at least {sum(order) + constant + 1} years of full weight, but the series has "
-            f"{weights.sum():g}. Fit more years, or a lower order."
+            f"{'A random walk' if order == (0, 1, 0) else f'ARIMA{order}'} needs at least {sum(order) + constant + 1} years "
+            f"of full weight, but the series has {weights.sum():g}. Fit more years."
         )
     if not len(start.free):
         return start

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from graduant.actuarial.errors import FitError
 from graduant.actuarial.finishing.closures import close
 from graduant.actuarial.population.models import fit_population
 from graduant.actuarial.projection.forecast import project
@@ -109,7 +110,7 @@ def test_swiss_cohort_values(hmd, sex, expectancy, annuity, nolfi):
 
     def table(**model):
         projection = project(fit_population(data, **model), 2075, volatility_years=(1960, 2010), rates="mean")
-        return close(projection.table(), "denuit_goderniaux", fit_ages=(75, 93))
+        return close(projection.table(), "denuit_goderniaux")
 
     lee_carter = table(exposure="initial")
     assert lee_carter.life_expectancy(65, 2010, curtate=True) == pytest.approx(expectancy, abs=0.005)
@@ -143,8 +144,6 @@ def test_opposed_trends_are_pointed_out(hmd):
 
 
 def test_a_fit_that_does_not_converge_says_so_and_gives_no_table(hmd):
-    from graduant.actuarial.errors import FitError
-
     data = hmd("ISL", "male", (55, 89), (1965, None))
     fit = fit_population(data, "renshaw_haberman", clip_cohorts=3, cohort_loading="free", cohort_trend=False)
     assert "NOT CONVERGED" in repr(fit)

@@ -230,6 +230,8 @@ def test_each_model_takes_the_projection_keys_that_apply_to_it():
         ("m: {model: nolfi, projection: {method: arima}}", {}, "cannot be projected by arima"),
         ("m: {model: cbd}", {"projection": {"method": "scale"}}, "needs source"),
         ("m: {model: lee_carter, total_deaths: {2020: 5}}", {}, "those of one sex"),
+        ("m: {model: pspline}", {"projection": {"bootstrap": 10}}, "no model takes projection.bootstrap"),
+        ("m: {model: cbd}", {"projection": {"damping": {"reference": "home"}}}, "its own reference"),
         ("m: {model: cbd}", {"sexes": ["male", "male"]}, "listed twice"),
         ("{}", {"weights": {"years": {2020: 0}}}, "weights needs a model"),
     ],
@@ -241,8 +243,8 @@ def test_settings_that_would_be_ignored_are_refused(models, others, message):
 
 @pytest.mark.parametrize("model", sorted(set(MODELS) - {"stratified_lee_carter", "heligman_pollard"}))
 def test_every_model_goes_from_its_settings_through_the_store_to_a_projection(truth, model):
-    mu = 3e-3 + np.exp(truth.log_mu)
-    data = truth.exact(mu / (1 + 3 * mu)).subset(years=(2013, 2020))
+    mu = 5e-3 + np.exp(truth.log_mu)
+    data = truth.exact(mu / (1 + 0.5 * mu)).subset(years=(2013, 2020))
     population = block(f"m: {{model: {model}}}")
     fit = fit_population(data, model, **population.models["m"].options())
     again = restored(json.loads(to_json(saved(fit))))

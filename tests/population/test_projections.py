@@ -144,6 +144,15 @@ def test_observed_jump_off_keeps_the_fitted_trend(lee_carter):
     )
 
 
+def test_an_observed_jump_off_keeps_the_fitted_rate_where_nobody_died(truth):
+    data = truth.drawn()
+    data.deaths[0, -1] = 0
+    fit = fit_population(data)
+    observed = project(fit, 2030, jump_off="observed")
+    assert observed.kept_fitted == 1
+    assert observed.mu[0] == pytest.approx(project(fit, 2030).mu[0])
+
+
 def test_a_damped_trend_with_a_lag(lee_carter, parts):
     k, damping = parts[2], Damping(half_time=20, start=2015, lag=12)
     path = project(lee_carter, 2050, damping=damping).period.central[0]
@@ -183,11 +192,13 @@ def test_a_penalty_continues_a_plane_and_widens_its_fan(truth):
     assert np.log(projection.mu) == pytest.approx(plane(projection.years), abs=1e-6)
     spread = np.log(projection.simulate(300))[:, 12].std(axis=0)
     assert spread[-1] > 3 * spread[45] > 9 * spread[20]
+    with pytest.raises(InputError, match="Remove `bootstrap`"):
+        project(fit, 2040, bootstrap=10)
 
 
 def test_the_bootstrap_adds_the_error_of_the_fit(truth, effect):
     fit = fit_population(truth.drawn(exposure=2000))
-    _, b, k = fit.surface.level, fit.surface.loadings[:, 0], fit.surface.period[0]
+    b, k = fit.surface.loadings[:, 0], fit.surface.period[0]
     paths = np.log(project(fit, 2021, bootstrap=600, errors="parameter").simulate(600))
     # The variances of a, b and k at the middle age are nearly independent.
     errors = {name: effect(fit, name, "standard_error") for name in ("alpha", "beta", "kappa")}
