@@ -217,7 +217,12 @@ def base_rates(run: Run) -> Rates:
     if own is None and projection is None and not (block.first_year or block.last_year):
         return Rates(frames, None, None, block.values.year, None, description, notes)
     known = own or [*(observed or ()), *([given] if given else [])]
-    first = block.first_year or min(known or filter(None, (block.values.year, block.last_year)))
+    if not known and not (block.first_year and block.last_year):
+        raise run.refuse(
+            "table",
+            f"{description} is the same in every year. Give both first_year and last_year, or neither.",
+        )
+    first = block.first_year or min(known)
     end, solvency = _data_end(run, own, observed), run.study.solvency
     year = block.values.year or max(end + 1 if end else given or first, first)
     carried = own is not None and projection is None and _is_law(run)

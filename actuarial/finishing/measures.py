@@ -5,13 +5,14 @@ from __future__ import annotations
 import polars as pl
 
 ADULT_AGE = 30
+OLD_AGE = 80
 TABLE = ["version", "sex", "group", "duration"]
 
 
 def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
     """One row for every cell that the tables should have, given or not.
 
-    `rates` has version, sex, group, duration, age, year, q and join_age. The result adds:
+    `rates` has version, sex, group, duration, age, year, q and join_age. The result adds q_before_old_age,
     age_ratio (q over the q one age below, among adults), join_step (see below), and
     ages_cross and sexes_cross (1 where an order that held in `base_year` is reversed after it).
     """
@@ -35,6 +36,7 @@ def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
     # The rise of log mu over the join, less its rise one age on: zero for a curve that passes through the join.
     step = (2 * log_mu - log_mu.shift(1) - log_mu.shift(-1)).over(column)
     cells = cells.sort(*column, "age").with_columns(
+        q_before_old_age=pl.when(age < OLD_AGE).then(q),
         age_ratio=pl.when(is_ultimate, age > ADULT_AGE).then((q / q.shift(1)).over(column)),
         join_step=pl.when(is_ultimate, age == pl.col("join_age") + 1, step.is_finite()).then(step),
         sex_gap=(

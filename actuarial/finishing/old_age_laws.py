@@ -44,8 +44,8 @@ def kannisto_slope(x: Floats, rates: Floats, exposure: Floats) -> Floats:
 
     bounded = np.clip(rates, 1e-9, 0.9)
     weights = exposure * rates * (1 - bounded) ** 2
-    at = start = solved(weights, weights * logit(bounded))
     with np.errstate(all="ignore"):
+        at = start = solved(weights, weights * logit(bounded))
         for _ in range(6):
             spare = 1 / (1 + np.exp(powers[:2].T @ at))
             mu, held = 1 - spare, exposure * spare
@@ -71,6 +71,7 @@ def _total(cells: Floats) -> Floats:
     return cells.sum(axis=-2, keepdims=True)
 
 
+@np.errstate(all="ignore")
 def _line(x: Floats, y: Floats, weights: Floats) -> list[Floats]:
     weights = weights / _total(weights)
     centre = _total(weights * x)
@@ -104,7 +105,8 @@ def _maximise(curve: Curve, point: list[Floats], rates: Floats, exposure: Floats
                 share = _helpful_share(curve, at, step, rates, exposure) if careful else 1.0
                 at = [value + share * each for value, each in zip(at, step, strict=True)]
     raise FitError(
-        "The closure's curve does not fit the rates of every year. Choose other fit_ages or another closure."
+        "The closure's curve does not fit the rates of every year. Check that the projection stays plausible, "
+        "or choose other fit_ages or another closure."
     )
 
 

@@ -33,8 +33,10 @@ def held(table: MortalityTable) -> MortalityTable:
 
 
 def outliving(table: MortalityTable, age: int, year: int) -> float:
-    """The probability of being alive when the table's years run out, below its final age."""
+    """The probability of being alive when the table's years run out; 0 if its rates never change anyway."""
     if table.years is None or (term := int(table.years[-1]) - year + 1) >= table.ages[-1] - age:
+        return 0.0
+    if len(table.years) > 1 and (table.mu == table.mu[:, :1]).all():
         return 0.0
     return float(survival(table.path(age, year, term=term))[-1]) if term > 0 else 1.0
 

@@ -16,6 +16,12 @@ rules:
     essential: true
     reason: q lies outside (0, 1]
     mend: Correct the base, or start the table at an age that has rates with table.first_age.
+  q_is_plausible:
+    description: Below age 80, q is at most 0.5.
+    expect: column_values_to_be_between
+    arguments: {column: q_before_old_age, max_value: 0.5}
+    reason: q is implausibly high
+    mend: Check the unit of the base rates, and that the projection does not run away.
   q_rises_with_age:
     description: From age 30, q does not fall with age.
     expect: column_values_to_be_between

@@ -139,10 +139,13 @@ def test_each_table_rule_finds_its_own_fault_and_no_other():
         .when(at("male", (101, 119), 2026)).then(1.1)
         .when(at("male", (80, 80), 2027)).then(0.94)
         .when(at("male", (120, 120), 2028)).then(1.5)
+        .when(at("male", (79, 79), 2020)).then(10)
         .otherwise(1)
     )  # fmt: skip
     assert failures(rows.with_columns(pl.col("q") * factor).filter(~at("male", (90, 90), 2029))) == {
         ("q_is_a_probability", "female", 60, 2020, "blocked"),
+        ("q_is_plausible", "male", 79, 2020, "warned"),
+        ("q_rises_with_age", "male", 80, 2020, "warned"),
         ("q_rises_with_age", "female", 70, 2021, "warned"),
         ("q_rises_with_age", "female", 75, 2025, "warned"),
         ("ages_do_not_cross", "female", 75, 2025, "warned"),

@@ -1,9 +1,9 @@
 """The shipped examples, and tables with known figures, on real data.
 
-The examples run on one sex, with only the models that their tables need.
-GRADUANT_TEST_EXAMPLES=whole runs every model and the backtests.
+The examples run on one sex, with only their table's model. GRADUANT_TEST_EXAMPLES=whole runs them as written.
 """
 
+import json
 import os
 from pathlib import Path
 
@@ -23,57 +23,51 @@ EXAMPLES = Path(graduant.config.__file__).with_name("examples")
 
 @pytest.fixture
 def example(run_study, shared):
-    def run(name, *models, changes=()):
+    def run(name, sex, *changes):
         path = EXAMPLES / f"{name}.yaml"
-        study, sets = StudyFile.read(path).validate(), []
+        study, sets = StudyFile.read(path).validate(), list(changes)
         for source, settings in study.sources.items():
             for key in ("deaths", "exposures") if settings.kind == "population" else ():
                 sets.append(f"sources.{source}.{key}={shared / 'data/hmd' / getattr(settings, key)[5:]}")
         if os.environ.get("GRADUANT_TEST_EXAMPLES") != "whole":
+            kept = {key: value for key, value in study.table.sensitivities.items() if key != "table.model"}
             sets += [
-                f"population.models.{model}=null" for model in study.population.models if model not in models
+                f"population.models.{key}=null" for key in study.population.models if key != study.table.model
             ]
+            sets += [f"population.sexes=[{sex}]", f"table.sensitivities={json.dumps(kept)}"]
             sets += ["population.comparison.backtest=false", "population.projection.simulations=100"]
-        outcome = run_study(path, *sets, *changes)
+        outcome = run_study(path, *sets)
         assert outcome.csv("models.csv")["converged"].all()
         assert outcome.csv("sensitivities.csv")["failure"].is_null().all()
-        return outcome
+        return lambda file: outcome.csv(file).filter(sex=sex)
 
     return run
 
 
-def effects(run, measure, age=65):
-    rows = run.csv("sensitivities.csv")
-    return rows.filter(version="second_order", select=False, basis="cohort", age=age, measure=measure)
+def effects(rows_of, measure):
+    return rows_of("sensitivities.csv").filter(
+        version="second_order", select=False, basis="cohort", age=65, measure=measure
+    )
 
 
-def test_the_swiss_example_reaches_the_known_figures(example):
-    run = example("switzerland", "adapted_2", "lee_carter", changes=["population.sexes=[male]"])
-    lived, annuity = (
-        effects(run, measure).filter(sensitivity="table.model = lee_carter").row(0, named=True)
-        for measure in ("curtate_life_expectancy", "annuity")
-    )
-    assert (lived["central"], lived["value"], annuity["value"]) == pytest.approx(
-        (18.84, 19.13, 17.01), abs=0.005
-    )
+def test_the_swiss_example_reaches_the_known_figure(example):
+    rows_of = example("switzerland", "male")
+    assert effects(rows_of, "curtate_life_expectancy")["central"][0] == pytest.approx(18.84, abs=0.005)
     second, first = (
-        run.csv(name).filter(pl.col("age") < 130)["q"] for name in ("table.csv", "table_first_order.csv")
+        rows_of(name).filter(pl.col("age") < 130)["q"] for name in ("table.csv", "table_first_order.csv")
     )
     assert (first < second).all()
 
 
 def test_the_uk_example_plays_the_pandemic_down(example):
-    run = example("uk", "smoothed", "lee_carter", "renshaw_haberman", changes=["population.sexes=[male]"])
-    change = dict(effects(run, "life_expectancy")["sensitivity", "change"].rows())
+    change = dict(effects(example("uk", "male"), "life_expectancy")["sensitivity", "change"].rows())
     assert change["pandemic at full weight"] < change["pandemic at a quarter"] < 0
 
 
 def test_the_czech_example_is_a_damped_select_table(example, shared):
     factors = shared / "data/tables/Germany_Annuities_DAV2004R_Select.csv"
-    run = example(
-        "czech", "lee_carter", changes=[f"sources.dav_selection.path={factors}", "population.sexes=[female]"]
-    )
-    table, select = run.csv("table.csv"), run.csv("table_select.csv").filter(age=65, year=2030)
+    rows_of = example("czech", "female", f"sources.dav_selection.path={factors}")
+    table, select = rows_of("table.csv"), rows_of("table_select.csv").filter(age=65, year=2030)
     assert (table["year"].min(), table["year"].max(), table["age"].max()) == (2012, 2060, 120)
     assert (select["q"] / table.filter(age=65, year=2030)["q"][0]).to_list() == pytest.approx(
         [0.712823] + [0.79823] * 4
@@ -81,7 +75,7 @@ def test_the_czech_example_is_a_damped_select_table(example, shared):
     slopes = np.diff(logit(table["mu"].to_numpy().reshape(121, -1)[90:120]), axis=0)
     assert np.ptp(slopes, axis=0).max() < 1e-9
     assert np.diff(slopes[0])[-1] / np.diff(slopes[0])[0] == pytest.approx(102 / 149)
-    change = dict(effects(run, "annuity")["sensitivity", "change"].rows())
+    change = dict(effects(rows_of, "annuity")["sensitivity", "change"].rows())
     assert (
         change["population.projection.damping.half_time = 50"]
         < 0
@@ -89,10 +83,14 @@ def test_the_czech_example_is_a_damped_select_table(example, shared):
     )
 
 
-def test_the_annuities_of_uk_males_and_swiss_females(registry):
+def test_the_annuity_of_uk_males(registry):
     uk = project(fit_population(registry("GBR_NP", "male").subset((50, 100), (1961, 2013))), 2085)
     assert close(uk.table(), "flat").annuity(70, 2014, interest=0.01) == pytest.approx(13.9713, abs=5e-5)
-    fit = fit_population(registry("CHE", "female").subset((0, 93), (1912, 2010)), exposure="initial")
+
+
+@pytest.mark.parametrize(("sex", "known"), [("male", (19.13, 17.01)), ("female", (23.07, 20.20))])
+def test_the_swiss_lee_carter_values(registry, sex, known):
+    fit = fit_population(registry("CHE", sex).subset((0, 93), (1912, 2010)), exposure="initial")
     swiss = close(
         project(fit, 2075, rates="mean", volatility_years=(1960, 2010)).table(), "denuit_goderniaux"
     )
@@ -100,7 +98,7 @@ def test_the_annuities_of_uk_males_and_swiss_females(registry):
         swiss.life_expectancy(65, 2010, curtate=True),
         swiss.annuity(65, 2010, interest=0.01, timing="arrears"),
     )
-    assert found == pytest.approx((23.07, 20.20), abs=0.005)
+    assert found == pytest.approx(known, abs=0.005)
 
 
 def test_published_tables_as_a_base(run_study, shared):

@@ -59,6 +59,14 @@ table:
     seed: [5]
     unfitted: {population.weights.cells: [{ages: [55, 99], weight: 0}]}
 """
+LAID = """
+table:
+  model: law
+  projection: {model: lc}
+  first_order: {level: 0.9, ages: [70, 90]}
+  sensitivities: {table.model: [spline], solvency.interest: [0.01]}
+solvency: {interest: {path: curve.csv}, valuation: {date: 2019-12-31}}
+"""
 
 
 def standard_q(age, sex):
@@ -69,6 +77,7 @@ def standard_q(age, sex):
 def study(run_study, tmp_path_factory):
     folder, rng, count = tmp_path_factory.mktemp("finishing"), np.random.default_rng(0), 8000
     population.write(folder, 0)
+    (folder / "curve.csv").write_text("term,rate\n1,0.02\n80,0.03\n", encoding="utf-8")
     rows = [
         (sex, age, standard_q(age, sex) if age < 115 else 1)
         for sex in ("male", "female")
@@ -220,9 +229,8 @@ def test_a_law_becomes_a_table_for_each_risk_group(study):
     )
 
 
-@pytest.mark.parametrize("model", ["law", "spline"])
-def test_a_portfolios_fit_follows_the_nations_projection(study, whole, model):
-    table = study(NATION + SCHEME + MODELS + f"table: {{model: {model}, projection: {{model: lc}}}}")
+def test_a_portfolios_fit_follows_the_nations_projection(study, whole):
+    table = study(NATION + SCHEME + MODELS + LAID)
     ours, nation = (
         column(rows.filter(pl.col("group").is_null()), "mu", sex="female", age=75)
         for rows in (table.csv("table.csv"), whole.csv("table.csv"))
@@ -231,6 +239,22 @@ def test_a_portfolios_fit_follows_the_nations_projection(study, whole, model):
     cells = table.csv("exposure.csv").filter(source="scheme")
     both = cells.join(table.csv("table.csv").filter(pl.col("group").is_null()), on=["sex", "age", "year"])
     assert (both["mu"] * both["exposure"]).sum() == pytest.approx(cells["deaths"].sum(), rel=0.01)
+    reserves = table.csv("sensitivities.csv").filter(measure="best_estimate")
+    graduated, dearer = reserves["relative_change"]
+    assert 0 < abs(graduated) < 0.02 and dearer > 0.05
+    last = cells.filter(
+        sex="male",
+        year=2019,
+    ).filter(pl.col("age").is_between(70, 90))
+    lives = (last["exposure"] + last["deaths"] / 2).to_numpy()
+    q, loaded = (
+        table.csv(name)
+        .filter(pl.col("group").is_null(), pl.col("age").is_between(70, 90), sex="male", year=2020)["q"]
+        .to_numpy()
+        for name in ("table.csv", "table_first_order.csv")
+    )
+    assert lives @ (q - loaded) == pytest.approx(norm.ppf(0.9) * np.sqrt(lives @ (q * (1 - q))))
+    assert "Annuity on the yield curve" in table.output
 
 
 def test_a_table_rated_by_experience_expects_the_portfolios_deaths(study):
@@ -301,6 +325,7 @@ def test_observed_life_tables_need_no_model(study):
         ("table: {reference: nation}", "table.reference: the source 'nation' is of kind population"),
         ("table: {reference: standard, projection: {rate: 0.01}}", "Add base_year"),
         ("table: {reference: standard, multiplier: {male: 0.9}}", "each sex of the table: female, male"),
+        ("table: {reference: standard, last_year: 2085}", "Give both first_year and last_year"),
         ("table: {reference: standard, first_order: {}}", "State the portfolio under lives"),
         (
             "table: {reference: standard, first_order: {lives: {60: 3, 70: 3}}}",
