@@ -1,7 +1,9 @@
+import bz2
 import csv
 import datetime as dt
 import gzip
 import io
+import lzma
 import zipfile
 
 import polars as pl
@@ -57,6 +59,8 @@ SAVED = {
     "cr": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.rstrip(),
     "gzip": gzip.compress(CLEAN.encode("cp1252")),
+    "bzip2": bz2.compress(CLEAN.encode(), 1),
+    "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped({"a.csv": CLEAN}),
     "titles": "Members, all schemes, 2020\n\n" + CLEAN,
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
