@@ -129,11 +129,15 @@ class CausesSource(Settings):
         if (self.path is None) == (not self.files):
             raise ValueError("give either path or files")
         if self.records and (
-            self.columns.deaths or self.columns.exposure or self.totals or self.rest_from_total
+            self.columns.deaths
+            or self.columns.exposure
+            or self.totals
+            or self.rest_from_total
+            or not self.subtotals
         ):
             raise ValueError(
-                "with `records: true` each row is one death; remove columns.deaths, columns.exposure, totals "
-                "and rest_from_total"
+                "with `records: true` each row is one death; remove columns.deaths, columns.exposure, totals, "
+                "subtotals and rest_from_total"
             )
         for field in ("year", "sex"):
             if getattr(self.columns, field) and any(getattr(file, field) for file in self.files):
@@ -219,7 +223,7 @@ class Causes(Settings):
     """Causes of death: decrement tables, models and scenarios."""
 
     source: str
-    """A `causes` source, or a `lives` source of the portfolio that has a cause column."""
+    """A `causes` source; or a `lives` source with a cause column, which stands for the whole portfolio."""
     exposures: str | None = None
     """The `population` source that gives the exposures, and the all-cause deaths to check against."""
     sexes: Annotated[list[Sex], Field(min_length=1)] | None = None

@@ -204,7 +204,7 @@ class States(Settings):
     """A multiple-state model."""
 
     source: str
-    """A `histories` source, or a `lives` source of the portfolio whose status codes give the exit reasons."""
+    """A `histories` source; or a `lives` source, which stands for the whole portfolio and its status codes."""
     states: Annotated[list[str], Field(min_length=2, max_length=30)]
     """The states. Lives start in the first unless their history says otherwise."""
     codes: dict[str, list[Code]] = {}

@@ -6,36 +6,30 @@ from dataclasses import replace
 
 from ..actuarial.causes.codes import CauseGroups
 from ..actuarial.causes.logit import VARIABLES
-from ..actuarial.causes.tabulation import Plan
 from ..actuarial.errors import FitError, InputError
 from ..actuarial.formulas import formula_columns
-from ..config.causes import CENTRAL, OBSERVED, Causes, CausesSource
-from ..config.counts import PopulationSource
-from ..config.lives import LivesSource
+from ..config.causes import CENTRAL, OBSERVED
 from ..reports import cause_deaths as deaths_report
 from ..reports import cause_models as models_report
 from ..reports import cause_scenarios as scenarios_report
-from ..tasks import cause_deaths, cause_models, cause_scenarios
+from ..tasks import cause_models, cause_scenarios
 from ..tasks.cause_scenarios import Basis
 from ..tasks.step import Result, Stored
-from .run import Run, once
+from .cause_deaths import (
+    cause_cells,
+    causes_block,
+    check_source,
+    source_factors,
+    tabulated_by,
+    tabulation_plan,
+)
+from .run import Run
 
 
 def causes_preflight(run: Run) -> None:
     """Refuse settings that cannot work, before any file is read."""
-    block, source = _block(run), _source(run)
-    if isinstance(source, LivesSource):
-        _check_portfolio(run)
-    elif block.factors:
-        raise run.refuse(
-            "causes.factors", f"this is for a portfolio. List them under sources.{block.source}.factors."
-        )
-    elif block.exposures:
-        run.source(block.exposures, PopulationSource, "causes.exposures")
-        if source.columns.exposure:
-            raise run.refuse(
-                "causes.exposures", "the source has its own column of exposures. Keep one of the two."
-            )
+    block = causes_block(run)
+    check_source(run)
     maps = {
         "causes.groups": block.groups,
         "causes.correspondence.groups": getattr(block.correspondence, "groups", None),
@@ -46,7 +40,7 @@ def causes_preflight(run: Run) -> None:
         except InputError as fault:
             raise run.refuse(key, str(fault)) from None
     # A registry's exposures are not divided by the source's factors.
-    known = [*VARIABLES, *([] if block.exposures else _factors(run))]
+    known = [*VARIABLES, *([] if block.exposures else source_factors(run))]
     for name, model in block.models.items():
         key = f"causes.models.{name}"
         try:
@@ -55,7 +49,7 @@ def causes_preflight(run: Run) -> None:
             raise run.refuse(key, str(fault)) from None
         if unknown:
             raise run.refuse(key, f"the exposures are not divided by {unknown[0]}. Use {', '.join(known)}.")
-    choices = ["age", "year", "sex", *_factors(run)]
+    choices = ["age", "year", "sex", *source_factors(run)]
     if block.correspondence and block.correspondence.factor not in choices:
         raise run.refuse(
             "causes.correspondence.factor", f"there is no such factor. Use {', '.join(choices)}."
@@ -68,7 +62,7 @@ def causes_quality(run: Run) -> None:
 
 
 def causes_stage(run: Run) -> None:
-    block, tabulated = _block(run), cause_cells(run)
+    block, tabulated = causes_block(run), cause_cells(run)
     cells, summary = tabulated["cells"], tabulated.json("summary")
     ages = block.ages or sorted({summary["ages"][0], 65} & set(summary["ages"]))
     if wrong := [age for age in ages if age not in summary["ages"]]:
@@ -104,143 +98,8 @@ def causes_stage(run: Run) -> None:
     _correspondence(run)
 
 
-@once
-def cause_cells(run: Run) -> Result:
-    """The gated deaths and exposure by cause, as `tasks.cause_deaths.tabulate_causes` gives them."""
-    block, (read, exposures) = _block(run), _inputs(run)
-    tabulated = _tabulated(run, _plan(run), "Tabulate deaths by cause")
-    run.export("cause_codes.csv", tabulated["codes"])
-    checked = run.step(
-        cause_deaths.check_causes,
-        "Check deaths by cause",
-        checks=tabulated["checks"],
-        quality=run.study.quality.of("causes", block.source),
-        source=block.source,
-    )
-    run.gate(checked, f"the causes of death in {block.source}")
-    run.export("cause_deaths.csv", tabulated["cells"])
-    if exposures is None:
-        run.export("exposure.csv", tabulated["exposure"])
-    run.section(
-        deaths_report.deaths_section,
-        "Report on deaths by cause",
-        cells=tabulated["cells"],
-        codes=tabulated["codes"],
-        checks=tabulated["checks"],
-        notes=read.json("summary")["notes"],
-    )
-    return tabulated
-
-
-def _block(run: Run) -> Causes:
-    assert run.study.causes is not None
-    return run.study.causes
-
-
-def _source(run: Run) -> CausesSource | LivesSource:
-    name = _block(run).source
-    source = run.study.sources.get(name)
-    return source if isinstance(source, LivesSource) else run.source(name, CausesSource, "causes.source")
-
-
-def _factors(run: Run) -> list[str]:
-    source = _source(run)
-    return list(source.categories) if isinstance(source, CausesSource) else _block(run).factors
-
-
-def _check_portfolio(run: Run) -> None:
-    block, portfolio = _block(run), run.study.portfolio
-    if portfolio is None or block.source not in portfolio.sources:
-        raise run.refuse(
-            "causes.source",
-            f"lives are observed by the portfolio. Add `portfolio: {{source: {block.source}}}`.",
-        )
-    for name in portfolio.sources:
-        if not run.source(name, LivesSource, "portfolio.source").columns.cause:
-            raise run.refuse(
-                f"sources.{name}.columns", "a study of causes needs the cause of death. Map `cause`."
-            )
-    if block.exposures:
-        raise run.refuse("causes.exposures", "a portfolio has its own exposures. Remove this key.")
-
-
-@once
-def _inputs(run: Run) -> tuple[Result, Stored | None]:
-    """The source's rows, and the exposures unless the rows hold their own."""
-    block, source = _block(run), _source(run)
-    if isinstance(source, LivesSource):
-        from .lives import portfolio_cells
-
-        cells = portfolio_cells(run, ("cause", *block.factors), "causes.factors")
-        read = run.inline(
-            cause_deaths.portfolio_causes, "Count deaths by cause", cells=cells, factors=block.factors
-        )
-    else:
-        files = [
-            (file, part.model_dump(exclude={"path"}))
-            for part in source.parts
-            for file in run.files(part.path)
-        ]
-        read = run.step(cause_deaths.read_cause_files, f"Read {block.source}", files=files, source=source)
-    summary = read.json("summary")
-    years = [year for year in summary["years"] if not block.years or block.years[0] <= year <= block.years[1]]
-    if block.years and not (
-        years and summary["years"][0] <= block.years[0] <= block.years[1] <= summary["years"][-1]
-    ):
-        held = f"{summary['years'][0]}-{summary['years'][-1]}" if summary["years"] else "no calendar years"
-        raise run.refuse("causes.years", f"the deaths by cause have {held}. Choose years that they have.")
-    if missing := set(block.sexes or []) - set(summary["sexes"]):
-        raise run.refuse(
-            "causes.sexes", f"the source has no deaths of {min(missing)}s by cause. Leave them out."
-        )
-    if isinstance(source, LivesSource):
-        return read, read["exposures"]
-    if block.exposures is None:
-        if not summary["has_exposure"]:
-            raise run.refuse(
-                "causes",
-                "rates need exposures. Name a population source under `exposures`, or map columns.exposure.",
-            )
-        return read, None
-    if not years:
-        raise run.refuse(
-            f"sources.{block.source}",
-            "the deaths have no year. Map columns.year, or give each file's under `files`.",
-        )
-    from .counts import counts_exposure
-
-    sexes = block.sexes or [sex for sex in summary["sexes"] if sex != "total"] or ["male", "female"]
-    ages = summary["ages"] and tuple(summary["ages"])
-    return read, counts_exposure(
-        run, block.exposures, "causes.exposures", sexes=sexes, ages=ages, years=(years[0], years[-1])
-    )
-
-
-def _plan(run: Run) -> Plan:
-    block, source = _block(run), _source(run)
-    shared = block.model_dump(include={"rest", "ill_defined", "sexes", "years", "age_groups", "pool_years"})
-    plan = Plan(block.cause_groups, factors=_factors(run), **shared)
-    if isinstance(source, LivesSource):
-        return replace(plan, records=True, portfolio=True)
-    return replace(
-        plan, records=source.records, subtotals=source.subtotals, rest_from_total=source.rest_from_total
-    )
-
-
-def _tabulated(run: Run, plan: Plan, label: str) -> Result:
-    read, exposures = _inputs(run)
-    return run.step(
-        cause_deaths.tabulate_causes,
-        label,
-        rows=read["rows"],
-        exposures=exposures,
-        plan=plan,
-        source=_block(run).source,
-    )
-
-
 def _fits(run: Run, cells: Stored, ages: list[int]) -> dict[str, Result]:
-    models = _block(run).models
+    models = causes_block(run).models
     # The prefix keeps these apart from the population's and the portfolio's models in the shared files.
     calls = {
         name: {"cells": cells, "name": f"causes.{name}", "model": model, "ages": ages}
@@ -267,7 +126,7 @@ def _fits(run: Run, cells: Stored, ages: list[int]) -> dict[str, Result]:
             fits=fits,
             models=models,
             pairs=pairs,
-            basis=_block(run).chosen_basis,
+            basis=causes_block(run).chosen_basis,
         )
         if not sound:
             _needed(fits, next(iter(fits)))
@@ -283,7 +142,7 @@ def _needed(fits: dict[str, Result], name: str) -> Result:
 def _projection(
     run: Run, cells: Stored, fits: dict[str, Result], year: int | None, ages: list[int]
 ) -> Result:
-    block = _block(run)
+    block = causes_block(run)
     assert block.projection is not None
     if year is None or block.projection.to <= year:
         problem = "the deaths have no calendar years" if year is None else f"the deaths already reach {year}"
@@ -307,7 +166,7 @@ def _projection(
 
 
 def _decrements(run: Run, basis: Basis, year: int | None, ages: list[int]) -> None:
-    block = _block(run)
+    block = causes_block(run)
     tables = run.step(
         cause_scenarios.cause_decrements,
         "Make the multiple-decrement tables",
@@ -328,7 +187,7 @@ def _decrements(run: Run, basis: Basis, year: int | None, ages: list[int]) -> No
 
 
 def _scenarios(run: Run, basis: Basis, year: int | None, ages: list[int]) -> None:
-    block = _block(run)
+    block = causes_block(run)
     shocks = block.shocks
     result = run.step(
         cause_scenarios.cause_scenarios, "Run the scenarios", basis=basis, shocks=shocks, ages=ages
@@ -352,7 +211,7 @@ def _scenarios(run: Run, basis: Basis, year: int | None, ages: list[int]) -> Non
 
 def _best_estimates(run: Run, basis: Basis) -> tuple[Stored | None, str | None]:
     """The portfolio's best estimate under each scenario, or why there is none though the study values one."""
-    shocks = _block(run).shocks
+    shocks = causes_block(run).shocks
     if not shocks or not (run.study.solvency and run.study.solvency.valuation):
         return None, None
     from .solvency import best_estimate, valuation_table, valuation_time
@@ -379,11 +238,11 @@ def _best_estimates(run: Run, basis: Basis) -> tuple[Stored | None, str | None]:
 
 
 def _correspondence(run: Run) -> None:
-    if not (settings := _block(run).correspondence):
+    if not (settings := causes_block(run).correspondence):
         return
-    plan = _plan(run)
+    plan = tabulation_plan(run)
     plan = replace(plan, groups=settings.groups or plan.groups)
-    tabulated = _tabulated(run, plan, "Tabulate deaths by cause")
+    tabulated = tabulated_by(run, plan, "Tabulate deaths by cause")
     found = run.step(
         cause_models.cause_correspondence,
         "Analyse correspondence",
