@@ -138,7 +138,7 @@ def _across(
         if field not in found and len(chosen) >= (2 if field in ("age", "cause") else 1):
             sums = [column for column, header in free.items() if is_all_ages(header) and column not in chosen]
             for column in free:
-                if column not in chosen + sums and re.search(r"\d", free[column]) and field != "cause":
+                if column not in chosen + sums:
                     _refuse_figures(table, column, field)
             table.note(f"The columns were read as one for each {field}.")
             return field, chosen + sums
@@ -150,7 +150,8 @@ def _across(
 
 def _refuse_figures(table: Table, column: str, field: str) -> None:
     """A column of counts under a header that cannot be read would silently lose its deaths."""
-    if table.first_row(pl.col(column).str.contains(r"^\d+$")) is not None:
+    cells = table.frame.select(pl.col(column).drop_nulls()).collect().to_series()
+    if 2 * cells.str.contains(r"^\d[\d\s.,eE+]*$").sum() > (~cells.is_in(_ZERO)).sum():
         raise InputError(
             f"{table.name}: the column {column!r} holds counts, but its header is not a readable {field}. Correct "
             "the header (a spreadsheet may have turned an age group into a date), or list it under `ignore`."

@@ -157,6 +157,7 @@ def test_a_code_list_without_its_map_and_with_poor_exposures(tabulated):
         (WIDE.replace("I21,1", "I21,one"), "row 3: the column '0-64' has 'one'"),
         ("cause,0,01-Apr,5+\nI21,1,2,3\n", "'01-Apr' holds counts, but its header is not a readable age"),
         ("cause,age,deaths\nI21,0-64,1\nC50,,2\n", "row 3: the age is blank"),
+        ("cause,infants,1-4,5+\nI21,1,2,3\n", "'infants' holds counts"),
         ("cause,age,deaths\nI21,young,1\n", "row 2: the age is 'young'"),
         ("year,cause,age,deaths\n2019,I21,0+,1\n", "the year is 2019, but the study gives 2020"),
         ("cause,age\nI21,70\n", "set `records: true`"),
