@@ -93,7 +93,7 @@ def scale_index(improvements: Frame, ages: Ints, years: Ints) -> Floats:
     rates = nearest_ages(rates, axes["age"], ages)[:, columns]
     if not np.all(np.abs(rates) < 0.5):
         raise InputError("The improvement scale has a blank or implausible rate. Write 1.5% as 0.015.")
-    return np.cumprod(np.hstack([np.ones((len(ages), 1)), 1 - rates]), axis=1)
+    return np.cumprod(np.hstack([np.ones((len(ages), 1)), 1 - rates]), axis=1, dtype=np.float64)
 
 
 def improve(

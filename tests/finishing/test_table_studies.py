@@ -286,6 +286,21 @@ def test_a_reference_table_is_kept_projected_and_loaded(study):
     assert column(loaded, "q", sex="male", age=114, year=2010) == 1
 
 
+def test_a_populations_graduation_is_tested_with_its_bands(study):
+    changes = ["population.years=[2024, 2024]", "population.sexes=[male]", "population.projection=null"]
+    run = study(NATION, *changes, "population.models={law: {model: gompertz, dispersion: pearson}}")
+    cells, tests = run.csv("graduations.csv"), run.csv("graduation_tests.csv")
+    assert column(tests, "statistic", test="chi-squared") == pytest.approx(
+        run.csv("models.csv")["deviance"][0]
+    )
+    expected, design = cells["expected"].to_numpy(), np.vander(cells["age"].to_numpy(), 2)
+    dispersion = ((cells["deaths"] - expected) ** 2 / expected).sum() / (45 - 2)
+    variance = (design @ np.linalg.inv(design.T * expected @ design) * design).sum(axis=1)
+    spread = np.log((cells["mu_upper"] / cells["mu"]).to_numpy())
+    assert spread == pytest.approx(norm.ppf(0.975) * np.sqrt(dispersion * variance))
+    assert f"Pearson dispersion is {dispersion:.4f}" in run.report
+
+
 def test_a_zero_q_blocks_and_cannot_be_waived(run_study, tmp_path):
     (tmp_path / "t.csv").write_text("age,q\n60,0\n61,0.2\n62,1\n", encoding="utf-8")
     text = "name: t\nsources: {t: {kind: table, path: t.csv}}\ntable: {reference: t}"
