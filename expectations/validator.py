@@ -70,7 +70,7 @@ def failing_rows(batch: pl.DataFrame, rules: Mapping[str, Rule]) -> dict[str, In
         asked = {name: repr((rule.expect, sorted(rule.arguments.items()))) for name, rule in rules.items()}
         distinct = {question: name for name, question in asked.items()}
         suite = gx.ExpectationSuite("rules", [_expectation(name, rules[name]) for name in distinct.values()])
-        answers = definition.get_batch({"dataframe": batch.to_pandas()}).validate(
+        answers = definition.get_batch({"dataframe": _for_pandas(batch, rules)}).validate(
             suite,
             result_format={
                 "result_format": "COMPLETE",
@@ -94,6 +94,15 @@ def failing_rows(batch: pl.DataFrame, rules: Mapping[str, Rule]) -> dict[str, In
             positions = answer.result.get("unexpected_index_list")
             failures[name] = np.asarray(positions, dtype=np.int64) if positions else None
     return failures
+
+
+def _for_pandas(batch: pl.DataFrame, rules: Mapping[str, Rule]) -> Any:
+    """A date in a rule compares only with date objects, which are too slow to make for every rule."""
+    compared = [
+        rule for rule in rules.values() if {"min_value", "max_value", "value_set"} & set(rule.arguments)
+    ]
+    dated = any(batch.schema[column] == pl.Date for rule in compared for column in columns_of(rule))
+    return batch.to_pandas(date_as_object=dated)
 
 
 def _raised(fault: Any) -> bool:

@@ -74,7 +74,7 @@ def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> 
     import polars as pl
 
     from ..actuarial.finishing.values import cohort_life_table, held, outliving, period_life_table
-    from ..actuarial.life_table import abridged
+    from ..actuarial.life_tables import abridged
 
     found, notes = [], []
     for key, table in tables_of(finished).items():
@@ -108,7 +108,7 @@ def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
     import numpy as np
     import polars as pl
 
-    from ..actuarial.life_table import USUAL_GROUPS, observed_life_table
+    from ..actuarial.life_tables import USUAL_GROUPS, observed_life_table
 
     found, notes = [], []
     for sex in cells.frame()["sex"].unique().sort(descending=True):

@@ -10,7 +10,7 @@ import polars as pl
 
 from ..arrays import Floats, Frame, Ints, as_polars, whole_numbers
 from ..errors import InputError
-from ..life_table import default_fractions
+from ..life_tables import default_fractions
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ import polars as pl
 
 from ..contingencies import survival
 from ..interest import Interest
-from ..life_table import hazard_life_table
+from ..life_tables import hazard_life_table
 from ..table import Basis, MortalityTable
 from .adjustments import on_years
 

@@ -14,7 +14,7 @@ from graduant.actuarial.causes.decrements import decrement_table, dependent_rate
 from graduant.actuarial.causes.rates import CauseExperience, CauseRates
 from graduant.actuarial.causes.scenarios import Scenario
 from graduant.actuarial.errors import InputError
-from graduant.actuarial.life_table import life_table
+from graduant.actuarial.life_tables import life_table
 from graduant.actuarial.table import MortalityTable
 
 AGES = np.array([0, 1, *range(5, 90, 5)])

@@ -8,7 +8,7 @@ from graduant.actuarial.contingencies import annuity_value, assurance_value
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.finishing.values import cohort_life_table, outliving, period_life_table, table_values
 from graduant.actuarial.interest import YieldCurve, discount
-from graduant.actuarial.life_table import abridged, life_table, observed_life_table
+from graduant.actuarial.life_tables import abridged, life_table, observed_life_table
 from graduant.actuarial.table import MortalityTable
 
 AGES, YEARS = np.arange(60, 121), np.arange(2020, 2091)

@@ -1,0 +1,224 @@
+"""The demo as a new user meets it: from a wheel, outside the checkout, and in a browser."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from graduant.extracts.synthetic import scheme
+
+ROOT = Path(__file__).parents[2]
+PIP = [sys.executable, "-m", "pip", "--quiet"]
+ALONE = ["--no-deps", "--no-index", "--no-build-isolation"]
+PACKAGES = [
+    "actuarial",
+    "cli",
+    "config",
+    "expectations",
+    "extracts",
+    "flows",
+    "reports",
+    "tasks",
+    "warehouse",
+]
+
+
+def package_files(root):
+    found = [path for name in PACKAGES for path in (root / name).rglob("*") if path.is_file()]
+    return {path.relative_to(root).as_posix() for path in found if "__pycache__" not in path.parts}
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A copy, since a build leaves files behind."""
+    left_out = shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "graduant-*", "venv")
+    return shutil.copytree(ROOT, tmp_path_factory.mktemp("source") / "any-name", ignore=left_out)
+
+
+@pytest.fixture(scope="module")
+def installed(source, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run([*PIP, "wheel", *ALONE, "--wheel-dir", folder, source], check=True)
+    subprocess.run(
+        [*PIP, "install", *ALONE, "--no-compile", "--target", folder / "site", *folder.glob("*.whl")],
+        check=True,
+    )
+    return folder / "site"
+
+
+@pytest.fixture(scope="module")
+def demo(installed, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    code = f"import graduant.cli.main as m; assert m.__file__.startswith({str(installed)!r}); m.main()"
+    environment = os.environ | {"PYTHONPATH": str(installed)}
+    done = subprocess.run(
+        [sys.executable, "-c", code, "demo"], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    done.home, done.folder, done.out = (
+        folder / "graduant-home",
+        folder / "graduant-demo",
+        folder / "graduant-demo/results",
+    )
+    return done
+
+
+def test_the_wheel_holds_every_module_and_data_file_and_one_name(installed):
+    assert package_files(installed / "graduant") == package_files(ROOT)
+    assert {path.name for path in installed.iterdir() if path.suffix != ".dist-info"} <= {
+        "graduant",
+        "bin",
+        "Scripts",
+    }
+    assert not (installed / "graduant/tests").exists()
+
+
+def test_a_git_address_installs_the_same(source, tmp_path):
+    if shutil.which("git") is None:
+        pytest.skip("git is not installed")
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (
+        ["init", "-q"],
+        ["add", *PACKAGES, "*.py", "py.typed", "pyproject.toml", "README.md"],
+        ["commit", "-qm", "Copy"],
+    ):
+        subprocess.run([*git, *command], check=True)
+    subprocess.run(
+        [*PIP, "install", *ALONE, "--no-compile", "--target", tmp_path, f"git+{source.as_uri()}"], check=True
+    )
+    assert package_files(tmp_path / "graduant") == package_files(ROOT)
+
+
+def test_the_demo_publishes_shows_progress_and_is_quiet(demo, graduant):
+    assert "(synthetic data)" in demo.stdout and "Published as synthetic-scheme/v1" in demo.stdout
+    assert demo.stdout.splitlines()[-1] == f"Report: {demo.out / 'report.html'}"
+    progress = demo.stderr.splitlines()
+    assert (
+        len(progress) > 20
+        and [line for line in progress if not re.search(r"(\.\.\.|\d of [\d,]+)$", line)] == []
+    )
+    contract = ["exposure", "quarantine", "models", "coefficients", "table", "capital", "scenarios"]
+    assert all(pl.read_csv(demo.out / f"{name}.csv", infer_schema=False).height for name in contract)
+    graduant("audit", "verify", "--home", demo.home)
+    for name in [*contract, "quality"]:
+        counted = graduant(
+            "sql",
+            f"SELECT count(*) AS n FROM {name.replace('table', 'rates')}",
+            "--json",
+            "--home",
+            demo.home,
+        )
+        assert counted.json == [{"n": pl.read_csv(demo.out / f"{name}.csv", infer_schema=False).height}]
+
+
+def test_the_demo_finds_the_true_parameters_behind_the_flaws(demo):
+    terms = pl.read_csv(demo.out / "coefficients.csv").filter(name="by_pension")
+    for word in ("age", "male", "north"):
+        row = terms.row(by_predicate=pl.col("term").str.contains(rf"(^|\W|_){word}\W?$"), named=True)
+        assert abs(row["estimate"] - scheme.TRUTH[word]) < 3 * row["standard_error"]
+
+
+def test_no_personal_data_leaves_the_stores(demo, graduant, tmp_path):
+    graduant("audit", "pack", "synthetic-scheme/v1", "--home", demo.home, "--out", tmp_path / "pack.zip")
+    with zipfile.ZipFile(tmp_path / "pack.zip") as pack:
+        texts = [
+            pack.read(name).decode() for name in pack.namelist() if not name.endswith((".parquet", ".xlsx"))
+        ]
+    texts += [demo.stdout, demo.stderr, graduant("sql", "FROM steps", "--csv", "--home", demo.home).stdout]
+    text = re.sub(r"base64,[\w+/=]+", "", "\n".join(texts))
+    records = pl.read_csv(demo.folder / "synthetic" / scheme.SOURCE["path"], infer_schema=False)
+    words = set(re.findall(r"\w+", text)) | set(re.findall(r"\b[A-Z\d]{2,4} \d[A-Z]{2}\b", text))
+    assert "synthetic" in words
+    for field in ("national_id", "surname", "postcode"):
+        assert not (set(records[scheme.HEADERS[field]]) - {"UNKNOWN", "TEST"}) & words
+
+
+@pytest.fixture(scope="module")
+def browse():
+    """Opens a report, and gives the page with the requests and console messages that it caused."""
+    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if chromium is None:
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
+        )
+
+        def opened(path):
+            page, events = browser.new_page(), []
+            page.on(
+                "request",
+                lambda request: (
+                    request.url.startswith(("data:", path.as_uri())) or events.append(request.url)
+                ),
+            )
+            for kind in ("console", "pageerror", "dialog"):
+                page.on(kind, events.append)
+            page.goto(path.as_uri())
+            page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+            return page, events
+
+        yield opened
+        browser.close()
+
+
+def assert_sound(page, events):
+    for media, width in [("screen", 1300), ("screen", 400), ("print", 680)]:
+        page.emulate_media(media=media)
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width, (media, width)
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert page.evaluate("[...document.links].every(link => document.getElementById(link.hash.slice(1)))")
+    assert events == []
+
+
+def test_the_report_in_a_browser(demo, browse):
+    page, events = browse(demo.out / "report.html")
+    assert page.locator("h2").all_inner_texts() == [
+        "Data",
+        "Fit",
+        "Projection",
+        "Table",
+        "Causes and scenarios",
+        "Capital",
+        "Provenance",
+    ]
+    answer = page.locator("main").inner_text().partition("\nData\n")[0]
+    assert all(
+        words in answer
+        for words in ["Synthetic data", "life expectancy", "Best estimate", "capital", "needs attention"]
+    )
+    readings = page.locator("figure .reading").all_inner_texts()
+    assert len(readings) == page.locator("img").count() > 15 and all(readings)
+    assert_sound(page, events)
+
+
+def test_hostile_names_stay_text_in_a_browser(demo, browse, run_study):
+    name = "</title></pre><img src=x onerror=alert(1)><script>alert(2)</script>{{ 7 * 7 }}$\\x$" + "w" * 90
+    files = {
+        key: f"synthetic/{file}_1x1.txt" for key, file in [("deaths", "Deaths"), ("exposures", "Exposures")]
+    }
+    files = {key: str(demo.folder / file) for key, file in files.items()}
+    population = {"source": name, "sexes": ["male"], "ages": [60, 95], "years": [2005, 2019]}
+    study = {
+        "name": name,
+        "description": name,
+        "sources": {name: {"kind": "population", **files}},
+        "population": population | {"models": {name: {"model": "lee_carter"}}},
+        "table": {},
+        "reasons": {"table": name},
+    }
+    outcome = run_study(json.dumps(study), options=["--by", name, "--reason", name])
+    page, events = browse(outcome.out / "report.html")
+    assert page.title().startswith(name) and page.inner_text("h1") == name
+    assert page.locator("script, img:not([src^='data:'])").count() == 0
+    assert_sound(page, events)
