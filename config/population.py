@@ -8,8 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from .base import Age, AgeRange, Settings, Sex, Year, YearRange
 from .closures import AnyClosure
-from .population_models import BY_INDICES, Graduated, LeeCarter, PopulationModel, Weights
-from .projection import NEEDS, USES, PopulationProjection
+from .population_models import Graduated, LeeCarter, PopulationModel, Weights
+from .projection import NEEDS, RULES, USES, Method, PopulationProjection
 
 OF_SOME_MODELS = {"cohort_order", "straightening"}
 
@@ -29,11 +29,11 @@ class Backtest(Settings):
     origins: Annotated[list[Year], Field(min_length=1), Distinct] | None = None
     """The last years of those fits. By default up to three, five years apart, that leave a whole horizon after
     them and at least ten years to fit."""
-    horizon: int = Field(10, ge=1, le=100)
+    horizon: int = Field(default=10, ge=1, le=100)
     """The years scored after each origin."""
-    level: float = Field(0.9, ge=0.5, le=0.99)
+    level: float = Field(default=0.9, ge=0.5, le=0.99)
     """The probability of the intervals whose coverage is counted."""
-    simulations: int = Field(400, ge=100, le=20_000)
+    simulations: int = Field(default=400, ge=100, le=20_000)
     """Simulated paths from each origin."""
 
 
@@ -44,7 +44,7 @@ class Comparison(Settings):
     """The ages of the life expectancies and annuities. By default those of 30 and 65 that are fitted."""
     year: Year | None = None
     """They are valued on 1 January of this year; by default the one after the block's last."""
-    interest: float = Field(0.01, gt=-1, lt=1)
+    interest: float = Field(default=0.01, gt=-1, lt=1)
     """The yearly rate of interest."""
     timing: Literal["continuous", "advance", "arrears"] = "continuous"
     """When the annuity of 1 a year is paid."""
@@ -85,10 +85,9 @@ class Population(Settings):
         """A model's projection: its method, the block's keys that apply to it, and its own keys."""
         model = self.models[key]
         own = model.projection.given() if model.projection else {}
-        suited = [*model.own_methods(), *(method for method in USES if method not in (*BY_INDICES, "trend"))]
-        method = (model.projection and model.projection.method) or (
-            self.projection.method if self.projection.method in suited else suited[0]
-        )
+        suited: list[Method] = [*model.own_methods(), *RULES]
+        shared = next((method for method in suited if method == self.projection.method), suited[0])
+        method = model.projection.method if model.projection and model.projection.method else shared
         if method not in suited:
             raise ValueError(
                 f"the model {key} cannot be projected by {method}; choose from {', '.join(suited)}"
@@ -126,10 +125,19 @@ class Population(Settings):
                     f"no model takes projection.{name} (they are projected by {methods}); remove it, or "
                     "change the method or the models"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _totals_apply(self) -> Self:
         for key, model in self.models.items():
-            several = len(self.sexes) > 1 or self.other_sources
-            if isinstance(model, LeeCarter) and model.total_deaths and several:
+            if not (isinstance(model, LeeCarter) and model.total_deaths):
+                continue
+            if len(self.sexes) > 1 or self.other_sources:
                 raise ValueError(
                     f"the total_deaths of {key} are those of one sex and source; fit only that one"
+                )
+            if both := sorted(set(model.total_deaths) & set((model.weights or self.weights).years)):
+                raise ValueError(
+                    f"{both[0]} has only a total of deaths in {key}, which counts in full; remove its weight"
                 )
         return self

@@ -45,7 +45,7 @@ class Candidate(Settings):
     """Fit these of the block's years only."""
     weights: Weights | None = None
     """Weights that take the place of the block's."""
-    clip_cohorts: int = Field(0, ge=0)
+    clip_cohorts: int = Field(default=0, ge=0)
     """Give weight 0 to this many of the oldest cohorts, and of the youngest."""
     projection: PopulationProjection | None = None
     """Keys that override the block's projection for this model."""
@@ -204,7 +204,7 @@ class Nolfi(Candidate):
     ] = "generalised"
     """`original` fixes L, `generalised` fits L, `marginal` also A, `extrapolation` also C, and `combined` all
     three. The adaptations multiply L (1), q (2) or both (3) by yearly indices."""
-    smoothing: float = Field(1.5, ge=0)
+    smoothing: float = Field(default=1.5, ge=0)
     """The Whittaker-Henderson weight on second differences of the first year's log q."""
     survival_years: Annotated[int, Field(ge=1)] | None = None
     """Fit an adaptation's indices to cohorts' survival over this many years, and not across ages."""

@@ -39,6 +39,7 @@ USES: dict[Method, set[str]] = {
     "goal_table": {*_RULE, "source", "goal_year", "trend_years"},
     "long_term_rate": {*_RULE, "rate", "convergence_years", "trend_years"},
 }
+RULES: list[Method] = [method for method, keys in USES.items() if "base_year" in keys]
 NEEDS: dict[Method, tuple[str, ...]] = {
     "scale": ("source",),
     "goal_table": ("source", "goal_year"),
@@ -49,11 +50,11 @@ NEEDS: dict[Method, tuple[str, ...]] = {
 class DampedTrend(Settings):
     """From a year t0 on, the trend in year t is multiplied by 1 / (1 + (t - t0) / half_time)."""
 
-    half_time: float = Field(100, gt=0)
+    half_time: float = Field(default=100, gt=0)
     """The years after t0 in which the trend falls to half."""
     start: Year | None = None
     """t0 before any lag; the last fitted year by default."""
-    lag: int = Field(0, ge=-100, le=100)
+    lag: int = Field(default=0, ge=-100, le=100)
     """t0 is this many years after `start`, for a population that trails another."""
     reference: str | None = None
     """The source of that other population. It gets the same model, damped from `start`, and the report shows
@@ -63,7 +64,7 @@ class DampedTrend(Settings):
 class StraightenedSlopes(Settings):
     """Move Lee-Carter's b to a straight line, keeping its sum, so that neighbouring ages do not cross."""
 
-    years: int = Field(20, ge=1, le=200)
+    years: int = Field(default=20, ge=1, le=200)
     """The years that the move takes."""
     ages: AgeRange | None = None
     """The ages of the line. By default, the widest range whose chord keeps the sum of b."""
@@ -77,7 +78,7 @@ class PopulationProjection(Settings):
     formula or penalty, and `constant` for the rest. The others carry one year's q forward by a rule."""
     last_year: Year | None = None
     """The last year of the fan charts and of projection.csv; 50 years after the fit by default."""
-    simulations: int = Field(1000, ge=100, le=20_000)
+    simulations: int = Field(default=1000, ge=100, le=20_000)
     """Simulated paths behind the fan charts."""
     jump_off: Literal["fitted", "observed"] = "fitted"
     """Start from the base year's fitted rates, or from its observed ones."""
@@ -93,7 +94,7 @@ class PopulationProjection(Settings):
     """The errors that are simulated."""
     bayesian: bool = False
     """Draw the random walk's covariance from its posterior too."""
-    bootstrap: int = Field(0, ge=0, le=20_000)
+    bootstrap: int = Field(default=0, ge=0, le=20_000)
     """Refit the model to this many sets of redrawn deaths, and share the paths among the refits. A projection
     by penalty takes its fan from its own covariance instead."""
     rates: Literal["central", "mean"] = "central"
@@ -107,9 +108,9 @@ class PopulationProjection(Settings):
     rate: YearlyRate | Annotated[dict[Age, YearlyRate], Field(min_length=1)] | None = None
     """A yearly improvement such as 0.015, or points by age joined by lines: the force of `exponential` (by
     default the recent trend), or the rate that `long_term_rate` ends in."""
-    trend_years: int = Field(10, ge=2)
+    trend_years: int = Field(default=10, ge=2)
     """The years up to the base year that give the recent trend."""
-    convergence_years: int = Field(20, ge=1, le=200)
+    convergence_years: int = Field(default=20, ge=1, le=200)
     """The years in which improvements move to the long-term rate."""
     floor: Share = 0.13
     """For `reduction_factors`: the share of q that never goes, at age 60. It rises to 1 at 110."""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 BANDS = (("p025", "p975"), ("p100", "p900"), ("p250", "p750"))
 FAN = "From dark to light, the bands hold 50%, 80% and 95% of the paths."
 ERRORS = {"both": "process and parameter error", "process": "process error", "parameter": "parameter error"}
-SERIES_FORMATS = dict.fromkeys(("drift", "drift_error", "volatility"), ".4g")
+SERIES_FORMATS: dict[str, str] = dict.fromkeys(("drift", "drift_error", "volatility"), ".4g")
 SERIES_LABELS = {"drift_error": "Its standard error", "ar": "AR", "ma": "MA", **{key: key for key in "pdq"}}
 
 

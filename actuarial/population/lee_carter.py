@@ -167,8 +167,20 @@ def _second_stage(
             exposed = _Exposed(weights[used, column] * converted.exposure[used, column], 0.0)
             deaths = float(weights[used, column] @ converted.deaths[used, column])
             k[column] = _matching_index(a[used], b[used], exposed, deaths, surface.scale, year, k[column])
+    notes = (*first.notes, *(_implied(year, k, surface) for year in totals))
     shift = np.nanmean(k)
-    return _without_errors(replace(surface, level=a + b * shift, period=(k - shift)[None]), first.notes)
+    return _without_errors(replace(surface, level=a + b * shift, period=(k - shift)[None]), notes)
+
+
+def _implied(year: int, k: Floats, first: AgePeriodCohort) -> str:
+    """What a total says of mortality. No gate has seen it, and one over other ages would move the whole trend."""
+    known = first.years[np.isfinite(first.period[0])]
+    nearest = known[np.abs(known - year).argmin()]
+    ratio = np.exp((k[year - first.years[0]] - k[nearest - first.years[0]]) / len(first.ages))
+    finding = f"The total of {year} implies a change in mortality of {ratio - 1:+.1%} against {nearest}."
+    if not 0.5 < ratio < 2:
+        raise FitError(f"{finding} Check that it covers the fitted ages, and no others.")
+    return finding
 
 
 class _Exposed:

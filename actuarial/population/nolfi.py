@@ -189,8 +189,12 @@ def _by_survival(surface: Nolfi, q: Floats, weights: Floats, starts: Sequence[in
             continue
         with np.errstate(all="ignore"):
             usable = np.isfinite(misfit(np.ones(count), columns)).all()
-            result = usable and least_squares(misfit, np.ones(count), args=(columns,), gtol=1e-14, ftol=1e-14)
-        if not result or not result.success:
+            result = (
+                least_squares(misfit, np.ones(count), args=(columns,), gtol=1e-14, ftol=1e-14)
+                if usable
+                else None
+            )
+        if result is None or not result.success:
             raise FitError(
                 f"No index matches the cohorts' survival up to {years[last]}. Choose younger ages."
             )

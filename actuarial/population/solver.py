@@ -8,15 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import linalg
 
 from ..arrays import Floats
 from ..errors import FitError
 from .cells import Axis, Cells
 from .likelihood import to_predictor, to_rate
+
+# Its routines are generated, and have no type stubs.
+lapack: Any = linalg.lapack
 
 MAX_STEPS = 200
 # A Newton step squares the error, so the estimates are good to about the square of this.

@@ -45,7 +45,7 @@ class YearlyLaw(Surface):
 
 def yearly_law(experience: Experience, weights: Floats, *, law: Law = "gompertz") -> Estimate:
     """Each year by Poisson likelihood, on the age label x. A projected constant or factor stops at 0."""
-    names, fitted = tuple(BOUNDED.get(term, term) for term in CLASSICAL[law]), weights.any(axis=0)
+    names, fitted = tuple(BOUNDED.get(term) or term for term in CLASSICAL[law]), weights.any(axis=0)
     estimates, errors = np.full((2, len(names), len(experience.years)), np.nan)
     for column in np.flatnonzero(fitted):
         year = int(experience.years[column])

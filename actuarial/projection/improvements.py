@@ -106,7 +106,7 @@ class ImprovementScale(Improvement):
         if not np.all(np.abs(rates) < 0.5):
             raise InputError("The improvement scale has a blank or implausible rate. Write 1.5% as 0.015.")
         yearly = 1 - rates.reshape(len(rates), -1)
-        return np.cumprod(np.broadcast_to(yearly, (len(rates), len(steps))), axis=1)
+        return np.cumprod(np.broadcast_to(yearly, (len(rates), len(steps))), axis=1, dtype=float)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -147,7 +147,7 @@ class LongTermRate(Improvement):
         current = -np.expm1(-history.improvement(self.trend_years))
         share = np.minimum(steps / self.convergence_years, 1)
         rates = np.outer(current, 1 - share) + np.outer(_by_age(self.rate, history.ages), share)
-        return np.cumprod(1 - rates, axis=1)
+        return np.cumprod(1 - rates, axis=1, dtype=float)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

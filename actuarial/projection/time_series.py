@@ -131,7 +131,7 @@ class Process:
         errors = (values - self.drift(values) * self._prior[1][: len(values)])[self._seen]
         # Factorising the precision from its last row back gives each value's error given those before it.
         factor = np.linalg.cholesky(self._observed[0][lost:, lost:][::-1, ::-1])[::-1, ::-1]
-        return np.linalg.solve(factor, (self._observed[0] @ errors)[lost:])
+        return np.linalg.solve(factor, (self._observed[0] @ errors)[lost:]).astype(float)
 
 
 def autocovariances(ar: tuple[float, ...], ma: tuple[float, ...], length: int) -> Floats:
@@ -242,8 +242,9 @@ def fit_arima(
         )
     start = Arima(values, weights, order, constant, np.zeros(order[0] + order[2]))
     if start.fitted.freedom < 1:
+        name = "A random walk" if order == (0, 1, 0) else f"ARIMA{order}"
         raise FitError(
-            f"{'A random walk' if order == (0, 1, 0) else f'ARIMA{order}'} needs at least {sum(order) + constant + 1} years "
+            f"{name} needs at least {sum(order) + constant + 1} years "
             f"of full weight, but the series has {weights.sum():g}. Fit more years."
         )
     if not len(start.free):

@@ -110,6 +110,9 @@ def test_a_year_with_only_a_total_gets_its_index(truth, effect, exposure):
     data = replace(whole, deaths=np.where(truth.years == 2020, np.nan, whole.deaths))
     fit = fit_population(data, exposure=exposure, total_deaths={2020: whole.deaths[:, -1].sum()})
     assert effect(fit, "kappa") == pytest.approx(truth.k, abs=1e-6)
+    assert f"{np.expm1((truth.k[-1] - truth.k[-2]) / 25):+.1%} against 2019" in fit.notes[0]
+    with pytest.raises(FitError, match="covers the fitted ages"):
+        fit_population(data, exposure=exposure, total_deaths={2020: whole.deaths[:, -1].sum() / 3})
 
 
 def test_cbd_by_least_squares_is_a_line_through_each_years_logits(truth, effect):

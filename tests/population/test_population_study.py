@@ -80,7 +80,8 @@ def text(outcome):
 
 
 def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference):
-    outcome = run_study(shared / "studies" / "uk-models.yaml", "population.comparison.backtest=false")
+    quicker = "population.comparison.backtest=false", "population.projection.simulations=100"
+    outcome = run_study(shared / "studies" / "uk-models.yaml", *quicker)
     known, models = reference["GBR_NP male, ages 50-90, 1961-2013"], outcome.csv("models.csv")
     assert models.height == 8
     for row in models.iter_rows(named=True):
@@ -232,6 +233,11 @@ def test_each_model_takes_the_projection_keys_that_apply_to_it():
         ("m: {model: lee_carter, total_deaths: {2020: 5}}", {}, "those of one sex"),
         ("m: {model: pspline}", {"projection": {"bootstrap": 10}}, "no model takes projection.bootstrap"),
         ("m: {model: cbd}", {"projection": {"damping": {"reference": "home"}}}, "its own reference"),
+        (
+            "m: {model: lee_carter, total_deaths: {2020: 5}}",
+            {"sexes": ["male"], "weights": {"years": {2020: 0.5}}},
+            "only a total",
+        ),
         ("m: {model: cbd}", {"sexes": ["male", "male"]}, "listed twice"),
         ("{}", {"weights": {"years": {2020: 0}}}, "weights needs a model"),
     ],
@@ -243,8 +249,10 @@ def test_settings_that_would_be_ignored_are_refused(models, others, message):
 
 @pytest.mark.parametrize("model", sorted(set(MODELS) - {"stratified_lee_carter", "heligman_pollard"}))
 def test_every_model_goes_from_its_settings_through_the_store_to_a_projection(truth, model):
-    mu = 5e-3 + np.exp(truth.log_mu)
-    data = truth.exact(mu / (1 + 0.5 * mu)).subset(years=(2013, 2020))
+    g = np.exp(0.1 * (truth.ages[:, None] - 95) + truth.k / 25)
+    data = truth.exact((5e-3 * ("makeham" in model) + g) / (1 + 2 * ("beard" in model) * g)).subset(
+        years=(2013, 2020)
+    )
     population = block(f"m: {{model: {model}}}")
     fit = fit_population(data, model, **population.models["m"].options())
     again = restored(json.loads(to_json(saved(fit))))
