@@ -52,6 +52,7 @@ class MisEstimationRisk(Simulation):
             self.years, self.columns = np.unique(
                 np.minimum(pooled.years, last_year or 9999), return_inverse=True
             )
+            self.columns = self.columns if len(self.years) > 1 else self.columns[:1]
         self.estimates = fit.estimates
         self.central = self._closed(self.estimates[None])
         self.select_slopes = self._select_slopes(book)
@@ -99,7 +100,7 @@ class MisEstimationRisk(Simulation):
         values = np.empty(len(parameters))
         for batch in tiles(len(parameters), 128):
             changes = self._changes(parameters[batch])
-            for part in tiles(batch.stop - batch.start, 16):
+            for part in tiles(batch.stop - batch.start, 32):
                 values[batch][part] = self.pooled.values({t: each[..., part] for t, each in changes.items()})
         return values + (parameters - self.estimates) @ self.select_slopes
 

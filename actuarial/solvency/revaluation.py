@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Floats, Ints
-from .basis import Basis, Group, lattice
+from .basis import Basis, Group
 from .points import Points
 from .valuation import Book
 
@@ -62,7 +62,7 @@ class Revaluation:
         mean = shares @ (lattices.at(keys, ages, times) - lattices.at(keys, ages, 0 * times))
         rows = vstack([part[kept] for part in (mean, *_spread(lattices, lives, totals))], format="csr")
         rows.sum_duplicates()
-        rows.data[np.abs(rows.data) < 1e-13] = 0
+        rows.data[np.abs(rows.data) < 1e-9] = 0
         rows.eliminate_zeros()
         basis = book.basis
         return cls(
@@ -85,24 +85,31 @@ class Revaluation:
         from scipy.sparse import csr_array
 
         nodes = len(self.tables) * (len(self.ages) + 1) * (len(self.years) + 1)
-        return csr_array(self.matrix, (3 * len(self.worth), nodes))
+        return csr_array(self.matrix, (3 * len(self.worth), nodes), dtype=np.float32)
 
     def values(self, changes: Mapping[int, Floats]) -> Floats:
-        """The book's value for each relative change in the hazards, given by table as [age, year, simulation].
+        """The book's value for each relative change in the hazards, given by table as [age, year or 1, simulation].
 
         Select hazards change by the same amount as the ultimate ones.
         """
         count = next(iter(changes.values())).shape[-1]
-        moved = np.empty((*self.mu.shape, count))
+        # Only the change is computed in single precision, so the value keeps about nine digits.
+        sums = np.empty((len(self.tables), len(self.ages) + 1, len(self.years) + 1, count), dtype=np.float32)
+        sums[:, 0] = sums[:, :, 0] = 0
+        mu = self.mu.astype(np.float32)[..., None]
         for place, table in enumerate(self.tables):
-            np.multiply(self.mu[place, ..., None], changes[table], out=moved[place])
-        mean, first, second = (self._rows @ lattice(moved).reshape(-1, count)).reshape(3, -1, count)
+            np.multiply(mu[place], changes[table].astype(np.float32, copy=False), out=sums[place, 1:, 1:])
+        for age in range(1, len(self.ages)):
+            # Nobody is younger than the first age now, which leaves half of the lattice unread.
+            width = min(age + 3, len(self.years))
+            sums[:, age + 1, 1 : width + 1] += sums[:, age, :width]
+        mean, first, second = (self._rows @ sums.reshape(-1, count)).reshape(3, -1, count)
         first *= first
         second *= second
         first += second
         first -= mean
         with np.errstate(over="ignore", invalid="ignore"):
-            values = self.best_estimate + self.worth @ np.expm1(first, out=first)
+            values = self.best_estimate + np.einsum("p,ps->s", self.worth, np.expm1(first, out=first))
         return np.where(np.isfinite(values), values, np.nan)
 
     def __repr__(self) -> str:

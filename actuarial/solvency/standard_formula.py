@@ -82,8 +82,12 @@ def standard_formula(
     losses, future = {}, {}
     for name, stressed in shocked.items():
         brief = name == "catastrophe"
-        values = book.values_on(basis, stressed) if brief else book.values_on(stressed)
-        losses[name] = np.maximum(values - book.values, 0)
+        losses[name] = np.zeros(len(book.values))
+        for points in book.points:
+            # Heavier mortality never raises an annuity, with or without a spouse; cover can go either way.
+            if points.cover or getattr(regime, name) < 0:
+                values = points.values(basis if brief else stressed, book.interest, stressed if brief else None)
+                losses[name][points.rows] = np.maximum(values - book.values[points.rows], 0)
         future[name] = np.maximum(_future_losses(book, stressed, losses[name] > 0, brief), 0)
     amounts = dict.fromkeys(regime.suppliable, 0.0) | supplied
     amounts |= {name: float(loss.sum()) for name, loss in losses.items()}

@@ -161,9 +161,8 @@ class _Future:
 
     def change(self, closed: Floats) -> Floats:
         """The relative change in the hazards, by the portfolio's ages and years, and then by simulation."""
-        change = closed.reshape(len(closed), -1).T[self.cells]
-        change /= self.central.ravel()[self.cells][..., None]
-        change -= 1
+        moved = (closed[:, :-1] / self.central[:-1] - 1).reshape(len(closed), -1)
+        change = np.ascontiguousarray(moved.T, dtype=np.float32)[self.cells]
         change[:, self.unmoved] = 0
         return change
 

@@ -52,11 +52,11 @@ class Book:
         discount(interest, [horizon])
         self.years = max(int(np.ceil(points.times[-1])) for points in self.points)
 
-    def values_on(self, basis: Basis, first_year: Basis | None = None) -> Floats:
-        """Each policy's value on changed hazards, with `first_year` in their place for the first 12 months."""
+    def values_on(self, basis: Basis) -> Floats:
+        """Each policy's value on changed hazards."""
         values = np.empty(self.policies.height)
         for points in self.points:
-            values[points.rows] = points.values(basis, self.interest, first_year)
+            values[points.rows] = points.values(basis, self.interest)
         return values
 
     @cached_property
@@ -70,6 +70,10 @@ class Book:
 
     def cash_flows(self) -> pl.DataFrame:
         """Expected payments in each year after the valuation, and their present value."""
+        return self._cash_flows.clone()
+
+    @cached_property
+    def _cash_flows(self) -> pl.DataFrame:
         flows = {name: np.zeros(self.years) for name in ("annuities", "spouses", "claims", "present_value")}
         for points in self.points:
             lives, worth = points.survival(self.basis), points.worth(self.interest)
