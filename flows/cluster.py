@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import os
+import queue
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
@@ -40,6 +42,11 @@ def _reaches(api_url: str) -> bool:
         return client.api_healthcheck() is None
 
 
+def _in_flow() -> bool:
+    context = sys.modules.get("prefect.context")
+    return context is not None and context.FlowRunContext.get() is not None
+
+
 def _simulate() -> None:
     """Stands in for the study's flow in what Prefect sends to a worker. The real one holds the warehouse."""
 
@@ -47,8 +54,8 @@ def _simulate() -> None:
 class Cluster:
     """A scheduler that is already running. The blocks of a lost worker are computed again by another."""
 
-    def __init__(self, address: str, in_flow: bool) -> None:
-        self.address, self.in_flow, self._stack = address, in_flow, ExitStack()
+    def __init__(self, address: str) -> None:
+        self.address, self.in_flow, self._stack = address, _in_flow(), ExitStack()
 
     def __enter__(self) -> Self:
         from distributed import Client
@@ -119,8 +126,10 @@ class Cluster:
 
     def compute(self, package: bytes, sizes: Mapping[int, int]) -> Iterator[Block]:
         """The blocks of these indices and sizes, as each is finished."""
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
 
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         waiting, running, together, last_worker = list(sizes.items()), set(), 1, time.monotonic()
         try:
             while waiting or running:
@@ -130,21 +139,17 @@ class Cluster:
                     raise self._without_workers()
                 while waiting and len(running) < 2 * threads:
                     count = max(min(together, len(waiting) // (2 * threads)), 1)
-                    running.add(self._submit(package, waiting[:count]))
+                    running.add(future := self._submit(package, waiting[:count]))
+                    future.add_done_callback(finished.put)
                     del waiting[:count]
                 try:
-                    done, running = (
-                        wait(running, timeout=2, return_when="FIRST_COMPLETED") if running else ((), set())
-                    )
-                except TimeoutError:
+                    running.remove(future := finished.get(timeout=2))
+                except queue.Empty:
                     continue
-                if not done:
-                    time.sleep(0.5)
-                for future in done:
-                    blocks = future.result().result() if self.in_flow else future.result()
-                    together = int(TASK_SECONDS / max(blocks[0][2], 1e-3))
-                    yield from blocks
-        except (KilledWorker, CancelledError, OSError) as error:
+                blocks = future.result().result() if self.in_flow else future.result()
+                together = int(TASK_SECONDS / max(blocks[0][2], 1e-3))
+                yield from blocks
+        except (KilledWorker, CancelledError, OSError, ClosedClientError) as error:
             raise InputError(
                 f"The Dask cluster at {self.address} failed ({type(error).__name__}). Check the scheduler and the "
                 "workers' memory, and run again: finished blocks are kept."

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from ..actuarial.errors import FitError, InputError
 from ..tasks.capital import Job, block_outputs, measure_tail, simulate_block
 from ..tasks.step import Result
-from .executors import Executor
 from .run import Run
 from .workers import LocalCores, packed
 
@@ -86,7 +85,7 @@ def _computer(run: Run) -> LocalCores | Cluster:
         return LocalCores()
     from .cluster import Cluster
 
-    return Cluster(address, in_flow=type(run.executor) is not Executor)
+    return Cluster(address)
 
 
 def _finish(

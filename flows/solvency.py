@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..config.closures import Kannisto
+from ..config.closures import ClosureSettings, Kannisto
 from ..config.solvency import CurveFile, EquivalentReserve, Trend
 from ..config.table import for_sex
 from ..reports.capital import aggregation_section, comparison_section, risk_section
@@ -250,18 +250,15 @@ def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
 
     block, population, key = solvency_block(run), run.study.population, "solvency.trend.models"
     assert population
-    # A law that runs on to the end of life needs no closure, but the population's rates do.
-    closure = (run.study.table and run.study.table.closure) or Kannisto(method="kannisto")
-    projections = {}
-    for sex in population.sexes:
-        first = max(population_fit(run, model, sex, key).frame("rates")["year"]) + 1
-        ends = [
-            first,
-            table_block(run).last_year or first,
-            *(first + closure.last_age - age for age in trend.ages),
-        ]
-        ends += [_valuation(run).json("summary")["last_year"]] if block.valuation else []
-        projections[sex] = population_projection(run, model, sex, max(ends), key)
+    fitted = population_fit(run, model, population.sexes[0], key).frame("rates")
+    closure, first = _population_closure(run, max(fitted["age"])), max(fitted["year"]) + 1
+    ends = [
+        first,
+        table_block(run).last_year or first,
+        *(first + closure.last_age - age for age in trend.ages),
+    ]
+    ends += [_valuation(run).json("summary")["last_year"]] if block.valuation else []
+    projections = {sex: population_projection(run, model, sex, max(ends), key) for sex in population.sexes}
     return TrendJob(
         projections,
         closure,
@@ -274,3 +271,15 @@ def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
         trend.sex_correlation,
         run.study.seed,
     )
+
+
+def _population_closure(run: Run, last_age: int) -> ClosureSettings:
+    """The table's closure. Where it names ages that the model does not reach, it takes its usual ones."""
+    closure = table_block(run).closure or Kannisto(method="kannisto")
+    reaches = {
+        "join_age": closure.join_age or 0,
+        "fit_ages": (getattr(closure, "fit_ages", None) or (0, 0))[1],
+    }
+    if closure.needs_counts:
+        del reaches["fit_ages"]
+    return closure.model_copy(update={name: None for name, age in reaches.items() if age > last_age})

@@ -87,11 +87,16 @@ def book_of(valuing: Valuing) -> Book:
 
     table, select = valuing.table.frame(), valuing.select.frame()
     if valuing.changed is not None:
-        cell, before, table = ["sex", "group", "age", "year"], table, valuing.changed.frame()
-        moved = pl.col("mu") * pl.col("mu_after") / pl.col("mu_before")
-        for rates, suffix in ((before, "_before"), (table, "_after")):
-            select = select.join(rates.select(*cell, "mu"), on=cell, suffix=suffix, nulls_equal=True)
-        select = select.select(*cell, "duration", mu=moved.fill_nan(0.0), q=1.0).drop_nulls("mu")
+        cell, changed = ["sex", "group", "age", "year"], valuing.changed.frame()
+        select = select.join(table.select(*cell, before="mu"), on=cell, nulls_equal=True)
+        if table["year"].null_count():  # A static table takes the years of its changed copy.
+            select = select.drop(cell.pop())
+        select = select.join(
+            changed.select("sex", "group", "age", "year", after="mu"), on=cell, nulls_equal=True
+        )
+        moved = (pl.col("mu") * pl.col("after") / pl.col("before")).fill_nan(0.0)
+        # A null hazard stands for q = 1, as in every table.
+        table, select = changed, select.select("sex", "group", "age", "year", "duration", mu=moved, q=1.0)
     return valuing.on(valuing.policies(), pl.concat([table, select], how="diagonal_relaxed"))
 
 
@@ -104,20 +109,20 @@ def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
     benefits = [*settings.products.values(), settings.benefit or Benefit()]
     product = pl.col("product").cast(pl.String).str.to_lowercase()
     place = product.replace_strict(codes, range(len(codes)), default=len(codes)) if codes else pl.lit(0)
-    records = records.with_columns(_place=place.fill_null(len(codes)))
+    records = records.with_columns(_terms=place.fill_null(len(codes)))
     if codes:
         found = records["product"].cast(pl.String).drop_nulls().unique().sort().head(12)
         listed = f"The products in force are {', '.join(found) or 'blank'}"
         if settings.benefit is None:
             mend = f"{listed}: list each under products, or give `benefit` for the rest"
-            refuse(records, pl.col("_place") == len(codes), "the product has no terms", mend)
-        elif idle := [code for i, code in enumerate(settings.products) if i not in records["_place"]]:
+            refuse(records, pl.col("_terms") == len(codes), "the product has no terms", mend)
+        elif idle := [code for i, code in enumerate(settings.products) if i not in records["_terms"]]:
             # With a default to fall back on, a misspelt code would go unnoticed.
             raise InputError(
                 f"no record in force has the product {idle[0]!r}. {listed}. Correct or remove it."
             )
     parts = []
-    for (index,), rows in records.with_row_index("_order").partition_by("_place", as_dict=True).items():
+    for (index,), rows in records.with_row_index("_order").partition_by("_terms", as_dict=True).items():
         benefit = benefits[index]
         for name in {"escalation", "spouse_share"} & benefit.covariates.keys():
             refuse(

@@ -86,7 +86,9 @@ def standard_formula(
         for points in book.points:
             # Heavier mortality never raises an annuity, with or without a spouse; cover can go either way.
             if points.cover or getattr(regime, name) < 0:
-                values = points.values(basis if brief else stressed, book.interest, stressed if brief else None)
+                values = points.values(
+                    basis if brief else stressed, book.interest, stressed if brief else None
+                )
                 losses[name][points.rows] = np.maximum(values - book.values[points.rows], 0)
         future[name] = np.maximum(_future_losses(book, stressed, losses[name] > 0, brief), 0)
     amounts = dict.fromkeys(regime.suppliable, 0.0) | supplied

@@ -17,6 +17,7 @@ from ..projection.forecast import Projection
 from .blocks import Simulation, Subject, generator
 from .one_year import NextYear, require_stochastic
 from .revaluation import Revaluation
+from .valuation import Book
 
 
 class TrendRisk(Simulation):
@@ -37,7 +38,7 @@ class TrendRisk(Simulation):
         closures: str | Sequence[Closure] = "kannisto",
         horizon: Literal["one_year", "run_off"] = "one_year",
         annuity: Mapping[str, Any] | None = None,
-        portfolio: Revaluation | None = None,
+        portfolio: Book | Revaluation | None = None,
         sex_correlation: float | None = None,
         seed: int = 0,
     ) -> None:
@@ -48,6 +49,8 @@ class TrendRisk(Simulation):
             raise InputError("Trend risk needs something to value. Give specimen ages, or a portfolio.")
         if len({each.fit.experience.sex for each in projections}) < len(projections):
             raise InputError("Give one projection for each sex.")
+        if isinstance(portfolio, Book):
+            portfolio = Revaluation.of(portfolio)
         if isinstance(closures, str):
             closures = [closure(closures, each.fit.experience.sex) for each in projections]
         self.ages, self.interest, self.annuity = list(ages), interest, dict(annuity or {})

@@ -1,0 +1,338 @@
+"""The solvency block through the command line, on a small synthetic scheme."""
+
+import copy
+import math
+import multiprocessing
+import shutil
+import subprocess
+import sys
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+
+from graduant.actuarial.solvency.basis import tables_by_group
+from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
+from graduant.actuarial.solvency.valuation import Book
+from graduant.extracts.synthetic import population
+from graduant.flows import workers
+
+DAY = date(2019, 12, 31)
+COLUMNS = {
+    name: name for name in ("id", "sex", "birth_date", "entry_date", "death_date", "product", "amount")
+}
+STUDY = {
+    "name": "small-scheme",
+    "sources": {
+        "nation": {"kind": "population", "deaths": "Deaths_1x1.txt", "exposures": "Exposures_1x1.txt"},
+        "scheme": {
+            "kind": "lives",
+            "path": "scheme.csv",
+            "columns": COLUMNS,
+            "covariates": ["rise"],
+            "extract_date": str(DAY),
+        },
+        "published": {"kind": "table", "path": "published.csv"},
+    },
+    "population": {
+        "source": "nation",
+        "ages": [60, 89],
+        "years": [2000, 2019],
+        "models": {"lc": {"model": "lee_carter"}, "cbd": {"model": "cbd"}},
+        "comparison": {"backtest": False},
+    },
+    "portfolio": {
+        "source": "scheme",
+        "period": ["2010-01-01", str(DAY)],
+        "models": {"law": {"law": "gompertz", "level": "sex"}},
+        "cox": False,
+        "financial_test": {"resamples": 100},
+    },
+    "table": {
+        "first_age": 50,
+        "projection": {"model": "lc"},
+        "closure": {"method": "flat", "final_age": 110},
+    },
+    "solvency": {
+        "interest": {"path": "curve.csv", "unit": "percent"},
+        "valuation": {
+            "date": str(DAY),
+            "benefit": {"escalation": "rise", "spouse_share": 0.5, "from_age": 72, "frequency": 4},
+            "products": {"TERM": {"kind": "cover", "to_age": 90, "term": 25}},
+        },
+    },
+}
+CAPITAL = {
+    "standard_formula": {"supplied": {"expense": 1e5, "market": 1e6}},
+    "trend": {"models": ["lc", "cbd"], "simulations": 300, "ages": [70], "horizons": ["run_off", "one_year"]},
+    "mis_estimation": {"simulations": 5000},
+    "idiosyncratic": {"simulations": 500},
+    "aggregation": {
+        "judgements": {"basis": {"capital": 0.01, "reason": "<b>Thin</b> data"}},
+        "modules": {
+            "all": {"risks": ["level", "trend", "idiosyncratic"]},
+            "level": {"risks": ["mis_estimation", "basis"], "correlations": [[1, 0.5], [0.5, 1]]},
+        },
+    },
+    "equivalent_reserve": {"table": "published"},
+}
+WHOLE = STUDY | {"solvency": STUDY["solvency"] | CAPITAL}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    place, rng, count = tmp_path_factory.mktemp("capital"), np.random.default_rng(0), 4000
+    population.write(place, 1)
+    age, male = rng.uniform(60, 80, count), rng.random(count) < 0.5
+    death = np.log(np.exp(0.1 * age) + 0.1 * np.exp(10.8 - 0.4 * male) * rng.exponential(size=count)) / 0.1
+    entry = [date(2010, 1, 1) + timedelta(int(days)) for days in rng.integers(0, 700, count)]
+    died = [day + timedelta(int(years * 365.242)) for day, years in zip(entry, death - age, strict=True)]
+    records = {
+        "id": np.arange(count),
+        "sex": np.where(male, "M", "F"),
+        "birth_date": [day - timedelta(int(years * 365.242)) for day, years in zip(entry, age, strict=True)],
+        "entry_date": entry,
+        "death_date": [day if day <= DAY else None for day in died],
+        "product": np.where(np.arange(count) % 5, "pension", "term"),
+        "amount": rng.lognormal(8, 0.8, count).round(2),
+        "rise": np.where(male, 0.02, 0.0),
+    }
+    pl.DataFrame(records).write_csv(place / "scheme.csv")
+    ages = np.arange(50, 111)
+    pl.DataFrame({"age": ages, "q": -np.expm1(-np.exp(-10.6 + 0.1 * ages))}).write_csv(
+        place / "published.csv"
+    )
+    (place / "curve.csv").write_text("Term;Rate\n0;1,0\n80;2,5\n", encoding="utf-8")
+    return place
+
+
+@pytest.fixture(scope="module")
+def valued(run_study, folder):
+    return run_study(STUDY, folder=folder)
+
+
+@pytest.fixture(scope="module")
+def home(valued, tmp_path_factory):
+    """A new home that holds the fits and the valuation, but no simulation."""
+    return lambda: shutil.copytree(valued.home, tmp_path_factory.mktemp("copy") / "home")
+
+
+@pytest.fixture(scope="module")
+def whole(run_study, folder, home):
+    return run_study(WHOLE, folder=folder, home=home())
+
+
+def capital(outcome):
+    return (outcome.out / "capital.csv").read_bytes()
+
+
+def blocks(outcome):
+    return [step for step in outcome.record["steps"] if step["step"].endswith("simulate_block")]
+
+
+def test_uk_population_gives_the_known_annuity_and_capital(run_study, shared):
+    outcome = run_study(shared / "studies" / "uk-population.yaml", "population.comparison.backtest=false")
+    row = outcome.csv("capital.csv").row(0, named=True)
+    assert [row[key] for key in ("risk", "model", "sex", "age", "failed")] == ["trend", "lc", "male", 70, 0]
+    assert row["best_estimate"] == pytest.approx(13.9713, abs=5e-5)
+    assert row["capital"] == pytest.approx(0.0246, abs=3 * 0.0004)
+    assert row["standard_error"] == pytest.approx(0.0004, rel=0.5)
+    assert "How the estimate settles" in outcome.report
+
+
+def test_the_records_are_valued_as_the_plain_loop_values_them(valued, folder, plain):
+    records = pl.read_csv(folder / "scheme.csv", try_parse_dates=True).with_row_index("row", 2)
+    values = valued.csv("policy_values.csv").join(records, on="row")
+    assert values.height == records["death_date"].null_count() and values["death_date"].is_null().all()
+    oracle = plain(tables_by_group(valued.csv("table.csv")), 2020.0, lambda t: 1.025**-t)
+    for record in values[:40].to_dicts():
+        age, duration = (((DAY - record[key]).days + 1) / 365.242 for key in ("birth_date", "entry_date"))
+        policy = {"sex": "male" if record["sex"] == "M" else "female", "age": age, "duration": duration}
+        policy |= {"amount": record["amount"], "timing": "advance"}
+        if record["product"] == "term":
+            policy |= {"benefit": "cover", "frequency": 12, "term": max(min(90 - age, 25 - duration), 0)}
+            policy |= {"deferred": 0, "escalation": 0, "spouse_share": 0}
+        else:
+            policy |= {"benefit": "annuity", "frequency": 4, "term": math.inf, "deferred": max(72 - age, 0)}
+            policy |= {"escalation": record["rise"], "spouse_share": 0.5}
+        assert record["best_estimate"] == pytest.approx(oracle.value(policy), rel=1e-5)
+    total = values["best_estimate"].sum()
+    assert valued.csv("cash_flows.csv")["present_value"].sum() == pytest.approx(total)
+    assert valued.csv("best_estimate.csv")["best_estimate"].sum() == pytest.approx(total)
+
+
+def test_the_capital_adds_up_from_its_rows(whole):
+    rows = whole.csv("capital.csv")
+    assert rows.columns[:8] == [
+        "risk",
+        "model",
+        "sex",
+        "age",
+        "best_estimate",
+        "quantile",
+        "capital",
+        "standard_error",
+    ]
+    assert (rows["quantile"] / rows["best_estimate"] - 1).to_list() == pytest.approx(
+        rows["capital"].to_list()
+    )
+    assert rows.filter(pl.col("risk").str.starts_with("trend")).height == 2 * 2 * 3
+    own = rows.filter(pl.col("age").is_null(), pl.col("model").ne_missing("cbd"))
+    assert own["best_estimate"].n_unique() == 1
+    of = dict(own.select("risk", "capital").rows())
+    level = of["mis_estimation"] ** 2 + 0.01**2 + 0.01 * of["mis_estimation"]
+    assert of["aggregate"] == pytest.approx(math.sqrt(level + of["trend"] ** 2 + of["idiosyncratic"] ** 2))
+    assert of["trend"] < of["trend_run_off"] and of["idiosyncratic"] < of["idiosyncratic_run_off"]
+    assert (
+        0
+        < of["standard_formula_catastrophe"]
+        < of["standard_formula_mortality"]
+        < of["standard_formula_longevity"]
+    )
+    factors = whole.csv("equivalent_reserves.csv").pivot("basis", index="sex", values="factor")
+    assert (factors["aggregate"] < factors["best_estimate"]).all()
+
+
+def test_the_report_says_what_must_not_be_missed(whole):
+    attention = " ".join(whole.record["attention"])
+    assert (
+        "Trend risk rests on 300 simulations, too few" in attention
+        and "Mis-estimation risk rests" not in attention
+    )
+    assert "not been confirmed against the legal text: basic" in attention
+    for words in (
+        "covers life risk only",
+        "Gini coefficient",
+        "model risk",
+        "&lt;b&gt;Thin",
+        "diversification saves",
+    ):
+        assert words in whole.report
+    keys = {line["key"] for line in whole.record["headlines"]}
+    assert {"best_estimate", "capital.standard_formula", "capital.trend.lc", "capital.aggregate"} <= keys
+
+
+def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home, whole, monkeypatch):
+    compute, computed = workers.compute_block, []
+
+    def interrupted(*block):
+        if len(computed) == 6:
+            raise KeyboardInterrupt
+        computed.append(block)
+        return compute(*block)
+
+    place = home()
+    with monkeypatch.context() as patch:
+        patch.setattr(workers, "compute_block", interrupted)
+        assert run_study(WHOLE, folder=folder, home=place, expect=None).status != 0
+    resumed = run_study(WHOLE, folder=folder, home=place)
+    assert sum(step["reused"] for step in blocks(resumed)) == 6 < len(blocks(resumed))
+    assert "mis-estimation risk, in blocks: 2 of 5" in resumed.output
+    assert capital(resumed) == capital(whole)
+
+
+def test_a_new_level_reuses_every_block(run_study, folder, whole):
+    again = run_study(WHOLE, "solvency.level=0.9", folder=folder, home=whole.home)
+    assert all(step["reused"] for step in blocks(again)) and capital(again) != capital(whole)
+
+
+def test_other_processes_give_the_same_bits(tables, mixed_policies, monkeypatch):
+    policies = mixed_policies(9000).filter(pl.col("age") > 100)
+    risk = IdiosyncraticRisk(Book(pl.concat([policies] * 4), tables, time=2024.5, interest=0.02))
+    monkeypatch.setattr(workers, "WORTH_SHARING", 0)
+    with workers.LocalCores(2) as cores:
+        found = {
+            index: values
+            for index, values, _ in cores.compute(workers.packed(risk), dict.fromkeys(range(4), 50))
+        }
+        assert multiprocessing.active_children()
+    assert all(np.array_equal(found[index], risk.block(index, 50)) for index in range(4))
+
+
+def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, home, whole, tmp_path):
+    from distributed import LocalCluster, SchedulerPlugin
+
+    class Killer(SchedulerPlugin):
+        """Kills the worker that is handed the fourth task, and notes who finishes that task."""
+
+        def __init__(self):
+            self.handed, self.victim, self.heir = [], None, None
+
+        def transition(self, key, start, finish, *_, **details):
+            if finish == "processing" and self.victim is None:
+                self.handed.append(key)
+                if len(self.handed) == 4:
+                    self.victim = cluster.scheduler.tasks[key].processing_on.name
+                    processes[self.victim].kill()
+            elif finish == "memory" and self.victim and key == self.handed[-1]:
+                self.heir = cluster.scheduler.workers[details["worker"]].name
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, processes=True, scheduler_port=0, **loopback) as cluster:
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--no-nanny",
+        ]
+        command += ["--nthreads=1", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard"]
+        processes = {
+            name: subprocess.Popen([*command, "--name", name], cwd=tmp_path) for name in ("one", "two")
+        }
+        try:
+            cluster.wait_for_workers(2, timeout=300)
+            cluster.scheduler.add_plugin(killer := Killer())
+            options = ["--scheduler", cluster.scheduler_address]
+            outcome = run_study(WHOLE, folder=folder, home=home(), options=options)
+        finally:
+            for process in processes.values():
+                process.kill()
+                process.wait()
+    assert {killer.victim, killer.heir} == {"one", "two"}
+    assert not any(step["reused"] for step in blocks(outcome))
+    stored = [{step["label"]: step["outputs"] for step in blocks(run)} for run in (outcome, whole)]
+    assert stored[0] == stored[1] and capital(outcome) == capital(whole)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (
+            "aggregation.modules.level.correlations=[[1, 0.5], [0.4, 1]]",
+            "level.correlations: The correlation of",
+        ),
+        ("aggregation.modules.all.risks=[level, trend]", "idiosyncratic is in no module"),
+        ("standard_formula.regime=solvency_ii_2026", "Did you mean"),
+        ("standard_formula.supplied={expenses: 5}", "No amount can be supplied for expenses"),
+        ("trend.models=[lee]", "no population model 'lee'"),
+        ("valuation.benefit.escalation=rize", "Did you mean 'rise'"),
+        ("interest.unit=fraction", "curve.csv, row 2: the rate is not plausible"),
+        ("valuation=null", "standard_formula needs policies"),
+        ("level=99.5", "0.995"),
+    ],
+)
+def test_bad_settings_stop_before_any_fit(run_study, folder, change, cause):
+    outcome = run_study(WHOLE, f"solvency.{change}", folder=folder, expect=2)
+    assert cause in outcome.output and "Fit " not in outcome.output
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ("solvency.interest.path=short.csv", "curve ends at 45 years"),
+        (
+            "solvency.valuation.benefit=null",
+            "the product has no terms. The products in force are pension, term",
+        ),
+        ("solvency.valuation.products={trem: {kind: cover}}", "no record in force has the product 'trem'"),
+        ("solvency.trend.ages=[55]", "specimen age 55"),
+    ],
+)
+def test_what_cannot_be_valued_stops_before_any_simulation(run_study, folder, valued, home, change, cause):
+    (folder / "short.csv").write_text("term,rate\n45,2%\n", encoding="utf-8")
+    study = copy.deepcopy(WHOLE)
+    del study["solvency"]["equivalent_reserve"], study["solvency"]["standard_formula"]
+    outcome = run_study(study, change, folder=folder, home=home(), expect=2)
+    assert cause in outcome.output and "Simulate" not in outcome.output
