@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..actuarial.errors import GateError
+from ..config.keys import naming
 from ..config.loading import StudyFile, parse_changes
 from ..config.study import Study
 from ..expectations import rules
@@ -155,6 +156,13 @@ def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
     }
     record.headlines = list(headlines.values())
     record.attention = list(dict.fromkeys(note for _, section in sections for note in section["attention"]))
+    if record.status == "done":
+        read = {key for location in record.inputs for key in naming(record.settings, location)}
+        record.attention += [
+            f"No block uses the source {name}, so it was neither read nor checked."
+            for name in record.settings["sources"]
+            if not any(key.startswith(f"sources.{name}.") for key in read)
+        ]
     record.steps = list(ledger.used.values())
     record.steps_reused = sum(step["reused"] for step in record.steps)
     record.steps_computed = len(record.steps) - record.steps_reused

@@ -13,6 +13,8 @@ from ..arrays import Floats, Frame, Ints, as_polars, grid, whole_numbers
 from ..errors import FitError, InputError
 from ..table import MortalityTable, q_to_mu
 
+HIGHEST_PAST_Q = 0.999
+
 
 def on_years(table: MortalityTable, years: Ints, hold_from: int | None = None) -> MortalityTable:
     """The table on other years. A static one repeats; a dated one holds the rates of `hold_from` after it."""
@@ -117,6 +119,10 @@ def improve(
     laid = on_years(table, years, max(weights))
     if isinstance(trend, MortalityTable):
         return times_hazard(laid, factors)
+    # Carried back in time, a rate near 1 at the very oldest ages would pass it.
+    past = years <= max(weights)
+    ceiling = np.maximum(HIGHEST_PAST_Q / np.maximum(laid.q[:, past], 1e-12), 1)
+    factors[:, past] = np.minimum(factors[:, past], ceiling)
     return times_q(laid, factors, "The projection")
 
 

@@ -156,7 +156,8 @@ def test_xtbml_agrees_with_pymort(shared, number):
     } == theirs
 
 
-def test_am92_gives_its_published_annuities(shared):
+def test_am92_is_read_by_attained_age(shared):
+    # The figures were recalled by a model, and are not checked against the printed tables.
     table = MortalityTable.from_frame(load(shared / "data/tables", path="t2360.xml"))
     for age, select, ultimate in [(40, 20.009, 20.005), (60, 14.167, 14.134), (65, 12.337, 12.276)]:
         values = [table.annuity(age, interest=0.04, timing="advance", duration=since) for since in (0, None)]

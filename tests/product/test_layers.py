@@ -75,6 +75,6 @@ def commands(group, path=()):
         yield from commands(command, (*path, name))
 
 
-@pytest.mark.parametrize("command", commands(typer.main.get_command(app)), ids=" ".join)
+@pytest.mark.parametrize("command", list(commands(typer.main.get_command(app))), ids=" ".join)
 def test_every_command_has_an_example(graduant, command):
     assert f"Example: graduant {' '.join(command)}" in graduant(*command, "--help").stdout

@@ -75,6 +75,12 @@ def test_a_blocked_run_writes_its_report_replaces_old_files_and_cannot_be_publis
     assert "cannot be published" in at_home("publish", "latest", "--reason", "No", expect=1).stderr
 
 
+def test_a_source_that_nothing_uses_is_pointed_out(first, study, home, run_study):
+    outcome = run_study(study, "sources.spare={kind: table, path: none.csv}", home=home)
+    (note,) = set(outcome.record["attention"]) - set(first.record["attention"])
+    assert "the source spare" in note
+
+
 def test_check_stops_after_the_quality_report(study, home, run_study, at_home):
     checked = run_study(study, home=home, check=True)
     assert (checked.out / "quality.csv").exists() and not (checked.out / "models.csv").exists()
