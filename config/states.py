@@ -220,7 +220,7 @@ class States(Settings):
     by: list[str] = []
     """`sex` or factors of the source. Each combination is estimated on its own."""
     start: Start = Start()
-    """Where the occupancy probabilities start."""
+    """The state and the time from which a life is followed."""
     policies: dict[str, Policy] = {}
     """Policies to value, by name."""
 

@@ -117,11 +117,12 @@ def cause_dependence(
     )
     copulas: list[tuple[Family, float]] = [("independence", 0.0)]
     for family in settings.copulas:
-        copulas += [(family, tau) for tau in sorted(set(settings.tau)) if (family, tau) not in copulas]
+        for tau in sorted(settings.tau):
+            copulas.append((family, tau))
     try:
         rows = pl.concat(
             eliminate_cause(rates, causes, factor=settings.factor, family=family, tau=tau, ages=ages)
-            for family, tau in copulas
+            for family, tau in dict.fromkeys(copulas)
         )
     except InputError as fault:
         raise InputError(f"causes.dependence: {fault}") from None

@@ -113,7 +113,8 @@ class Scenario:
                 f"The deaths by cause end at age {rates.to_age}, so they cannot shock a table for the whole of "
                 "life. Give deaths with an open age group."
             )
-        years = np.arange(len(table.ages) + 1) + int(start) if table.years is None else table.years
+        # An undated table gains enough years for a life of any age, even one below its first.
+        years = np.arange(table.ages[-1] + 2) + int(start) if table.years is None else table.years
         groups = np.maximum(np.searchsorted(rates.ages, table.ages, side="right") - 1, 0)
         known = rates.strata["year"].fill_null(0).to_numpy()
         cells = np.abs(known[:, None] - years).argmin(axis=0)[None, :], groups[:, None]

@@ -272,3 +272,8 @@ def test_a_portfolio_s_own_causes_and_their_effect_on_its_best_estimate(run_stud
     for name, run in (("central", study), ("lighter", lighter)):
         headlines = {line["key"]: line["value"] for line in run.record["headlines"]}
         assert values[name] == pytest.approx(headlines["best_estimate"], rel=1e-9)
+    changes = [f"table.selection.factors={[0.5] * 14}", "causes.scenarios={same: {factors: {all: 1}}}"]
+    central, same = run_study(PORTFOLIO, *changes, folder=place, home=study.home).csv("scenario_values.csv")[
+        "best_estimate"
+    ]
+    assert same == pytest.approx(central, rel=1e-9) and central > values["central"]
