@@ -6,13 +6,14 @@ Each figure is judged at its 99.9% confidence limit on the innocent side, so tha
 from __future__ import annotations
 
 import calendar
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from .arrays import Floats
+from .arrays import Floats, Ints
 
 _TAIL, _Z = 0.001, 3.09
 _YEAR = 365.25
@@ -119,7 +120,9 @@ def expected_by_month(months: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame
     )
 
 
-def _lightest_end(deaths: Floats, expected: Floats, spans: range, end: str, against: int) -> Finding | None:
+def _lightest_end(
+    deaths: Floats, expected: Floats, spans: Iterable[int], end: str, against: int
+) -> Finding | None:
     """The run of months, from the start of the arrays, that is most surely lighter than those that follow."""
     found = []
     for n in spans:
@@ -139,9 +142,11 @@ def monthly_signs(months: pl.DataFrame) -> Findings:
     count = len(deaths)
     seasons = np.bincount(months["month"].dt.month().to_numpy() - 1, exposure, 12) / exposure.sum()
     busiest = max(float(np.roll(seasons, shift)[:6].sum()) for shift in range(12))
+    # Over longer spans improvement would look like a shortfall, so those count only if they have no deaths.
+    recent = [*range(1, min(13, count - 5)), int(np.argmax(deaths[::-1] > 0))]
     found = {
         "early_deaths": _lightest_end(deaths, expected, range(3, count - 11), "first", 36),
-        "late_deaths": _lightest_end(deaths[::-1], expected[::-1], range(1, min(13, count - 5)), "last", 24),
+        "late_deaths": _lightest_end(deaths[::-1], expected[::-1], recent, "last", 24),
         "busiest_half_year": Finding(
             busiest, f"The busiest six months of the calendar hold {busiest:.1%} of the exposure."
         ),
@@ -151,9 +156,11 @@ def monthly_signs(months: pl.DataFrame) -> Findings:
 
 def _by_age(cells: pl.DataFrame) -> tuple[Floats, Floats]:
     ages = cells["age"].to_numpy()
-    return np.bincount(ages, cells["deaths"].to_numpy(), 81), np.bincount(
-        ages, cells["exposure"].to_numpy(), 81
-    )
+    return _sums(ages, cells["deaths"].to_numpy(), 81), _sums(ages, cells["exposure"].to_numpy(), 81)
+
+
+def _sums(places: Ints, values: Floats, size: int = 0) -> Floats:
+    return np.bincount(places, values, size).astype(np.float64)
 
 
 def _slope(deaths: Floats, exposure: Floats) -> Finding | None:
@@ -181,7 +188,7 @@ def _slope(deaths: Floats, exposure: Floats) -> Finding | None:
 
 def _steepest_fall(deaths: Floats, exposure: Floats) -> Finding | None:
     bands = np.arange(len(deaths)) // 5
-    deaths, exposure = np.bincount(bands, deaths), np.bincount(bands, exposure)
+    deaths, exposure = _sums(bands, deaths), _sums(bands, exposure)
     seen = np.flatnonzero(exposure)
     found = [
         Finding(

@@ -130,11 +130,19 @@ def _default_births(records: pl.LazyFrame) -> pl.Series:
 
 
 def _repeated(records: pl.LazyFrame) -> pl.Expr:
-    """Further copies of one benefit, whose amounts would be added together."""
+    """Further copies of one benefit, whose amounts would be added together.
+
+    Where successive extracts are stacked by mistake, the copy's amount may have risen.
+    """
     present = records.collect_schema()
-    same = [f for f in ("id", "birth_date", "entry_date", "entry_age", "amount", "product") if f in present]
-    copies = records.filter(pl.col("id").is_not_null()).select("record", key=pl.struct(same).hash())
-    later = copies.collect(engine="streaming").filter(~pl.col("key").is_first_distinct())
+    benefit = [name for name in ("id", "birth_date", "entry_date", "entry_age", "product") if name in present]
+    extract = [name for name in ("file", "extract_date") if name in present]
+    keys = {"benefit": benefit, "amount": [*benefit, "amount"], "extract": [*benefit, *extract]}
+    known = records.with_columns(bare_code(pl.col("id"))).drop_nulls("id")
+    hashes = known.select("record", **{name: pl.struct(fields).hash() for name, fields in keys.items()})
+    first = {name: pl.col(name).is_first_distinct() for name in keys}
+    shared = hashes.collect(engine="streaming").filter(pl.col("benefit").is_duplicated())
+    later = shared.filter(~first["amount"] | (first["extract"] & ~first["benefit"]))
     return pl.col("record").is_in(later["record"].implode())
 
 

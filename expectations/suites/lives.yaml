@@ -221,12 +221,12 @@ rules:
     mend: Such names join no records. If these are test records, set this rule's action to quarantine.
     optional: true
   not_repeated:
-    description: No benefit is listed twice with the same id, dates and amount.
+    description: No benefit is listed twice with the same amount, or again in another file.
     expect: column_values_to_be_in_set
     arguments: {column: repeated, value_set: [false]}
     action: warn
-    reason: The row repeats an earlier row's id, birth, entry and amount
-    mend: Its amount is added to the life's. If the repeats are copies, set this rule's action to quarantine.
+    reason: The row repeats the benefit of an earlier row
+    mend: Its amount is added to the life's. If the repeats are copies, set this rule's action to quarantine; if the files are successive extracts, read only the latest.
     optional: true
   report_date_fits:
     description: A death was reported between its date and the extract date.

@@ -156,3 +156,13 @@ def test_an_extract_is_compared_with_the_previous_one(check_lives, source, tmp_p
 def test_settings_that_cannot_be_served_are_refused(check_lives, source, change, portfolio, message):
     outcome = check_lives({"lives.csv": f"{HEADER}\n{SOUND}"}, source | change, portfolio, expect=2)
     assert message in " ".join(outcome.output.split())
+
+
+def test_successive_extracts_stacked_by_mistake_are_noticed(check_lives, source):
+    files = {
+        "a.csv": f"{HEADER}\n1,F,1940-03-04,2000-01-01,,alive,100\n1,F,1940-03-04,2000-01-01,,alive,20",
+        "b.csv": f"{HEADER}\n1,F,1940-03-04,2000-01-01,,alive,103",
+    }
+    quality = {"rules": {"lives": {"not_repeated": {"action": "block"}}}}
+    outcome = check_lives(files, source | {"path": "*.csv"}, quality=quality, expect=1)
+    assert outcome.csv("flagged_rows.csv").select("file", "row").rows() == [("b.csv", 2)]

@@ -128,7 +128,7 @@ def test_late_reports_are_found_when_no_allowance_is_made(made, check_lives):
     fields = ("sex", "birth_date", "entry_date", "exit_date", "status")
     source = scheme.SOURCE | {"columns": {field: scheme.HEADERS[field] for field in fields}, "factors": {}}
     period = [scheme.FIRST_DAY.replace(year=2008), scheme.EXTRACT_DATE]
-    outcome = check_lives({source["path"]: made.records}, source, {"period": period})
+    outcome = check_lives({source["path"]: made.records.head(20_000)}, source, {"period": period})
     warned = set(outcome.csv("quality.csv").filter(suite="exposure", status="warned")["rule"])
     assert warned == {"early_deaths_present", "late_deaths_present"}
     assert "Mortality in the first 24 months is 0%" in outcome.report

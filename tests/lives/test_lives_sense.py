@@ -108,3 +108,9 @@ def test_the_share_reported_allows_for_deaths_not_yet_seen():
     assert share_reported(delays[seen], time_left[seen]) == approx(np.arange(1, 301) / 300, abs=0.01)
     with pytest.raises(InputError, match="Only 5 deaths"):
         share_reported(delays[:5], delays[:5])
+
+
+def test_a_period_that_runs_years_past_the_last_death():
+    months = pl.date_range(date(2010, 1, 1), date(2019, 12, 1), "1mo", eager=True)
+    frame = pl.DataFrame({"month": months, "deaths": [50] * 72 + [0] * 48, "expected": 30.0, "exposure": 1.0})
+    assert "last 48 months is 0%" in signs.monthly_signs(frame)["late_deaths"].text
