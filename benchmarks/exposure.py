@@ -114,11 +114,12 @@ def from_csv(folder: Path, millions: int) -> tuple[float, float, float]:
     writer.join()
     command = ["check", folder / "study.yaml", "--direct", "--home", folder / "home", "--out", folder / "out"]
     start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, "-m", "graduant", *command], stdout=subprocess.DEVNULL)
+    with (folder / "log.txt").open("wb") as log:
+        child = subprocess.Popen([sys.executable, "-m", "graduant", *command], stdout=log, stderr=log)
     _, status, usage = os.wait4(child.pid, 0)
     wall = time.perf_counter() - start
     if status:
-        sys.exit("The run failed.")
+        sys.exit((folder / "log.txt").read_text(encoding="utf-8"))
     shutil.rmtree(folder)
     return (
         wall,
