@@ -25,7 +25,10 @@ _one_at_a_time = threading.Lock()
 @cache
 def _batches() -> Any:
     os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
-    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+    # Its modules set their own levels, so their chatter is stopped on its way to the terminal.
+    logger = logging.getLogger("great_expectations")
+    logger.addHandler(logging.NullHandler())
+    logger.propagate = False
     import great_expectations as gx
     from great_expectations.data_context.types.base import ProgressBarsConfig
 

@@ -120,9 +120,10 @@ def test_the_demo_publishes_shows_progress_and_is_quiet(demo, graduant):
 
 def test_the_demo_finds_the_true_parameters_behind_the_flaws(demo):
     terms = pl.read_csv(demo.out / "coefficients.csv").filter(name="by_pension")
-    for word in ("age", "male", "north"):
-        row = terms.row(by_predicate=pl.col("term").str.contains(rf"(^|\W|_){word}\W?$"), named=True)
-        assert abs(row["estimate"] - scheme.TRUTH[word]) < 3 * row["standard_error"]
+    truth = {"age": scheme.TRUTH["age"], "trend": scheme.TRUTH["trend"], "sex[male]": scheme.TRUTH["male"]}
+    for term, value in (truth | {"region[south]": -scheme.TRUTH["north"]}).items():
+        row = terms.row(by_predicate=pl.col("term") == term, named=True)
+        assert abs(row["estimate"] - value) < 3 * row["standard_error"]
 
 
 def test_no_personal_data_leaves_the_stores(demo, graduant, tmp_path):
@@ -192,7 +193,7 @@ def test_the_report_in_a_browser(demo, browse):
         "Capital",
         "Provenance",
     ]
-    answer = page.locator("main").inner_text().partition("\nData\n")[0]
+    answer = " ".join(page.locator("main > :not(h2, h2 ~ *)").all_inner_texts())
     assert all(
         words in answer
         for words in ["Synthetic data", "life expectancy", "Best estimate", "capital", "needs attention"]
