@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import pystmomo
@@ -28,6 +28,14 @@ OUR_REFITS = 500
 PEER_SECONDS = 3.0
 
 
+def each(work: Callable[[], object]) -> float:
+    """The time of one call. Quick ones are timed in batches, since a single call mostly measures cold caches."""
+    if (once := seconds(work, 1)) > PEER_SECONDS:
+        return once
+    calls = max(int(0.3 / once), 1)
+    return seconds(lambda: [work() for _ in range(calls)], 5) / calls
+
+
 def compare(model: str, link: str, clip: int, peer: Any) -> None:
     data = hmd("GBR_NP", "male", (50, 90), (1961, 2013))
 
@@ -42,18 +50,17 @@ def compare(model: str, link: str, clip: int, peer: Any) -> None:
     def theirs() -> Any:
         return peer(link=link).fit(data.deaths, fit.exposure, data.ages, data.years, wxt=fit.weights)
 
-    start, other = time.process_time(), theirs()
-    once = time.process_time() - start
-    our_time, their_time = seconds(ours, 20), seconds(theirs, min(max(int(PEER_SECONDS / once), 1), 20))
+    other = theirs()
+    our_time, their_time = each(ours), each(theirs)
     deviances = f"deviance {fit.deviance:,.2f} against {other.deviance:,.2f}"
     detail = f"{our_time * 1e3:.1f} ms against {their_time * 1e3:.1f} ms; {deviances}"
     show(f"Fit of {title}, times faster", their_time / our_time, detail, at_least=5)
 
-    count, runs = max(int(PEER_SECONDS / their_time), 2), []
-    our_time = seconds(lambda: runs.append(bootstrap(fit, OUR_REFITS)), 2) / OUR_REFITS
-    failed = runs[0].failed
+    count, refits, runs = max(int(PEER_SECONDS / their_time), 2), min(int(10 / our_time), OUR_REFITS), []
+    our_time = seconds(lambda: runs.append(bootstrap(fit, refits)), 2) / refits
+    failed = f"{runs[0].failed} of our {refits}"
     their_time = seconds(lambda: pystmomo.semiparametric_bootstrap(other, count, seed=0), 1) / count
-    detail = f"{our_time * 1e3:.2f} ms a refit against {their_time * 1e3:.1f} ms; {failed} of ours failed"
+    detail = f"{our_time * 1e3:.2f} ms a refit against {their_time * 1e3:.1f} ms; {failed} failed"
     show(f"Bootstrap of {title}, times faster", their_time / our_time, detail, at_least=50)
 
 

@@ -249,7 +249,9 @@ def test_settings_that_would_be_ignored_are_refused(models, others, message):
 
 @pytest.mark.parametrize("model", sorted(set(MODELS) - {"stratified_lee_carter", "heligman_pollard"}))
 def test_every_model_goes_from_its_settings_through_the_store_to_a_projection(truth, model):
-    g = np.exp(0.1 * (truth.ages[:, None] - 95) + np.outer(truth.b, truth.k))
+    # The laws need their exact form, and Renshaw-Haberman is not identified where b is constant.
+    b = truth.b[:, None] if model == "renshaw_haberman" else 1 / 25
+    g = np.exp(0.1 * (truth.ages[:, None] - 95) + b * truth.k)
     data = truth.exact((5e-3 * ("makeham" in model) + g) / (1 + 2 * ("beard" in model) * g)).subset(
         years=(2013, 2020)
     )
