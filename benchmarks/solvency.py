@@ -60,6 +60,11 @@ def trend() -> None:
     own = cost("lee_carter")
     detail = f"{own * 1e6:.0f} µs a simulation against {refit * 1e3:.1f} ms a refit"
     show("Lee-Carter trend risk, times faster than pystmomo", refit / own, detail, at_least=150)
+    arima = project(fit_population(data), 2085, method="arima", order=(1, 1, 2))
+    slow = seconds(lambda: TrendRisk(arima, interest=0.01, ages=[70], closures="flat").values(500), 1) / 500
+    print(
+        f"Lee-Carter under ARIMA(1,1,2), its coefficients estimated again: {slow * 1e3:.1f} ms a simulation"
+    )
     for model, options, limit in (
         ("apc", {"clip_cohorts": 3}, 2),
         ("cbd", {}, 2),

@@ -54,6 +54,8 @@ def _simulate() -> None:
 class Cluster:
     """A scheduler that is already running. The blocks of a lost worker are computed again by another."""
 
+    client: Any
+
     def __init__(self, address: str) -> None:
         self.address, self.in_flow, self._stack = address, _in_flow(), ExitStack()
 
@@ -65,7 +67,7 @@ class Cluster:
         with ExitStack() as stack:
             try:
                 if self.in_flow:
-                    from prefect_dask import DaskTaskRunner
+                    from prefect_dask.task_runners import DaskTaskRunner
 
                     self.runner = stack.enter_context(
                         DaskTaskRunner(address=self.address, client_kwargs=options)

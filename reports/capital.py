@@ -31,6 +31,8 @@ ABOUT = {
     ),
 }
 MOST_PATHS = 6
+# In standard deviations. Beyond this, the gap from the best estimate to the mean is a tenth of the capital.
+OFF_CENTRE = 0.25
 
 
 def _subject(row: Mapping[str, Any]) -> str:
@@ -63,7 +65,16 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
                 f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
                 "is measured on the rest, and is too low if the failures lay in the tail."
             )
-    passed = Verdict(f"All {count:,} simulations succeeded, and they are enough for this level.", "pass")
+    shift = (pl.col("mean") - pl.col("best_estimate")) / pl.col("standard_deviation")
+    attention += [
+        f"The simulations of {title.lower()} ({_name(row)}) centre {row['mean'] / row['best_estimate'] - 1:+.2%} from "
+        "the best estimate, and the capital includes that shift. The model's estimates are unstable or skewed."
+        for row in rows.filter(shift.abs() > OFF_CENTRE + 3 / count**0.5).head(MOST_PATHS).to_dicts()
+    ]
+    passed = Verdict(
+        f"All {count:,} simulations succeeded. They centre on the best estimate, and are enough for this level.",
+        "pass",
+    )
     blocks: list[Block] = [Text(ABOUT[risk]), *([Verdict(note, "warn") for note in attention] or [passed])]
     facts = results[0].json("facts")
     if facts.get("sex_correlation") is not None:
@@ -102,8 +113,8 @@ def _measures(rows: pl.DataFrame, caption: str, form: str) -> Table:
 
     level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
     labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
-    values = ("best_estimate", "quantile", "sample_quantile")
-    shares = ("capital", "standard_error", "cte_capital", "cte_standard_error")
+    values = ["best_estimate", "quantile", "sample_quantile"]
+    shares = ["capital", "standard_error", "cte_capital", "cte_standard_error"]
     return Table(
         f"{caption}: value at risk at {level} and tail expectation at {cte_level}",
         rows.with_columns(pl.col("horizon").replace({"one_year": "one year", "run_off": "run-off"})).select(

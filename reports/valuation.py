@@ -154,7 +154,8 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
     attention = []
     if unconfirmed := [key for key in regime.unconfirmed if beyond_life or key != "basic"]:
         attention.append(
-            f"These constants of {regime.name} have not been confirmed against the legal text: {', '.join(unconfirmed)}."
+            f"These constants of {regime.name} have not been confirmed against the legal text: "
+            f"{', '.join(unconfirmed)}."
         )
     if regime.replaced:
         attention.append(

@@ -195,18 +195,16 @@ def value_book(valuing: Valuing) -> Outputs:
         | {name: float(rows[name].to_numpy().sum()) for name in ("amount", "best_estimate")}
         for rows in policies.sort(keys, maintain_order=True).partition_by(keys)
     ]
-    shares, ginis = [], {}
+    shares = []
     for name, rows in {
         "annuity": policies.filter(benefit="annuity").select("life", "amount"),
         "cover": policies.filter(benefit="cover").select("life", "amount"),
         "best_estimate": policies.select("life", amount="best_estimate"),
     }.items():
         if rows["amount"].sum() > 0:
-            deciles, ginis[name] = concentration(_by_life(rows))
-            shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=ginis[name]))
-    first_age = int(book.basis.first_ages.max())
-    if valuing.settings.young_lives == "first_age":
-        first_age = int(valuing.table.scan().select(pl.min("age")).collect().item())
+            deciles, gini = concentration(_by_life(rows))
+            shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
+    first_age = valuing.table.scan().select(pl.min("age")).collect().item()
     young = (pl.col("age") < first_age) | ((pl.col("spouse_share") > 0) & (pl.col("spouse_age") < first_age))
     summary = {
         "best_estimate": book.best_estimate,
@@ -280,7 +278,8 @@ def regime_of(settings: RegimeSettings) -> Regime:
     from ..actuarial.solvency.standard_formula import Regime
 
     given = {field.name: getattr(settings, field.name) for field in fields(Regime)}
-    return Regime(**given | {"life": module_of(settings.life), "basic": module_of(settings.basic)})
+    given.update(life=module_of(settings.life), basic=module_of(settings.basic))
+    return Regime(**given)
 
 
 @step

@@ -87,7 +87,7 @@ class IdiosyncraticRisk(Simulation):
         married = own["spouse_table"] >= 0
         spouses = _Lifetimes(self.basis, own["spouse_table"], own["spouse_age"], None, times)
         rng = generator(self.seed, "idiosyncratic", index).bit_generator
-        firsts = np.append(np.flatnonzero(np.diff(own["life"], prepend=-1)), high - low)
+        firsts = np.append(np.flatnonzero(np.diff(own["life"], prepend=-1)), high - low).tolist()
         totals = np.zeros((2, size))
         for lives in tiles(len(firsts) - 1, 64):
             rows = np.arange(firsts[lives.start], firsts[lives.stop])

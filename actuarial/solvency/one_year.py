@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..experience import Experience
 from ..graduation.smoother import Smoother
 from ..graduation.splines import per_axis, spline_axis
 from ..population.graduated import Graduated
-from ..population.likelihood import on_scale, to_hazard, to_predictor, to_rate
+from ..population.likelihood import Scale, on_scale, to_hazard, to_predictor, to_rate
 from ..population.models import MODELS, fit_population
 from ..population.solver import Effect
 from ..population.weights import cohort_weights
@@ -42,7 +43,7 @@ class NextYear:
                 "Take its run_off trend risk, or another model."
             )
         self.known = len(fit.surface.years)
-        self.scale = fit.surface.scale
+        self.scale: Scale = fit.surface.scale
         self.experience = on_scale(fit.experience, self.scale)
         observed = self.experience.observed
         latest = self.known - 1 - observed[:, ::-1].argmax(axis=1)
@@ -92,11 +93,13 @@ class NextYear:
         self.reference = self.refitted(expected.deaths[:, -1])
         self.refits = refits = FamilyRefits(solution)
         period, cohort = self.reference.period, self.reference.cohort
-        assert period
+        assert period and projection.period
         indices = [row for row in refits.rows if isinstance(row, Effect)]
-        self.series = {index: Reforecast(period, place) for place, index in enumerate(indices)}
-        if refits.cohort and cohort:
-            self.series[refits.cohort.effect] = Reforecast(cohort, 0)
+        self.series = {
+            index: Reforecast(period, place, projection.period) for place, index in enumerate(indices)
+        }
+        if refits.cohort and cohort and projection.cohort:
+            self.series[refits.cohort.effect] = Reforecast(cohort, 0, projection.cohort)
 
     def draw_deaths(self, count: int, rng: np.random.Generator) -> Floats:
         """Deaths [simulation, age] on the last exposures, at rates drawn with the projection's errors."""
@@ -190,7 +193,7 @@ class NextYear:
             return np.full((len(deaths), years), np.nan)
 
 
-def _rates(mu: Floats, scale: str) -> Floats:
+def _rates(mu: Floats, scale: Scale) -> Floats:
     """Expected deaths for each unit of the exposure that a model on this scale takes."""
     return mu if scale == "log_mu" else -np.expm1(-mu)
 
@@ -206,7 +209,7 @@ def require_stochastic(projection: Projection) -> None:
         )
 
 
-def _kept_options(projection: Projection) -> dict:
+def _kept_options(projection: Projection) -> dict[str, Any]:
     """The model's options, with the smoothing that the fit chose."""
     fit = projection.fit
     if isinstance(fit.surface, Graduated):

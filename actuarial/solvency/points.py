@@ -80,7 +80,7 @@ class Points:
 
     @property
     def growth(self) -> Floats:
-        return (1 + self.escalation) ** (np.arange(len(self.times) - 1) // self.frequency)
+        return np.power(1 + self.escalation, np.arange(len(self.times) - 1) // self.frequency)
 
     def worth(self, interest: Interest) -> Floats:
         """The present value of a unit payment in each period, after escalation."""

@@ -20,6 +20,7 @@ from ..arrays import Bools, Floats
 from ..errors import FitError
 from ..graduation.objective import Objective
 from ..graduation.smoother import Smoother
+from ..population.cells import Axis
 from ..population.solver import Effect, Solution
 from .blocks import tiles
 
@@ -167,7 +168,7 @@ class FamilyRefits(Refits):
             cells.exposure,
         )
         ages, years = used.shape
-        self.lengths = {"age": ages, "year": years, "cohort": ages + years - 1}
+        self.lengths: dict[Axis, int] = {"age": ages, "year": years, "cohort": ages + years - 1}
         firsts = {"age": cells.ages[0], "year": cells.years[0], "cohort": cells.years[0] - cells.ages[-1]}
         self.places = {
             axis: slice(None) if len(cells.levels[axis]) == length else cells.levels[axis] - firsts[axis]
@@ -249,8 +250,8 @@ class FamilyRefits(Refits):
         problem = copy(self.problem)
         cells = problem.cells = copy(problem.cells)
         problem.deaths = cells.deaths = deaths[cells.used[0]]
-        for axis in {effect.axis for effect in problem.slots} - {"age"}:
-            cells.require_deaths(axis)
+        for effect in problem.slots:
+            cells.require_deaths(effect.axis)
         found = problem.solve(self.start)
         return found.theta if found.converged else None
 
@@ -277,8 +278,8 @@ class SplineRefits(Refits):
         fit = smoother.fit(self._objective(self.deaths), lambdas)
         self.start = fit.coefficients.ravel()
         down, across = (axis.differences.T @ axis.differences for axis in smoother.axes)
-        self.penalty = lambdas[0] * np.kron(down, np.eye(year.size))
-        self.penalty += lambdas[1] * np.kron(np.eye(age.size), across)
+        by_age, by_year = np.kron(down, np.eye(year.size)), np.kron(np.eye(age.size), across)
+        self.penalty = np.asarray(lambdas[0] * by_age + lambdas[1] * by_year, dtype=float)
         self.inverse = _banded_inverse(fit.factor)
 
     def _objective(self, deaths: Floats) -> Objective:

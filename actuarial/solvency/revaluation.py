@@ -7,7 +7,7 @@ the lattice of changes, and its variance, which is small, is allowed for to seco
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -48,7 +48,7 @@ class Revaluation:
         parts = [part for points in book.points for part in _triangles(points, book)]
         keys, sums = _pooled(*(np.concatenate(each) for each in zip(*parts, strict=True)))
         pools, pool = np.unique(_code(keys[:, :6]), return_inverse=True)
-        totals = np.column_stack([np.bincount(pool, column) for column in sums.T])
+        totals = _sums(pool, sums.T)
         size = np.abs(totals[:, 0])
         order = np.argsort(size, kind="stable")
         kept = np.sort(order[np.cumsum(size[order]) > NEGLIGIBLE * abs(book.best_estimate)])
@@ -60,7 +60,7 @@ class Revaluation:
         ages, times = sums[:, 1] / sums[:, 0], sums[:, 2] / sums[:, 0]
         shares = csr_array((sums[:, 0] / totals[pool, 0], (pool, np.arange(len(pool)))))
         mean = shares @ (lattices.at(keys, ages, times) - lattices.at(keys, ages, 0 * times))
-        rows = vstack([part[kept] for part in (mean, *_spread(lattices, lives, totals))], format="csr")
+        rows = csr_array(vstack([part[kept] for part in (mean, *_spread(lattices, lives, totals))]))
         rows.sum_duplicates()
         rows.data[np.abs(rows.data) < 1e-9] = 0
         rows.eliminate_zeros()
@@ -73,7 +73,7 @@ class Revaluation:
             mu=basis.mu[tables],
             best_estimate=book.best_estimate,
             worth=totals[kept, 0],
-            matrix=(rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)),
+            matrix=(rows.data.astype(float), rows.indices.astype(np.int64), rows.indptr.astype(np.int64)),
         )
 
     @property
@@ -87,7 +87,7 @@ class Revaluation:
         nodes = len(self.tables) * (len(self.ages) + 1) * (len(self.years) + 1)
         return csr_array(self.matrix, (3 * len(self.worth), nodes), dtype=np.float32)
 
-    def values(self, changes: Mapping[int, Floats]) -> Floats:
+    def values(self, changes: Mapping[int, np.ndarray]) -> Floats:
         """The book's value for each relative change in the hazards, given by table as [age, year or 1, simulation].
 
         Select hazards change by the same amount as the ultimate ones.
@@ -148,7 +148,7 @@ def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
         plain, by_age, by_square = np.moveaxis(np.stack([ages**0, ages, ages**2], axis=1) @ paid, 1, 0)
         codes = (2 * cell + (plain > 0)).ravel()
         moments = (plain, by_age, plain * times, by_square, by_age * times, plain * times**2)
-        sums = np.column_stack([np.bincount(codes, moment.ravel()) for moment in moments])
+        sums = _sums(codes, moments)
         found = np.flatnonzero(np.abs(sums[:, 0]) > 1e-200)
         keys = np.empty((len(found), 8), dtype=np.int64)
         keys[:, 0] = points.table if member else points.spouse_table
@@ -161,14 +161,18 @@ def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
         yield keys, sums[found]
 
 
+def _sums(codes: Ints, columns: Iterable[Floats]) -> Floats:
+    return np.array([np.bincount(codes, column.ravel()) for column in columns], dtype=float).T
+
+
 def _code(keys: Ints) -> Ints:
     low = keys.min(axis=0)
-    return np.ravel_multi_index(tuple((keys - low).T), tuple(keys.max(axis=0) - low + 1))
+    return np.asarray(np.ravel_multi_index(tuple((keys - low).T), tuple(keys.max(axis=0) - low + 1)))
 
 
 def _pooled(keys: Ints, sums: Floats) -> tuple[Ints, Floats]:
     _, first, place = np.unique(_code(keys), return_index=True, return_inverse=True)
-    return keys[first], np.column_stack([np.bincount(place, column) for column in sums.T])
+    return keys[first], _sums(place, sums.T)
 
 
 class _Lattices:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -9,21 +13,23 @@ from ..arrays import Floats
 from ..errors import FitError
 from ..projection.indices import Indices
 from ..projection.time_series import BOUND, Arima, fit_arima
+from .arma_search import ArmaSearch
 
 NODES = 9
 REACH = 0.4
 
 
 class Reforecast:
-    """One series of `indices`, with the same order, and with its drift and ARMA coefficients estimated afresh.
+    """One series of `indices`, whose drift and ARMA coefficients are estimated afresh from those `fitted` before.
 
     At given coefficients the forecast is linear in the series and the sum of squares is quadratic. One added
     year moves a lone coefficient only a little, so both are interpolated between a few of its values. A series
-    that leaves their range, or has more coefficients, is fitted on its own.
+    that leaves their range, or has more coefficients, is searched for.
     """
 
-    def __init__(self, indices: Indices, place: int) -> None:
-        self.model = model = indices.models[place]
+    def __init__(self, indices: Indices, place: int, fitted: Indices) -> None:
+        longer = indices.models[place]
+        self.model = model = replace(fitted.models[place], values=longer.values, weights=longer.weights)
         self.horizon, self.window, self.lost = indices.horizon, indices.drift_weights, indices.lost
         self.unknown = np.flatnonzero(np.append(np.isnan(model.values), np.ones(self.horizon, dtype=bool)))
         unit = np.eye(len(model.values))
@@ -34,7 +40,7 @@ class Reforecast:
             nodes = chebyshev.chebpts1(NODES)
             self.to_series = np.linalg.inv(chebyshev.chebvander(nodes, NODES - 1)).T
             free = self.ends.mean() + np.ptp(self.ends) / 2 * nodes[:, None]
-            models = [Arima(model.values, model.weights, model.order, model.constant, each) for each in free]
+            models = [replace(model, free=each) for each in free]
             self.squares = np.hstack([each.fitted.squares(unit) for each in models])
             self.forecasts = np.hstack([self._forecast(each, unit) for each in models])
             count = model.fitted.count
@@ -50,21 +56,33 @@ class Reforecast:
         """Each version [version, step] over the fitted steps and the horizon; NaN where no estimate is found."""
         paths = np.empty((len(values), values.shape[1] + self.horizon))
         paths[:, : values.shape[1]] = values
-        alone = range(len(values))
+        rest = list(range(len(values)))
         if not len(self.model.free):
-            paths[:, self.unknown], alone = values @ self.forecasts, []
+            paths[:, self.unknown], rest = values @ self.forecasts, []
         elif len(self.model.free) == 1:
-            paths[:, self.unknown], alone = self._interpolated(values)
-        model = self.model
-        for version in alone:
-            try:
-                found = fit_arima(
-                    values[version], model.order, weights=model.weights, constant=model.constant
-                )
-                paths[version, self.unknown] = self._forecast(found, values[version])
-            except (FitError, np.linalg.LinAlgError):
-                paths[version] = np.nan
+            paths[:, self.unknown], rest = self._interpolated(values)
+        if rest:
+            paths[np.array(rest)[:, None], self.unknown] = self._searched(values[rest])
         return paths
+
+    @cached_property
+    def _search(self) -> ArmaSearch:
+        return ArmaSearch(self.model)
+
+    def _searched(self, values: Floats) -> Floats:
+        model, forecasts = self.model, np.full((len(values), len(self.unknown)), np.nan)
+        try:
+            free, settled = self._search.coefficients(values)
+        except np.linalg.LinAlgError:
+            free, settled = values, np.zeros(len(values), dtype=bool)
+        for version, series in enumerate(values):
+            with suppress(FitError, np.linalg.LinAlgError):
+                if settled[version]:
+                    found = replace(model, free=free[version])
+                else:
+                    found = fit_arima(series, model.order, weights=model.weights, constant=model.constant)
+                forecasts[version] = self._forecast(found, series)
+        return forecasts
 
     def _interpolated(self, values: Floats) -> tuple[Floats, list[int]]:
         count = len(values)

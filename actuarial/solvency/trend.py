@@ -162,7 +162,7 @@ class _Future:
             batches = (mu[..., self.span] for mu in self.projection.simulations(count, rng))
         return (closed_or_failed(self.closing, mu, self.projection.ages, self.years) for mu in batches)
 
-    def change(self, closed: Floats) -> Floats:
+    def change(self, closed: Floats) -> np.ndarray:
         """The relative change in the hazards, by the portfolio's ages and years, and then by simulation."""
         moved = (closed[:, :-1] / self.central[:-1] - 1).reshape(len(closed), -1)
         change = np.ascontiguousarray(moved.T, dtype=np.float32)[self.cells]

@@ -17,6 +17,10 @@ from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 from graduant.actuarial.solvency.valuation import Book
 from graduant.extracts.synthetic import population
 from graduant.flows import workers
+from graduant.reports.capital import risk_section
+from graduant.tasks.capital import measure_tail
+from graduant.warehouse.steps import Result
+from graduant.warehouse.store import Store
 
 DAY = date(2019, 12, 31)
 COLUMNS = {
@@ -211,6 +215,20 @@ def test_the_report_says_what_must_not_be_missed(whole):
         assert words in whole.report
     keys = {line["key"] for line in whole.record["headlines"]}
     assert {"best_estimate", "capital.standard_formula", "capital.trend.lc", "capital.aggregate"} <= keys
+
+
+def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
+    store, values = Store(tmp_path), np.random.default_rng(0).normal(10.5, 1, 5000)
+    values[:7] = np.nan
+
+    def stored(outputs):
+        return Result("", {name: store.put(name, value, tmp_path) for name, value in outputs.items()})
+
+    about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False, "facts": {}}
+    block = stored({"values": pl.DataFrame(values), "about": about})
+    measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
+    failed, shifted = risk_section("trend", [measured], None).attention
+    assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
 
 
 def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home, whole, monkeypatch):

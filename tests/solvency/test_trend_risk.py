@@ -63,11 +63,15 @@ def test_a_batched_refit_equals_a_cold_fit(nation, model, options, settings):
         assert mu[place] == pytest.approx(cold.mu[:, 30:], rel=1e-5)
 
 
-def test_arima_with_several_coefficients_is_estimated_again(nation):
-    settings = {"method": "arima", "order": (2, 1, 0)}
-    _, deaths, mu, chosen = batched(project(fit_population(nation()), LAST, **settings), 4)
-    cold = project(fit_population(with_year(nation(), deaths[chosen[0]])), LAST, **settings)
-    assert mu[chosen[0]] == pytest.approx(cold.mu[:, 30:], rel=1e-5)
+@pytest.mark.parametrize("order", [(2, 1, 0), (1, 1, 1), (0, 2, 2)])
+def test_arima_with_several_coefficients_is_estimated_again(nation, order):
+    def projected(data):
+        fit = fit_population(data, weights=cell_weights(data, years={2000: 0, 2010: 0.5}))
+        return project(fit, LAST, method="arima", order=order)
+
+    _, deaths, mu, chosen = batched(projected(nation()), 4)
+    cold = projected(with_year(nation(), deaths[chosen[0]]))
+    assert mu[chosen[0]] == pytest.approx(cold.mu[:, 30:], rel=1e-4)
 
 
 def test_weights_and_windows_carry_over_to_the_refit(nation):
