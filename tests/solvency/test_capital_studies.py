@@ -4,6 +4,7 @@ import copy
 import math
 import multiprocessing
 import shutil
+import socket
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -12,10 +13,12 @@ import numpy as np
 import polars as pl
 import pytest
 
+from graduant.actuarial.errors import InputError
 from graduant.actuarial.solvency.basis import tables_by_group
 from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 from graduant.actuarial.solvency.valuation import Book
 from graduant.extracts.synthetic import population
+from graduant.flows import cluster as clusters
 from graduant.flows import workers
 from graduant.reports.capital import risk_section
 from graduant.tasks.capital import measure_tail
@@ -314,6 +317,17 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, h
     assert stored[0] == stored[1] and capital(outcome) == capital(whole)
 
 
+def test_a_silent_scheduler_and_a_worker_with_other_code_are_refused(monkeypatch):
+    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        with pytest.raises(InputError, match="No Dask scheduler answers"), clusters.Cluster(address):
+            pass
+    with pytest.raises(InputError, match="another version"):
+        clusters.compute_blocks(b"", [], "other code")
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -345,6 +359,10 @@ def test_bad_settings_stop_before_any_fit(run_study, folder, change, cause):
             "the product has no terms. The products in force are pension, term",
         ),
         ("solvency.valuation.products={trem: {kind: cover}}", "no record in force has the product 'trem'"),
+        (
+            "sources.scheme.corrections=[{where: {id: 7}, set: {amount: null}, reason: x}]",
+            "row 9: the amount is missing",
+        ),
         ("solvency.trend.ages=[55]", "specimen age 55"),
     ],
 )
