@@ -57,6 +57,12 @@ class Cells:
         """Sum values of cells for each level of an axis."""
         return np.asarray(np.bincount(self.index[axis], values, len(self.levels[axis])), dtype=float)
 
+    def by_age_and_year(self, values: Floats) -> Floats:
+        """Values of cells on the grid of the ages and years that have weight, summed over the groups."""
+        shape = len(self.levels["age"]), len(self.levels["year"])
+        places = self.index["age"] * shape[1] + self.index["year"]
+        return np.asarray(np.bincount(places, values, shape[0] * shape[1]), dtype=float).reshape(shape)
+
     def of(self, axis: Axis) -> Ints:
         """Each cell's age, year, cohort or group."""
         return self.levels[axis][self.index[axis]]

@@ -15,11 +15,17 @@ from .cells import Cells, with_crude_rates
 from .family import estimate, period_effect
 from .fit import Estimate, coefficient_frame
 from .likelihood import Link, Scale, on_scale, scale_of, to_predictor, to_rate
-from .solver import Effect, Problem, Term
+from .solver import Effect, Loss, Problem, Term
 from .surface import AgePeriodCohort
 
 Estimator = Literal["likelihood", "svd", "sum_and_regress", "weighted_least_squares"]
 Parameters = tuple[Floats, Floats, Floats]
+LOSSES: dict[str, Loss] = {
+    "likelihood": "likelihood",
+    "svd": "squares",
+    "weighted_least_squares": "squares_by_deaths",
+}
+POISSON_ROUNDS = 5
 
 
 def lee_carter(
@@ -45,14 +51,8 @@ def lee_carter(
         result = _from_parameters(cells, _svd(cells), notes)
     else:
         # With gaps or weights, unweighted least squares is what the singular vectors stand for.
-        loss = (
-            "likelihood"
-            if estimator == "likelihood"
-            else "squares"
-            if estimator == "svd"
-            else "squares_by_deaths"
-        )
-        result = estimate(Problem(cells, terms(cells, starting_values(cells)), loss).solve(), notes=notes)
+        start = starting_values(cells, poisson=estimator == "likelihood" and link == "log")
+        result = estimate(Problem(cells, terms(cells, start), LOSSES[estimator]).solve(), notes=notes)
     if (match_deaths or totals) and result.converged:
         return _second_stage(result, experience, weights, totals, match_deaths)
     return result
@@ -65,24 +65,42 @@ def terms(cells: Cells, start: Parameters) -> list[Term]:
     return [Term(Effect("alpha", "age", a)), Term(period_effect(cells, "kappa", 0, k), beta)]
 
 
-def starting_values(cells: Cells) -> Parameters:
-    """A few rounds of weighted regressions on the crude rates. Nothing is random."""
+def starting_values(cells: Cells, *, poisson: bool = False) -> Parameters:
+    """A few rounds of weighted regressions on the crude rates. Nothing is random.
+
+    With `poisson`, further rounds on the likelihood usually leave Newton's method only to confirm the optimum.
+    """
     if len(cells.levels["year"]) < 2:
         raise FitError("Lee-Carter needs at least two years with weight. Fit more years.")
     crude, precision = cells.rough()
-    age, year = cells.index["age"], cells.index["year"]
-    mass = cells.total("age", precision)
-    a = mean = cells.total("age", precision * crude) / mass
-    b, k = np.ones(len(a)), np.zeros(0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for _ in range(3):
-            loaded = precision * b[age]
-            k = cells.total("year", loaded * (crude - a[age])) / cells.total("year", loaded * b[age])
-            centre = cells.total("age", precision * k[year]) / mass
-            centred = k[year] - centre[age]
-            b = cells.total("age", precision * centred * crude) / cells.total("age", precision * centred**2)
-            a = mean - b * centre
-    return _constrained(a, b, k)
+    weights, pulls = cells.by_age_and_year(precision), cells.by_age_and_year(precision * crude)
+    with np.errstate(all="ignore"):
+        a = pulls.sum(axis=1) / weights.sum(axis=1)
+        found = a, np.ones(len(a)), np.zeros(weights.shape[1])
+        for _ in range(2):
+            found = _regressed(found, weights, pulls)
+        if poisson:
+            deaths, exposure = (
+                cells.by_age_and_year(cells.weights * n) for n in (cells.deaths, cells.exposure)
+            )
+            trial, least = found, np.inf
+            for _ in range(POISSON_ROUNDS):
+                predictor = trial[0][:, None] + trial[1][:, None] * trial[2]
+                expected = exposure * np.exp(predictor)
+                if not (loss := expected.sum() - np.vdot(deaths, predictor)) < least:
+                    break
+                found, least = trial, loss
+                trial = _regressed(trial, expected, deaths + expected * (predictor - 1))
+    return _constrained(*found)
+
+
+def _regressed(start: Parameters, weights: Floats, pulls: Floats) -> Parameters:
+    """Weighted least squares for k, and then for a and b. `pulls` are the values times their weights."""
+    a, b, _ = start
+    k = (b @ pulls - (a * b) @ weights) / (b**2 @ weights)
+    mass, first, total = weights.sum(axis=1), weights @ k, pulls.sum(axis=1)
+    b = (mass * (pulls @ k) - first * total) / (mass * (weights @ k**2) - first**2)
+    return (total - b * first) / mass, b, k
 
 
 def _constrained(a: Floats, b: Floats, k: Floats) -> Parameters:
