@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from .ages import age_group, is_all_ages, is_unknown_age
 from .layout import places, plain
 from .numbers import numbers
 from .sexes import sex_of, sexes
+from .stacked import stacked_numbers
 from .tabular import Table, read_table
 from .typed import NOTHING, looked_up
 
@@ -171,27 +171,16 @@ def _with_deaths(rows: pl.DataFrame, table: Table, across: str | None, columns: 
     labels = [table.header[table.columns.index(column)] for column in columns]
     if across == "sex":
         labels = [sex_of(label, table.options) or "total" for label in labels]
-    # Typed as one column, the counts settle their decimal mark together.
-    cells = table.frame.select("row", *columns).collect()
-    stacked = pl.concat(
-        cells.select("row", _at=pl.lit(at), deaths=column) for at, column in enumerate(columns)
+    stacked = (
+        table.frame.select("row", *columns)
+        .collect()
+        .unpivot(index="row", variable_name="column", value_name="text")
     )
-    numeric = frozenset(["deaths"] if table.stored_numbers >= set(columns) else [])
-    whole = replace(
-        table, frame=stacked.drop("_at").lazy(), header=["deaths"], columns=["deaths"], stored_numbers=numeric
-    )
-    typed = numbers(whole, "deaths", zero=_ZERO, blank=_WITHHELD)
-    if (wrong := stacked.filter(typed.unreadable)).height:
-        row, at, text = wrong.row(0)
-        raise InputError(
-            f"{table.name}, row {row}: the column {columns[at]!r} has {text[:40]!r}, where a number is needed. Correct "
-            "the cell, or list the column under `ignore` if it does not hold deaths."
-        )
+    mend = "list the column under `ignore` if it does not hold deaths"
+    deaths = stacked_numbers(table, stacked, columns, zero=_ZERO, blank=_WITHHELD, mend=mend)
     # A row without any figure is a heading.
-    stacked = stacked.filter(pl.col("deaths").count().over("row") > 0)
-    stacked = stacked.select(
-        "row", pl.col("_at").replace_strict(range(len(labels)), labels).alias(across), deaths=typed.value
-    )
+    stacked = stacked.with_columns(deaths=deaths).filter(pl.col("text").count().over("row") > 0)
+    stacked = stacked.select("row", pl.col("column").replace_strict(columns, labels).alias(across), "deaths")
     return rows.join(stacked, on="row", maintain_order="left_right")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from .ages import is_all_ages
 from .headings import AXES, Column, columns_of, duration_of, is_header, names
 from .labels import ALL_AGES, KEY, READERS, SCHEMA, axis_labels, could_be_axis
 from .layout import fold, places
-from .numbers import numbers
+from .stacked import stacked_numbers
 from .tabular import Table, read_table
 
 _UNAVAILABLE = (":", "..", "...", "…", "x", "suppressed", "missing", "not applicable")
@@ -278,19 +278,9 @@ def _stacked(
 
 
 def _typed(table: Table, rows: pl.DataFrame, chosen: list[Column], wanted: Wanted) -> pl.DataFrame:
-    """All the columns of figures are typed as one, so that they share a decimal mark."""
-    name = chosen[0].name
-    stored = frozenset([name] if all(column.name in table.stored_numbers for column in chosen) else [])
-    long = replace(table, frame=rows.lazy().select("row", pl.col("text").alias(name)), stored_numbers=stored)
-    long.header, long.columns, long.whole = [name], [name], table
     zero, blank = (_DASHES, _UNAVAILABLE) if wanted.counts else ((), (*_UNAVAILABLE, *_DASHES))
-    number = numbers(long, name, zero=zero, blank=blank)
-    rows = rows.hstack(long.frame.select(value=number.value, wrong=number.unreadable).collect())
-    if (wrong := rows.filter("wrong").sort("row")).height:
-        raise InputError(
-            f"{table.name}, row {wrong['row'][0]}: the column {wrong['column'][0]!r} has {wrong['text'][0][:40]!r}, "
-            "where a number is needed. Correct the cell, or list that text under `format.missing`."
-        )
+    columns, mend = [column.name for column in chosen], "list that text under `format.missing`"
+    rows = rows.with_columns(value=stacked_numbers(table, rows, columns, zero=zero, blank=blank, mend=mend))
     if wanted.counts and rows["text"].is_in(_DASHES).any():
         table.note("A dash was read as zero; `format.missing` overrides that.")
     return rows.select(*SCHEMA)
