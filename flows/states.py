@@ -97,8 +97,8 @@ def states_stage(run: Run) -> None:
         valued = run.step(
             states.value_policy, f"Value {name}", scheme=scheme, fits=fits, name=name, policy=policy
         )
-        run.export("policies.csv", valued["summary"])
-        run.export("policy_values.csv", valued["values"])
+        run.export("state_policies.csv", valued["summary"])
+        run.export("state_policy_values.csv", valued["values"])
         run.section(
             report.policy_section,
             f"Report on {name}",

@@ -126,10 +126,12 @@ def test_the_net_premium_and_occupancy_are_near_those_of_the_true_model(claims):
     true = StateModel(["active", "disabled", "dead"], moves)
     cover = Payments(annuities={"disabled": 20_000}, deferred=0.25), Payments(annuities={"active": 1})
     benefits, annuity = (true.policy_values(payments, [45, 65], 0.03)["value"][0] for payments in cover)
-    assert claims.csv("policies.csv")["net_premium"].item() == pytest.approx(benefits / annuity, rel=0.05)
-    assert claims.csv("policy_values.csv").filter(time=45, state="active")["value"].item() == pytest.approx(
-        0, abs=1e-6
+    assert claims.csv("state_policies.csv")["net_premium"].item() == pytest.approx(
+        benefits / annuity, rel=0.05
     )
+    assert claims.csv("state_policy_values.csv").filter(time=45, state="active")[
+        "value"
+    ].item() == pytest.approx(0, abs=1e-6)
     found = claims.csv("occupancy.csv").filter(method="kolmogorov", time=65)["probability"].to_numpy()
     assert found == pytest.approx(true.occupancy([40, 65])["probability"][3:].to_numpy(), abs=0.015)
 
@@ -194,7 +196,7 @@ def test_a_portfolio_with_several_exit_reasons(run_study, tmp_path):
         [lapse, death]
     )
     force = lapse + death + np.log(1.02)
-    policy = study.csv("policies.csv").filter(group="sex=male").row(0, named=True)
+    policy = study.csv("state_policies.csv").filter(group="sex=male").row(0, named=True)
     assert policy["value"] == pytest.approx((1000 * death - 20) * (1 - np.exp(-10 * force)) / force)
     assert policy["net_premium"] == pytest.approx(1000 * death)
     assert "only end the observation: A (" in study.report
