@@ -99,7 +99,7 @@ def scenarios_section(
     headlines = [
         Headline(
             f"life_expectancy.causes.{sex}.{age}",
-            f"{what.capitalize()} at {age} from deaths by cause, {people(sex)}",
+            f"{what.capitalize()} at {age} from deaths by cause, {people(sex)}{f', {year}' if year else ''}",
             value,
             unit="years",
         )

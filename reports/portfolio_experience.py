@@ -84,7 +84,7 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
         decades.select("level", "basis", "from_age", "age", "at_risk", *estimates),
         dict.fromkeys(estimates, ".4f"),
         {
-            "level": factor,
+            "level": factor.replace("_", " ").capitalize(),
             "basis": "By",
             "kaplan_meier": "Kaplan-Meier",
             "fleming_harrington": "Fleming-Harrington",

@@ -10,6 +10,7 @@ from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict
 from .portfolio_experience import HAZARD, series
+from .portfolio_words import model_in_words, readings
 
 if TYPE_CHECKING:
     import polars as pl
@@ -59,7 +60,6 @@ RANKING = (
     "median_by_lives",
     "median_by_amounts",
 )
-MONTHS = "January February March April May June July August September October November December"
 
 
 def _table(caption: str, rows: pl.DataFrame, **formats: str) -> Table:
@@ -155,19 +155,14 @@ def chosen_section(
     financial: FinancialTest,
 ) -> Section:
     notes = fit.json("summary")["notes"]
-    given = settings.model_dump(exclude_defaults=True)
     hazards, tests = judged["hazards"].frame(), judged["tests"].frame()
     misfits, warnings = _misfits(name, tests)
     money, losses = _financial(name, judged["financial"].frame(), financial)
     blocks: list[Block] = [
-        Text(
-            "; ".join(
-                f"{key}: {str(value).lower() if value is True else value}" for key, value in given.items()
-            )
-        ),
+        Text(model_in_words(settings)),
         *(Verdict(note, "warn") for note in notes),
         *_coefficients(fit["coefficients"].frame()),
-        *map(Text, _readings(fit["fit"])),
+        *map(Text, readings(fit["fit"])),
         _hazard_chart(hazards),
         _survival_chart(hazards, curves.frame().filter(factor="sex", basis="lives")),
         Heading("Residuals"),
@@ -179,31 +174,6 @@ def chosen_section(
     ]
     attention = [*(f"{name}: {note}" for note in notes), *warnings, *losses]
     return Section("fit", f"The chosen model: {name}", blocks, attention=attention)
-
-
-def _readings(fit: Stored) -> list[str]:
-    """What the terms of time and the risk groups mean."""
-    from ..actuarial.survival.basis import FittedBasis
-
-    lines = []
-    for part in FittedBasis.from_json(fit.json()).laws:
-        law, whose = part.fit, "" if len(part.sexes) > 1 else f"{part.sexes[0].capitalize()}s: "
-        if law.model.trend:
-            trend = law.parameters[law.terms.index("trend")]
-            lines.append(
-                f"{whose}The level moves by {trend:+.2%} a year, and is stated as of 1 January 2000."
-            )
-        if peak := law.seasonal_peak():
-            month = MONTHS.split()[int(peak[1] * 12) % 12]
-            lines.append(
-                f"{whose}The season moves the level by {peak[0]:.1%} either way, and peaks in {month}."
-            )
-        lines += [
-            f"{whose}In the table, {classes.column} is divided into {len(classes.labels)} classes, each at its median."
-            for classes in part.groups.classes
-            if classes.limits is not None
-        ]
-    return lines
 
 
 def _hazard_chart(hazards: pl.DataFrame) -> Block:

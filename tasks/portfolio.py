@@ -121,30 +121,26 @@ def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings)
     import polars as pl
 
     from ..actuarial.survival.basis import FittedBasis, GraduatedPart
-    from ..actuarial.survival.diagnostics import cell_log_likelihoods
-    from ..actuarial.survival.tally import tally
 
-    lives, graduations = load_lives(spells), {}
+    lives, graduations, parts, standings = load_lives(spells), {}, [], []
     for sex, own in lives.by("sex").items():
         try:
             graduations[sex] = settings.graduate(_experience(cells.frame(), sex, own))
         except FitError as error:
             raise _about(sex, error) from None
+        parts.append(part := GraduatedPart.of(graduations[sex]))
+        standings.append((sex, part.log_likelihood(own), part.parameters))
     dated = any(graduation.years is not None for graduation in graduations.values())
-    basis = FittedBasis(
-        list(map(GraduatedPart.of, graduations.values())), lives.ages, lives.years if dated else None
-    )
-    likelihoods = cell_log_likelihoods(tally(lives, lambda sex, own: basis.part(sex).integrator(own)))
+    basis = FittedBasis(parts, lives.ages, lives.years if dated else None)
     summary = {
         "lives": lives.count,
         "form": _form(settings),
         "notes": [
             str(_about(sex, note)) for sex, graduation in graduations.items() for note in graduation.notes
         ],
-        "parts": [
-            (sex, value, g.parameters)
-            for (sex, g), value in zip(graduations.items(), likelihoods, strict=True)
-        ],
+        "parts": standings,
+        # Nested graduations are tested on the likelihood that they maximise.
+        "maximised": sum(graduation.log_likelihood for graduation in graduations.values()),
     }
     coefficients = pl.concat(
         labelled(graduation.coefficients, sex=sex) for sex, graduation in graduations.items()

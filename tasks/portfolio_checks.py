@@ -80,8 +80,9 @@ def compare_fits(
             by_age = by_age.drop_nulls("sex") if by_age.height > 1 else by_age
             degrees = float(by_age["degrees"].sum())
             dispersion = float(by_age["statistic"].sum()) / degrees if degrees else 0.0
+            maximised = summary.get("maximised", row["log_likelihood"])
             standings[name] = Standing(
-                Form(**summary["form"]), row["log_likelihood"], row["parameters"], dispersion, degrees
+                Form(**summary["form"]), maximised, row["parameters"], dispersion, degrees
             )
     schema = {
         **dict.fromkeys(("name", "sex", "model"), pl.String),

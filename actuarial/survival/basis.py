@@ -151,6 +151,29 @@ class GraduatedPart:
     def integrator(self, lives: Lives) -> Integrator:
         return on_table(self.table, lives)
 
+    def log_likelihood(self, lives: Lives) -> float:
+        """That of the lifetimes, with log mu rising within each year of age as it does between the ages.
+
+        Each cell keeps its integral. Flat cells would trail a law that gives the very same table, by about
+        one unit in 2,400 deaths.
+        """
+        table, total = self.table, 0.0
+        slopes = np.gradient(np.log(table.mu), axis=0) if len(table.ages) > 1 else np.zeros(table.mu.shape)
+        for block in lives.spans().blocks(16_384):
+            spans, column = lives.split(block, "age"), 0
+            if table.years is not None:
+                spans = lives.split(spans, "year")
+                column = lives.clock("year", spans.row, spans.middle).astype(np.int64) - table.years[0]
+            age, length = spans.middle.astype(np.int64), spans.stop - spans.start
+            cell = age - table.ages[0], column
+            slope = slopes[cell]
+            opening = table.mu[cell] / special.exprel(slope) * np.exp(slope * (spans.start - age))
+            died = lives.died[spans.row] & (spans.stop == lives.exit[spans.row])
+            total += (np.log(opening) + slope * length) @ died - (opening * length) @ special.exprel(
+                slope * length
+            )
+        return float(total)
+
     def to_json(self) -> dict[str, Any]:
         table = {"ages": self.table.ages, "years": self.table.years, "mu": self.table.mu}
         plain = {key: None if value is None else value.tolist() for key, value in table.items()}

@@ -177,13 +177,6 @@ def deviances(counted: Tally) -> Floats:
     return 2 * special.kl_div(sums[ACTUAL], sums[EXPECTED]).sum(axis=1)
 
 
-def cell_log_likelihoods(counted: Tally) -> Floats:
-    """Each sex's log-likelihood on the lifetimes, for a hazard that is constant within each age and year."""
-    deaths, expected, exposure = (counted.cells[measure] for measure in (ACTUAL, EXPECTED, EXPOSURE))
-    hazard = np.divide(expected, exposure, out=np.ones_like(expected), where=exposure > 0)
-    return np.sum(special.xlogy(deaths, hazard) - expected, axis=(1, 2))
-
-
 def goodness_of_fit(fit: SurvivalFit, lives: Lives, *, by: Sequence[str] = ()) -> pl.DataFrame:
     """The battery of tests on a fit's residuals by age, year, duration, amount decile and the factors `by`."""
     counted = tally(lives, lambda _, own: fit.integrator(own))

@@ -138,7 +138,7 @@ def test_a_law_on_counts_and_on_lifetimes_are_ranked_on_one_likelihood(run):
     models = run.csv("models.csv")
     counts, lifetimes = (models.filter(name=name).sort("sex") for name in ("counts", "apart"))
     assert counts["sex"].to_list() == lifetimes["sex"].to_list() == ["female", "male"]
-    assert counts["log_likelihood"].to_list() == pytest.approx(lifetimes["log_likelihood"].to_list(), abs=4)
+    assert counts["log_likelihood"].to_list() == pytest.approx(lifetimes["log_likelihood"].to_list(), abs=0.3)
     assert counts["deviance"].to_list() == pytest.approx(lifetimes["deviance"].to_list(), abs=0.5)
     nested = run.csv("portfolio_nested.csv").select("simpler", "fuller", "degrees", "fuller_needed")
     assert sorted(nested.rows()) == [("plain", "apart", 1, False), ("plain", "right", 4, True)]
@@ -156,6 +156,8 @@ def test_the_report_has_its_charts_and_verdicts(run):
         "risk factors lies within Cox",
     ):
         assert text in run.report
+    male = run.csv("coefficients.csv").filter(name="right", term="sex[male]")["estimate"].item()
+    assert f"the hazard changes for sex[male] by {np.expm1(male):+.0%}" in run.report
 
 
 def test_a_failed_candidate_is_reported_and_sinks_only_what_rests_on_it(run, rerun):
