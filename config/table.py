@@ -89,7 +89,7 @@ class FirstOrder(Settings):
     """Rates are lowered for annuities, and raised for death cover."""
     lives: LivesByAge | dict[Sex, LivesByAge] | None = None
     """The portfolio's lives at each age, as points joined by lines, or such points for each sex. By default the last
-    year's initial exposure in the data behind the table."""
+    whole year's initial exposure in the data behind the table."""
     ages: AgeRange | None = None
     """Count only the lives of these ages. Other ages keep the nearest relative loading."""
 

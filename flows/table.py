@@ -6,19 +6,26 @@ from typing import Any
 
 from ..actuarial.errors import FitError, GateError, InputError
 from ..config.counts import PopulationSource
+from ..config.lives import LivesSource
 from ..config.reference import TableSource
 from ..config.table import Table, Values
 from ..reports.life_tables import life_table_section
 from ..reports.table import first_order_section, sensitivity_section, table_section, values_section
 from ..tasks.step import Result, Stored
-from ..tasks.table import adjust_table, check_table, close_table, load_table, predict_next_year
+from ..tasks.table import (
+    adjust_table,
+    check_table,
+    close_table,
+    last_whole_year,
+    load_table,
+    predict_next_year,
+)
 from ..tasks.table_values import compare_variants, tabulate_lives, tabulate_observed, value_table
 from .run import Run, once
 from .table_base import (
     base_rates,
     by_sex,
     closure_counts,
-    portfolio_cells,
     table_base,
     table_block,
     table_trend,
@@ -116,18 +123,27 @@ def _refuse_unsuited(run: Run) -> None:
         run.source(block.life_tables.source, PopulationSource, "table.life_tables.source")
     if _only_life_tables(run):
         return
-    kind, projection = table_base(run).kind, block.projection
+    kind, projection, portfolio = table_base(run).kind, block.projection, run.study.portfolio
     for key, names in _table_sources(block).items():
         for name in [names] if isinstance(names, str) else (names or {}).values():
             run.source(name, TableSource, f"table.{key}")
+    records = (
+        [run.source(name, LivesSource, "portfolio.source") for name in portfolio.sources] if portfolio else []
+    )
     faults = {
         "projection": (
             projection and kind == "population",
             "a population model follows population.projection. Move these settings there.",
         ),
         "experience": (
-            block.experience and (kind == "portfolio" or run.study.portfolio is None),
+            block.experience and (kind == "portfolio" or portfolio is None),
             "this lays a portfolio on a population model or a reference table. The study needs both.",
+        ),
+        "experience.weight": (
+            block.experience
+            and block.experience.weight == "amounts"
+            and not any(r.columns.amount for r in records),
+            "the portfolio's records have no amounts. Map columns.amount, or weight by lives.",
         ),
         "closure.slope": (
             block.closure and block.closure.needs_counts and run.study.population is None,
@@ -185,11 +201,26 @@ def _exposure(run: Run) -> Stored | None:
     if block.first_order is None or block.first_order.lives is not None:
         return None
     if block.experience or base.kind == "portfolio":
-        return portfolio_cells(run)
+        from .lives import portfolio_lives
+
+        lives = portfolio_lives(run)
+        found = run.inline(
+            last_whole_year, "Count the lives of the loading", cells=lives.cells, spells=lives.spells
+        )
+        return _sound(run, "table.first_order", found)["cells"]
     from .population import population_cells
 
     assert population and base.name
     return population_cells(run, population.candidates()[base.name][0])
+
+
+def _rated_cells(run: Run) -> Stored:
+    """The portfolio's cells, by duration too if the table has select rates."""
+    from .lives import portfolio_cells, portfolio_lives
+
+    if table_block(run).selection or _closed(run).frame("select").height:
+        return portfolio_cells(run, ("duration",), "table.experience")
+    return portfolio_lives(run).cells
 
 
 @once
@@ -216,7 +247,7 @@ def _versions(run: Run) -> dict[str, Result]:
             "Adjust the table",
             closed=result,
             experience=block.experience,
-            cells=portfolio_cells(run) if block.experience else None,
+            cells=_rated_cells(run) if block.experience else None,
             multiplier=block.multiplier,
             selection=block.selection,
             factors=factors,

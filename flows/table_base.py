@@ -12,6 +12,9 @@ from ..tasks.step import Stored
 from ..tasks.table import SEXES, USUAL_FINAL_AGE, Counts, Trend
 from .run import Run, once
 
+# A law that runs further than this many years beyond the data is pointed out, unless few live that long.
+FAR, VERY_OLD = 10, 105
+
 
 @dataclass(frozen=True)
 class Base:
@@ -199,6 +202,32 @@ def _data_end(run: Run, own: tuple[int, int] | None, observed: tuple[int, int] |
     return max((span[1] for span in spans if span), default=valued)
 
 
+def _cautions(run: Run, rates: Stored) -> list[str]:
+    """What the first page should say of the base."""
+    block, notes = table_block(run), []
+    if isinstance(block.reference, str) and None in _column(rates, "sex"):
+        notes.append(f"The source {block.reference} names no sex, so the table gives its rates to both.")
+    if table_base(run).kind != "portfolio":
+        return notes
+    if block.selection:
+        notes.append(
+            "The portfolio's fit already reflects its recent entrants, so the selection factors may count their "
+            "mortality twice. A law with `selection` measures it instead."
+        )
+    if _is_law(run):
+        youngest, oldest = _span([portfolio_cells(run)], "age") or (0, 0)
+        first, last = _span([rates], "age") or (0, 0)
+        last = (block.closure and block.closure.join_age) or last
+        beyond = [f"down to age {first}"] * (first < youngest - FAR)
+        beyond += [f"up to age {last}"] * (min(last, VERY_OLD) > oldest + FAR)
+        if beyond:
+            notes.append(
+                f"The portfolio is observed at ages {youngest}-{oldest}, and its law is extrapolated "
+                f"{' and '.join(beyond)}. No data supports the table there."
+            )
+    return notes
+
+
 @once
 def base_rates(run: Run) -> Rates:
     """The base, with every default year settled."""
@@ -211,9 +240,12 @@ def base_rates(run: Run) -> Rates:
         raise run.refuse(
             "table.projection", "the year in which the base rates hold is not known. Add base_year."
         )
-    notes = []
-    if kind == "reference" and isinstance(block.reference, str) and None in _column(ultimate[0], "sex"):
-        notes.append(f"The source {block.reference} names no sex, so the table gives its rates to both.")
+    if own and given and not own[0] <= given <= own[1]:
+        raise run.refuse(
+            "table.projection.base_year",
+            f"{description} has rates for the years {own[0]}-{own[1]}. Choose one of them.",
+        )
+    notes = _cautions(run, ultimate[0])
     if own is None and projection is None and not (block.first_year or block.last_year):
         return Rates(frames, None, None, block.values.year, None, description, notes)
     known = own or [*(observed or ()), *([given] if given else [])]

@@ -287,7 +287,7 @@ def first_order_section(
     rows = rows.with_columns(loading=versions["first_order"].frame()["q"] / pl.col("q") - 1).filter(
         pl.col("q") < 1
     )
-    lives = "the stated lives" if settings.lives else "the last year's initial exposure"
+    lives = "the stated lives" if settings.lives else "the last whole year's initial exposure"
     ages = f" at ages {settings.ages[0]}-{settings.ages[1]}" if settings.ages else ""
     way = (
         "lowered, so that deaths stay above"

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 SEXES: tuple[Sex, Sex] = ("male", "female")
 USUAL_FINAL_AGE = 120
+FEW_DAYS = 0.01  # In years.
 Key = tuple[str, str | None]
 """A sex and a risk group."""
 BySex = Mapping[str, Stored]
@@ -208,6 +209,12 @@ def adjust_table(
 
     from ..actuarial.finishing.adjustments import on_years, rate_by_experience, times_hazard, with_selection
 
+    def selected(table: MortalityTable) -> MortalityTable:
+        if selection is None:
+            return table
+        given = for_sex(selection.factors, table.sex) or rows_of(factors, table.sex, "The selection")
+        return with_selection(table, given, selection.ages)
+
     tables, ratings = tables_of(closed), []
     for key, table in tables.items():
         if experience and cells:
@@ -217,15 +224,31 @@ def adjust_table(
                 amounts=experience.weight == "amounts",
                 full_credibility=experience.full_credibility,
                 fade=experience.fade,
+                selected=selected(table),
             )
             ratings.append({"sex": key[0], "weight": experience.weight} | asdict(rating))
         table = on_years(table, np.arange(years[0], years[1] + 1)) if years else table
-        table = times_hazard(table, for_sex(multiplier, key[0]) or 1.0)
-        if selection:
-            given = for_sex(selection.factors, key[0]) or rows_of(factors, key[0], "The selection")
-            table = with_selection(table, given, selection.ages)
-        tables[key] = table
+        tables[key] = selected(times_hazard(table, for_sex(multiplier, key[0]) or 1.0))
     return _stored(tables) | ({"ratings": pl.DataFrame(ratings)} if ratings else {})
+
+
+@step
+@fallible
+def last_whole_year(cells: Stored, spells: Stored) -> Outputs:
+    """A portfolio's cells of the last calendar year that it observes throughout, or else all, scaled to one year."""
+    import math
+
+    import polars as pl
+
+    rows = cells.frame()
+    if rows["year"].null_count():
+        raise InputError(
+            "The records have no dates, so their last year is not known. Give the loading's lives."
+        )
+    opens, closes = spells.scan().select(pl.min("entry_time"), pl.max("exit_time")).collect().row(0)
+    if (year := math.floor(closes + FEW_DAYS) - 1) > opens - FEW_DAYS:
+        return {"cells": rows.filter(year=year)}
+    return {"cells": rows.with_columns(pl.col("deaths", "exposure") / (closes - opens), year=pl.max("year"))}
 
 
 def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, float]:
@@ -243,10 +266,6 @@ def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, fl
     else:
         assert cells
         rows = cells.frame().filter(pl.col("exposure") > 0, sex=sex)
-        if rows["year"].null_count():
-            raise InputError(
-                "The records have no dates, so their last year is not known. Give the loading's lives."
-            )
         initial = "kind" in rows.columns and "initial" in rows["kind"]
         last = rows.filter(pl.col("year") == pl.max("year")).group_by("age", maintain_order=True)
         lives = dict(last.agg(pl.sum("exposure") + pl.sum("deaths") * (0 if initial else 0.5)).rows())

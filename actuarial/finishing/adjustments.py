@@ -147,26 +147,35 @@ def rate_by_experience(
     amounts: bool = False,
     full_credibility: float | None = None,
     fade: tuple[int, int] | None = None,
+    selected: MortalityTable | None = None,
 ) -> tuple[MortalityTable, Rating]:
     """Scale a table so that it expects the deaths in `cells`: age, year, deaths and central exposure.
 
     By `amounts` the columns deaths_amount and exposure_amount are used; credibility always counts deaths.
+    Cells with a duration meet the select rates: the table's own, or those that it will have as `selected`.
     """
     counted = ["deaths_amount", "exposure_amount"] if amounts else ["deaths", "exposure"]
     rows = as_polars(cells, ["age", "deaths", *counted])
     inside = pl.col("age").is_in(table.ages[np.isfinite(table.mu).all(axis=1)].tolist())
     if table.years is not None:
+        if as_polars(rows, ["year"])["year"].null_count():
+            raise InputError(
+                "The table's rates change by year, but the portfolio's records have no dates. Map their dates, "
+                "or rate a table that is the same in every year."
+            )
         inside &= pl.col("year").is_between(table.years[0], table.years[-1])
     used = rows.filter(inside)
     ages, years = used["age"].to_numpy(), None if table.years is None else used["year"].to_numpy()
-    due = used[counted[1]].fill_null(0).to_numpy() * table.hazard(ages, years)
+    durations = used["duration"].to_numpy() if "duration" in used.columns else None
+    due = used[counted[1]].fill_null(0).to_numpy() * (selected or table).hazard(ages, years, durations)
     share = np.ones(len(table.ages)) if fade is None else np.interp(table.ages, fade, [1, 0])
     deaths, actual, expected = float(used["deaths"].sum()), float(used[counted[0]].sum()), float(due.sum())
     reached = float(due @ share[ages - table.ages[0]])
     if not actual > 0 or not reached > max(expected - actual, 0):
+        weighed = f", by amounts {actual:g}" if amounts else ""
         raise FitError(
-            f"The portfolio has too few deaths ({deaths:g}, by {'amounts' if amounts else 'lives'} {actual:g}) within "
-            f"the ages and years of the table for {table.sex or 'all'} to scale it. Widen the table, or fade later."
+            f"The portfolio has too few deaths ({deaths:g}{weighed}) within the ages and years of the table"
+            f"{f' for {table.sex}s' if table.sex else ''} to scale it. Widen the table, or fade later."
         )
     credibility = 1.0 if full_credibility is None else min((deaths / full_credibility) ** 0.5, 1.0)
     excess = credibility * (actual - expected) / reached

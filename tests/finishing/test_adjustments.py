@@ -66,6 +66,16 @@ def test_experience_scales_by_lives_amounts_and_credibility(cells):
     assert (partly.ratio, partly.credibility, partly.factor) == pytest.approx((0.6, 0.5, 0.8))
     with pytest.raises(FitError, match="too few deaths"):
         rate_by_experience(STATIC, cells.with_columns(deaths=0.0))
+    with pytest.raises(InputError, match="have no dates"):
+        rate_by_experience(on_years(STATIC, YEARS), cells.with_columns(year=None))
+
+
+def test_recent_entrants_are_expected_to_die_at_a_tables_own_select_rates(cells):
+    select = with_selection(STATIC, [0.5])
+    first_year = cells.with_columns(duration=0, deaths=pl.col("exposure") * 0.8 * select.select_mu[:30, 0, 0])
+    assert rate_by_experience(
+        select, pl.concat([first_year, cells.with_columns(duration=1)], how="diagonal")
+    )[1].factor == pytest.approx(0.8)
 
 
 def test_a_fading_ratio_still_expects_the_actual_deaths(cells):

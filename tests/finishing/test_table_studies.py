@@ -215,7 +215,9 @@ def test_a_warning_blocks_when_the_study_says_so(study):
 
 
 def test_a_law_becomes_a_table_for_each_risk_group(study):
-    run = study(SCHEME + MODELS + "table: {model: law, first_age: 50}")
+    run = study(SCHEME + MODELS + "table: {model: law, first_age: 45, selection: {factors: [0.5]}}")
+    attention = " ".join(run.record["attention"])
+    assert "extrapolated down to age 45. " in attention and "count their mortality twice" in attention
     table, terms = (
         run.csv("table.csv"),
         dict(run.csv("coefficients.csv").filter(name="law")["term", "estimate"].rows()),
@@ -223,7 +225,7 @@ def test_a_law_becomes_a_table_for_each_risk_group(study):
     assert table.select("sex", "group").n_unique() == 6 and table["year"].null_count() == table.height
     north = table.filter(pl.col("group").str.ends_with("n"), sex="female")
     x, slope = north["age"].to_numpy()[:-1], terms["age"]
-    assert (x[0], x[-1]) == (50, 119)
+    assert (x[0], x[-1]) == (45, 119)
     assert north["mu"].to_numpy()[:-1] == pytest.approx(
         np.exp(terms["intercept"] + slope * x) * np.expm1(slope) / slope
     )
@@ -271,6 +273,25 @@ def test_a_table_rated_by_experience_expects_the_portfolios_deaths(study):
     assert later.equals(run.csv("table.csv").filter(pl.col("year") >= 2025))
 
 
+def test_selection_is_not_counted_twice_and_part_of_a_year_does_not_size_the_loading(study):
+    table = "table: {reference: standard, experience: {}, selection: {factors: [0.5]}}"
+    loading = "table.first_order={level: 0.7, ages: [70, 90]}"
+    run = study(SCHEME + table, loading, "portfolio.period=[2015-01-01, 2017-02-15]")
+    cells, ultimate = run.csv("exposure.csv").filter(sex="male"), run.csv("table.csv").filter(sex="male")
+    # Everybody entered on 1 January 2015, so that year is the select one.
+    rates = pl.concat([run.csv("table_select.csv").filter(sex="male"), ultimate], how="diagonal_relaxed")
+    both = cells.with_columns(duration=pl.when(year=2015).then(0)).join(
+        rates, on=["age", "duration"], nulls_equal=True
+    )
+    assert (both["mu"] * both["exposure"]).sum() == pytest.approx(cells["deaths"].sum(), rel=0.005)
+    last = cells.filter(pl.col("age").is_between(70, 90), year=2016)
+    lives = (last["exposure"] + last["deaths"] / 2).to_numpy()
+    q, loaded = (
+        column(rows, "q", sex="male")[20:41] for rows in (ultimate, run.csv("table_first_order.csv"))
+    )
+    assert lives @ (q - loaded) == pytest.approx(norm.ppf(0.7) * np.sqrt(lives @ (q * (1 - q))))
+
+
 def test_a_reference_table_is_kept_projected_and_loaded(study):
     kept = study("table: {reference: standard}").csv("table.csv")
     assert column(kept, "q", sex="male") == pytest.approx([*standard_q(np.arange(50, 115), "male"), 1])
@@ -299,6 +320,11 @@ def test_a_populations_graduation_is_tested_with_its_bands(study):
     spread = np.log((cells["mu_upper"] / cells["mu"]).to_numpy())
     assert spread == pytest.approx(norm.ppf(0.975) * np.sqrt(dispersion * variance))
     assert f"Pearson dispersion is {dispersion:.4f}" in run.report
+
+
+def test_experience_by_amounts_needs_amounts(study):
+    changes = ["sources.scheme.columns.amount=null", "table.experience.weight=amounts"]
+    assert "have no amounts" in study(SCHEME + "table: {reference: standard}", *changes, expect=2).output
 
 
 def test_a_zero_q_blocks_and_cannot_be_waived(run_study, tmp_path):
@@ -339,6 +365,11 @@ def test_observed_life_tables_need_no_model(study):
         (NATION + "table: {sensitivities: {table.closur: [1]}}", "table.closur = 1 cannot be run"),
         ("table: {reference: nation}", "table.reference: the source 'nation' is of kind population"),
         ("table: {reference: standard, projection: {rate: 0.01}}", "Add base_year"),
+        (
+            SCHEME
+            + "  models: {a: {law: gompertz, trend: true}}\ntable: {projection: {rate: 0.01, base_year: 2030}}",
+            "base_year: the portfolio's model a has rates for the years 2015-2019",
+        ),
         ("table: {reference: standard, multiplier: {male: 0.9}}", "each sex of the table: female, male"),
         ("table: {reference: standard, last_year: 2085}", "Give both first_year and last_year"),
         ("table: {reference: standard, first_order: {}}", "State the portfolio under lives"),
