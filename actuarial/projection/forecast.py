@@ -256,14 +256,17 @@ class Projection:
         if count < 1:
             raise InputError("Ask for at least one simulation.")
         rng = np.random.default_rng(seed)
+        # Drawn for all paths first, so that a failed refit does not put two correlated populations out of step.
+        errors = self.assumptions.errors
+        normals = [each.normals(count, rng, errors) for each in (self.period, self.cohort) if each]
         if not self.assumptions.bootstrap:
-            yield from self._around(self.surface, self.period, self.cohort, count, rng)
+            yield from self._around(self.surface, self.period, self.cohort, normals, count, rng)
             return
-        surfaces = self._refits(int(rng.integers(2**62))).surfaces
-        for place, refit in enumerate(surfaces[:count]):
+        surfaces = self._refits(int(rng.integers(2**62))).surfaces[:count]
+        for refit, rows in zip(surfaces, np.array_split(np.arange(count), len(surfaces)), strict=True):
             period = self.period and self.period.on(refit.period)
             cohort = self.cohort.on(refit.cohort[None]) if self.cohort and refit.cohort is not None else None
-            yield from self._around(refit, period, cohort, len(range(place, count, len(surfaces))), rng)
+            yield from self._around(refit, period, cohort, [each[rows] for each in normals], len(rows), rng)
 
     def _refits(self, seed: int) -> Bootstrap:
         found = bootstrap(self.fit, self.assumptions.bootstrap, seed=seed)
@@ -280,12 +283,13 @@ class Projection:
         surface: Surface,
         period: Indices | None,
         cohort: Indices | None,
+        normals: list[Floats],
         count: int,
         rng: np.random.Generator,
     ) -> Iterator[Floats]:
         given = self.assumptions
-        paths = period.simulate(count, rng, given.errors, given.bayesian) if period else None
-        effects = cohort.simulate(count, rng, given.errors)[:, 0] if cohort else None
+        paths = period.simulate(count, rng, given.errors, given.bayesian, normals[0]) if period else None
+        effects = cohort.simulate(count, rng, given.errors, normals=normals[-1])[:, 0] if cohort else None
         for first in range(0, count, BLOCK):
             block, size = slice(first, first + BLOCK), min(BLOCK, count - first)
             if paths is not None:

@@ -13,6 +13,7 @@ from ..arrays import Floats
 from ..errors import FitError
 from .time_series import Arima, Process
 
+Errors = Literal["both", "process", "parameter"]
 COEFFICIENT_DRAWS = 50
 
 
@@ -98,16 +99,32 @@ class Indices:
         """The covariance [step, series, series] of the process error."""
         return np.einsum("its,jts->tij", self._noise, self._noise) * self.covariance
 
+    def normals(self, count: int, rng: np.random.Generator, errors: Errors = "both") -> Floats:
+        """Unit errors [simulation, series, place]: the drift's, and then each step's; zero where left out."""
+        size, steps = len(self.models), self._noise.shape[2]
+        drawn = np.zeros((count, size, 1 + steps))
+        if errors != "process":
+            drawn[..., :1] = rng.standard_normal((count, size, 1))
+        if errors != "parameter":
+            drawn[..., 1:] = rng.standard_normal((count, size, steps))
+        return drawn
+
     def simulate(
         self,
         count: int,
         rng: np.random.Generator,
-        errors: Literal["both", "process", "parameter"] = "both",
+        errors: Errors = "both",
         bayesian: bool = False,
+        normals: Floats | None = None,
     ) -> Floats:
-        """Paths [simulation, series, step]. Parameter error covers the drift and any ARMA coefficients."""
+        """Paths [simulation, series, step]. Parameter error covers the drift and any ARMA coefficients.
+
+        Each path takes its own row of the normals, whatever else is drawn, so that two populations with
+        correlated normals have correlated paths.
+        """
+        normals = self.normals(count, rng, errors) if normals is None else normals
         if errors == "process" or not any(len(model.free) for model in self.models):
-            return self._paths(count, rng, errors, bayesian)
+            return self._paths(normals, self._posterior(count, rng) if bayesian else self.covariance)
         if not self._variants:
             # Drawn once, from a fixed seed: they stand for the distribution, as quadrature nodes would.
             fixed = np.random.default_rng(0)
@@ -117,21 +134,17 @@ class Indices:
                 self._variants.append(replace(self, models=models))
         values, picks = np.array([m.values for m in self.models]), rng.integers(COEFFICIENT_DRAWS, size=count)
         paths = np.empty((count, *self.central.shape))
-        for pick, times in zip(*np.unique(picks, return_counts=True), strict=True):
-            paths[picks == pick] = self._variants[pick].on(values)._paths(times, rng, errors, False)
+        for pick in np.unique(picks):
+            variant = self._variants[pick].on(values)
+            paths[picks == pick] = variant._paths(normals[picks == pick], variant.covariance)
         return paths
 
-    def _paths(self, count: int, rng: np.random.Generator, errors: str, bayesian: bool) -> Floats:
-        size = len(self.models)
-        root = square_root(self._posterior(count, rng) if bayesian else self.covariance)
-        paths = np.repeat(self.central[None], count, axis=0)
-        if errors != "process":
-            ramps = np.array([process.ramp - self.lost for process, _, _ in self._processes]) * self._unknown
-            paths += root @ rng.standard_normal((count, size, 1)) * (self._drift_spread[:, None] * ramps)
-        if errors != "parameter":
-            shocks = root @ rng.standard_normal((count, size, self._noise.shape[2]))
-            for series, noise in enumerate(self._noise):
-                paths[:, series] += shocks[:, series] @ noise.T
+    def _paths(self, normals: Floats, covariance: Floats) -> Floats:
+        errors = square_root(covariance) @ normals
+        ramps = np.array([process.ramp - self.lost for process, _, _ in self._processes]) * self._unknown
+        paths = self.central + errors[..., :1] * (self._drift_spread[:, None] * ramps)
+        for series, noise in enumerate(self._noise):
+            paths[:, series] += errors[:, series, 1:] @ noise.T
         return paths
 
     def _posterior(self, count: int, rng: np.random.Generator) -> Floats:
