@@ -86,7 +86,7 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
         (rows.filter(pl.col("age").is_not_null()), "Specimen annuities", ".4f"),
     ):
         if own.height:
-            blocks += [_measures(own, caption, form), *_model_risk(own)]
+            blocks += [*_measures(own, caption, form), *_model_risk(own)]
     blocks.append(_settling(pl.concat([result.frame("settling") for result in results]), level))
     if concentration:
         blocks += _concentration(concentration.frame())
@@ -108,26 +108,28 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
     return Section("capital", title, blocks, headlines, attention)
 
 
-def _measures(rows: pl.DataFrame, caption: str, form: str) -> Table:
+def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
     import polars as pl
 
     level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
     labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
-    values = ["best_estimate", "quantile", "sample_quantile"]
+    rows = rows.with_columns(pl.col("horizon").replace({"one_year": "one\u00a0year", "run_off": "run-off"}))
+    values = ["best_estimate", "quantile", "sample_quantile", "cte"]
     shares = ["capital", "standard_error", "cte_capital", "cte_standard_error"]
-    return Table(
-        f"{caption}: value at risk at {level} and tail expectation at {cte_level}",
-        rows.with_columns(pl.col("horizon").replace({"one_year": "one year", "run_off": "run-off"})).select(
-            *labels, *values, *shares, "failed"
+    return [
+        Table(
+            f"{caption}: value at risk at {level} and tail expectation at {cte_level}, over the best estimate",
+            rows.select(*labels, *shares, "failed"),
+            dict.fromkeys(shares, ".3%"),
+            {"capital": "VaR capital", "cte_capital": "CTE capital", "cte_standard_error": "Standard error"},
         ),
-        dict.fromkeys(values, form) | dict.fromkeys(shares, ".3%"),
-        {
-            "quantile": "Harrell-Davis quantile",
-            "capital": "VaR capital",
-            "cte_capital": "CTE capital",
-            "cte_standard_error": "Its standard error",
-        },
-    )
+        Table(
+            f"{caption}: the values behind them",
+            rows.select(*labels, *values),
+            dict.fromkeys(values, form),
+            {"quantile": "Harrell-Davis quantile", "cte": "CTE"},
+        ),
+    ]
 
 
 def _model_risk(rows: pl.DataFrame) -> list[Block]:
@@ -193,7 +195,7 @@ def aggregation_section(total: Result, settings: Aggregation) -> Section:
     blocks: list[Block] = [
         Text(
             f"Over {horizon}, the risks add up to {apart:,.0f} when taken one by one, and to {row['amount']:,.0f} "
-            f"together, so diversification saves {apart - row['amount']:,.0f}. That is {row['capital']:.2%} of the "
+            f"together, so diversification saves {apart - row['amount']:,.0f}. The total is {row['capital']:.2%} of the "
             f"best estimate, with a simulation error of {row['standard_error']:.3%}. The risks' contributions add "
             "up to the total."
         ),

@@ -24,14 +24,12 @@ def in_words(name: str) -> str:
     return text[:1].upper() + text[1:].replace("_", " ")
 
 
-def indented(modules: pl.DataFrame, words: bool = True) -> pl.Series:
+def indented(modules: pl.DataFrame) -> pl.Series:
     """The names of nested modules, each set in by its depth."""
     import polars as pl
 
     rows = modules.select("name", "depth").rows()
-    return pl.Series(
-        "module", ["\u2003" * depth + (in_words(name) if words else name) for name, depth in rows]
-    )
+    return pl.Series("module", ["\u00a0" * 4 * depth + in_words(name) for name, depth in rows])
 
 
 def matrix_table(name: str, module: Correlated) -> Block:

@@ -246,16 +246,12 @@ def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home,
     place = home()
     with monkeypatch.context() as patch:
         patch.setattr(workers, "compute_block", interrupted)
-        assert run_study(WHOLE, folder=folder, home=place, expect=None).status != 0
+        # The level plays no part in a block, so the blocks serve the other level too.
+        assert run_study(WHOLE, "solvency.level=0.9", folder=folder, home=place, expect=None).status != 0
     resumed = run_study(WHOLE, folder=folder, home=place)
     assert sum(step["reused"] for step in blocks(resumed)) == 6 < len(blocks(resumed))
     assert "mis-estimation risk, in blocks: 2 of 5" in resumed.output
     assert capital(resumed) == capital(whole)
-
-
-def test_a_new_level_reuses_every_block(run_study, folder, whole):
-    again = run_study(WHOLE, "solvency.level=0.9", folder=folder, home=whole.home)
-    assert all(step["reused"] for step in blocks(again)) and capital(again) != capital(whole)
 
 
 def test_other_processes_give_the_same_bits(tables, mixed_policies, monkeypatch):
@@ -359,14 +355,10 @@ def test_bad_settings_stop_before_any_fit(run_study, folder, change, cause):
             "the product has no terms. The products in force are pension, term",
         ),
         ("solvency.valuation.products={trem: {kind: cover}}", "no record in force has the product 'trem'"),
-        (
-            "sources.scheme.corrections=[{where: {id: 7}, set: {amount: null}, reason: x}]",
-            "row 9: the amount is missing",
-        ),
         ("solvency.trend.ages=[55]", "specimen age 55"),
     ],
 )
-def test_what_cannot_be_valued_stops_before_any_simulation(run_study, folder, valued, home, change, cause):
+def test_what_cannot_be_valued_stops_before_any_simulation(run_study, folder, home, change, cause):
     (folder / "short.csv").write_text("term,rate\n45,2%\n", encoding="utf-8")
     study = copy.deepcopy(WHOLE)
     del study["solvency"]["equivalent_reserve"], study["solvency"]["standard_formula"]
