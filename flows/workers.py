@@ -9,8 +9,9 @@ import queue
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
 from typing import TYPE_CHECKING, Self, TypeAlias
 
@@ -61,7 +62,7 @@ class LocalCores:
 
     def __exit__(self, *_: object) -> None:
         if self._pool:
-            self._pool.shutdown(wait=False, cancel_futures=True)
+            self._pool.shutdown(cancel_futures=True)
         _unpacked.cache_clear()
 
     def compute(self, package: bytes, sizes: Mapping[int, int]) -> Iterator[Block]:
@@ -91,33 +92,43 @@ class LocalCores:
         pool = self._pool = self._pool or ProcessPoolExecutor(
             self._others(), multiprocessing.get_context("spawn"), _follow_parent
         )
-        free: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        left, count = deque(waiting), len(waiting)
+        finished: queue.SimpleQueue[Block | Exception] = queue.SimpleQueue()
+
+        def work(elsewhere: bool) -> None:
+            while True:
+                try:
+                    block = left.popleft()
+                except IndexError:
+                    return
+                try:
+                    if elsewhere:
+                        finished.put(pool.submit(compute_block, package, *block).result())
+                    else:
+                        finished.put(compute_block(package, *block))
+                except Exception as error:
+                    if not elsewhere:
+                        finished.put(error)
+                        return
+                    # A worker was killed, or none can start: the block is the same when done here.
+                    left.appendleft(block)
+                    elsewhere = False
+
         for elsewhere in [False, *[True] * others]:
-            free.put(elsewhere)
-
-        def compute(index: int, size: int) -> Block:
-            elsewhere = free.get()
-            try:
-                if elsewhere:
-                    try:
-                        return pool.submit(compute_block, package, index, size).result()
-                    except (BrokenExecutor, OSError):
-                        pass  # A worker was killed, or none can start: the block is the same when done here.
-                return compute_block(package, index, size)
-            finally:
-                free.put(elsewhere)
-
-        threads = ThreadPoolExecutor(others + 1)
+            # Daemons, so that Ctrl-C does not wait for a long block.
+            threading.Thread(target=work, args=[elsewhere], daemon=True).start()
         try:
-            for future in as_completed([threads.submit(compute, *block) for block in waiting]):
-                yield future.result()
+            for _ in range(count):
+                if isinstance(block := finished.get(), Exception):
+                    raise block
+                yield block
         finally:
-            threads.shutdown(wait=False, cancel_futures=True)
+            left.clear()
 
 
 def _follow_parent() -> None:
-    """A worker leaves Ctrl-C to its parent, and ends with it however that ends."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """A worker ends quietly on Ctrl-C, and with its parent however that ends."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -195,8 +195,8 @@ def aggregation_section(total: Result, settings: Aggregation) -> Section:
     blocks: list[Block] = [
         Text(
             f"Over {horizon}, the risks add up to {apart:,.0f} when taken one by one, and to {row['amount']:,.0f} "
-            f"together, so diversification saves {apart - row['amount']:,.0f}. The total is {row['capital']:.2%} of the "
-            f"best estimate, with a simulation error of {row['standard_error']:.3%}. The risks' contributions add "
+            f"together, so diversification saves {apart - row['amount']:,.0f}. The total is {row['capital']:.2%} of "
+            f"the best estimate, with a simulation error of {row['standard_error']:.3%}. The risks' contributions add "
             "up to the total."
         ),
         Table(

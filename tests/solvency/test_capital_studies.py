@@ -254,17 +254,18 @@ def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home,
     assert capital(resumed) == capital(whole)
 
 
-def test_other_processes_give_the_same_bits(tables, mixed_policies, monkeypatch):
-    policies = mixed_policies(9000).filter(pl.col("age") > 100)
-    risk = IdiosyncraticRisk(Book(pl.concat([policies] * 4), tables, time=2024.5, interest=0.02))
+def test_other_processes_give_the_same_bits_and_a_lost_one_costs_nothing(tables, monkeypatch):
+    policies = pl.DataFrame({"sex": "male", "age": np.linspace(100, 105, 8000), "amount": 1.0})
+    risk = IdiosyncraticRisk(Book(policies, tables, time=2024.5, interest=0.02))
+    expected, sizes = [risk.block(index, 50) for index in range(4)], dict.fromkeys(range(4), 50)
     monkeypatch.setattr(workers, "WORTH_SHARING", 0)
+    others = set(multiprocessing.active_children())
     with workers.LocalCores(2) as cores:
-        found = {
-            index: values
-            for index, values, _ in cores.compute(workers.packed(risk), dict.fromkeys(range(4), 50))
-        }
-        assert multiprocessing.active_children()
-    assert all(np.array_equal(found[index], risk.block(index, 50)) for index in range(4))
+        shared = {index: values for index, values, _ in cores.compute(workers.packed(risk), sizes)}
+        (worker,) = set(multiprocessing.active_children()) - others
+        worker.kill()
+        alone = {index: values for index, values, _ in cores.compute(workers.packed(risk), sizes)}
+    assert all(np.array_equal([found[index] for index in sizes], expected) for found in (shared, alone))
 
 
 def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, home, whole, tmp_path):
