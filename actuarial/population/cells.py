@@ -30,7 +30,7 @@ class Cells:
 
     def __init__(self, groups: Sequence[Experience], weights: Floats, scale: Scale) -> None:
         groups = [on_scale(group, scale) for group in groups]
-        grid = np.stack([weights * group.observed for group in groups])
+        grid = np.array([weights * group.observed for group in groups])
         if scale == "logit_q":
             for group, used in zip(groups, grid, strict=True):
                 refuse_excess_deaths(group, used)
@@ -38,9 +38,11 @@ class Cells:
         self.ages, self.years = groups[0].ages, groups[0].years
         self.used = grid > 0
         self.weights = grid[self.used]
-        self.deaths = np.stack([group.deaths for group in groups])[self.used]
-        self.exposure = np.stack([group.exposure for group in groups])[self.used]
-        group, age, year = np.nonzero(self.used)
+        # One group with every cell, the usual case, is summed as a matrix.
+        self._whole = len(self.weights) == weights.size and len(groups) == 1
+        self.deaths = np.array([group.deaths for group in groups])[self.used]
+        self.exposure = np.array([group.exposure for group in groups])[self.used]
+        group, age, year = (place[self.used] for place in np.indices(grid.shape))
         self.levels: dict[Axis, Ints] = {}
         self.index: dict[Axis, Ints] = {}
         self._place("group", group, 0)
@@ -51,16 +53,21 @@ class Cells:
     def _place(self, axis: Axis, offsets: Ints, first: int) -> None:
         present = np.bincount(offsets) > 0
         self.levels[axis] = first + np.flatnonzero(present)
-        self.index[axis] = (np.cumsum(present) - 1)[offsets]
+        self.index[axis] = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
 
     def total(self, axis: Axis, values: Floats) -> Floats:
         """Sum values of cells for each level of an axis."""
+        if self._whole and axis in ("age", "year"):
+            grid = values.reshape(len(self.ages), -1)
+            return grid @ np.ones(grid.shape[1]) if axis == "age" else np.ones(len(grid)) @ grid
         return np.asarray(np.bincount(self.index[axis], values, len(self.levels[axis])), dtype=float)
 
-    def by_age_and_year(self, values: Floats) -> Floats:
-        """Values of cells on the grid of the ages and years that have weight, summed over the groups."""
-        shape = len(self.levels["age"]), len(self.levels["year"])
-        places = self.index["age"] * shape[1] + self.index["year"]
+    def crossed(self, rows: Axis, columns: Axis, values: Floats) -> Floats:
+        """Sum values of cells for each pair of levels of two axes."""
+        shape = len(self.levels[rows]), len(self.levels[columns])
+        if self._whole and {rows, columns} == {"age", "year"}:
+            return values.reshape(shape) if rows == "age" else values.reshape(shape[::-1]).T
+        places = self.index[rows] * shape[1] + self.index[columns]
         return np.asarray(np.bincount(places, values, shape[0] * shape[1]), dtype=float).reshape(shape)
 
     def of(self, axis: Axis) -> Ints:

@@ -40,7 +40,9 @@ def estimate(solution: Solution, *, notes: Sequence[str] = (), group: int = 0) -
         notes = [*notes, f"The solver stopped after {solution.steps} steps without reaching a maximum."]
 
     def refit(deaths: Floats) -> list[Surface | None]:
-        theta, converged = refit_many(solution, deaths[:, cells.used[0]])
+        theta, converged = refit_many(
+            solution, deaths.reshape(len(deaths), -1).compress(cells.used.ravel(), 1)
+        )
         return [
             each if good else None for each, good in zip(surfaces(problem, theta, 0), converged, strict=True)
         ]

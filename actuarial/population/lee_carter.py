@@ -73,7 +73,7 @@ def starting_values(cells: Cells, *, poisson: bool = False) -> Parameters:
     if len(cells.levels["year"]) < 2:
         raise FitError("Lee-Carter needs at least two years with weight. Fit more years.")
     crude, precision = cells.rough()
-    weights, pulls = cells.by_age_and_year(precision), cells.by_age_and_year(precision * crude)
+    weights, pulls = (cells.crossed("age", "year", each) for each in (precision, precision * crude))
     with np.errstate(all="ignore"):
         a = pulls.sum(axis=1) / weights.sum(axis=1)
         found = a, np.ones(len(a)), np.zeros(weights.shape[1])
@@ -81,7 +81,7 @@ def starting_values(cells: Cells, *, poisson: bool = False) -> Parameters:
             found = _regressed(found, weights, pulls)
         if poisson:
             deaths, exposure = (
-                cells.by_age_and_year(cells.weights * n) for n in (cells.deaths, cells.exposure)
+                cells.crossed("age", "year", cells.weights * n) for n in (cells.deaths, cells.exposure)
             )
             trial, least = found, np.inf
             for _ in range(POISSON_ROUNDS):
@@ -97,9 +97,10 @@ def starting_values(cells: Cells, *, poisson: bool = False) -> Parameters:
 def _regressed(start: Parameters, weights: Floats, pulls: Floats) -> Parameters:
     """Weighted least squares for k, and then for a and b. `pulls` are the values times their weights."""
     a, b, _ = start
-    k = (b @ pulls - (a * b) @ weights) / (b**2 @ weights)
-    mass, first, total = weights.sum(axis=1), weights @ k, pulls.sum(axis=1)
-    b = (mass * (pulls @ k) - first * total) / (mass * (weights @ k**2) - first**2)
+    k = (b @ pulls - (a * b) @ weights) / (b * b @ weights)
+    powers = np.array([np.ones(len(k)), k, k * k])
+    (mass, first, second), (total, product, _) = powers @ weights.T, powers @ pulls.T
+    b = (mass * product - first * total) / (mass * second - first * first)
     return (total - b * first) / mass, b, k
 
 

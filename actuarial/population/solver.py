@@ -235,9 +235,7 @@ class Problem:
                 if row.axis == column.axis:
                     block = np.diag(cells.total(row.axis, products))
                 else:
-                    height, width = len(cells.levels[row.axis]), len(cells.levels[column.axis])
-                    pairs = cells.index[row.axis] * width + cells.index[column.axis]
-                    block = np.bincount(pairs, products, height * width).reshape(height, width)
+                    block = cells.crossed(row.axis, column.axis, products)
                 block = block if row.basis is None else row.basis.T @ block
                 block = block if column.basis is None else block @ column.basis
                 matrix[self.slots[row], self.slots[column]] = block
