@@ -38,7 +38,9 @@ def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section
     labels = {"aic": "AIC", "bic": "BIC", "bic_gap": "Above the best", "parameters": "Effective dimension"}
     blocks: list[Block] = [Verdict(text, "fail") for text in failures]
     blocks.append(
-        Table("Each fit on its own cells and likelihood", rows.drop("source", "note"), formats, labels)
+        Table(
+            "Each fit on its own cells and likelihood", rows.drop("source", "model", "note"), formats, labels
+        )
     )
     if ranking is None:
         return Section("fit", "Population models", blocks, attention=failures)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 BANDS = (("p025", "p975"), ("p100", "p900"), ("p250", "p750"))
 FAN = "From dark to light, the bands hold 50%, 80% and 95% of the paths."
 ERRORS = {"both": "process and parameter error", "process": "process error", "parameter": "parameter error"}
+# Half a point a year moves a cohort's life expectancy at 65 by most of a year.
+PACE_MARGIN = 0.005
 SERIES_FORMATS: dict[str, str] = dict.fromkeys(("drift", "drift_error", "volatility"), ".4g")
 SERIES_LABELS = {"drift_error": "Its standard error", "ar": "AR", "ma": "MA", **{key: key for key in "pdq"}}
 
@@ -39,6 +41,9 @@ def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
     ]
     doubts = [text for sex in good for text in _doubts(f"{name}, {sex}s", summaries[sex], lived[sex])]
     blocks += [Verdict(text, "warn") for text in doubts]
+    for pace in (_pace(f"{name}, {sex}s", told) for sex, told in summaries.items() if told["paces"]):
+        blocks.append(pace)
+        doubts += [pace.text] if pace.status == "warn" else []
     blocks += [_crossing(sex, summary) for sex, summary in summaries.items()]
     series = pl.concat([result.frame("time_series") for result in good.values()])
     if series.height:
@@ -148,6 +153,21 @@ def _doubts(who: str, told: dict[str, Any], lived: pl.DataFrame) -> list[str]:
             f"{told['base_year']} to {end:.1f} in {lived['year'][-1]}."
         )
     return doubts
+
+
+def _pace(who: str, told: dict[str, Any]) -> Verdict:
+    """Cohort effects and penalties can project a pace that no fitted stretch has shown."""
+    past, ahead, years = told["paces"]
+    text = (
+        f"Under {who}, mortality from age {told['lived_ages'][0]} improves by {ahead:.1%} a year over the next "
+        f"{years} years. The fitted years show {min(past):.1%} to {max(past):.1%} (all, the last 20, the last 10)."
+    )
+    if min(past) - PACE_MARGIN <= ahead <= max(past) + PACE_MARGIN:
+        return Verdict(text, "pass")
+    side = "faster" if ahead > max(past) else "slower"
+    return Verdict(
+        f"{text} The projection is {side} than any of them: do not reserve on it unexamined.", "warn"
+    )
 
 
 def _crossing(sex: str, told: dict[str, Any]) -> Verdict:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..contingencies import Timing, annuity_value
 from ..errors import InputError
 from ..finishing.closures import Closure
@@ -17,6 +17,7 @@ from ..table import MortalityTable
 from .forecast import Projection
 
 ADULT = 30
+PACE_YEARS = 20
 VALUES = ("period_expectancy", "cohort_expectancy", "curtate_expectancy", "annuity")
 
 
@@ -66,3 +67,22 @@ def first_crossing(projection: Projection) -> tuple[int, int] | None:
     if not crossed.size:
         return None
     return projection.base_year + int(crossed[0, 0]), int(projection.ages[1:][adults][crossed[0, 1]])
+
+
+def paces(projection: Projection, from_age: int) -> tuple[list[float], float, int] | None:
+    """The yearly fall in log mu from an age on: in all the fitted years and in their last 20 and last 10; in the
+    first projected years; and how many those are. None if either stretch is too short to tell.
+    """
+    fitted, level = (
+        projection.fit.surface.years,
+        np.log(projection.mu[projection.ages >= from_age]).mean(axis=0),
+    )
+    ahead = np.flatnonzero(projection.years > fitted[-1])[:PACE_YEARS]
+    known = np.flatnonzero(projection.weights == 1)
+    if min(len(ahead), len(known)) < 10:
+        return None
+
+    def fall(columns: Ints) -> float:
+        return -float(np.polyfit(columns, level[columns], 1)[0])
+
+    return [fall(known), fall(known[-20:]), fall(known[-10:])], fall(ahead), len(ahead)

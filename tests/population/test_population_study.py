@@ -95,6 +95,9 @@ def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference):
     assert beta["estimate"][0] == pytest.approx(known["lee_carter"]["beta_70"], rel=1e-6)
     assert outcome.csv("model_values.csv").height == 8
     assert "m7 has the lowest BIC" in text(outcome)
+    # Its cohort effects speed up to a pace that the data never had, and add four years to e65.
+    (hasty,) = [note for note in outcome.record["attention"] if "The projection is" in note]
+    assert "renshaw_haberman, males, mortality from age 65 improves by 3.8%" in hasty and "faster" in hasty
     assert all(f"Deviance residuals of {name}, males" in text(outcome) for name in models["name"])
 
 
