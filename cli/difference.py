@@ -51,7 +51,7 @@ def _setting(value: Any) -> str:
 def _rates(row: dict[str, Any]) -> list[str]:
     cell = (
         ", ".join(filter(None, [f"age {row['at_age']}", str(row["in_year"] or "")]))
-        if row["cells_changed"]
+        if row["largest_change"]
         else ""
     )
     return [

@@ -35,12 +35,16 @@ def publish(
     from ..warehouse.home import Home
 
     place = Home(home)
-    release = publishing.publish(place, place.run(run), actor(by), reason)
+    record = place.run(run)
+    release = publishing.publish(place, record, actor(by), reason)
+    # `latest` may be a schedule's run, or a what-if.
+    changed = f", with {', '.join(record.overrides)} changed by --set" if record.overrides else ""
     _close(
         release,
         home,
         as_json,
         f"Published {release.id}, proposed for approval: {place.releases / release.id}",
+        f"It holds run {record.id}, by {record.actor}{changed}.",
     )
 
 

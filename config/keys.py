@@ -20,6 +20,11 @@ def leaves(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
         yield from leaves(value, f"{prefix}.{key}" if prefix else str(key))
 
 
+def within(key: str, block: str) -> bool:
+    """Whether a dotted key is that block, or lies in it."""
+    return f"{key}.".startswith(f"{block}.")
+
+
 def changed(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
     old, new = dict(leaves(before)), dict(leaves(after))
     return [key for key in old | new if old.get(key) != new.get(key)]

@@ -114,7 +114,8 @@ class _Bridge:
     def attribution(self) -> dict[str, Any]:
         start, first = self._end(self.first, ())
         end, last = self._end(self.second, CAUSES)
-        names = [name for name in start if name in end]
+        if not (names := [name for name in start if name in end]):
+            raise InputError("The two tables have no sex in common.")
         effects: dict[str, Measures] = {}
         previous = first
         for causes, reached in self._steps(names):

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import errno
-import os
 
 from ..actuarial.errors import GateError, GraduantError
 
 OUR_FAULT = 3
+_FULL = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+_FULL_IN_WORDS = ("no space left", "file too large", "quota exceeded", "not enough space on the disk")
 
 
 def explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, GraduantError):
         return 1 if isinstance(error, GateError) else 2, str(error)
     # DuckDB and polars report the system's faults as text.
-    full = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
-    if getattr(error, "errno", None) in full or any(os.strerror(code) in str(error) for code in full):
+    if getattr(error, "errno", None) in _FULL or any(words in str(error).lower() for words in _FULL_IN_WORDS):
         return (
             2,
             "The disk is full. Nothing stored before was lost. Free some space and run the command again.",

@@ -94,17 +94,22 @@ class Run:
         return files[0]
 
     def previous_files(self, source: str, files: list[Stored]) -> list[Stored]:
-        """The last different extract that a run of this study read from a source, if there was one."""
+        """The last different extract that passed a run of this study, if there was one."""
         if self.findings is not None:
             self.inputs.record.extracts[source] = listed(files)
 
         def find() -> list[Stored]:
             with self.ledger.home.read() as connection:
+                seen: set[str] = set()
                 for entry in runs.of_study(connection, self.study.name):
+                    # Beside a blocked extract, the next one with the same fault would look sound.
+                    if entry.facts["status"] == "blocked" or entry.facts["basis"] in seen:
+                        continue
                     record = runs.load(connection, entry)
-                    earlier = self.inputs.stored(
-                        record.extracts.get(source, []) if record.parent is None else []
-                    )
+                    if record.parent is not None:
+                        continue
+                    seen.add(entry.facts["basis"])
+                    earlier = self.inputs.stored(record.extracts.get(source, []))
                     if earlier and [file.sha256 for file in earlier] != [file.sha256 for file in files]:
                         return earlier
             return []

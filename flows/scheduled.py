@@ -38,7 +38,7 @@ def _call_webhook(flow: Any, flow_run: Any, state: State[Any]) -> None:
     # The failure may be that the study can no longer be read; the deployment remembers its webhook.
     with suppress(GraduantError, OSError):
         study = StudyFile.read(path).validate()
-        name, variable = study.name, study.schedule.webhook_env if study.schedule else variable
+        name, variable = study.name, (study.schedule and study.schedule.webhook_env) or variable
     if not variable:
         return
     facts = {"study": name, "state": state.name, "message": state.message, "flow_run": str(flow_run.id)}

@@ -11,6 +11,8 @@ import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from ..actuarial.errors import InputError
 
 START_SECONDS = 300
@@ -56,6 +58,8 @@ def running(home: Path) -> Server | None:
     """The server at `PREFECT_API_URL`, or the one that `graduant serve` keeps for this home."""
     if url := os.environ.get("PREFECT_API_URL"):
         return _started.get(url) or Server(url)
+    if not _is_served(home):
+        return None
     try:
         url = json.loads(_address_file(home).read_text(encoding="utf-8"))["api_url"]
     except (OSError, ValueError, KeyError):
@@ -78,6 +82,15 @@ def persistent(home: Path, host: str, port: int) -> Server:
     folder = _address_file(home).parent
     folder.mkdir(parents=True, exist_ok=True)
     settings = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui")}
+    claim = _claim(home)
+    try:
+        claim.acquire(timeout=5)
+    except Timeout:
+        raise InputError(
+            f"Another `graduant serve` keeps a server for {home}, which does not answer yet. Try again shortly."
+        ) from None
+    _claims.append(claim)
+    _address_file(home).unlink(missing_ok=True)
     server = _start(folder, host, port, settings)
     server.wait()
     _address_file(home).write_text(json.dumps({"api_url": server.api_url}), encoding="utf-8")
@@ -85,6 +98,23 @@ def persistent(home: Path, host: str, port: int) -> Server:
 
 
 _started: dict[str, Server] = {}
+# Held until this process ends, as its server does.
+_claims: list[FileLock] = []
+
+
+def _claim(home: Path) -> FileLock:
+    return FileLock(_address_file(home).with_suffix(".lock"), thread_local=False)
+
+
+def _is_served(home: Path) -> bool:
+    """An address outlives its server and is copied with the home, so it may by now be another home's."""
+    if not _address_file(home).exists():
+        return False
+    try:
+        with _claim(home).acquire(timeout=0):
+            return False
+    except Timeout:
+        return True
 
 
 def _address_file(home: Path) -> Path:
@@ -116,6 +146,9 @@ def _start(
             env=environment,
             cwd=folder.parent,
             text=True,
+            # Out of reach of Ctrl+C, so that the command can still tell its server that it is stopping.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
     bound = process.stdout.readline().strip() if process.stdout else ""
     if not bound:

@@ -22,10 +22,13 @@ def serve(folder: Path, host: str, port: int, spares: Path | None) -> None:
     listener = socket.create_server((host, port))
     print(listener.getsockname()[1], flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    # On Windows, a library that looks at standard input as it loads would wait behind the read below.
+    parent = os.dup(sys.stdin.fileno())
+    os.dup2(os.open(os.devnull, os.O_RDONLY), sys.stdin.fileno())
 
     def end_with_parent() -> None:
         # The pipe closes even when the parent is killed outright.
-        os.read(sys.stdin.fileno(), 1)
+        os.read(parent, 1)
         if temporary:
             shutil.rmtree(folder, ignore_errors=True)
         os._exit(0)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..actuarial.errors import GateError
-from ..config.keys import naming
+from ..config.keys import naming, within
 from ..config.loading import StudyFile, parse_changes
 from ..config.study import Study
 from ..expectations import rules
@@ -76,12 +76,15 @@ class Request:
 def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -> Iterator[Run]:
     """A run that is ready for its stages. Finished steps are kept however it ends."""
     study, earlier = request.validate(), request.earlier
+    changes = [change.partition("=")[0].strip() for change in request.changes]
+    inherited = earlier.overrides if earlier else {}
+    standing = {key: why for key, why in inherited.items() if not any(within(key, new) for new in changes)}
     record = RunRecord(
         id=runs.new_id(),
         study=study.name,
         actor=request.actor,
         started_at=log.now(),
-        study_file=str(request.source.path.absolute()),
+        study_file=request.source.path.absolute().as_posix(),
         settings=request.source.settings,
         code=steps.code_hash(),
         versions=steps.library_versions(),
@@ -90,7 +93,8 @@ def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -
         check_only=request.check_only,
         parent=earlier.id if earlier else None,
         reason=request.reason,
-        changes=[change.partition("=")[0].strip() for change in request.changes],
+        changes=changes,
+        overrides=standing | dict.fromkeys(changes, request.reason or ""),
     )
     with home.scratch() as scratch:
         content = request.source.content

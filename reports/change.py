@@ -111,7 +111,8 @@ def _signed(form: str) -> str:
 
 
 def _rates(then: Stored, now: Stored, year: int | None) -> list[Block]:
-    both = beside(_whole(now), _whole(then), CELL).filter(pl.col("q") < 1).with_columns(name=_name())
+    both = beside(_whole(now), _whole(then), CELL).with_columns(name=_name())
+    both = both.filter(pl.col("q") < 1, pl.col("q_then") < 1)
     if both.is_empty():
         return [Text("The two tables have no cell in common.")]
     year = nearest_year(both, year or 9999)

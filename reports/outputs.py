@@ -23,12 +23,9 @@ def shareable(record: RunRecord) -> dict[str, Any]:
     return {key: value for key, value in (asdict(record) | private).items() if key != "environment"}
 
 
-def run_files(record: RunRecord, home: Home) -> dict[str, bytes]:
-    files = {
-        name: home.results.get(name, hashes["csv"]).path.read_bytes()
-        for name, hashes in record.outputs.items()
-    }
-    return files | {
+def accounts(record: RunRecord, home: Home) -> dict[str, bytes]:
+    """The report and the record."""
+    return {
         "report.html": render(record, home.results),
         "run.json": to_json(shareable(record), indent=2).encode(),
     }
@@ -52,7 +49,10 @@ def write(record: RunRecord, home: Home, folder: Path | None) -> Path:
         put({report.name: render(record, home.results)}, report.parent)
         return report
     require_writable(folder, home.folder)
-    files = run_files(record, home)
+    files = {
+        name: home.results.get(name, hashes["csv"]).path.read_bytes()
+        for name, hashes in record.outputs.items()
+    } | accounts(record, home)
     inputs = {(Path(record.study_file).parent / file["name"]).resolve() for file in record.raw_files}
     if clash := next((folder / name for name in files if (folder / name).resolve() in inputs), None):
         raise InputError(
@@ -74,6 +74,9 @@ def put(files: dict[str, bytes], folder: Path) -> None:
     with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as drafts:
         for name, content in files.items():
             (Path(drafts) / name).write_bytes(content)
+            # Windows cannot replace a file that a spreadsheet holds open; find out before any is replaced.
+            if (folder / name).exists():
+                (folder / name).open("ab").close()
         for name in files:
             (Path(drafts) / name).replace(folder / name)
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import io
+from collections.abc import Iterator, Sequence
 
 import polars as pl
 
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .blocks import figure
-from .outputs import run_files
+from .delimited import to_csv
+from .disclosure import releasable
+from .outputs import accounts
 from .rates import nearest_year
 from .workbook import workbook
 from .xtbml import xtbml_files
@@ -43,11 +46,24 @@ def exchange_files(
     return files
 
 
+def parquet_name(output: str) -> str:
+    return f"{output.removesuffix('.csv')}.parquet"
+
+
+def _outputs(record: RunRecord, home: Home) -> Iterator[tuple[str, bytes]]:
+    """A file that loses nothing keeps the bytes whose hashes the run recorded."""
+    for name, hashes in record.outputs.items():
+        text, stored = (home.results.get(name, hashes[form]) for form in ("csv", "rows"))
+        rows = stored.frame()
+        if (kept := releasable(name, rows)) is rows:
+            yield from [(name, text.path.read_bytes()), (parquet_name(name), stored.path.read_bytes())]
+        elif kept is not None:
+            kept.write_parquet(buffer := io.BytesIO())
+            yield from [(name, to_csv(kept)), (parquet_name(name), buffer.getvalue())]
+
+
 def release_files(record: RunRecord, home: Home, release: str, reason: str) -> dict[str, bytes]:
-    files = run_files(record, home)
-    for name in record.outputs:
-        if rows := record.rows(name, home.results):
-            files[name.replace(".csv", ".parquet")] = rows.path.read_bytes()
+    files = dict(_outputs(record, home)) | accounts(record, home)
     if tables := tables_of(record, home):
         about = {"Table": record.title, "Release": release, "Reason": reason, "Run": record.id}
         about["State"] = "A release never changes, so its approval is not shown here: see `graduant tables`."

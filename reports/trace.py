@@ -10,16 +10,17 @@ import polars as pl
 from ..actuarial.errors import InputError
 from ..warehouse import lineage, releases
 from ..warehouse.home import Home
+from .release import parquet_name
 
 
 def trace(home: Home, reference: str, output: str, cell: dict[str, Any]) -> dict[str, Any]:
     """The rows of a release's file that have the values in `cell`, and the steps and inputs behind them."""
     release = releases.find(home.trusted_entries(), reference)
-    release.files(home.releases)
+    files = release.files(home.releases)
     record = home.run(release.id)
-    if (stored := record.rows(output, home.results)) is None:
-        raise InputError(f"{release.id} has no {output}. Choose --file from {', '.join(record.outputs)}.")
-    rows = _rows_with(stored.frame(), cell, f"{output} of {release.id}")
+    if output not in (published := [name for name in record.outputs if name in files]):
+        raise InputError(f"{release.id} has no {output}. Choose --file from {', '.join(published)}.")
+    rows = _rows_with(pl.read_parquet(files[parquet_name(output)]), cell, f"{output} of {release.id}")
     with home.read() as connection:
         found = lineage.links(connection, record)
     export = next(link for link in found.values() if link.outputs == record.outputs[output])

@@ -51,7 +51,10 @@ def expected_by_release(exposure: Stored, sources: list[str], table: Stored, see
 
 
 def rate_changes(before: Stored, after: Stored) -> list[dict[str, Any]]:
-    """For each sex and group: the cells that changed, the mean change in q, and the largest with its cell."""
+    """For each sex and group: the cells that changed, the mean change in q, and the largest with its cell.
+
+    The q of 1 that ends a table would swamp the others, so it counts only among the cells that changed.
+    """
     old, new = labelled(before), labelled(after)
     both = beside(new, old, CELL).with_columns(change=pl.col("q") / pl.col("q_then") - 1)
     found = []
@@ -60,17 +63,16 @@ def rate_changes(before: Stored, after: Stored) -> list[dict[str, Any]]:
     ):
         own = [pl.col("sex").eq_missing(sex), pl.col("group").eq_missing(group)]
         part = both.filter(own)
-        largest = part.sort(pl.col("change").abs(), maintain_order=True).tail(1).to_dicts() or [{}]
+        inner = part.filter(pl.col("q") < 1, pl.col("q_then") < 1, pl.col("q_then") > 0)
+        largest = inner.sort(pl.col("change").abs(), maintain_order=True).tail(1).to_dicts() or [{}]
         found.append(
             {
                 "sex": sex,
                 "group": group,
                 "cells_before": old.filter(own).height,
                 "cells_after": new.filter(own).height,
-            }
-            | {
-                "cells_changed": part.filter(pl.col("change") != 0).height,
-                "mean_change": part["change"].mean(),
+                "cells_changed": part.filter(pl.col("q") != pl.col("q_then")).height,
+                "mean_change": inner["change"].mean(),
             }
             | {name: largest[0].get(column) for name, column in _LARGEST.items()}
         )

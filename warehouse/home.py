@@ -145,7 +145,7 @@ class Home:
         folder = parent / uuid.uuid4().hex[:12]
         claim = FileLock(folder / "claim.lock", thread_local=False)
         with self.locked():
-            for other in parent.glob("*/"):
+            for other in parent.glob("[0-9a-f]" * 12 + "/"):
                 if _abandoned(other):
                     shutil.rmtree(other, ignore_errors=True)
             folder.mkdir(parents=True)

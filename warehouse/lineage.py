@@ -46,13 +46,12 @@ def links(connection: Connection, record: RunRecord) -> dict[str, Link]:
         files = [
             {"name": item["name"], "sha256": item["$file"]} for item in taken if item.get("$file") in raw
         ]
-        feeding = (next((key for key in reversed(found) if _gives(found[key], item)), None) for item in taken)
-        settings = {name: _plain(value) for name, value in arguments.items() if not any(_references(value))}
+        feeding = (_source(found, item) for item in taken)
         found[step["fingerprint"]] = Link(
             step["label"],
             step["step"],
             step["fingerprint"],
-            without_personal_data(settings),
+            without_personal_data(_plain(arguments)),
             files,
             list(dict.fromkeys(filter(None, feeding))),
             step["outputs"],
@@ -70,14 +69,27 @@ def ancestry(found: dict[str, Link], fingerprints: list[str]) -> list[Link]:
     return chain
 
 
+def _source(found: dict[str, Link], reference: dict[str, Any]) -> str | None:
+    """The first step that gave a result, or the last that handed it on. A sensitivity may give the same bytes later."""
+    source = None
+    for link in found.values():
+        if _gives(link, reference) and (source is None or source in link.after):
+            source = link.fingerprint
+    return source
+
+
 def _gives(link: Link, reference: dict[str, Any]) -> bool:
     if "$result" in reference:
         return link.outputs == reference["$result"]
     return link.outputs.get(reference["name"]) == reference["$file"]
 
 
+def _is_reference(value: Any) -> bool:
+    return isinstance(value, dict) and ("$file" in value or "$result" in value)
+
+
 def _references(value: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(value, dict) and ("$file" in value or "$result" in value):
+    if _is_reference(value):
         yield value
     elif isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
@@ -85,8 +97,11 @@ def _references(value: Any) -> Iterator[dict[str, Any]]:
 
 
 def _plain(value: Any) -> Any:
-    """Settings with their defaults filled in, less those that are not set at all."""
-    if isinstance(value, dict):
-        items = value["values"] if "$settings" in value else value
-        return {key: _plain(item) for key, item in items.items() if item not in (None, [], {})}
-    return [_plain(item) for item in value] if isinstance(value, list) else value
+    """Settings with their defaults filled in, less stored files and blocks that are not set."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value if not _is_reference(item)]
+    if not isinstance(value, dict):
+        return value
+    items = value["values"] if "$settings" in value else value
+    plain = {key: _plain(item) for key, item in items.items() if not _is_reference(item)}
+    return {key: item for key, item in plain.items() if item not in (None, [], {})}

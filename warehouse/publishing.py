@@ -48,6 +48,7 @@ def propose(
             "code": record.code,
             "inputs": [file for group in record.inputs.values() for file in group],
             "log_head": {"sequence": entries[-1].sequence, "hash": entries[-1].hash},
+            "withheld": [output for output in record.outputs if output not in files],
             "files": {path: sha256_of(content) for path, content in files.items()},
         }
         files[MANIFEST] = to_json(manifest, indent=2).encode()
@@ -76,7 +77,8 @@ def propose(
 
 def settle(home: Home) -> None:
     """Call it with the home locked."""
-    if not (waiting := list(home.pending.glob("*/"))):
+    # The home may be a folder in which its user already kept things under this name.
+    if not (waiting := list(home.pending.glob("[0-9a-f]" * 16 + "/"))):
         return
     logged = {release.facts["manifest"][:16]: release for release in releases.releases(home.entries())}
     for folder in waiting:

@@ -96,7 +96,7 @@ class Release:
         listed = json.loads((folder / MANIFEST).read_bytes())["files"]
         found = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
         # File browsers and spreadsheets leave such files in any folder that is looked at.
-        litter = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|desktop\.ini|~\$.*|\.~lock\..*)")
+        litter = re.compile(r"(.*/)?(\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|~\$.*|\.~lock\..*)")
         return [
             f"The file {name} of release {self.id} is {'altered' if name in found else 'missing'}."
             for name, sha256 in listed.items()

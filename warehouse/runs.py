@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import uuid
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any, Literal
 
@@ -18,7 +18,10 @@ Status = Literal["done", "checked", "blocked"]
 
 @dataclass
 class RunRecord:
-    """Stored as JSON, hashed into the audit log, and written out as `run.json`."""
+    """Stored as JSON, hashed into the audit log, and written out as `run.json`.
+
+    A stored record is never rewritten, so a field keeps its name and meaning, and a new one needs a default.
+    """
 
     id: str
     study: str
@@ -28,6 +31,7 @@ class RunRecord:
     settings: dict[str, Any]
     code: str
     versions: dict[str, str]
+    format: int = 1
     # Every installed package, pinned.
     environment: list[str] = field(default_factory=list)
     # The sha256 of the study file as it was written, in the raw store.
@@ -42,7 +46,10 @@ class RunRecord:
     last_release: str | None = None
     # A release that has these very settings and inputs.
     released_as: str | None = None
+    # The keys that this run's --set changed.
     changes: list[str] = field(default_factory=list)
+    # The reason for each key that differs from the study file, by this run's --set or an ancestor's.
+    overrides: dict[str, str] = field(default_factory=dict)
     status: Status = "done"
     message: str | None = None
     finished_at: str = ""
@@ -119,7 +126,8 @@ def load(connection: Connection, entry: log.Entry) -> RunRecord:
             f"The record of run {entry.subject} is missing or altered. Run `graduant audit verify`, "
             "and restore the warehouse from a backup."
         )
-    return RunRecord(**json.loads(rows[0][0]))
+    known = {item.name for item in fields(RunRecord)}
+    return RunRecord(**{key: value for key, value in json.loads(rows[0][0]).items() if key in known})
 
 
 def same_as(connection: Connection, record: RunRecord) -> str | None:

@@ -9,7 +9,7 @@ import duckdb
 import polars as pl
 import pytest
 
-from graduant.warehouse import log
+from graduant.warehouse import lineage, log
 from graduant.warehouse.home import Home
 
 
@@ -120,6 +120,18 @@ def test_a_rate_is_traced_to_its_settings_and_inputs(first, at_home, nation):
     assert not any(name.startswith(("reports.", "table_values.")) for name in steps)
     assert first.record["code"] in at_home("audit", "trace", "small/v1", *cell).stdout
     assert "60 to 110" in at_home("audit", "trace", "small/v1", "--age", 20, expect=2).stderr
+
+
+def test_a_trace_shows_settings_that_travel_beside_a_stored_file():
+    table = {"$file": "0" * 64, "name": "table"}
+    valuing = {"$settings": "Valuing", "values": {"table": table, "parts": [table], "interest": 0}}
+    assert lineage._plain({"valuing": valuing, "cells": table}) == {"valuing": {"interest": 0}}
+
+
+def test_a_trace_passes_over_a_sensitivity_that_gave_the_same_bytes():
+    chain = {"close": [], "check": ["close"], "close a variant": [], "check a variant": ["close a variant"]}
+    found = {key: lineage.Link(key, key, key, {}, [], after, {"table": "1"}) for key, after in chain.items()}
+    assert lineage._source(found, {"$file": "1", "name": "table"}) == "check"
 
 
 def test_the_pack_is_checked_with_common_tools_alone(first, at_home, signed, tmp_path):

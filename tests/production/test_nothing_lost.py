@@ -128,6 +128,15 @@ def test_a_home_of_a_newer_version_is_refused_untouched(home, at_home, study):
     assert contents() == before
 
 
+def test_a_home_clears_away_only_its_own_working_folders(graduant, tmp_path):
+    kept = [tmp_path / name / "notes" for name in ("scratch", "pending")]
+    left = [tmp_path / "scratch" / ("a" * 12), tmp_path / "pending" / ("a" * 16)]
+    for folder in kept + left:
+        folder.mkdir(parents=True)
+    graduant("setup", "--one-person", "--reason", "Sole practitioner", "--home", tmp_path)
+    assert [folder for folder in kept + left if folder.exists()] == kept
+
+
 def test_a_lost_or_damaged_warehouse_is_not_replaced(home, at_home, study):
     (home / "warehouse.duckdb").write_bytes(b"not a database" * 1000)
     assert "backup" in at_home("run", study, expect=2).stderr

@@ -6,7 +6,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+from graduant.cli.difference import show_difference
 from graduant.reports.agreement import agreement
+from graduant.reports.assumptions import assumptions
 from graduant.warehouse.home import Home
 
 
@@ -81,10 +83,13 @@ def test_a_source_that_nothing_uses_is_pointed_out(first, study, home, run_study
     assert "the source spare" in note
 
 
-def test_check_stops_after_the_quality_report(study, home, run_study, at_home):
+def test_check_stops_after_the_quality_report(first, study, home, run_study, at_home):
     checked = run_study(study, home=home, check=True)
     assert (checked.out / "quality.csv").exists() and not (checked.out / "models.csv").exists()
     assert "only checked" in at_home("publish", "latest", "--reason", "No", expect=1).stderr
+    # Its quality.csv is a part of the whole run's, whose rows the view must not show twice.
+    shown = at_home("sql", f"FROM quality WHERE run = '{first.record['id']}'", "--json").json
+    assert len(shown) == first.csv("quality.csv").height > checked.csv("quality.csv").height
 
 
 def test_a_rerun_needs_no_files_and_computes_the_same_bytes(study, at_home):
@@ -112,7 +117,7 @@ def test_results_are_equal_only_within_the_tolerance(home, tmp_path, factor, ver
     assert found.verdict == verdict and found.versions == {"numpy": (then.versions["numpy"], "0.1")}
 
 
-def test_a_what_if_needs_a_reason_and_is_linked(first, at_home):
+def test_a_what_if_needs_a_reason_and_is_linked(first, home, at_home):
     change = ("rerun", "small/v1", "--set", "table.closure.final_age=105", "--direct")
     assert "--reason" in at_home(*change, expect=2).stderr
     at_home(*change, "--reason", "Close earlier")
@@ -120,6 +125,10 @@ def test_a_what_if_needs_a_reason_and_is_linked(first, at_home):
     assert at_home(
         "sql", "SELECT max(age) AS age FROM rates JOIN runs USING (run) WHERE parent NOTNULL", "--json"
     ).json == [{"age": 105}]
+    at_home("rerun", "latest", "--set", "description=Later", "--reason", "Named", "--direct")
+    reasons = {row["key"]: row["reason"] for row in assumptions(Home(home).run("latest"))}
+    assert reasons["table.closure.final_age"] == "Close earlier"
+    assert reasons["table.closure.method"] == "Few lives reach these ages."
 
 
 def test_show_writes_the_same_files_again(first, at_home, tmp_path):
@@ -183,7 +192,7 @@ def cohort_expectancy(outcome, year):
     return float(np.sum(np.exp(mu - np.cumsum(mu)) * -np.expm1(-mu) / mu))
 
 
-def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, at_home):
+def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, at_home, capsys):
     data = ["population.years=[2000, 2018]"]
     model = [*data, "population.models.lc.estimator=svd"]
     rest = [
@@ -208,7 +217,11 @@ def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, 
     assert expectancy["effects"]["interest"] == 0 and annuity["effects"]["interest"] < -1
     for measure in (expectancy, annuity):
         assert sum(measure["effects"].values()) == pytest.approx(measure["total"], abs=1e-12)
-    assert "total change" in at_home("diff", "small/v1", "latest").stdout
+    cells = stages[3].csv("table.csv").join(first.csv("table.csv"), on=["age", "year"])
+    changes = cells.filter(pl.col("age") < 105).select(pl.col("q") / pl.col("q_right") - 1).to_series()
+    assert found["rates"][0]["mean_change"] == pytest.approx(changes.mean(), rel=1e-12)
+    show_difference(found)
+    assert "total change" in capsys.readouterr().out
 
 
 def test_diff_sees_a_changed_file_and_joins_causes_that_only_work_together(study, home, run_study, at_home):
@@ -223,3 +236,24 @@ def test_diff_sees_a_changed_file_and_joins_causes_that_only_work_together(study
     ]
     measure = at_home("diff", earlier, "latest", "--json").json["attribution"]["measures"][0]
     assert measure["effects"]["model and projection"] == pytest.approx(measure["total"], abs=1e-12)
+
+
+def test_a_blocked_extract_is_no_yardstick_for_the_next(run_study, tmp_path):
+    fields = ["id", "sex", "birth_date", "entry_date", "exit_date", "status"]
+    source = {"kind": "lives", "path": "lives.csv", "columns": {field: field for field in fields}}
+    study = {
+        "name": "monthly",
+        "sources": {"members": source | {"died": ["dead"], "extract_date": "2019-12-31"}},
+        "portfolio": {"source": "members"},
+        "quality": {"rules": {"lives_changes": {"no_death_revived": {"action": "block"}}}},
+    }
+    for status, rest, exit_status in [
+        ("2015-03-04,dead", "", 0),
+        (",alive", "", 1),
+        (",alive", "c,M,1942-03-04,2001-02-03,,alive\n", 1),
+    ]:
+        rows = f"a,F,1940-01-02,2000-01-01,{status}\nb,M,1941-02-03,2000-01-01,2012-05-06,dead\n{rest}"
+        (tmp_path / "lives.csv").write_text(f"{','.join(fields)}\n{rows}")
+        options = {"folder": tmp_path, "home": tmp_path / "home", "options": ["--direct"]}
+        outcome = run_study(study, check=True, expect=exit_status, **options)
+        assert ("no_death_revived" in outcome.stderr) == bool(exit_status)

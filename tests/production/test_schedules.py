@@ -7,15 +7,21 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
+import psutil
 import pytest
+from filelock import FileLock
 
+from graduant.flows.server import running
 from graduant.warehouse.home import Home
 
 SCHEDULE = "schedule: {cron: '* * * * * */10', timezone: Europe/Prague, propose: true, webhook_env: ALERTS}\n"
 PATIENCE = 400
+# A test run in the background would hand down a deaf ear to Ctrl+C.
+LISTEN = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 
 
 @pytest.fixture
@@ -25,6 +31,11 @@ def webhook():
             server.bodies.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(204)
             self.end_headers()
+
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(b"true")
 
         def log_message(self, *_):
             pass
@@ -44,7 +55,8 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
     log = tmp_path / "serve.log"
     settings = {"ALERTS": f"http://127.0.0.1:{webhook.server_port}/", "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
     with log.open("w") as output:
-        served = start("serve", study, "--home", home, "--port", 0, stdout=output, env=os.environ | settings)
+        options = {"stdout": output, "env": os.environ | settings, "start_new_session": True}
+        served = start("serve", study, "--home", home, "--port", 0, before=LISTEN, **options)
 
     def until(condition):
         deadline = time.monotonic() + PATIENCE
@@ -67,7 +79,18 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
     body = until(lambda: webhook.bodies)[0]
     assert (body["study"], body["state"]) == ("small", "Failed") and "Deaths_02.txt" in body["message"]
 
+    def crashed():
+        for child in psutil.Process(served.pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if "prefect.engine" in child.cmdline():
+                    child.kill()
+        return any(body["state"] == "Crashed" for body in webhook.bodies)
+
+    until(crashed)
     api = json.loads((home / "prefect/server.json").read_text())["api_url"]
+    (deployment,) = httpx.post(f"{api}/deployments/filter").json()
+    assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Prague"
+    httpx.post(f"{api}/deployments/{deployment['id']}/pause_deployment").raise_for_status()
     assert (
         httpx.get(api.removesuffix("api"), follow_redirects=True)
         .headers["content-type"]
@@ -75,8 +98,6 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
     )
     artifacts = {row["key"]: row["data"] for row in httpx.post(f"{api}/artifacts/filter").json()}
     assert "life expectancy" in artifacts["small-headlines"] and "complete_grid" in artifacts["small-quality"]
-    (deployment,) = httpx.post(f"{api}/deployments/filter").json()
-    assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Prague"
 
     by_hand = at_home("rerun", "small/v1", "--set", "name=by hand", "--reason", "To find the server")
     assert "temporary" not in by_hand.output
@@ -92,10 +113,23 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
     subprocess.run(deploy, cwd=tmp_path, env=os.environ | quiet, check=True, stdin=subprocess.DEVNULL)
     assert httpx.get(f"{api}/deployments/name/graduant-scheduled-study/monthly-study").status_code == 200
 
-    served.send_signal(signal.SIGTERM)
-    served.wait(PATIENCE)
+    if sys.platform == "win32":
+        served.terminate()
+    else:
+        # As a terminal sends Ctrl+C: to every process of the group.
+        os.killpg(served.pid, signal.SIGINT)
+        assert served.wait(PATIENCE) == 0
     assert "Traceback" not in log.read_text()
     at_home("audit", "verify")
+
+
+def test_an_address_counts_only_while_its_home_is_served(tmp_path, webhook):
+    address = f"http://127.0.0.1:{webhook.server_port}/api"
+    (tmp_path / "prefect").mkdir()
+    (tmp_path / "prefect/server.json").write_text(json.dumps({"api_url": address}))
+    assert running(tmp_path) is None
+    with FileLock(tmp_path / "prefect/server.lock"):
+        assert running(tmp_path).api_url == address
 
 
 @pytest.mark.parametrize(

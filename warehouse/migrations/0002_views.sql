@@ -42,10 +42,14 @@ SELECT
 FROM audit_log
 WHERE action IN ('propose', 'approve', 'supersede', 'withdraw');
 
+-- Only a run's own output files count: a part of one can have the same bytes as the whole of another run's.
 CREATE VIEW loaded.results AS
+SELECT DISTINCT id AS run, unnest(json_extract_string(record, '$.outputs.*.rows')) AS result FROM run_records;
+
+CREATE VIEW loaded.step_results AS
 SELECT DISTINCT id AS run, unnest(json_extract_string(record, '$.steps[*].outputs.*')) AS result FROM run_records;
 
-CREATE VIEW counts AS SELECT * EXCLUDE (result) FROM loaded.results JOIN loaded.counts USING (result);
+CREATE VIEW counts AS SELECT * EXCLUDE (result) FROM loaded.step_results JOIN loaded.counts USING (result);
 CREATE VIEW exposure AS SELECT * EXCLUDE (result) FROM loaded.results JOIN loaded.exposure USING (result);
 CREATE VIEW quarantine AS SELECT * EXCLUDE (result) FROM loaded.results JOIN loaded.quarantine USING (result);
 CREATE VIEW quality AS SELECT * EXCLUDE (result) FROM loaded.results JOIN loaded.quality USING (result);
