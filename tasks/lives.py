@@ -207,6 +207,7 @@ def gather_members(
         pl.col("life").fill_null(pl.col("record")),
         pl.col("life").is_not_null().alias("merged"),
         pl.coalesce("first entered", "entered").alias("entered"),
+        pl.col("entered").alias("own entry"),
         *("source", "row", "sex", "born", "start", "stop", "cutoff", "died", "in_force"),
         *(name for name in ("amount", "reported") if name in present),
         *texts,

@@ -19,7 +19,7 @@ from .step import Outputs, Stored, scratch, step
 _BANDS, _OLDEST = 4, 151
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
-    *("died", "in_force", "amount", "reported", "status", "cause"),
+    *("died", "in_force", "amount", "reported", "status", "cause", "own entry"),
 )
 _TIMES = (
     "entry_age",
@@ -216,11 +216,15 @@ def select_in_force(
             )
         work.transform("lives_in_force", valued_at=end)
         limits = _limits(work, "in_force", bands) if "amount" in present else None
+        factors = _factors([name for name in present if name != "product"])
+        terms = [f'duration := ({end}::DOUBLE - own."own entry") / year_length()']
+        terms += [f"{name} := own.{name}" for name in factors]
         fields = [
             f"life, own.source, own.row, sex, exact_age(born, {end}::DOUBLE) AS age",
             f"({end}::DOUBLE - entered) / year_length() AS duration, own.amount, own.product",
             *derived_fields(False, limits),
-            *_factors([name for name in present if name != "product"]),
+            *factors,
+            f'struct_pack({", ".join(terms)}) AS "own terms"',
         ]
         path = work.save("lives", f"SELECT {', '.join(fields)} FROM in_force")
         summary = work.frame(f"""

@@ -140,6 +140,7 @@ def test_records_in_force_keep_their_amounts_and_take_their_lifes_factors(merged
         (1945, "new", 6, 500, "2", "North"),
         (1945, "old", 5, 600, "2", "North"),
     ]
+    assert now["own terms"].struct["region"].to_list()[-2:] == ["South", "North"]
     assert now["age"][-1] == approx((date(2020, 1, 1) - date(1945, 10, 10)).days / YEAR)
     assert merged["now summary"] == {
         "date": "2019-12-31",

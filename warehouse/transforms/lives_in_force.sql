@@ -10,13 +10,13 @@ FROM covering
 WHERE merged
 QUALIFY row_number() OVER (PARTITION BY life ORDER BY covering.amount DESC NULLS LAST, record) = 1;
 
--- `amount` is the life's; `own` holds what belongs to the record.
+-- `amount` is the life's; `own` is the record itself.
 CREATE VIEW in_force AS
-SELECT *, true AS last_spell, {source: source, row: row, amount: amount, product: product} AS own
+SELECT *, true AS last_spell, covering AS own
 FROM covering
 WHERE NOT merged
 UNION ALL (
-    SELECT l.*, l.record = r.record, {source: r.source, row: r.row, amount: r.amount, product: r.product}
+    SELECT l.*, l.record = r.record, r
     FROM covering r JOIN merged_lives l USING (life)
     ORDER BY life, r.record
 );
