@@ -43,7 +43,10 @@ def compare(model: str, link: str, clip: int, peer: Any) -> None:
     options = {"cohort_loading": "free"} if model == "renshaw_haberman" else {}
 
     def ours() -> PopulationFit:
-        return fit_population(data, model, link=link, clip_cohorts=clip, **options)
+        fit = fit_population(data, model, link=link, clip_cohorts=clip, **options)
+        # Both are worked out on request. pystmomo's fit has a deviance, and no standard errors.
+        assert fit.deviance > 0
+        return fit
 
     fit, title = ours(), f"{model} ({link})"
 

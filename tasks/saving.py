@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -17,6 +18,8 @@ def saved(value: Any) -> Any:
     import numpy as np
     import polars as pl
 
+    if isinstance(value, partial):
+        return saved(value())
     if dataclasses.is_dataclass(value):
         kind = type(value)
         fields = {field.name: saved(getattr(value, field.name)) for field in dataclasses.fields(value)}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+import polars as pl
 
 from ..arrays import Floats
 from .cells import Cells
@@ -31,11 +33,6 @@ def estimate(solution: Solution, *, notes: Sequence[str] = (), group: int = 0) -
     """The surface of one group, with standard errors where the fit was by likelihood."""
     problem, cells = solution.problem, solution.problem.cells
     by_likelihood = problem.loss == "likelihood"
-    errors = solution.standard_errors() if by_likelihood and solution.converged else {}
-    rows = [
-        (each.name, cells.levels[each.axis], solution.values(each), errors.get(each))
-        for each in problem.slots
-    ]
     if not solution.converged:
         notes = [*notes, f"The solver stopped after {solution.steps} steps without reaching a maximum."]
 
@@ -51,11 +48,20 @@ def estimate(solution: Solution, *, notes: Sequence[str] = (), group: int = 0) -
     return Estimate(
         surfaces(problem, solution.theta[None], group)[0],
         solution.dimension(None if alone else (cells.of("group") == group).astype(float)),
-        coefficient_frame(sorted(rows, key=lambda row: row[0])),
+        partial(_coefficients, solution),
         solution.converged,
         tuple(notes),
         refit if by_likelihood and alone else None,
         solution if by_likelihood and alone else None,
+    )
+
+
+def _coefficients(solution: Solution) -> pl.DataFrame:
+    problem = solution.problem
+    errors = solution.standard_errors() if problem.loss == "likelihood" and solution.converged else {}
+    return coefficient_frame(
+        (each.name, problem.cells.levels[each.axis], solution.values(each), errors.get(each))
+        for each in sorted(problem.slots, key=lambda each: each.name)
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from .solver import Solution
 from .surface import Surface
 
 Refit = Callable[[Floats], list[Surface | None]]
+Terms = pl.DataFrame | partial[pl.DataFrame]
+"""The coefficients, or how to get them: standard errors are a quarter of a fit, and no refit reads them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +33,20 @@ class Estimate:
 
     surface: Surface
     parameters: float
-    coefficients: pl.DataFrame
+    terms: Terms
     converged: bool = True
     notes: tuple[str, ...] = ()
     refit: Refit | None = None
     solution: Solution | None = None
     pooled: Experience | None = None
+
+    @property
+    def coefficients(self) -> pl.DataFrame:
+        return _frame(self.terms)
+
+
+def _frame(terms: Terms) -> pl.DataFrame:
+    return terms if isinstance(terms, pl.DataFrame) else terms()
 
 
 def coefficient_frame(effects: Iterable[tuple[str, Iterable[Any] | None, Any, Any]]) -> pl.DataFrame:
@@ -69,10 +79,15 @@ class PopulationFit:
     weights: Floats
     surface: Surface
     parameters: float
-    coefficients: pl.DataFrame
+    terms: Terms
     converged: bool
     notes: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def coefficients(self) -> pl.DataFrame:
+        """Each term's estimate and standard error."""
+        return _frame(self.terms)
 
     @cached_property
     def mu(self) -> Floats:

@@ -40,7 +40,7 @@ def lee_carter(
 ) -> Estimate:
     """`match_deaths` solves k_t again for each year's deaths; `total_deaths` adds years with only a total."""
     scale, totals = scale_of(link, exposure), dict(total_deaths or {})
-    first_stage, notes = weights * ~np.isin(experience.years, list(totals)), ()
+    first_stage, notes = weights * ~np.isin(experience.years, list(totals)) if totals else weights, ()
     if estimator != "likelihood":
         first_stage, notes = with_crude_rates(experience, first_stage, scale)
     cells = Cells([experience], first_stage, scale)
@@ -84,13 +84,14 @@ def starting_values(cells: Cells, *, poisson: bool = False) -> Parameters:
                 cells.crossed("age", "year", cells.weights * n) for n in (cells.deaths, cells.exposure)
             )
             trial, least = found, np.inf
-            for _ in range(POISSON_ROUNDS):
+            for rounds_left in reversed(range(POISSON_ROUNDS)):
                 predictor = trial[0][:, None] + trial[1][:, None] * trial[2]
                 expected = exposure * np.exp(predictor)
                 if not (loss := expected.sum() - np.vdot(deaths, predictor)) < least:
                     break
                 found, least = trial, loss
-                trial = _regressed(trial, expected, deaths + expected * (predictor - 1))
+                if rounds_left:
+                    trial = _regressed(trial, expected, deaths + expected * (predictor - 1))
     return _constrained(*found)
 
 

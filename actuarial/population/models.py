@@ -81,7 +81,7 @@ def fit_population(
         used if found.pooled is None else found.pooled.observed.astype(float),
         found.surface,
         found.parameters,
-        found.coefficients,
+        found.terms,
         found.converged,
         found.notes,
         options,

@@ -56,7 +56,7 @@ def smoothed_lee_carter(
     used = coefficient_frame(
         (f"lambda_{name}", None, value, None) for name, value in zip(names, chosen, strict=True)
     )
-    return replace(result, coefficients=pl.concat([result.coefficients, used]))
+    return replace(result, terms=pl.concat([result.coefficients, used]))
 
 
 class _Fits:

@@ -52,4 +52,4 @@ def stratified_lee_carter(
     )
     result = estimate(solution, notes=[note], group=own[0])
     labels = {f"delta[{place}]": f"delta[{name}]" for place, name in enumerate(names)}
-    return replace(result, coefficients=result.coefficients.with_columns(pl.col("term").replace(labels)))
+    return replace(result, terms=result.coefficients.with_columns(pl.col("term").replace(labels)))
