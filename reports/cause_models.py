@@ -173,7 +173,18 @@ def projection_section(projected: Result, name: str) -> Section:
         attention.append(
             f"The projection by cause runs {end - last} years from only {len(observed)} years of deaths."
         )
-        blocks.append(Verdict(attention[0], "warn"))
+    youngest = expectancies.filter(pl.col("age") == pl.min("age"), pl.col("year").is_in([last, end])).sort(
+        "year"
+    )
+    falls = youngest.group_by("sex").agg(
+        fall=pl.col("life_expectancy").first() - pl.col("life_expectancy").last()
+    )
+    attention += [
+        f"The projection by cause takes {fall:.1f} years off the life expectancy of {people(sex)} by {end}. A trend "
+        "in few deaths may be chance: use fewer groups of causes, or fewer terms in t."
+        for sex, fall in falls.filter(pl.col("fall") > 1).sort("sex").rows()
+    ]
+    blocks += [Verdict(note, "warn") for note in attention]
     for own in outlook.partition_by("sex"):
         lines = [Line(part["cause"][0], part["year"], part["eventual"]) for part in own.partition_by("cause")]
         title = f"The chance of dying of each cause, {people(own['sex'][0])} aged {own['age'][0]}"

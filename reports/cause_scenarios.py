@@ -34,13 +34,14 @@ def decrements_section(tables: Result, year: int | None, remove: list[str]) -> S
             f"These figures rest on {_rates_of(table['basis'][0], year)}. The gain is the {_expectancy(gains)} added "
             "if the cause vanished and the others stayed as they are. Gains do not add up across causes."
         ),
-        Table(
-            "The chance of dying of each cause, and the years gained without it",
-            gains.select("sex", "age", "cause", "eventual", "gain").sort("sex", "age", maintain_order=True),
-            {"eventual": ".2%", "gain": ".3f"},
-            {"eventual": "Chance of dying of it", "gain": "Gain in years"},
-        ),
     ]
+    gains = gains.sort("sex", "age", maintain_order=True).with_columns(at=pl.format("{} at {}", "sex", "age"))
+    for column, caption, form in (
+        ("eventual", "The chance of dying of each cause", ".1%"),
+        ("gain", "The years gained without it", ".2f"),
+    ):
+        wide = spread(gains, "at", ["cause"], column)
+        blocks.append(Table(caption, wide, dict.fromkeys(wide.columns[1:], form)))
     captions = {
         "crude": "Crude: dying of the cause while all causes act",
         "net": "Net: dying of the cause if it acted alone",

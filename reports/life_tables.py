@@ -17,6 +17,8 @@ def life_table_section(result: Result) -> Section:
     from .charts import Line, chart
 
     rows = result.frame("life_tables")
+    # The tables of risk groups would crowd out the second sex.
+    rows = rows.filter(rows["group"].is_null()) if rows["group"].has_nulls() else rows
     observed = rows["rates"][0] == "observed"
     parts: dict[Any, Any] = rows.partition_by("sex", "group", "basis", "year", as_dict=True)
     tables, marks, headlines = [], [], []

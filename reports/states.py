@@ -32,7 +32,8 @@ def _verdict(test: dict[str, Any], law: str | None) -> Block:
     who = f" for {test['group']}" if test["group"] else ""
     if test["p"] is None:
         return Verdict(f"There are too few bands with events to test the law {law}{who}.", "warn")
-    figures = f"{test['statistic']:,.1f} on {test['degrees']:g} degrees of freedom, p {test['p']:.3f}"
+    degrees = "degree" if test["degrees"] == 1 else "degrees"
+    figures = f"{test['statistic']:,.1f} on {test['degrees']:g} {degrees} of freedom, p {test['p']:.3f}"
     if test["test"] == "law":
         fits = test["p"] >= 0.05
         text = f"The law {law} {'fits' if fits else 'does not fit'} the bands{who} (chi-squared {figures})."

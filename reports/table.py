@@ -57,9 +57,8 @@ def _recipe(settings: TableSettings, base: str, table: pl.DataFrame) -> str:
             else f"by {trend.rate:.2%} a year"
         )
         since = trend.base_year or "the portfolio's own years"
-        words.append(
-            f"From {since} it improves {how}. Ages that the projection lacks follow its nearest age."
-        )
+        words.append(f"From {since} it improves {how}.")
+        words += ["Ages that the projection lacks follow its nearest age."] * (trend.rate is None)
     if factor := settings.multiplier:
         each = factor.items() if isinstance(factor, dict) else [("", factor)]
         words.append(f"Its hazards are multiplied by {' and '.join(f'{v:g} {k}'.strip() for k, v in each)}.")
@@ -116,19 +115,16 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
         version=pl.lit(""), duration=pl.lit(None, pl.Int64)
     )
     step = pl.col("join_step").drop_nulls()
-    steps = cell_measures(cells, None).group_by(key).agg(step=step.sort_by(step.abs()).last().exp() - 1)
-    listing = joins.join(steps, on=key, how="left", nulls_equal=True, maintain_order="left")
+    steps = cell_measures(cells, None).group_by("sex").agg(step=step.sort_by(step.abs()).last().exp() - 1)
+    grouped, joins = joins["group"].count() > 0, _whole(joins)
+    listing = joins.join(steps, on="sex", how="left", maintain_order="left")
     listing = listing.with_columns(pl.col("closure").fill_null("none needed"), pl.col("step").round(4) + 0.0)
-    before, marks = dict(_curves(_in_year(closed.frame("unclosed"), year))), []
-    for place, (label, part) in enumerate(_curves(_in_year(rows, year))):
+    before, marks = dict(_curves(_whole(_in_year(closed.frame("unclosed"), year)))), []
+    for place, (label, part) in enumerate(_curves(_whole(_in_year(rows, year)))):
         marks.append(Line(label, part["age"], part["mu"], place))
         replaced = before.get(label, part.clear()).filter(pl.col("age") > joins["join_age"][place])
         marks.append(Points(None, replaced["age"], replaced["mu"], place))
-    some = (
-        f" Only the first {MOST_CURVES} of {joins.height} tables are drawn."
-        if joins.height > MOST_CURVES
-        else ""
-    )
+    some = " These are the whole portfolio's rates; each risk group is closed in the same way." * grouped
     return [
         chart(
             f"The closed hazard{f' in {year}' if rows['year'].count() else ''}, before any adjustment",
@@ -140,7 +136,7 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
             dividers=joins.drop_nulls("closure")["join_age"].unique().sort().to_list(),
         ),
         Table(
-            "The closure. Its step is the jump in the hazard at the join, beyond the rise with age, in the worst year",
+            "The closure. Its step is the jump in the hazard at the join, beyond the rise with age, at its worst",
             without_empty(listing, "group", "fitted_from", "fitted_to", "step"),
             {"step": "+.2%"},
         ),
@@ -230,7 +226,7 @@ def values_section(values: Stored, settings: Values) -> Section:
         Text(
             f"Values at exact ages on {day}, {_interest(settings)}. Period values keep one year's rates for ever; "
             "cohort values follow a life through the table's years. "
-            + " ".join(f"{name}: {_terms(benefit)}." for name, benefit in benefits.items())
+            + " ".join(f"The column {name} values {_terms(benefit)}." for name, benefit in benefits.items())
         )
     ]
     measures = {
@@ -243,8 +239,12 @@ def values_section(values: Stored, settings: Values) -> Section:
             "measure", index=["sex", "group", "basis", "age"], values="value"
         )
         title = f"{str(version).replace('_', '-').capitalize()} rates, {'just selected' if select else 'ultimate'}"
-        table = Table(title, without_empty(wide, "group"), formats, labels)
+        table = Table(title, without_empty(_whole(wide), "group"), formats, labels)
         blocks.append(table if len(blocks) == 1 else Details(title, [table]))
+        if 0 < (groups := wide.drop_nulls("group")).height < wide.height:
+            groups = groups.filter(basis=groups["basis"][-1], age=_nearest(groups["age"]))
+            caption = "By risk group, at one age. values.csv has every age"
+            blocks.append(Details(f"{title}, by risk group", [Table(caption, groups, formats, labels)]))
     main = _whole(rows.filter(version="second_order", select=False))
     shown = main.filter(age=_nearest(main["age"]))
     attention = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -41,9 +41,10 @@ def cause_decrements(basis: Basis, ages: list[int], remove: list[str], assumptio
     rates = basis.rates()
     table = decrement_table(rates, remove=remove, assumption=assumption)
     central = rates.life_expectancy(ages)["life_expectancy"]
-    gains = []
+    # Zero odds would hand some of a cause's deaths to the others, which must stay as they are.
+    hazards, gains = replace(rates, modelled=False), []
     for cause in rates.causes:
-        without = Scenario({cause: 0}).life_expectancy(rates, ages, endless_as_null=True)
+        without = Scenario({cause: 0}).life_expectancy(hazards, ages, endless_as_null=True)
         gains.append(without.with_columns(cause=pl.lit(cause), gain=pl.col("life_expectancy") - central))
     keys = ["sex", "year", "age", "cause"]
     elimination = pl.concat(gains).join(

@@ -1,10 +1,13 @@
 """Studies of causes through the command line."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import polars as pl
 import pytest
 
 from graduant.extracts.synthetic import causes, population
+from graduant.reports.cause_models import projection_section
 
 CZECH = [
     "causes.projection.to=2012",
@@ -151,6 +154,29 @@ def test_the_presets_act_on_modelled_odds(nation):
     assert "illustrations, not calibrations" in nation.report
 
 
+def test_eliminating_a_modelled_cause_leaves_the_other_hazards_alone(nation):
+    table = nation.csv("decrements.csv").filter(
+        pl.col("age") >= 65, pl.col("cause") != "neoplasms", year=2024
+    )
+    m = table["m"].to_numpy().reshape(-1, 6).sum(axis=1)
+    alive = np.cumprod(np.append(1, 1 - 5 * m[:-1] / (1 + 2.5 * m[:-1])))
+    found = nation.csv("cause_elimination.csv").filter(year=2024, age=65, cause="neoplasms")[
+        "life_expectancy"
+    ]
+    assert found.item() == pytest.approx(2.5 * (alive[:-1] + alive[1:]).sum() + alive[-1] / m[-1])
+
+
+def test_a_projection_that_runs_away_is_flagged(nation):
+    assert not any("years off" in note for note in nation.record["attention"])
+    rows = pl.DataFrame({"sex": "male", "year": [2020, 2021], "age": 65, "life_expectancy": [18.0, 16.5]})
+    table = rows.with_columns(cause=pl.lit("other"), eventual=1.0, projected=pl.col("year") > 2020)
+    projected = SimpleNamespace(frame={"table": table, "expectancies": rows}.get)
+    assert (
+        "takes 1.5 years off the life expectancy of males"
+        in projection_section(projected, "logit").attention[0]
+    )
+
+
 def test_a_changed_scenario_refits_nothing(run_study, folder, nation):
     again = run_study(NATION, "causes.scenarios.twice.add=0.003", folder=folder, home=nation.home)
     computed = [step["label"] for step in again.record["steps"] if not step["reused"]]
@@ -209,7 +235,8 @@ portfolio:
   source: lives
   models: {gompertz: {law: gompertz, level: sex}}
   financial_test: {resamples: 100}
-table: {}
+  cox: false
+table: {sensitivities: {table.multiplier: [0.8]}}
 solvency:
   interest: 0.02
   valuation: {date: 2019-12-31}
@@ -268,11 +295,16 @@ def test_a_portfolio_s_own_causes_and_their_effect_on_its_best_estimate(run_stud
     assert 1 < odds / (smokers / others) < 1.1
     values = dict(study.csv("scenario_values.csv").select("scenario", "best_estimate").rows())
     assert values["cure"] > values["brief_cure"] > values["central"]
-    lighter = run_study(PORTFOLIO, "table.multiplier=0.8", "causes=null", folder=place, home=study.home)
-    for name, run in (("central", study), ("lighter", lighter)):
-        headlines = {line["key"]: line["value"] for line in run.record["headlines"]}
-        assert values[name] == pytest.approx(headlines["best_estimate"], rel=1e-9)
-    changes = [f"table.selection.factors={[0.5] * 14}", "causes.scenarios={same: {factors: {all: 1}}}"]
+    lighter = study.csv("sensitivities.csv").filter(measure="best_estimate")["value"].item()
+    headlines = {line["key"]: line["value"] for line in study.record["headlines"]}
+    assert (values["central"], values["lighter"]) == pytest.approx(
+        (headlines["best_estimate"], lighter), rel=1e-9
+    )
+    changes = [
+        f"table.selection.factors={[0.5] * 14}",
+        "table.sensitivities=null",
+        "causes.scenarios={same: {factors: {all: 1}}}",
+    ]
     central, same = run_study(PORTFOLIO, *changes, folder=place, home=study.home).csv("scenario_values.csv")[
         "best_estimate"
     ]

@@ -223,6 +223,7 @@ def test_a_law_becomes_a_table_for_each_risk_group(study):
         dict(run.csv("coefficients.csv").filter(name="law")["term", "estimate"].rows()),
     )
     assert table.select("sex", "group").n_unique() == 6 and table["year"].null_count() == table.height
+    assert "Second-order rates, ultimate, by risk group" in run.report
     north = table.filter(pl.col("group").str.ends_with("n"), sex="female")
     x, slope = north["age"].to_numpy()[:-1], terms["age"]
     assert (x[0], x[-1]) == (45, 119)
