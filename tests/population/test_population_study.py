@@ -79,7 +79,9 @@ def text(outcome):
     return html.unescape(outcome.report)
 
 
-def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference):
+def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference, monkeypatch):
+    # Fifty charts are most of this run's time, and the other study draws every kind.
+    monkeypatch.setattr("graduant.reports.charts._image", lambda axes: "")
     quicker = "population.comparison.backtest=false", "population.projection.simulations=100"
     outcome = run_study(shared / "studies" / "uk-models.yaml", *quicker)
     known, models = reference["GBR_NP male, ages 50-90, 1961-2013"], outcome.csv("models.csv")
