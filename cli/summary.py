@@ -83,9 +83,8 @@ def close_rerun(
             )
         )
         if not found.versions:
-            say(
-                f"No library version differs, and the code {'does' if found.code_changed else 'is the same'}."
-            )
+            code = "but Graduant's code has changed" if found.code_changed else "and the code is the same"
+            say(f"No library version differs, {code}.")
         if now.status != then.status or now.message:
             say(f"The original was {then.status}, and this run is {now.status}. {now.message or ''}")
         within = f" within a relative tolerance of {tolerance:g}" if found.verdict == "equal" else ""

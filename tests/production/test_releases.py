@@ -65,12 +65,12 @@ def test_every_format_holds_the_same_rates(first, at_home, tmp_path):
     assert "covers 2000-" in at_home("export", "small/v1", "--year", 1900, "--out", tmp_path, expect=2).stderr
 
 
-@pytest.mark.parametrize("file", ["table.csv", "table.parquet"])
-def test_a_release_is_the_reference_table_of_another_study(first, run_study, file):
-    source = {"kind": "table", "path": str(first.home / "releases/small/v1" / file)}
-    study = {"name": "other", "sources": {"old": source}, "table": {"reference": "old"}}
-    other = run_study(study, options=["--direct"]).csv("table.csv")
-    assert other["q"].to_list() == pytest.approx(first.csv("table.csv")["q"].to_list(), rel=1e-14)
+def test_a_release_is_the_reference_table_of_another_study(first, home, run_study):
+    for file in ("table.csv", "table.parquet"):
+        source = {"kind": "table", "path": str(home / "releases/small/v1" / file)}
+        study = {"name": "other", "sources": {"old": source}, "table": {"reference": "old"}}
+        other = run_study(study, home=home, options=["--direct"]).csv("table.csv")
+        assert other["q"].to_list() == pytest.approx(first.csv("table.csv")["q"].to_list(), rel=1e-14)
 
 
 def test_hostile_names_stay_text_and_stay_inside_the_releases(study, home, at_home):

@@ -174,8 +174,14 @@ def test_sql_only_reads_the_warehouse(at_home, tmp_path, query):
     assert not (tmp_path / "x.csv").exists()
 
 
-def test_new_deaths_are_set_against_the_last_release(first, study, home, run_study):
-    later = run_study(study, "population.years=[2000, 2018]", home=home)
+@pytest.fixture(scope="module")
+def later(first, nation, run_study, tmp_path_factory):
+    """Three more years of data, in a copy of the first run's home."""
+    home = shutil.copytree(first.home, tmp_path_factory.mktemp("later") / "home")
+    return run_study(nation / "study.yaml", "population.years=[2000, 2018]", home=home)
+
+
+def test_new_deaths_are_set_against_the_last_release(first, later):
     cells = (
         later.csv("exposure.csv").join(first.csv("table.csv"), on=["sex", "age", "year"]).filter(year=2017)
     )
@@ -192,7 +198,7 @@ def cohort_expectancy(outcome, year):
     return float(np.sum(np.exp(mu - np.cumsum(mu)) * -np.expm1(-mu) / mu))
 
 
-def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, at_home, capsys):
+def test_diff_attributes_the_change_step_by_step(first, later, study, run_study, graduant, capsys):
     data = ["population.years=[2000, 2018]"]
     model = [*data, "population.models.lc.estimator=svd"]
     rest = [
@@ -203,9 +209,10 @@ def test_diff_attributes_the_change_step_by_step(first, study, home, run_study, 
     ]
     stages = [
         first,
-        *(run_study(study, *changes, home=home, options=["--direct"]) for changes in (data, model, rest)),
+        later,
+        *(run_study(study, *changes, home=later.home, options=["--direct"]) for changes in (model, rest)),
     ]
-    found = at_home("diff", "small/v1", "latest", "--json").json
+    found = graduant("diff", "small/v1", "latest", "--json", "--home", later.home).json
     assert {row["name"] for row in found["settings"]} == {change.partition("=")[0] for change in rest}
     expectancy, annuity = found["attribution"]["measures"]
     by_hand = [cohort_expectancy(stage, 2019) for stage in stages]
