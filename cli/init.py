@@ -16,7 +16,8 @@ FITTED_AGES, FITTED_YEARS = (50, 95), 50
 
 def draft_study(files: list[Path], folder: Path) -> str:
     """A study, with paths relative to `folder`. Comments mark each guess, and each question left open."""
-    found = [recognise(path, _relative(path, folder)) for path in dict.fromkeys(f.absolute() for f in files)]
+    paths = dict.fromkeys(file.absolute() for file in files)
+    found = [part for path in paths for part in recognise(path, _relative(path, folder))]
     sources = draft_sources(found)
 
     def of(kind: str) -> dict[str, Draft]:

@@ -19,38 +19,14 @@ DATES = ("birth_date", "entry_date", "exit_date", "death_date", "transfer_date",
 AGES = ("entry_age", "exit_age", "time_observed")
 DERIVED = ("birth_year", "entry_year", "amount_band", "postcode_class", "duration")
 # Names that the exposure tables, the checks or the model formulas already give a meaning.
-TAKEN = (
-    *(
-        "source",
-        "file",
-        "row",
-        "record",
-        "life",
-        "died",
-        "age",
-        "year",
-        "intercept",
-        "group",
-        "reason",
-        "rule",
-    ),
-    *("deaths", "exposure", "deaths_amount", "exposure_amount", "entry_time", "exit_time", "entry_duration"),
-    *("born", "entered", "start", "stop", "cutoff", "merged", "reported", "unreported", "season", "trend"),
-    *(
-        "since",
-        "until",
-        "own_exit",
-        "exit_status",
-        "first_spell",
-        "last_spell",
-        "in_force",
-        "last_age",
-        "mu",
-        "q",
-    ),
-    *("status_known", "death_dated", "death_fields_agree", "report_date_fits", "years_observed", "repeated"),
-    *("dummy_name", "default_birth_date", "conflict", "own"),
+_TAKEN = (
+    "source file row record life died age year intercept group reason rule deaths exposure deaths_amount "
+    "exposure_amount entry_time exit_time entry_duration born entered start stop cutoff merged reported "
+    "unreported season trend since until own_exit exit_status first_spell last_spell in_force last_age mu q "
+    "status_known death_dated death_fields_agree report_date_fits years_observed repeated dummy_name "
+    "default_birth_date conflict own"
 )
+TAKEN = tuple(_TAKEN.split())
 
 Code = Annotated[str, BeforeValidator(lambda code: str(code) if isinstance(code, bool) else code)]
 Value = date | Code | None
@@ -184,6 +160,8 @@ class LivesSource(Settings):
     """The sex of every record, for a file without such a column."""
     extract_date: date | Literal["file_name"] | None = None
     """The last day that the extract covers; `file_name` reads it from a name like `members-2024-12-31.csv`."""
+    amount_multiplier: float = Field(default=1, gt=0, allow_inf_nan=False)
+    """Multiplies each amount as it is read: 12 for monthly pensions, 0.01 for pence."""
     age_unit: Unit = "years"
     """The unit of `entry_age` and `exit_age`."""
     time_unit: Unit | None = None
@@ -231,6 +209,9 @@ class LivesSource(Settings):
             ),
             "extract_date has no effect on records given by ages; remove it": (
                 self.by_ages and self.extract_date
+            ),
+            "amount_multiplier has no effect without columns.amount; remove it": (
+                self.amount_multiplier != 1 and not columns.amount
             ),
             "age_unit has no effect on records given by dates; remove it": (
                 not self.by_ages and self.age_unit != "years"

@@ -14,7 +14,7 @@ from .typed import Typed, distinct, is_blank, looked_up
 OLDEST = 150
 
 _UNITS = re.compile(
-    r"(?<![a-z])(years?|yrs?|y|of age|old|aged?s?|ans?|jahren?|jahre?|años?|anos?|anni|jaar|år|let|roků|lat|"
+    r"(?<![a-z])(years?|yrs?|y|of age|old|aged?s?|ans?|jahren?|jahre?|jährige|años?|anos?|anni|jaar|år|let|roků|lat|"
     r"alter|âge)(?![a-z])\.?"
 )
 _UPWARDS = (
@@ -44,7 +44,7 @@ class AgeGroup(NamedTuple):
 
 def age_group(label: str) -> AgeGroup | None:
     """Read `7`, `1-4`, `85+`, `Y_GE85`, `85 and over`, `under 1` and their like."""
-    text = re.sub("[‐-―−]", "-", fold(label)).replace("_", " ")
+    text = re.sub("[‐-―−]", "-", fold(label)).replace("_", " ").replace("-jährig", " jährig")
     text = " ".join(_UNITS.sub(" ", text).split()).removeprefix("'")
     text = re.sub(r"^(x|de |from |von )(?=\d)", "", text)
     if found := re.fullmatch(r"(\d{1,3})(?:[.,]0+)?", text):

@@ -33,6 +33,7 @@ _WORD = r"[-/., ]*(?<m>\p{L}+)[-/., ]*"
 _PLAIN = [
     rf"^(?<y>\d{{4}}){_GAP}(?<m>\d\d?){_GAP}(?<d>\d\d?)\.?$",
     r"^(?<y>1[3-9]\d\d|[2-9]\d{3})(?<m>0\d|1[0-2])(?<d>\d\d)(?:t?\d{6}z?|\.0)?$",
+    r"^(?<y>\d{4}) ?[年년] ?(?<m>\d\d?) ?[月월] ?(?<d>\d\d?) ?[日일]$",
     rf"^(?<y>\d{{4}}){_WORD}(?<d>\d\d?)$",
     rf"^(?<d>\d\d?)(?:st|nd|rd|th|er)?{_WORD}(?<y>\d{{4}})$",
     rf"^{_WORD}(?<d>\d\d?)(?:st|nd|rd|th)?{_GAP}(?<y>\d{{4}}|\d\d)$",
@@ -79,7 +80,9 @@ def dates(table: Table, column: str) -> Typed:
             "in either century. Export four digits, or set `format.two_digit_years_from` to the earliest "
             "year that they can mean."
         )
-    blank = is_blank(text, seen["text"], "-", "0000-00-00", "00000000", "00/00/0000", "00.00.0000")
+    # Zeros, or a date's punctuation alone; and the least date of .NET and DB2.
+    empty = seen.filter(pl.col("bare").str.contains(r"^(?:[-–/. 0]*|0001-?01-?01|0?1[/.]0?1[/.]0001)$"))
+    blank = is_blank(text, seen["text"], *empty["text"].str.to_lowercase())
     return Typed(name, looked_up(text, seen["text"], seen["date"]), blank)
 
 

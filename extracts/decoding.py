@@ -6,6 +6,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -27,7 +28,14 @@ _MARKS = [
 ]
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
 _COMPRESSED |= {b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman", "cp932"]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
+# The byte pairs of each script's everyday characters. Korean's lie within those of Chinese, so it comes first.
+_EVERYDAY = {
+    "cp949": rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp950": rb"[\xa1\xa4-\xc6][\x40-\x7e\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\x7e\x80-\xfc]",
+}
 
 STRAY_BYTES = "graduant.stray_bytes"
 """An error handler that reads whatever is not UTF-8 as Windows' Western code page."""
@@ -125,7 +133,25 @@ def code_pages(path: Path, name: str) -> list[str]:
     mess = {page: match.chaos for match in matches for page in match.could_be_from_charset}
     # A few accents say little, so the commoner code page wins unless it reads clearly worse.
     tolerable = min(mess.values(), default=0) + 0.1
-    return sorted(_CODE_PAGES, key=lambda page: mess.get(page, 1) > tolerable)
+    if re.search(rb"(?i)[\xc7\xe7](?:[\xc3\xe3]o|[\xd5\xf5]es)", sample):  # Portuguese scores as a mess
+        mess["cp1252"] = 0
+    western = sorted(_CODE_PAGES, key=lambda page: mess.get(page, 1) > tolerable)
+    shares = {page: _everyday_share(bytes(sample), page) for page in _EVERYDAY}
+    eastern = sorted((page for page in shares if shares[page] > 0.8), key=lambda page: -shares[page])
+    return list(dict.fromkeys([*eastern, *western, *_EVERYDAY]))
+
+
+def _everyday_share(sample: bytes, page: str) -> float:
+    """How well text reads in a two-byte code page. Statistics of language need far more text than this."""
+    try:
+        text = sample.rpartition(b"\n")[0].decode(page) or sample.decode(page)
+    except UnicodeError:
+        return 0
+    # An accent and its neighbour can pass for one character, but then it stands inside a Latin word.
+    apart = re.findall(r"(?<![A-Za-z])[^\0-\x7f](?![A-Za-z])", text)
+    everyday = sum(bool(re.fullmatch(_EVERYDAY[page], letter.encode(page))) for letter in apart)
+    share = everyday / max(sum(not letter.isascii() for letter in text), 1)
+    return share + 0.1 * (share > 0.8 and {"男", "女"} <= set(apart))
 
 
 def check_size(path: Path, name: str, size: int, limit: int) -> None:

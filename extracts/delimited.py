@@ -24,11 +24,16 @@ from .layout import PADDING, Cells, Grid, HeaderSearch, filled, tidy, used_width
 
 BLOCK_CHARACTERS = 2**22
 _DELIMITERS = "\t;|, "  # a tie goes to the mark that is least likely inside a cell
+_EUROSTAT = rb"(\xef\xbb\xbf)?\w+(,\w+)+\\\w+\t"
 
 
 def read_delimited(path: Path, name: str, options: FileFormat, search: HeaderSearch) -> Grid:
-    declared = marked_encoding(first_bytes(path, name)) or options.encoding
+    start = first_bytes(path, name)
+    declared = marked_encoding(start) or options.encoding
     try:
+        if re.match(_EUROSTAT, start) and options.delimiter in (None, "\t"):
+            tabbed = options.model_copy(update={"delimiter": "\t"})
+            return _unpacked(_read(path, name, declared or "utf-8", tabbed, HeaderSearch(row=1)))
         return _read(path, name, declared or "utf-8", options, search)
     except UnicodeError:
         if declared:
@@ -55,6 +60,18 @@ def read_delimited(path: Path, name: str, options: FileFormat, search: HeaderSea
             f"{name}: the encoding is unknown. Set `format.encoding`, or save the file as UTF-8."
         )
     return fallback
+
+
+def _unpacked(grid: Grid) -> Grid:
+    """Eurostat packs a row's labels into its first cell, and writes flags after the figures."""
+    corner, *periods = grid.top[-1]
+    labels = corner.partition("\\")[0].split(",")
+    cells = [pl.col("0").str.split(",").list.get(place, null_on_oob=True) for place in range(len(labels))]
+    cells += [pl.col(str(place + 1)).str.replace(r" +@?[A-Za-z]+$", "") for place in range(len(periods))]
+    grid.body = grid.body.select(*(cell.alias(str(place)) for place, cell in enumerate(cells)), "row")
+    grid.top = [[*labels, *periods]]
+    grid.notes.append("It has Eurostat's layout; any flags after the figures were left out.")
+    return grid
 
 
 def _read(
@@ -102,7 +119,8 @@ def _dialect(
 ) -> tuple[str, list[Cells]]:
     """The delimiter under which a header stands over rows of its own width, and the rows down to it."""
     best, best_score = None, None
-    for delimiter in given or _DELIMITERS:
+    text = "".join(sample)
+    for delimiter in given or [mark for mark in _DELIMITERS if mark in text or mark == "\t"]:
         rows: list[Cells] = []
         try:
             for cells in _reader(iter(sample), delimiter):

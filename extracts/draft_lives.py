@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import polars as pl
@@ -12,67 +13,31 @@ import polars as pl
 from ..actuarial.errors import InputError
 from .dates import dates
 from .drafts import CHECK, Draft, flow
-from .headings import NAMES, squeezed
+from .field_names import ANOTHER_PERSON, DIED, HINTS, USUAL
+from .headings import squeezed
 from .layout import Cells, plain
+from .lives import EVENTS, event_dates
 from .numbers import numbers
 from .sexes import sex_of, sexes
 from .tabular import Table
 
-_DATE = "(date|dt|datum)?(of)?({})(date|dt|datum|on)?"
-_AGE = "({0})?age(at|on)?({0})|({0})age"
-_ENTRY = "entry|enter|entered|start|in|join|joined|joining|commencement|commence|inception|issue|retirement|"
-_ENTRY += "retired|pensionstart|effective|entree|deentree|dentree|eintritts?|beginn|begin"
-_EXIT = (
-    "exit|end|out|leave|leaving|left|termination|cessation|cease|ceased|sortie|desortie|austritts?|ende|stop"
-)
-# Matched against `squeezed` headers; a column takes the first field that fits.
-_FIELDS = {
-    "birth_date": "dob|" + _DATE.format("birth|born|birthday|naissance|denaissance|geburts|geboorte"),
-    "death_date": "dod|" + _DATE.format("death|died|deces|dedeces|sterbe|todes"),
-    "transfer_date": _DATE.format("transfer|transferin|transferred|migration"),
-    "report_date": _DATE.format("report|reported|notified|notification|deathreported|deathnotified"),
-    "extract_date": _DATE.format("extract|extracted|extraction|asat|asof|valuation|snapshot"),
-    "entry_date": _DATE.format(_ENTRY),
-    "exit_date": _DATE.format(_EXIT),
-    "entry_age": f"{_AGE.format(_ENTRY)}|{_ENTRY}|age",
-    "exit_age": f"{_AGE.format(_EXIT + '|death')}|{_EXIT}",
-    "time_observed": "futime|followup(time)?|time(observed)?|survivaltime|duration",
-    "sex": "|".join(NAMES["sex"]) + "|sexcode|gendercode",
-    "status": r"\w*status|(exit|leaving)(reason|type|code|mode)|reason|event|death|dead|died|deceased|"
-    "cens(or|ored)?|statut|outcome",
-    "national_id": "national(insurance)?(id|no|number)|ni(no|number)?|ssn|socialsecurity(no|number)|ahv(nr)?|bsn",
-    "client_id": "(client|customer|person|life)(id|no|number|ref)",
-    "id": "(policy|member|membership|record|contract|benefit|pension)?(id|no|number|ref|reference)|policy|member",
-    "surname": "surname|lastname|familyname|nom|nachname",
-    "forename": "forenames?|firstnames?|givennames?|initials?|prenom|vorname",
-    "postcode": "post(al)?code|zip(code)?|plz|codepostal",
-    "amount": "(annual|yearly)?(pension|benefit|annuity)?(amount|pa)?|sum(assured|insured)|montant|rente",
-    "product": "product(type|code)?|(benefit|pension)type",
-    "cause": "cause(ofdeath)?|icd(10)?|chapter",
-}
-_DIED = {
-    "deceased",
-    "dead",
-    "died",
-    "death",
-    "dec",
-    "deces",
-    "decede",
-    "verstorben",
-    "tod",
-    "tot",
-    "overleden",
-}
 _YES = {"1", "1 0", "true", "yes", "y", "t"}
-_PERSONAL = re.compile("name|address|street|phone|mail|birth")
+_PERSONAL = re.compile("name|title|address|street|phone|mail|birth")
 _LOOKS_DATED = r"^\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|^\d{1,2}\p{L}{3}\d{2}|^\p{L}{3,9} \d|^(1[89]|20)\d{6}$"
+_LOOKS_DATED += r"|^\d{4} ?[年년]"
+_NO_DATE = r"(?i)^([-–/. 0]*|null|na|n/a|99991231)$"
 SAMPLE_ROWS = 2000
 
 
 def names_lives(cells: Cells) -> bool:
     """Whether a row could be the header of individual records."""
     headers = [squeezed(cell) for cell in cells if cell]
-    return sum(any(re.fullmatch(p, header) for p in _FIELDS.values()) for header in headers) >= 3
+    patterns = [f"^({pattern})$" for pattern in USUAL.values()] + list(HINTS.values()) * names_birth(cells)
+    return sum(any(re.search(pattern, header) for pattern in patterns) for header in headers) >= 3
+
+
+def names_birth(cells: Cells) -> bool:
+    return any(re.search(HINTS["birth_date"], squeezed(cell)) for cell in cells)
 
 
 def draft_lives(table: Table) -> Draft | None:
@@ -87,7 +52,7 @@ def draft_lives(table: Table) -> Draft | None:
     )
     found = {field: column for field, column in found.items() if not field.endswith(unused)}
     columns = Draft({field: table.header[table.columns.index(column)] for field, column in found.items()})
-    columns.remarks = dict.fromkeys(guessed, f"{CHECK}: chosen by its contents, not by its name.")
+    columns.remarks = {field: f"{CHECK}: {why}" for field, why in guessed.items()}
     draft = Draft({"columns": columns}, facts={"by_dates": by_dates, "sexes": ["male", "female"]})
     for field in ("entry_date", "sex") if by_dates else ("sex",):
         if field not in found:
@@ -97,6 +62,8 @@ def draft_lives(table: Table) -> Draft | None:
         draft.leave_open(
             "no column was recognised as the exit_date or the death_date. Name one under columns."
         )
+    if re.search("month|mensu|monat|maand", plain(found.get("amount", ""))):
+        draft.guess("amount_multiplier", 12, "the amounts seem to be monthly, and are made yearly.")
     typed = _typed(table, found, draft)
     died = _status(table, found, draft)
     if "sex" in typed:
@@ -114,25 +81,32 @@ def draft_lives(table: Table) -> Draft | None:
     return draft
 
 
-def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], list[str]]:
-    """Each field's column, by its name where its contents agree; then dates and the sex by contents alone."""
+def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], dict[str, str]]:
+    """Each field's column, and the grounds of each guess.
+
+    Columns are taken by their names, then by parts of their names, and last by their contents alone.
+    """
     found: dict[str, str] = {}
-    for field, pattern in _FIELDS.items():
+    for field, pattern in USUAL.items():
         named = [c for c in table.columns if squeezed(c) and re.fullmatch(pattern, squeezed(c))]
         # Of `age` and `entry_age`, the fuller name is the surer.
         for column in sorted(named, key=lambda column: squeezed(column) in ("age", "time")):
             if column not in found.values() and _suits(field, column, sample[column].drop_nulls()):
                 found.setdefault(field, column)
-    free = [column for column in table.columns if column not in found.values()]
+    grounds, own = {}, [column for column in table.columns if not re.search(ANOTHER_PERSON, squeezed(column))]
+    for field, pattern in HINTS.items():
+        left = [c for c in own if c not in found.values() and re.search(pattern, squeezed(c))]
+        left = [column for column in left if _suits(field, column, sample[column].drop_nulls())]
+        if field not in found and len(left) == 1:
+            found[field], grounds[field] = left[0], "chosen by a part of its name."
+    free = [column for column in own if column not in found.values()]
     guessed = {}
     if "sex" not in found:
-        coded = (
-            c for c in free if {sex_of(v) for v in sample[c].drop_nulls().unique()} == {"male", "female"}
-        )
+        coded = (c for c in free if {sex_of(code) for code in _usual(sample[c])} == {"male", "female"})
         guessed |= dict(zip(["sex"], coded, strict=False))
     needed = [f for f in ("birth_date", "entry_date", "exit_date") if f not in found]
     needed = [f for f in needed if f != "exit_date" or "death_date" not in found]
-    dated = [c for c in free if _share(sample[c].drop_nulls(), _LOOKS_DATED) > 0.8]
+    dated = [c for c in free if _share(_dated(sample[c]), _LOOKS_DATED) > 0.8]
     if needed and len(dated) == len(needed):
         # Any reading of the dates gives the order of birth, entry and exit.
         loose = table.options.model_copy(update={"date_order": "dmy", "two_digit_years_from": 1930})
@@ -141,7 +115,18 @@ def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], list[s
             dates(head, column).value.cast(pl.Int64).median().alias(column) for column in dated
         )
         guessed |= dict(zip(needed, sorted(dated, key=lambda column: middles[column][0] or 0), strict=True))
-    return {field: (found | guessed)[field] for field in _FIELDS if field in found | guessed}, list(guessed)
+    grounds |= dict.fromkeys(guessed, "chosen by its contents, not by its name.")
+    return {field: (found | guessed)[field] for field in USUAL if field in found | guessed}, grounds
+
+
+def _usual(cells: pl.Series) -> list[str]:
+    """The codes of a column, but for stray ones."""
+    counts = cells.drop_nulls().alias("code").value_counts()
+    return counts.filter(pl.col("count") * 50 > len(cells))["code"].to_list()
+
+
+def _dated(cells: pl.Series) -> pl.Series:
+    return cells.filter(~cells.str.contains(_NO_DATE))
 
 
 def _share(cells: pl.Series, pattern: str) -> float:
@@ -150,13 +135,14 @@ def _share(cells: pl.Series, pattern: str) -> float:
 
 def _suits(field: str, column: str, cells: pl.Series) -> bool:
     if field.endswith("_date"):
-        named = bool(re.search("dat[eu]|^do[bd]$", squeezed(column)))
+        named, cells = bool(re.search("dat[eu]|dt$|^do[bd]$", squeezed(column))), _dated(cells)
         serial = r"^\d{5}(\.\d+)?$" if not named else r"^-?\d{5,8}(\.\d+)?$"
         return (named and cells.is_empty()) or _share(cells, f"{_LOOKS_DATED}|{serial}") > 0.5
     if field.endswith("_age") or field == "time_observed":
         return _share(cells, r"^\d{1,5}([.,]\d+)?$") > 0.8
     if field == "amount":
-        return _share(cells, r"\d") > 0.5
+        figures = _share(cells, r"^\D{0,4}\d[\d\s.,'’]*\D{0,4}$") > 0.5
+        return figures and _share(cells, r"^\d+\.\d+\.\d{4}$|^(19|20)\d{6}$") < 0.5
     return field not in ("status", "sex") or cells.n_unique() <= 20
 
 
@@ -168,6 +154,7 @@ def _typed(table: Table, found: dict[str, str], draft: Draft) -> dict[str, pl.Ex
         typer = (
             dates if field.endswith("_date") else sexes if field == "sex" else numbers if is_number else None
         )
+        typer = event_dates if field in EVENTS else typer
         try:
             typed |= {field: typer(table, column).value} if typer else {}
         except InputError as error:
@@ -184,9 +171,9 @@ def _status(table: Table, found: dict[str, str], draft: Draft) -> pl.Expr:
     status = pl.col(found["status"])
     codes = table.frame.select(status.drop_nulls().unique().sort().head(20)).collect().to_series().to_list()
     died = [
-        code for code in codes if _DIED & set(plain(code).split()) and not re.match("(?i)no[tn]?\\b", code)
+        code for code in codes if DIED & set(plain(code).split()) and not re.match("(?i)no[tn]?\\b", code)
     ]
-    if not died and (squeezed(found["status"]) in _DIED or squeezed(found["status"]) == "event"):
+    if not died and (squeezed(found["status"]) in DIED or squeezed(found["status"]) == "event"):
         died = [code for code in codes if plain(code) in _YES] if len(codes) <= 2 else []
     listed = ", ".join(code[:20] for code in codes)
     if died:
@@ -205,11 +192,27 @@ def _extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, draft:
     events += [pl.when(died).then(typed["exit_date"])] if "exit_date" in typed else []
     past = [event.filter(event <= dt.date.today()).max() for event in events]
     last: Any = table.frame.select(pl.max_horizontal(past)).collect().item() if past else None
-    if last is None:
+    if (stated := _stated_date(table)) and stated >= (last or stated):
+        why = "from the file's title or name. Lives in force are observed up to this day."
+        draft.guess("extract_date", stated.isoformat(), why)
+    elif last is None:
         draft.leave_open("on which day was the extract taken?", "extract_date: YYYY-MM-DD")
     else:
         why = "this is only the last entry or death in the file. Lives in force are observed up to this day."
         draft.guess("extract_date", last.isoformat(), why)
+
+
+def _stated_date(table: Table) -> dt.date | None:
+    """The one date that the title or the file's name gives, if its day and month cannot be confused."""
+    text = " ".join([PurePath(table.name).stem.replace("_", " "), *(c for row in table.above for c in row)])
+    written = re.findall(r"\b(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d? [A-Za-z]{3,9} \d{4}|20\d{6})\b", text)
+    frame = pl.DataFrame({"day": written}, {"day": pl.String}).with_row_index("row")
+    title = replace(table, frame=frame.lazy(), header=["day"], columns=["day"], notes=[])
+    try:
+        days = frame.select(dates(title, "day").value).to_series().drop_nulls().unique() if written else []
+    except InputError:
+        return None
+    return days[0] if len(days) == 1 else None
 
 
 def _units(table: Table, typed: dict[str, pl.Expr], draft: Draft) -> None:

@@ -16,9 +16,9 @@ from ..config.reference import TableLayout
 from .count_cells import Assembly
 from .counts import read_counts
 from .decoding import file_kind
-from .draft_lives import draft_lives, names_lives
+from .draft_lives import draft_lives, names_birth, names_lives
 from .drafts import CHECK, Draft
-from .headings import NAMES, columns_of, is_header, names, squeezed
+from .headings import NAMES, columns_of, is_header, names, squeezed, year_of
 from .hmd import hmd_title
 from .layout import looks_like_record, plain
 from .reference import read_reference
@@ -30,8 +30,8 @@ _ICD = r"^[A-Z]\d\d(\.?\d)?( ?[-–] ?[A-Z]?\d\d(\.?\d)?)?$"
 _IN_TITLE: dict[Measure, str] = {
     "exposure": "expos|personyears",
     "rate": "rates?$|mx",
-    "deaths": "death|deces|gestorben|sterbef",
-    "population": "pop|bevolk",
+    "deaths": "death|deces|gestorben|sterbef|demomagec",
+    "population": "pop|bevolk|demopjan",
 }
 
 
@@ -51,14 +51,16 @@ class Found:
     """The sheet taken from among several."""
 
 
-def recognise(path: Path, name: str) -> Found:
+def recognise(path: Path, name: str) -> list[Found]:
+    """What a file holds. Only counts are taken from several sheets, where each has a measure, sex or year."""
     kind = file_kind(path, name)
     if kind == "xml":
-        return Found(path, name, "table")
+        return [Found(path, name, "table")]
     from .workbooks import sheet_names
 
     sheets = sheet_names(path, name) if kind == "workbook" else []
-    first = None
+    unknown: list[Found] = []
+    counts: dict[str, Found] = {}
     for sheet in sheets if len(sheets) > 1 else [None]:
         found, options = Found(path, name, sheet=sheet), FileFormat(sheet=sheet)
         try:
@@ -70,10 +72,13 @@ def recognise(path: Path, name: str) -> Found:
             if sheet is None:
                 raise
             found.draft.leave_open(str(error))
-        if found.kind:
-            return found
-        first = first or found
-    return first or Found(path, name)
+        if found.kind == "population":
+            counts.setdefault(repr((found.measures, found.draft.facts)), found)
+        elif found.kind and not any("deaths" in sheet.measures for sheet in counts.values()):
+            return [found]  # any figures by age on the sheets before it were only notes
+        else:
+            unknown.append(found)
+    return list(counts.values()) or unknown[:1]
 
 
 def _classify(found: Found, table: Table) -> None:
@@ -82,7 +87,7 @@ def _classify(found: Found, table: Table) -> None:
     if hmd := hmd_title(table):
         found.kind, found.family = "table" if hmd.content == "life table" else "population", hmd.country
         found.measures = [measure for measure in KEYS if measure == hmd.content]
-    elif looks_like_record(table.header):
+    elif looks_like_record([c for c in table.header if not year_of(c)]) and not names_birth(table.header):
         found.draft.leave_open(
             f"{found.name} has no row of column names. Add one, and draft the study again."
         )
@@ -100,7 +105,7 @@ def _classify(found: Found, table: Table) -> None:
     else:
         found.measures = [measure for measure in KEYS if measure in held]
         del found.measures[2:]
-        for text in (Path(found.name).stem, table.sheet or "", _above(table)):
+        for text in (table.sheet or "", Path(found.name).stem, _above(table)):
             said: list[Measure] = [m for m, word in _IN_TITLE.items() if re.search(word, squeezed(text))]
             found.measures = found.measures or said[:1]
         found.kind = "population" if found.measures else "table"
@@ -275,7 +280,20 @@ def _cells(draft: Draft, paths: dict[str, Path]) -> pl.DataFrame:
         draft.guess(
             "population_date", "mid_year", "the counts end in halves, as the mean of two counts does."
         )
-    cells = Assembly("drafted", files, PopulationSource.model_validate(draft.settings).conversion).cells
+    elif counts and all("demopjan" in squeezed(file.name) for file in files if file.measure == "population"):
+        draft.guess("population_date", "start_of_year", "Eurostat's demo_pjan counts on 1 January.")
+    undated = any(
+        file.measure == "population" and not (file.hmd or file.rows["side"].count()) for file in files
+    )
+    # The ages and years can be drafted before this is answered.
+    meanwhile = {"population_date": "mid_year"} if undated and "population_date" not in draft.settings else {}
+    if meanwhile:
+        question = (
+            "was the population counted at start_of_year, mid_year (also for an average) or end_of_year?"
+        )
+        draft.leave_open(question, "population_date: ...")
+    conversion = PopulationSource.model_validate(draft.settings | meanwhile).conversion
+    cells = Assembly("drafted", files, conversion).cells
     deaths = cells.group_by("age").agg(pl.col("deaths").sum(), pl.col("width").max()).sort("age").tail(2)
     last = deaths.row(-1, named=True)
     if last["width"] == 1 and last["age"] >= 85 and last["deaths"] > 1.1 * deaths["deaths"][0]:

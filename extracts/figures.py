@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..actuarial.errors import InputError
 from ..config.files import Layout, as_list
 from . import limits
 from .ages import is_all_ages
-from .headings import AXES, Column, columns_of, duration_of, is_header, names
+from .headings import AXES, Column, columns_of, count_day, duration_of, is_header, names
 from .labels import ALL_AGES, KEY, READERS, SCHEMA, axis_labels, could_be_axis
 from .layout import fold, places
 from .stacked import stacked_numbers
@@ -86,19 +87,22 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
     """The figures, with the columns of `SCHEMA`. An axis that the file lacks is null."""
     columns = columns_of(table)
     axes = {axis: _axis_columns(table, columns, axis, wanted) for axis in AXES}
+    unnamed = list(takewhile(lambda column: not column.header, columns[:2]))
+    axes["sex"] = axes["sex"] or [column for column in unnamed if could_be_axis(table, column, "sex")][:1]
+    # A corner cell is often blank, or names both axes. Beside a column of sexes it is two cells wide.
+    corner = next((column for column in unnamed if column not in axes["sex"]), columns[0])
     taken = [column for found in axes.values() for column in found]
     taken += [c for c in columns for n in (*layout.where, *wanted.sum_over) if c.name == table.column(n)]
     free = [column for column in columns if column not in taken]
     chosen, meaning, across = _value_columns(table, free, axes, as_list(layout.heading), wanted)
-    # A corner cell is often blank, or names both axes.
     lacking = "year" if across == wanted.down else wanted.down
     if (
         not axes[lacking]
-        and columns[0] in free
-        and columns[0] not in chosen
-        and could_be_axis(table, lacking)
+        and corner in free
+        and corner not in chosen
+        and could_be_axis(table, corner, lacking)
     ):
-        axes[lacking] = [free.pop(0)]
+        axes[lacking] = [free.pop(free.index(corner))]
     if not axes[wanted.down] and across != wanted.down:
         raise InputError(
             f"{table.name}: no column is named as the {wanted.down}; the columns are {some(columns, 12)}. "
@@ -190,7 +194,8 @@ def _value_columns(
     }
     across = next((axis for axis, found in kinds.items() if sum(bool(c.subject) for c in found) > 1), None)
     if across:
-        _none_skipped(table, kinds[across], pool, across)
+        labels = 1 + any(not column.header for column in axes["sex"])
+        _none_skipped(table, kinds[across], [column for column in pool if column.place >= labels], across)
         chosen = kinds[across]
     elif meaning or header:
         chosen, across = pool, None
@@ -222,7 +227,7 @@ def _value_columns(
 
 def _none_skipped(table: Table, found: list[Column], pool: list[Column], axis: str) -> None:
     """A label that a spreadsheet has turned into a date would otherwise drop its column unseen."""
-    first, last = max(found[0].place - 1, 1), found[-1].place + (axis != "year")
+    first, last = found[0].place - 1, found[-1].place + (axis != "year")
     for column in pool:
         if column not in found and first <= column.place <= last and re.search(r"\d|^$", column.header):
             raise InputError(
@@ -263,6 +268,8 @@ def _stacked(
             flat = [series for frame in labels for series in frame]
             typed[block] = used.select(pl.struct(pl.all()).alias("cells"), "row").hstack(flat)
         said: dict[str, Any] = {"sex": column.sex, "year": column.year}
+        if day := count_day(column.subject):
+            said["side"] = day[1]
         if across in ("age", "duration"):
             said |= READERS[across](column.subject or column.header) or {}
             # Over ages, a heading "Total" means all ages.

@@ -17,9 +17,10 @@ from .tabular import Table
 _NAMES = {
     "age": "age ages x agex agegroup agegroups ageband ageclass ageyears ageinyears agelastbirthday agegrp "
     "attainedage issueage entryage ageatentry exactage alter altersgruppe altersjahre edad eta idade leeftijd "
-    "alder vek wiek agerevolu singleyearages fiveyearagegroups tenyearagegroups",
+    "alder vek wiek agerevolu ageatdeath ageattimeofdeath singleyearofage singleyearages "
+    "fiveyearagegroups tenyearagegroups",
     "year": "year years yr calendaryear yearofdeath time timeperiod period date refdate jahr annee ano anno "
-    "jaar ar rok",
+    "jaar ar rok stichtag",
     "sex": "sex sexes gender sexe geschlecht sexo sesso geslacht kon kjonn pohlavi plec",
     "duration": "duration dur policyyear selectyear yearssinceentry dauer duree",
     "deaths": "deaths death dx dxt d dead died numberofdeaths deathcount deathcounts deces gestorbene "
@@ -42,15 +43,25 @@ AXES = ("age", "year", "sex", "duration")
 
 def squeezed(heading: str) -> str:
     """A heading without case, accents, punctuation or a closing remark: "q(x)" is qx, "Age (years)" is age."""
-    return plain(re.sub(r"(?<=.)[(\[][^()\[\]]{4,}[)\]]$", "", heading)).replace(" ", "")
+    return plain(re.sub(r"(?<=.)[(\[][^()\[\]]{4,}[)\]]$", "", fold(heading))).replace(" ", "")
 
 
 def names(heading: str, field: str) -> bool:
     return squeezed(heading) in NAMES.get(field, ())
 
 
+def count_day(label: str) -> tuple[int, str] | None:
+    """The year, and the month and day, of a count dated `2020-01-01`, `31.12.2020` or `Mid-2020`."""
+    text = re.sub(r"^mid[- ](\d{4})$", r"\1-06-30", fold(label))
+    text = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})$", r"\3-\2-\1", text)
+    found = re.fullmatch(r"(\d{4})-(01-01|06-30|07-01|12-31)(?: 00:00:00)?", text)
+    return (int(found[1]), found[2]) if found else None
+
+
 def year_of(label: str) -> int | None:
-    """The year in `1961`, `X1961`, `1961.0` or `1961 [YR1961]`."""
+    """The year in `1961`, `X1961`, `1961.0`, `1961 [YR1961]` or the date of a count."""
+    if day := count_day(label):
+        return day[0]
     found = re.fullmatch(
         r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[0-4]\d\d)(?:[.,]0+| ?\*| ?\[.*\])?", fold(label)
     )

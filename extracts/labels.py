@@ -10,9 +10,9 @@ import polars as pl
 
 from ..actuarial.errors import InputError
 from .ages import age_group, is_all_ages, is_unknown_age
-from .headings import NAMES, Column, duration_of, year_of
+from .headings import NAMES, Column, count_day, duration_of, year_of
 from .layout import plain
-from .sexes import sexes
+from .sexes import sex_of, sexes
 from .tabular import Table
 from .typed import NOTHING, looked_up
 
@@ -30,16 +30,17 @@ SCHEMA = {
 """`side` is the sign after a year in which a border changed, and `duration` is -1 for ultimate rates."""
 
 
-def could_be_axis(table: Table, axis: str) -> bool:
-    """Whether the first column's header is a corner cell, and its cells are labels of an axis."""
-    corner = plain(table.header[0]).split()
+def could_be_axis(table: Table, column: Column, axis: str) -> bool:
+    """Whether a column's header is a corner cell, and its cells are labels of an axis."""
+    corner = plain(column.header).split()
     if corner and not any(word in NAMES[axis] for word in corner):
         return False
-    labels = table.frame.select(table.columns[0]).head(200).collect().to_series().drop_nulls()
-    return sum(READERS[axis](label) is not None for label in labels) > len(labels) / 2
+    labels = table.frame.select(column.name).head(200).collect().to_series().drop_nulls()
+    return sum((READERS | {"sex": sex_of})[axis](label) is not None for label in labels) > len(labels) / 2
 
 
 def _age(label: str) -> dict[str, Any] | None:
+    label = re.sub(r"(?i)^age[a-z ]*, ", "", label)  # some offices repeat the heading in each label
     if group := age_group(label):
         return group._asdict()
     if is_all_ages(label) or is_unknown_age(label) or plain(label) == "y open":
@@ -49,8 +50,8 @@ def _age(label: str) -> dict[str, Any] | None:
 
 
 def _year(label: str) -> dict[str, Any] | None:
-    if found := re.fullmatch(r"(\d{4})-(01-01|06-30|07-01|12-31)(?: 00:00:00)?", label):
-        return {"year": int(found[1]), "side": found[2]}
+    if day := count_day(label):
+        return {"year": day[0], "side": day[1]}
     bare = label.rstrip("+-")
     return {"year": year, "side": label[len(bare) :][:1] or None} if (year := year_of(bare)) else None
 

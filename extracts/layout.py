@@ -8,6 +8,7 @@ import statistics
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import polars as pl
 
@@ -20,20 +21,25 @@ PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
 _FIGURE = re.compile(r"[-+\d\s.,/:'%£$€]*\d[\s%£$€]*")
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt|insgesamt|celkem)\b", re.I)
 _NOTE = re.compile(
-    r"[#*©]|[-=`]{3}|\(?\d[\d,]* (rows?|records?)\b|(sources?|notes?|footnotes?|quelle|end of|eof|trailer|"
+    r"[#*©]|[-=`_]{3}|\(?\d[\d,]* (rows?|records?)\b|(sources?|notes?|footnotes?|quelle|stand|end of|eof|trailer|trl|"
     r"generated|exported|printed|extracted|created|page|count|rows|records)\b",
     re.I,
 )
 
 
+# The search for a header asks about each cell once for every wanted name.
+@lru_cache(maxsize=1024)
 def fold(text: str) -> str:
     """Text without its letter case, padding and differences of Unicode form, for comparing labels."""
     return " ".join(unicodedata.normalize("NFKC", text).strip(PADDING).casefold().split())
 
 
+@lru_cache(maxsize=1024)
 def plain(text: str) -> str:
     """Folded text without accents, and with spaces for punctuation, for looking words up."""
-    letters = "".join(c for c in unicodedata.normalize("NFKD", fold(text)) if not unicodedata.combining(c))
+    letters = unicodedata.normalize("NFKD", fold(text))
+    if not letters.isascii():
+        letters = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return " ".join(re.findall(r"[^\W_]+", letters))
 
 
@@ -131,8 +137,9 @@ def tidy(cells: pl.DataFrame, first_row: int) -> pl.DataFrame:
 def footer_start(tail: pl.DataFrame, width: int) -> int | None:
     """The first of the rows of notes and totals that end a table, if it has any."""
     rows = [filled(cells) for cells in tail.drop("row").rows()]
+    leading = next((column for column in tail if column.count()), tail["row"])
     start = None
-    for number, cells in zip(reversed(tail["row"]), reversed(rows), strict=True):
+    for number, cells, lead in reversed(list(zip(tail["row"], rows, leading, strict=True))):
         first, sparse = cells[0], len(cells) <= max(width / 2, 1)
         words = len(re.findall(r"[^\W\d_]{2,}", first))
         figures = sum(bool(_FIGURE.fullmatch(cell)) for cell in cells[1:])
@@ -144,7 +151,8 @@ def footer_start(tail: pl.DataFrame, width: int) -> int | None:
             and (sparse or figures == len(cells) - 1)
             and sum(other[0] == first for other in rows) == 1
         )
-        if width < 2 or not (is_note or is_prose or is_total):
+        is_sum = lead is None and len(cells) == 1 and width >= 4 and bool(_FIGURE.fullmatch(first))
+        if width < 2 or not (is_note or is_prose or is_total or is_sum):
             break
         start = number
     return start

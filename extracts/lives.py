@@ -18,6 +18,9 @@ from .tabular import Table, read_table
 from .typed import NOTHING, Typed
 
 NUMBERS = (*AGES, "amount")
+EVENTS = ("exit_date", "death_date", "transfer_date", "report_date")
+# What databases and spreadsheets write in a date field that may not be empty.
+_FILLERS = [date(1753, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(9999, 12, 31)]
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 
 
@@ -27,11 +30,37 @@ def _text(table: Table, header: str) -> pl.Expr:
     return pl.when(~table.text(header).is_in(blanks)).then(table.text(header))
 
 
+def event_dates(table: Table, header: str) -> Typed:
+    """Type the dates of an event. In a column that is never blank, a stand-in date means that there was none.
+
+    Beside true blanks, or on a few rows, it may mean an event whose date is unknown, and is left to the rules.
+    """
+    cells = dates(table, header)
+    if table.frame.head(1000).select(cells.blank.any()).collect().item():
+        return cells
+    counts = table.frame.select(
+        *((cells.value == day).sum().alias(str(day)) for day in _FILLERS),
+        blank=cells.blank.sum(),
+        all=pl.len(),
+    )
+    *found, blanks, rows = counts.collect(engine="streaming").row(0)
+    if blanks or max(found) * 20 < rows:
+        return cells
+    filler = _FILLERS[found.index(max(found))]
+    table.note(
+        f"{cells.column!r} is never blank, and its {max(found):,} cells of {filler} were read as blank."
+    )
+    is_filler = cells.value.eq_missing(filler)
+    return Typed(cells.column, pl.when(~is_filler).then(cells.value), is_filler)
+
+
 def _typed(table: Table, source: LivesSource) -> dict[str, Typed]:
     """The fields whose cells can be unreadable."""
     typed = {name: numbers(table, header) for name, header in source.numbers.items()}
     for name, header in source.columns.mapped().items():
-        if name in (*DATES, "extract_date"):
+        if name in EVENTS:
+            typed[name] = event_dates(table, header)
+        elif name in (*DATES, "extract_date"):
             typed[name] = dates(table, header)
         elif name in NUMBERS:
             typed[name] = numbers(table, header)
@@ -63,6 +92,9 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
         field: typed[field].value if field in typed else _text(table, header)
         for field, header in headers.items()
     }
+    if source.amount_multiplier != 1:
+        fields["amount"] *= source.amount_multiplier
+        table.note(f"The amounts were multiplied by {source.amount_multiplier:g}.")
     if source.sex:
         fields["sex"] = pl.lit(source.sex)
     if source.extract_date:

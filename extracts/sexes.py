@@ -13,13 +13,15 @@ from .typed import Typed, distinct, is_blank, looked_up
 _WORDS = {
     "male": "m h male males man men masculine homme hommes masculin mann manner maenner mannlich maennlich "
     "mannen hombre hombres varon varones masculino homem homens maschio maschi uomo uomini muz muzi mand "
-    "menn mies miehet mezczyzna mezczyzni",
+    "menn mies miehet mezczyzna mezczyzni м муж мужскои мужчины 男 男性 남 남자 남성",
     "female": "f w k z female females woman women feminine femme femmes feminin frau frauen weiblich vrouw "
     "vrouwen mujer mujeres femenino feminino mulher mulheres femmina femmine donna donne zena zeny kvinna "
-    "kvinnor kvinde kvinder kvinne kvinner nainen naiset kobieta kobiety",
+    "kvinnor kvinde kvinder kvinne kvinner nainen naiset kobieta kobiety ж жен женскии женщины 女 女性 여 여자 여성",
     "total": "t total totals both all persons ensemble insgesamt gesamt totaal totale totalt celkem",
 }
-_SEXES = {word: sex for sex, words in _WORDS.items() for word in words.split()} | {"both sexes": "total"}
+_SEXES = {plain(word): sex for sex, words in _WORDS.items() for word in words.split()} | {
+    "both sexes": "total"
+}
 
 
 def sex_of(label: str, options: FileFormat | None = None) -> str | None:
@@ -60,8 +62,9 @@ def _settle(table: Table, name: str, seen: pl.DataFrame, found: dict[str, str | 
         table.note(f"In {name!r}, H was read as male and M as female; `format.sex_codes` overrides that.")
     elif usual & {"0", "1", "2", "1 0", "2 0", "v", "n", "e", "true", "false"}:
         row = next(row for code, row in seen.select("text", "row").rows() if plain(code) in usual)
+        example = "male: [M], female: [V]" if "v" in usual else "male: [1], female: [2]"
         raise InputError(
             f"{table.name}, row {row}: the column {name!r} codes the sexes as "
             f"{' and '.join(sorted(code[:10] for code in usual))}, which systems use in different ways. Say "
-            "which is which, as in `format: {sex_codes: {male: [1], female: [2]}}`."
+            f"which is which, as in `format: {{sex_codes: {{{example}}}}}`."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -134,6 +135,9 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind, expect: Seq
     for wanted in expect:
         if not places(header, wanted):
             raise no_such_column(name, header, wanted)
+    first = body.head(1).collect()
+    if first.height and all(re.fullmatch("[-=+]{2,}", cell) for cell in filled(first.drop("row").row(0))):
+        body = body.filter(pl.col("row") > first["row"][0])  # database consoles underline the header
     tail = body.tail(limits.FOOTER_ROWS).collect()
     last = tail["row"][-1] if tail.height else 0
     if (footer := footer_start(tail, len(filled(header)))) is not None:

@@ -27,9 +27,10 @@ def source_section(name: str, summary: Stored) -> Section:
             said.append(
                 "No extract date is given, so the records are taken as complete for the whole period."
             )
-        said.append(f"{read['blank_exits']:,} blank exits are in force.")
+        if read["blank_exits"]:
+            said.append(f"{read['blank_exits']:,} blank exits are in force.")
         if read["planned_exits"]:
-            said.append(f"So are {read['planned_exits']:,} planned exits after the extract date.")
+            said.append(f"{read['planned_exits']:,} exits are planned for a later date, and so are in force.")
     blocks: list[Block] = [Text(" ".join(said)), Table("Files", files, labels={"sha256": "SHA-256"})]
     blocks += [Text(f"{file['file']}: {note}") for file in read["files"] for note in file["notes"]]
     if read["statuses"]:
@@ -83,7 +84,7 @@ def sense_section(name: str, sense: Result) -> Section:
         blocks.append(
             chart(
                 f"Births of {name} by day of the year",
-                "Sound dates are level. A spike marks a day that stands in for unknown ones.",
+                "Sound dates are level, but for a dip on 29 February. A spike marks a day that stands in for unknown ones.",
                 [Bars(None, day, births["count"])],
                 x="Day of the year (1 is 1 January)",
                 y="Records",
@@ -147,7 +148,7 @@ def deduplication_section(subject: str, summary: Stored) -> Section:
         pl.col("key").list.join(" + ").str.replace_all("_", " ")
     )
     text = (
-        "Each pass joins records that share the sex, any birth date and its key. Different national ids or "
+        "Each pass joins records that share its key, the sex and, where given, the birth date. Different national ids or "
         "forenames keep a match apart, as for twins. duplicates.csv lists the rows that were joined."
     )
     table = Table(

@@ -25,11 +25,18 @@ def reconciliation_section(reconciliation: Stored) -> Section:
     rows = reconciliation.frame()
     text = (
         "Read = quarantined + merged + outside the study + used. A life is used once, and its further records "
-        "are merged. The amounts of merged records are added to their lives'; all amounts are shown as read."
+        "are merged."
     )
+    if rows["measure"].str.starts_with("amount").any():
+        text += " A merged record's amount is added to that of its life; all amounts are shown as read."
+    attention = [
+        f"The source {source}: {lost:,.0f} of {read:,.0f} rows are quarantined and left out. See quarantine.csv."
+        for source, read, lost in rows.filter(measure="rows").select("source", "read", "quarantined").rows()
+        if lost
+    ]
     formats = dict.fromkeys(rows.columns[2:], ",.0f")
     table = Table("Rows, deaths and amounts", rows, formats, {"outside": "Outside the study"})
-    return Section("data", "Reconciliation", [Text(text), table])
+    return Section("data", "Reconciliation", [Text(text), table], attention=attention)
 
 
 def _conventions(settings: Observation, by_ages: bool) -> str:

@@ -92,6 +92,19 @@ LAYOUTS = {
             for y in YEARS
         ]
     ),
+    "eurostat's own tsv": lambda v: text(
+        [["freq,sex,age,geo\\TIME_PERIOD", *(f"{y} " for y in YEARS)]]
+        + [[f"A,{s[0]},Y{a},UT", *(f"{v[s, a, y]} ep" for y in YEARS)] for s in SEXES for a in AGES],
+        "\t",
+    ),
+    "unnamed labels": lambda v: text(
+        [["", "", *YEARS], *([s, a, *(v[s, a, y] for y in YEARS)] for s in SEXES for a in AGES), ["_____"]]
+    ),
+    "heading in each label": lambda v: text(
+        [["Sex", "Age at time of death", "REF_DATE", "VALUE"]]
+        + [[s, f"Age at time of death, {a} years", y, v[s, a, y]] for s, a, y in GRID],
+        ";",
+    ),
     "merged labels": lambda v: text(
         [["year", "age", "female", "male"]]
         + [[y if a == "60" else "", a, v["female", a, y], v["male", a, y]] for y in YEARS for a in AGES]

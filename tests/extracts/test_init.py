@@ -3,10 +3,12 @@ import datetime as dt
 import numpy as np
 import polars as pl
 import pytest
+import xlsxwriter
 import yaml
 
 from graduant.cli.init import draft_study
 from graduant.config.loading import StudyFile
+from graduant.extracts.draft_sources import draft_sources, recognise
 from graduant.extracts.synthetic import population
 
 
@@ -52,6 +54,44 @@ def test_a_draft_of_records_runs_and_quotes_no_one(run_study, tmp_path):
     assert "DECIDE" not in text
     run = run_study(text, folder=tmp_path, check=True)
     assert run.csv("exposure.csv")["deaths"].sum() == rows["Date of leaving"].count()
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "POL_NO;SEX_CD;BIRTH_DT;ISSUE_DT;TERM_DT;TERM_RSN;ANN_AMT",
+        "Vers.-Nr.;Geschlecht;Geb.-Datum;Rentenbeginn;Abgangsdatum;Abgangsgrund;Monatsrente",
+        "N° adhérent;Sexe;Date de naissance;Date d'effet;Date de sortie;Motif;Montant annuel",
+        "Member;Sex (M/F);Date of birth (dd/mm/yyyy);Date Pension Commenced;Left;Status;Pension at 31/12/2020",
+    ],
+)
+def test_administrators_own_headers_are_mapped(tmp_path, header):
+    rows = "1;M;19380314;19980314;20040829;DTH;1200;20010101\n2;F;19400102;20000523;00000000;;900;\n"
+    (tmp_path / "m.csv").write_text(f"As at 31/12/2020\n{header};Spouse death date\n{rows}", encoding="utf-8")
+    source = drafted(tmp_path, tmp_path / "m.csv")[1]["sources"]["m"]
+    fields = ["id", "sex", "birth_date", "entry_date", "exit_date", "status", "amount"]
+    assert source["columns"] == dict(zip(fields, header.split(";"), strict=True))
+    assert (source["died"], source["extract_date"]) == (["DTH"], "2020-12-31")
+    assert source.get("amount_multiplier") == (12 if "Monat" in header else None)
+
+
+@pytest.mark.parametrize(
+    ("label", "first", "exposure"), [("Mid-{}", 2001, 1000), ("31.12.{}", 2000, 1050), ("{}", 2001, None)]
+)
+def test_a_workbook_of_counts_is_drafted_from_all_its_sheets(tmp_path, label, first, exposure):
+    with xlsxwriter.Workbook(tmp_path / "b.xlsx") as book:
+        for sex in ("males", "females"):
+            deaths, counts = (book.add_worksheet(f"{what} {sex}") for what in ("Deaths", "Population"))
+            deaths.write_row(0, 0, ["Age", 2001, 2002, 2003])
+            counts.write_row(0, 0, ["Age", *(label.format(first + n) for n in range(4))])
+            for age in range(3):
+                deaths.write_row(age + 1, 0, [age, 5, 6, 7])
+                counts.write_row(age + 1, 0, [age, 1000, 1100, 1200, 1300])
+    (source,) = draft_sources(recognise(tmp_path / "b.xlsx", "b.xlsx")).values()
+    assert source.facts["cells"].height == 18
+    assert source.decided == bool(exposure)
+    if exposure:
+        assert source.facts["cells"].filter(year=2001)["exposure"].to_list() == [exposure] * 6
 
 
 def test_unnamed_dates_are_told_apart_by_their_order(tmp_path):

@@ -65,6 +65,8 @@ SAVED = {
     "titles": "Members, all schemes, 2020\n\n" + CLEAN,
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "footer": CLEAN + "\nTotal,3,\nSource: the administrator, 2020\n(3 rows affected)\n",
+    "underlined header": CLEAN.replace("born\n", "born\n--,----,----\n"),
+    "trailer record": CLEAN + "TRL,3\n",
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
     "trailing columns": CLEAN.replace("\n", ",,,\n"),
     "trailing in records only": CLEAN.replace("\n", ",\n").replace("born,", "born"),
@@ -88,6 +90,10 @@ def test_rows_are_numbered_as_a_spreadsheet_shows_them(tmp_path):
     table = read(tmp_path, 'Title\n\nid,name,born\n1,"two\nlines",x\n\n2,5\'10",y\nEnd of report\n')
     assert table.frame.collect().rows() == [(4, "1", "two\nlines", "x"), (6, "2", "5'10\"", "y")]
     assert table.notes == ["Row 7 was left out as a footer of notes or totals."]
+
+
+def test_a_sum_without_a_label_is_a_footer(tmp_path):
+    assert records(read(tmp_path, "id,name,born,pension\n1,a,b,5\n,,,5\n")) == [("1", "a", "b")]
 
 
 def test_a_last_record_is_not_taken_for_a_footer(tmp_path):
@@ -211,3 +217,21 @@ def test_a_file_that_expands_without_end_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "EXPANSION_FLOOR", 2**20)
     with pytest.raises(InputError, match="expands to more than 500 times"):
         read(tmp_path, gzip.compress(b"id,name,born\n" + b"1,1,1\n" * 10**6))
+
+
+@pytest.mark.parametrize(
+    ("page", "words"),
+    [
+        ("gbk", "王伟 张秀英"),
+        ("gbk", "男 女"),
+        ("cp949", "김민준 이서연"),
+        ("cp950", "陳志明 林淑芬"),
+        ("cp932", "佐藤 すずき"),
+        ("cp1251", "Иванов Петров"),
+        ("cp1252", "CONCEIÇÃO SIMÕES"),
+        ("cp1252", "O’Neil D’Arcy"),
+    ],
+)
+def test_a_few_words_show_their_code_page(tmp_path, page, words):
+    text = "id,name,born\n" + "".join(f"1,{word},\n" for word in words.split())
+    assert [name for _, name, _ in records(read(tmp_path, text.encode(page)))] == words.split()

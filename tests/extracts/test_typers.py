@@ -7,6 +7,7 @@ from graduant.actuarial.errors import InputError
 from graduant.config.files import FileFormat
 from graduant.extracts.ages import age_group, age_groups
 from graduant.extracts.dates import dates
+from graduant.extracts.lives import event_dates
 from graduant.extracts.numbers import numbers
 from graduant.extracts.sexes import sexes
 from graduant.extracts.tabular import read_table
@@ -28,7 +29,8 @@ def typed(tmp_path):
 DAYS = [dt.date(1938, 3, 14), dt.date(1944, 2, 29), dt.date(2001, 1, 2)]
 SPELLINGS = (
     "%Y-%m-%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d. %m. %Y|%d%b%Y|%d-%b-%Y|%B %d, %Y|%d %B %Y|%Y%m%d|%d%m%Y|"
-    "%m%d%Y|%Y-%m-%d 00:00:00|%Y-%m-%dT23:59:59.5+01:00|%m/%d/%Y 1:05 PM|%d%b%Y:00:00:00"
+    "%m%d%Y|%Y-%m-%d 00:00:00|%Y-%m-%dT23:59:59.5+01:00|%m/%d/%Y 1:05 PM|%d%b%Y:00:00:00|"
+    "%Y年%m月%d日"
 )
 
 
@@ -48,7 +50,14 @@ def test_spreadsheet_serials(typed):
 def test_a_blank_date_differs_from_an_unreadable_one(typed):
     cells = ["1938-03-14", "", "NULL", "1939-02-29", "soon", "1938", "5009-01-01"]
     assert typed(dates, cells) == [DAYS[0], None, None, *["unreadable"] * 3, dt.date(5009, 1, 1)]
-    assert typed(dates, ["", ""]) == [None, None]
+    assert typed(dates, ["", "0", "00-00-0000", "  /  /", "0001-01-01 00:00:00"]) == [None] * 5
+
+
+def test_a_stand_in_date_is_blank_only_in_a_column_that_never_is(typed):
+    for filler in ("1900-01-01", "12/31/9999"):
+        assert typed(event_dates, ["2001-01-02", filler]) == [DAYS[2], None]
+    assert typed(event_dates, ["", "1900-01-01"]) == [None, dt.date(1900, 1, 1)]
+    assert typed(event_dates, ["2001-01-02"] * 30 + ["1900-01-01"])[-1] == dt.date(1900, 1, 1)
 
 
 def test_one_late_date_settles_the_order_of_the_whole_column(typed):
@@ -93,6 +102,7 @@ def test_sex_codes(typed):
         None,
         "unreadable",
     ]
+    assert typed(sexes, ["м", "Ж", "男", "女", "남", "여"]) == ["male", "female"] * 3
     assert typed(sexes, ["H", "F"]) == typed(sexes, ["H", "M"]) == ["male", "female"]
     assert typed(sexes, ["2", "1"], sex_codes={"male": 2, "female": [1]}) == ["male", "female"]
 
@@ -120,7 +130,7 @@ def test_what_stays_ambiguous_is_refused_with_the_setting_that_settles_it(typed,
 @pytest.mark.parametrize(
     ("labels", "group"),
     [
-        ("7|07|7.0|Y7|7 years|age 7|7 ans|X7", (7, 1)),
+        ("7|07|7.0|Y7|7 years|age 7|7 ans|X7|7-Jährige", (7, 1)),
         ("1-4|1 – 4|01-04|Y1-4|Y1T4|1 to 4 years|1_4|[1,5)|1 bis unter 5 Jahre|de 1 à 4 ans", (1, 4)),
         (
             "85+|85 +|Y_GE85|85 and over|85 years or older|>=85|85 ans et plus|85-|85-999|85+ years",

@@ -6,6 +6,9 @@ from datetime import date
 import polars as pl
 from pytest import approx
 
+from graduant.config.quality import Rule
+from graduant.expectations.validator import failing_rows
+
 RECORDS = pl.DataFrame(
     [
         (7, "M", date(1938, 3, 14), date(1998, 3, 14), date(2004, 8, 29), 1, 1200.5, "Süd"),
@@ -23,9 +26,9 @@ GERMAN = """Bestand;;;;;;;;
 008;weiblich;02.01.1940;23.05.2000;;00;15.000,00 €;SÜD;31.12.2009;;
 """
 SAS = """id\tsex\tbirth_date\tentry_date\texit_date\tstatus\tamount\tclass\textract_date
-07\tmale\t14MAR1938\t19980314\t29AUG2004\t1.0\t1200.5\tsüd\t40178
-7.0\tmale\t14MAR1938\t19980314\t29AUG2004\t1.0\t1200.5\tsüd\t40178
-8\tfemale\t02JAN1940\t20000523\t.\t0.0\t15000\tsüd\t40178
+07\tmale\t14MAR1938\t19980314\t29AUG2004\t1.0\t120050\tsüd\t40178
+7.0\tmale\t14MAR1938\t19980314\t29AUG2004\t1.0\t120050\tsüd\t40178
+8\tfemale\t02JAN1940\t20000523\t.\t0.0\t1500000\tsüd\t40178
 """
 
 
@@ -40,6 +43,7 @@ def test_every_format_gives_the_same_cells(check_lives, lives_source, tmp_path):
         path.name[0]: lives_source("amount", "extract_date", path=path.name, died=[1], factors=["class"])
         for path in sorted(folder.iterdir())
     }
+    sources["d"]["amount_multiplier"] = 0.01
     outcome = check_lives({}, sources, {"cells_by": ["class"]}, folder=folder, home=folder / "home")
     cells = outcome.csv("exposure_by.csv")
     first, *others = cells.partition_by("source", include_key=False)
@@ -53,3 +57,9 @@ def test_every_format_gives_the_same_cells(check_lives, lives_source, tmp_path):
     )
     repeats = outcome.csv("flagged_rows.csv").filter(pl.col("reason").str.contains("repeats"))
     assert repeats.select("source", "row").rows() == [("a", 3), ("b", 2), ("c", 5), ("d", 3)]
+
+
+def test_a_rule_can_compare_dates():
+    rule = {"expect": "column_values_to_be_between", "arguments": {"column": "entry_date"}, "action": "warn"}
+    rule["arguments"]["min_value"] = date(2000, 1, 1)
+    assert failing_rows(RECORDS, {"recent": Rule(**rule)})["recent"].tolist() == [0, 1]
