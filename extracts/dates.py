@@ -46,7 +46,7 @@ _ORDERED = {
     ]
     for order, (a, b) in {"dmy": "dm", "mdy": "md"}.items()
 } | {"ymd": [rf"^(?<y>\d\d){_GAP}(?<m>\d\d?){_GAP}(?<d>\d\d?)$", r"^(?<y>\d\d)(?<m>\d\d)(?<d>\d\d)$"]}
-_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _LAST_SERIAL, _END_OF_TIME = 73_050, 2_958_465  # the end of 2099, and of 9999
 
 
@@ -73,7 +73,9 @@ def dates(table: Table, column: str) -> Typed:
         ordered = _in_order(table, name, rest, start)
         serials = _serials(table, name, rest, int(seen["count"].sum()))
         rest = rest.with_columns(ordered).with_columns(pl.col("date").fill_null(serials))
+        as_text = rest.filter(ordered["date"].is_not_null())
         seen = pl.concat([seen.drop_nulls("date"), rest])
+        _refuse_half_converted(table, name, as_text, seen.join(as_text, on="text", how="anti"))
     if start is None and (short := seen.filter("short", pl.col("date").is_not_null())).height:
         raise InputError(
             f"{table.name}, row {short['row'].min()}: the column {name!r} has two-digit years, which could be "
@@ -84,6 +86,17 @@ def dates(table: Table, column: str) -> Typed:
     empty = seen.filter(pl.col("bare").str.contains(r"^(?:[-–/. 0]*|0001-?01-?01|0?1[/.]0?1[/.]0001)$"))
     blank = is_blank(text, seen["text"], *empty["text"].str.to_lowercase())
     return Typed(name, looked_up(text, seen["text"], seen["date"]), blank)
+
+
+def _refuse_half_converted(table: Table, name: str, as_text: pl.DataFrame, others: pl.DataFrame) -> None:
+    """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest."""
+    left, converted = (part["date"].drop_nulls().dt.day() for part in (as_text, others))
+    if min(len(left), len(converted)) >= 10 and (left > 12).all() and (converted <= 12).all():
+        raise InputError(
+            f"{table.name}: in the column {name!r}, dates after the 12th of a month are text (row "
+            f"{as_text['row'].min()}) and all others are stored dates. A spreadsheet has probably swapped the day "
+            "and month of those. Use the file as it was exported, before a spreadsheet opened it."
+        )
 
 
 def _century_start(table: Table, name: str) -> int | None:
@@ -125,17 +138,17 @@ def _in_order(table: Table, name: str, seen: pl.DataFrame, start: int | None) ->
         # A rare contrary date is a typing slip, and stays unreadable; more are a second convention.
         if for_other.height and for_other["count"].sum() * 20 > for_best["count"].sum():
             raise InputError(
-                f"{table.name}: the column {name!r} mixes dates written {_ORDER_NAMES[best]} (row "
-                f"{for_best['row'][0]}) and {_ORDER_NAMES[other]} (row {for_other['row'][0]}). Export them in "
+                f"{table.name}: the column {name!r} mixes dates written {ORDER_NAMES[best]} (row "
+                f"{for_best['row'][0]}) and {ORDER_NAMES[other]} (row {for_other['row'][0]}). Export them in "
                 "one order, or set `format.date_order` to treat the others as unreadable."
             )
         if differing.height and for_best.is_empty():
             raise InputError(
                 f"{table.name}, row {differing['row'][0]}: the dates in the column {name!r} could be "
-                f"{_ORDER_NAMES[best]} or {_ORDER_NAMES[other]}. Set `format.date_order` to {best} or {other}."
+                f"{ORDER_NAMES[best]} or {ORDER_NAMES[other]}. Set `format.date_order` to {best} or {other}."
             )
     if counts[best] and sorted(counts.values())[-2] < counts[best]:
-        table.note(f"The dates in {name!r} are written {_ORDER_NAMES[best]}.")
+        table.note(f"The dates in {name!r} are written {ORDER_NAMES[best]}.")
     return readings[best]
 
 

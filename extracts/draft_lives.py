@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from ..actuarial.errors import InputError
-from .dates import dates
+from .dates import ORDER_NAMES, dates
 from .drafts import CHECK, Draft, flow
 from .field_names import ANOTHER_PERSON, DIED, HINTS, USUAL
 from .headings import squeezed
@@ -64,7 +64,17 @@ def draft_lives(table: Table) -> Draft | None:
         )
     if re.search("month|mensu|monat|maand", plain(found.get("amount", ""))):
         draft.guess("amount_multiplier", 12, "the amounts seem to be monthly, and are made yearly.")
-    typed = _typed(table, found, draft)
+    typed = _typed(table, found, trial := Draft())
+    orders = {order for order, words in ORDER_NAMES.items() if any(words in note for note in table.notes)}
+    if len(orders) == 1 and any("could be day first" in comment for comment in trial.comments):
+        # Pensions often start on the first of a month, which fits either order.
+        order = orders.pop()
+        draft.guess(
+            "format", {"date_order": order}, "one column fits either order; the others are in this one."
+        )
+        table = replace(table, options=table.options.model_copy(update={"date_order": order}))
+        typed = _typed(table, found, trial := Draft())
+    draft.comments += trial.comments
     died = _status(table, found, draft)
     if "sex" in typed:
         held = table.frame.select(typed["sex"].drop_nulls().unique()).collect().to_series()

@@ -167,8 +167,10 @@ def draft_sources(files: list[Found]) -> dict[str, Draft]:
             drafts.append((stem, _table(first)))
         elif kind == "lives":
             located = _located("lives", first)
+            if saved := located.settings.get("format", {}) | first.draft.settings.pop("format", {}):
+                located.settings["format"] = saved
             first.draft.settings = located.settings | first.draft.settings
-            first.draft.remarks |= located.remarks
+            first.draft.remarks = located.remarks | first.draft.remarks
             drafts.append((stem, first.draft))
     named: dict[str, Draft] = {}
     for label, draft in _sexes_paired(drafts):

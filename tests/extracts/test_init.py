@@ -106,6 +106,7 @@ def test_unnamed_dates_are_told_apart_by_their_order(tmp_path):
 def test_what_the_file_does_not_settle_is_marked_and_stops_the_run(run_study, tmp_path):
     rows = members(20).with_columns(
         pl.lit(dt.date(1940, 2, 3)).alias("D.O.B."),
+        pl.col("Start date", "Date of leaving").dt.strftime("%Y-%m-%d"),
         Gender=pl.col("Member No") % 2 + 1,
         Status=pl.col("Member No") % 2,
     )
@@ -120,6 +121,14 @@ def test_what_the_file_does_not_settle_is_marked_and_stops_the_run(run_study, tm
     ):
         assert question in prose
     assert "died" in run_study(text, folder=tmp_path, expect=2).output
+
+
+def test_a_column_that_fits_either_order_is_drafted_like_the_others(tmp_path):
+    rows = members(20).with_columns(pl.col("Start date").dt.month_start())
+    rows.write_csv(tmp_path / "m.csv", date_format="%m/%d/%Y")
+    text, study = drafted(tmp_path, tmp_path / "m.csv")
+    assert study["sources"]["m"]["format"] == {"date_order": "mdy"}
+    assert "DECIDE" not in text
 
 
 def test_a_file_without_a_header_is_not_quoted(tmp_path):

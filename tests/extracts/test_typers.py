@@ -113,6 +113,11 @@ def test_sex_codes(typed):
         (dates, ["01/01/2001", "01/02/2001"], "row 3.*day first or month first.*format.date_order"),
         (dates, ["14/03/1938", "03/14/1938"], r"mixes dates written day first \(row 2\)"),
         (dates, ["14/03/38"], "row 2.*format.two_digit_years_from"),
+        (
+            dates,
+            [f"1938-{day:02}-03" if day <= 12 else f"{day}/03/1938" for day in range(1, 29)],
+            "row 14.*swapped the day and month",
+        ),
         (dates, ["14MAR38"], "format.two_digit_years_from"),
         (dates, ["1938", "1944.5"], "years or ages"),
         (numbers, ["1,234", "5,678"], "row 2.*format.decimal"),

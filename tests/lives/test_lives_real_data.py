@@ -18,5 +18,6 @@ def test_french_insurer(run_study, shared):
     assert reasons.str.contains("Exit is before entry").sum() == 4
     assert reasons.str.contains("Entry is on or before birth").sum() == 127
     assert outcome.csv("reconciliation.csv").filter(measure="rows")["read"].item() == 1_048_575
+    assert "of 1,048,575 rows are quarantined" in " ".join(outcome.record["attention"])
     assert "90,244 blank exits are in force" in outcome.report
     assert "Birth dates heap on 1 January" in outcome.report
