@@ -84,7 +84,8 @@ def sense_section(name: str, sense: Result) -> Section:
         blocks.append(
             chart(
                 f"Births of {name} by day of the year",
-                "Sound dates are level, but for a dip on 29 February. A spike marks a day that stands in for unknown ones.",
+                "Sound dates are level, but for a dip on 29 February. "
+                "A spike marks a day that stands in for unknown ones.",
                 [Bars(None, day, births["count"])],
                 x="Day of the year (1 is 1 January)",
                 y="Records",
@@ -148,8 +149,8 @@ def deduplication_section(subject: str, summary: Stored) -> Section:
         pl.col("key").list.join(" + ").str.replace_all("_", " ")
     )
     text = (
-        "Each pass joins records that share its key, the sex and, where given, the birth date. Different national ids or "
-        "forenames keep a match apart, as for twins. duplicates.csv lists the rows that were joined."
+        "Each pass joins records that share its key, the sex and, where given, the birth date. Different national "
+        "ids or forenames keep a match apart, as for twins. duplicates.csv lists the rows that were joined."
     )
     table = Table(
         "Passes, strictest first", passes, labels={"joined": "Joined to another", "kept_apart": "Kept apart"}
