@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from ..config.portfolio import Reference
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .disclosure import FEWEST_DEATHS, releasable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -97,7 +98,8 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
 def ratios_section(ratios: Stored, settings: Reference) -> Section:
     from ..actuarial.survival.ratios import full_credibility
 
-    rows, standard = ratios.frame(), settings.credibility
+    rows, standard = releasable("actual_expected.csv", ratios.frame()), settings.credibility
+    assert rows is not None
     names = settings.source if isinstance(settings.source, str) else " and ".join(settings.source.values())
     blocks: list[Block] = [
         Text(
@@ -106,7 +108,7 @@ def ratios_section(ratios: Stored, settings: Reference) -> Section:
             f"{standard.tolerance:.0%}, with probability {standard.probability:.0%}); with fewer, the "
             "credible ratio is "
             "drawn towards the table. Unequal amounts count as fewer deaths. Bühlmann-Straub draws each level of a "
-            "factor towards the others instead."
+            f"factor towards the others instead. Amounts are withheld where under {FEWEST_DEATHS} died."
         )
     ]
     totals, headlines = rows.filter(factor="all"), []

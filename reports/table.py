@@ -47,6 +47,8 @@ def _recipe(settings: TableSettings, base: str, table: pl.DataFrame) -> str:
     words = [
         f"The table rests on {base}, and covers ages {table['age'].min()}-{table['age'].max()} in {years}."
     ]
+    if not table["year"].count():
+        words.append("It allows for no future improvement.")
     if trend := settings.projection:
         scale = trend.scale if isinstance(trend.scale, str | None) else " and ".join(trend.scale.values())
         how = (
@@ -76,7 +78,8 @@ def table_section(
     notes: Sequence[str],
 ) -> Section:
     rows, attention = table.frame(), list(notes)
-    blocks: list[Block] = [Text(_recipe(settings, base, rows)), *_closure(closed, year)]
+    blocks: list[Block] = [Text(_recipe(settings, base, rows)), *(Verdict(note, "warn") for note in notes)]
+    blocks += _closure(closed, year)
     if settings.closure is None and (extended := closed.frame("joins").drop_nulls("closure")).height:
         attention.append(
             f"The study names no closure, so the rates above age {extended['join_age'].min()} follow "
@@ -124,11 +127,16 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
         marks.append(Line(label, part["age"], part["mu"], place))
         replaced = before.get(label, part.clear()).filter(pl.col("age") > joins["join_age"][place])
         marks.append(Points(None, replaced["age"], replaced["mu"], place))
+    reading = (
+        "The closure starts at the dotted line; points are the rates that it replaced."
+        if joins["closure"].count()
+        else "The base's own rates run to the final age."
+    )
     some = " These are the whole portfolio's rates; each risk group is closed in the same way." * grouped
     return [
         chart(
             f"The closed hazard{f' in {year}' if rows['year'].count() else ''}, before any adjustment",
-            f"The closure starts at the dotted line; points are the rates that it replaced.{some}",
+            reading + some,
             marks,
             x="Age",
             y="Hazard a year (log scale)",

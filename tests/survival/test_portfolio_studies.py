@@ -1,13 +1,16 @@
 """The portfolio block, from a study file to its files and its report."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 import pytest
 import yaml
 
+from graduant.config.portfolio import Reference
 from graduant.extracts.synthetic import scheme
+from graduant.reports.portfolio_experience import ratios_section
 
 SCHEME = """
 name: scheme
@@ -131,6 +134,15 @@ def test_actual_and_expected_agree_with_the_exposure_file(run):
     assert (
         by_year["deaths"].to_list()
         == cells.group_by("year").agg(pl.sum("deaths")).sort("year")["deaths"].to_list()
+    )
+
+
+def test_the_report_withholds_the_amounts_of_a_few_deaths(run):
+    ratios = run.csv("actual_expected.csv").filter(factor="year").with_columns(deaths=3, actual=7654321.0)
+    ratios = ratios.with_columns(actual=pl.when(basis="amounts").then("actual").otherwise(3))
+    assert (
+        "7,654,321"
+        not in ratios_section(SimpleNamespace(frame=lambda: ratios), Reference(source="t")).stored()["html"]
     )
 
 
