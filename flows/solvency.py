@@ -35,6 +35,13 @@ def solvency_preflight(run: Run) -> None:
     yield_curve(run)
 
 
+def solvency_quality(run: Run) -> None:
+    """Read and gate the records to be valued, which no other block may use."""
+    solvency_preflight(run)
+    if solvency_block(run).valuation:
+        _in_force(run)
+
+
 def solvency_stage(run: Run) -> None:
     """Value, shock, simulate and aggregate."""
     block, capitals = solvency_block(run), []

@@ -122,19 +122,19 @@ def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
                 f"no record in force has the product {idle[0]!r}. {listed}. Correct or remove it."
             )
     parts = []
+    # Risk groups and selection go by the life, but a policy's terms by its own record.
+    own = pl.col("own terms").struct
     for (index,), rows in records.with_row_index("_order").partition_by("_terms", as_dict=True).items():
         benefit = benefits[index]
         for name in {"escalation", "spouse_share"} & benefit.covariates.keys():
-            refuse(
-                rows, pl.col(benefit.covariates[name]).is_null(), f"{name} is blank", "Supply it, or write 0"
-            )
+            refuse(rows, own[benefit.covariates[name]].is_null(), f"{name} is blank", "Supply it, or write 0")
 
         def term(name: str, benefit: Benefit = benefit) -> pl.Expr:
             given = getattr(benefit, name)
-            return (pl.col(given) if isinstance(given, str) else pl.lit(given)).cast(pl.Float64)
+            return (own[given] if isinstance(given, str) else pl.lit(given)).cast(pl.Float64)
 
         deferred = (term("from_age") - pl.col("age")).clip(0).fill_null(0.0)
-        left = pl.min_horizontal(term("to_age") - pl.col("age"), term("term") - pl.col("duration"))
+        left = pl.min_horizontal(term("to_age") - pl.col("age"), term("term") - own["duration"])
         parts.append(
             rows.select(
                 *("_order", "life", "source", "row", "sex", "age", "duration", "amount", "product"),

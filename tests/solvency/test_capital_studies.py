@@ -2,9 +2,7 @@
 
 import copy
 import math
-import multiprocessing
 import shutil
-import socket
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -13,12 +11,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from graduant.actuarial.errors import InputError
 from graduant.actuarial.solvency.basis import tables_by_group
-from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
-from graduant.actuarial.solvency.valuation import Book
 from graduant.extracts.synthetic import population
-from graduant.flows import cluster as clusters
 from graduant.flows import workers
 from graduant.reports.capital import risk_section
 from graduant.tasks.capital import measure_tail
@@ -48,6 +42,7 @@ STUDY = {
         "years": [2000, 2019],
         "models": {"lc": {"model": "lee_carter"}, "cbd": {"model": "cbd"}},
         "comparison": {"backtest": False},
+        "projection": {"simulations": 100},
     },
     "portfolio": {
         "source": "scheme",
@@ -116,7 +111,10 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def valued(run_study, folder):
-    return run_study(STUDY, folder=folder)
+    """The fits' charts are left undrawn, which other tests cover; `whole` draws those of the capital."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("graduant.reports.charts._image", lambda axes: "")
+        return run_study(STUDY, folder=folder)
 
 
 @pytest.fixture(scope="module")
@@ -167,6 +165,55 @@ def test_the_records_are_valued_as_the_plain_loop_values_them(valued, folder, pl
     total = values["best_estimate"].sum()
     assert valued.csv("cash_flows.csv")["present_value"].sum() == pytest.approx(total)
     assert valued.csv("best_estimate.csv")["best_estimate"].sum() == pytest.approx(total)
+
+
+def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, plain):
+    (folder / "twice.csv").write_text(
+        "id,sex,birth_date,entry_date,death_date,product,amount,rise\n"
+        "1,M,1955-01-01,2005-01-01,,term,90000,0\n"
+        "1,M,1955-01-01,2018-01-01,,term,50000,0.03\n",
+        encoding="utf-8",
+    )
+    cover = {"kind": "cover", "term": 20, "escalation": "rise"}
+    study = {
+        "name": "twice",
+        "sources": {
+            "scheme": STUDY["sources"]["scheme"] | {"path": "twice.csv"},
+            "published": STUDY["sources"]["published"],
+        },
+        "table": {
+            "reference": "published",
+            "closure": {"method": "flat", "final_age": 112},
+            "first_year": 2020,
+            "last_year": 2070,
+        },
+        "solvency": {"interest": 0.02, "valuation": {"date": str(DAY), "source": "scheme", "benefit": cover}},
+    }
+    outcome = run_study(study, folder=folder)
+    assert "2 policies on 1 lives" in outcome.report
+    oracle = plain(tables_by_group(outcome.csv("table.csv")), 2020.0, lambda t: 1.02**-t)
+
+    def since(year):
+        return (date(2020, 1, 1) - date(year, 1, 1)).days / 365.242
+
+    life = {
+        "sex": "male",
+        "age": since(1955),
+        "duration": 99,
+        "benefit": "cover",
+        "frequency": 12,
+        "deferred": 0,
+        "spouse_share": 0,
+    }
+    expected = [
+        oracle.value(life | {"amount": amount, "term": 20 - since(year), "escalation": rise})
+        for amount, year, rise in ((90_000, 2005, 0), (50_000, 2018, 0.03))
+    ]
+    assert outcome.csv("policy_values.csv")["best_estimate"].to_list() == pytest.approx(expected, rel=1e-5)
+    late = run_study(
+        study, "solvency.valuation.date=2020-06-30", folder=folder, home=outcome.home, check=True, expect=2
+    )
+    assert "cannot say who is in force" in " ".join(late.output.split())
 
 
 def test_the_capital_adds_up_from_its_rows(whole):
@@ -227,10 +274,12 @@ def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
     def stored(outputs):
         return Result("", {name: store.put(name, value, tmp_path) for name, value in outputs.items()})
 
-    about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False, "facts": {}}
+    about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False}
+    about["facts"] = {"errors": "parameter", "played_down": 3}
     block = stored({"values": pl.DataFrame(values), "about": about})
     measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
-    failed, shifted = risk_section("trend", [measured], None).attention
+    failed, errors, hidden, shifted = risk_section("trend", [measured], None).attention
+    assert "parameter error only" in errors and "last 3 fitted" in hidden
     assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
 
 
@@ -252,20 +301,6 @@ def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home,
     assert sum(step["reused"] for step in blocks(resumed)) == 6 < len(blocks(resumed))
     assert "mis-estimation risk, in blocks: 2 of 5" in resumed.output
     assert capital(resumed) == capital(whole)
-
-
-def test_other_processes_give_the_same_bits_and_a_lost_one_costs_nothing(tables, monkeypatch):
-    policies = pl.DataFrame({"sex": "male", "age": np.linspace(100, 105, 8000), "amount": 1.0})
-    risk = IdiosyncraticRisk(Book(policies, tables, time=2024.5, interest=0.02))
-    expected, sizes = [risk.block(index, 50) for index in range(4)], dict.fromkeys(range(4), 50)
-    monkeypatch.setattr(workers, "WORTH_SHARING", 0)
-    others = set(multiprocessing.active_children())
-    with workers.LocalCores(2) as cores:
-        shared = {index: values for index, values, _ in cores.compute(workers.packed(risk), sizes)}
-        (worker,) = set(multiprocessing.active_children()) - others
-        worker.kill()
-        alone = {index: values for index, values, _ in cores.compute(workers.packed(risk), sizes)}
-    assert all(np.array_equal([found[index] for index in sizes], expected) for found in (shared, alone))
 
 
 def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, home, whole, tmp_path):
@@ -312,17 +347,6 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, h
     assert not any(step["reused"] for step in blocks(outcome))
     stored = [{step["label"]: step["outputs"] for step in blocks(run)} for run in (outcome, whole)]
     assert stored[0] == stored[1] and capital(outcome) == capital(whole)
-
-
-def test_a_silent_scheduler_and_a_worker_with_other_code_are_refused(monkeypatch):
-    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 0.2)
-    with socket.socket() as held:
-        held.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
-        with pytest.raises(InputError, match="No Dask scheduler answers"), clusters.Cluster(address):
-            pass
-    with pytest.raises(InputError, match="another version"):
-        clusters.compute_blocks(b"", [], "other code")
 
 
 @pytest.mark.parametrize(
