@@ -65,6 +65,7 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
                 f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
                 "is measured on the rest, and is too low if the failures lay in the tail."
             )
+    attention += dict.fromkeys(note for result in results for note in _reach(result))
     shift = (pl.col("mean") - pl.col("best_estimate")) / pl.col("standard_deviation")
     attention += [
         f"The simulations of {title.lower()} ({_name(row)}) centre {row['mean'] / row['best_estimate'] - 1:+.2%} from "
@@ -106,6 +107,22 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
         for row in leading.head(MOST_PATHS).to_dicts()
     ]
     return Section("capital", title, blocks, headlines, attention)
+
+
+def _reach(result: Result) -> list[str]:
+    """Settings of the population block that change what a trend capital covers."""
+    facts, row, notes = result.json("facts"), result.frame("capital").row(0, named=True), []
+    if facts.get("errors", "both") != "both":
+        notes.append(
+            f"The trend risk of {row['model']} holds {facts['errors']} error only, as its projection's `errors` "
+            "says, and so is too low for a capital requirement."
+        )
+    if facts.get("played_down") and row["horizon"] == "one_year":
+        notes.append(
+            f"The last {facts['played_down']} fitted year(s) of {row['model']} have less than full weight, so the "
+            "simulated year also reveals the trend that they hid. That raises the one-year capital."
+        )
+    return notes
 
 
 def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
@@ -240,6 +257,14 @@ def comparison_section(capitals: Sequence[Stored]) -> Section:
             {"model": "Model or regime", "amount": "Capital", "capital": "Of the best estimate"},
         )
     ]
+    if rows["standard_error"].count():
+        blocks.append(
+            Text(
+                "The standard formula is a prescribed shock, the same for every portfolio. A simulated figure covers "
+                "only its own risk and takes its model as right: basis and model risk are in the aggregate only "
+                "where the study states them as judgements."
+            )
+        )
     if rows.height > 1:
         reading = "Each bar is one measure of capital. They overlap in what they cover, so they are not to be added."
         bars = [Bars(None, labels, rows["capital"])]

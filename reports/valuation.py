@@ -168,7 +168,7 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
     blocks: list[Block] = [
         Text(
             f"{regime.title}, from {regime.applies_from}. Death probabilities change for good by "
-            f"{regime.mortality:+.0%} (mortality) and {regime.longevity:+.0%} (longevity), and rise by "
+            f"{100 * regime.mortality:+g}% (mortality) and {100 * regime.longevity:+g}% (longevity), and rise by "
             f"{regime.catastrophe:g} for 12 months (catastrophe). Each shock counts only for the policies whose "
             "provision it raises. Any other module's amount was supplied in the study; those not listed count as zero."
         ),

@@ -42,7 +42,7 @@ class Cells:
         self._whole = len(self.weights) == weights.size and len(groups) == 1
         self.deaths = np.array([group.deaths for group in groups])[self.used]
         self.exposure = np.array([group.exposure for group in groups])[self.used]
-        group, age, year = (place[self.used] for place in np.indices(grid.shape))
+        group, age, year = np.nonzero(self.used)
         self.levels: dict[Axis, Ints] = {}
         self.index: dict[Axis, Ints] = {}
         self._place("group", group, 0)

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Bools, Floats
 from ..errors import FitError
+from .cells import Axis
 from .likelihood import to_rate
 from .solver import Effect, Solution
 
@@ -53,7 +54,11 @@ class _Rounds:
         self.used = np.flatnonzero(cells.used[0])
         self.shape = ages, years = cells.used[0].shape
         self.exposure = self._on_grid(cells.exposure[None])
-        firsts = {"age": cells.ages[0], "year": cells.years[0], "cohort": cells.years[0] - cells.ages[-1]}
+        firsts: dict[Axis, int] = {
+            "age": cells.ages[0],
+            "year": cells.years[0],
+            "cohort": cells.years[0] - cells.ages[-1],
+        }
         self.lengths = {"age": ages, "year": years, "cohort": ages + years - 1}
         self.places = {axis: cells.levels[axis] - first for axis, first in firsts.items()}
         # Each term as a factor by age, times one by year or by cohort.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -32,7 +32,7 @@ class Simulation:
     """Whether the blocks share out the lives, and so add up. Otherwise they share out the simulations."""
 
     @property
-    def facts(self) -> dict[str, float | None]:
+    def facts(self) -> dict[str, Any]:
         """What the simulation settled for itself, and a report should state."""
         return {}
 

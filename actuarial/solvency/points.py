@@ -124,7 +124,7 @@ class Points:
         edges = [(self.start[:, None], -lagrange), (whole, lagrange * (1 - part))]
         if part.any():
             edges.append((whole + (part > 0), lagrange * part))
-        return (3 * self.bucket[:, None] + np.arange(3)) * len(self.times), edges
+        return 3 * self.bucket[:, None] + np.arange(3), edges
 
     def amounts(self, spouse: bool, chosen: np.ndarray | None = None) -> Floats:
         """What is payable, before escalation and survival, by bucket, node and period."""
@@ -133,23 +133,26 @@ class Points:
         cells = 3 * len(self.ages) * len(self.times)
         steps = np.zeros(cells)
         for at, by in edges:
-            steps -= np.bincount((nodes + at).ravel(), (by * size[:, None]).ravel(), cells)
+            steps -= np.bincount((nodes * len(self.times) + at).ravel(), (by * size[:, None]).ravel(), cells)
         return np.cumsum(steps.reshape(len(self.ages), 3, -1), axis=-1)[..., :-1]
 
     def values(self, basis: Basis, interest: Interest, first_year: Basis | None = None) -> Floats:
         """The present value of each policy."""
         lives, worth = self.survival(basis, first_year), self.worth(interest)
         nodes, edges = self._windows
+        # Running totals are needed only at the few dates on which some policy starts or ends.
+        dates = np.unique(np.concatenate([[0, len(worth)], *(at[:, 0] for at, _ in edges)]))
         values = np.zeros(len(self.rows))
         for spouse in {leg.spouse for leg in self.legs}:
-            paid = np.zeros(lives[0].shape)
-            for leg in self.legs:
-                if leg.spouse == spouse:
-                    paid[..., :-1] += leg.sign * worth * leg.dates(leg.alive(*lives))
+            between = sum(
+                np.add.reduceat(leg.sign * worth * leg.dates(leg.alive(*lives)), dates[:-1], axis=-1)
+                for leg in self.legs
+                if leg.spouse == spouse
+            )
             # Summed from the far end, so that a long deferment loses no digits.
-            later = np.empty(paid.shape)
-            np.cumsum(paid[..., ::-1], axis=-1, out=later[..., ::-1])
-            unit = -np.sum([later.take(nodes + at) * by for at, by in edges], axis=(0, 2))
+            later = np.zeros((3 * len(self.ages), len(dates)))
+            later[:, :-1] = np.cumsum(np.reshape(between, (len(later), -1))[:, ::-1], axis=1)[:, ::-1]
+            unit = -sum((later[nodes, dates.searchsorted(at)] * by).sum(axis=1) for at, by in edges)
             values += unit * self.payment * (self.share if spouse else 1)
         return values
 

@@ -81,8 +81,13 @@ class TrendRisk(Simulation):
                 self.follows[table] = sexes.index(sex)
 
     @property
-    def facts(self) -> dict[str, float | None]:
-        return {"sex_correlation": self.sex_correlation if len(self.futures) > 1 else None}
+    def facts(self) -> dict[str, Any]:
+        projection = self.futures[0].projection
+        return {
+            "sex_correlation": self.sex_correlation if len(self.futures) > 1 else None,
+            "errors": projection.assumptions.errors,
+            "played_down": int(projection.fit.surface.years[-1]) - projection.base_year,
+        }
 
     def _specimens(self, future: _Future, closed: Floats) -> Floats:
         values = np.empty((len(closed), len(self.ages)))

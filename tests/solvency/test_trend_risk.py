@@ -162,10 +162,33 @@ def test_a_portfolio_of_specimens_is_worth_their_sum_in_every_run(nation, horizo
     monthly = {"ages": [65, 80], "annuity": {"timing": "advance", "frequency": 12}}
     values = TrendRisk(projections, **settings, **monthly).values(600)
     assert values[:, 4] == pytest.approx(2 * values[:, 0] + 3 * values[:, 3], rel=1e-6)
-    if horizon == "run_off":
-        for given in (0.0, 0.7):
-            values = TrendRisk(projections, **settings, ages=[65], sex_correlation=given).values(600)
-            assert np.corrcoef(values.T)[0, 1] == pytest.approx(given, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("horizon", "given", "men", "women"),
+    [
+        ("run_off", 0.0, {}, {}),
+        ("run_off", 0.7, {}, {}),
+        ("run_off", 0.7, {"bootstrap": 20}, {"bootstrap": 19}),  # As if a refit had failed.
+        ("run_off", 0.7, {"method": "arima", "order": (1, 1, 0)}, {}),
+        ("one_year", 0.7, {"method": "arima", "order": (1, 1, 0)}, {"method": "arima", "order": (0, 1, 1)}),
+    ],
+)
+def test_the_sexes_move_together_as_asked(nation, horizon, given, men, women):
+    projections = [
+        project(fit_population(nation(sex, lives=1e6)), 2060, **settings)
+        for sex, settings in (("male", men), ("female", women))
+    ]
+    risk = TrendRisk(
+        projections, interest=0.02, ages=[80], closures="flat", horizon=horizon, sex_correlation=given
+    )
+    assert np.corrcoef(risk.values(600).T)[0, 1] == pytest.approx(given, abs=0.1)
+
+
+def test_a_simulation_states_what_narrows_or_widens_it(nation):
+    fit = fit_population(nation(), weights=cell_weights(nation(), years={2018: 0, 2019: 0.5}))
+    facts = TrendRisk(project(fit, LAST, errors="parameter"), interest=0.02, ages=[70]).facts
+    assert (facts["errors"], facts["played_down"]) == ("parameter", 2)
 
 
 def test_the_sexes_correlation_is_estimated_from_their_rates(nation, tables):
