@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes and markers differ too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F")
 DASHES = ("-", "--", "-.", ":")
+WIDTH = 8.0
 MARKERS = "os^Dv<>P"
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -34,6 +35,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "axes.axisbelow": True,
     "grid.color": "#E3E6EA",
+    "axes.titley": 1.0,
     "legend.frameon": False,
 }
 
@@ -105,30 +107,30 @@ def chart(
         names = list(dict.fromkeys(str(v) for mark in marks if _named(mark.x) for v in np.asarray(mark.x)))
         bars = [i for i, mark in enumerate(marks) if isinstance(mark, Bars)]
         lines = [i for i, mark in enumerate(marks) if isinstance(mark, Line)]
-        legend = []
+        legend, colours = [], _colours(marks)
         for i, mark in enumerate(marks):
             at = np.array(
                 [names.index(str(v)) for v in np.asarray(mark.x)] if _named(mark.x) else mark.x, float
             )
             peers = bars if i in bars else lines if i in lines else [i]
-            handle = _draw(
-                axes, mark, at, i if mark.colour is None else mark.colour, peers.index(i), len(peers)
-            )
+            handle = _draw(axes, mark, at, colours[i], peers.index(i), len(peers))
             if mark.label:
                 legend.append((handle, _short(mark.label)))
         for level in levels:
             axes.axhline(level, color="#555555", linewidth=0.7)
         for divider in dividers:
             axes.axvline(divider, color="#555555", linewidth=0.7, linestyle=":")
+        below = 0.0
         if names:
             slant = sum(map(len, names)) > 70
             labels = [_short(name) for name in names]
+            below = slant * _inches(labels) * np.sin(np.radians(35))
             axes.set_xticks(range(len(names)), labels, rotation=35 * slant, ha="right" if slant else "center")
         elif np.ptp(axes.get_xlim()) > 3:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         if log_y:
             axes.set_yscale("log")
-            axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+            axes.minorticks_off()
             low, high = axes.get_ylim()
             if high / low < 100:
                 wide = ticker.LogLocator(subs=(1, 2, 5))
@@ -136,8 +138,10 @@ def chart(
         scale, suffix = (100, "%") if percent_y else (1, "")
         axes.yaxis.set_major_formatter(lambda value, _: f"{round(value * scale, 12) + 0.0:,.12g}{suffix}")
         axes.grid(axis="y")
+        beside = 0.55 + _inches([label for _, label in legend]) if legend else 0.0
         if legend:
-            axes.figure.legend(*zip(*legend, strict=True), loc="outside right upper")
+            axes.legend(*zip(*legend, strict=True), loc="upper left", bbox_to_anchor=(1, 1))
+        _place(axes, below, beside, len(legend))
         return Chart(title, reading, _image(axes))
 
 
@@ -167,8 +171,20 @@ def heat_map(
         mesh = axes.pcolormesh(np.asarray(columns), np.asarray(rows), cells, rasterized=True, **colours)
         axes.set_facecolor("#D9D9D9")
         axes.locator_params(integer=True)
-        axes.figure.colorbar(mesh, ax=axes, label=scale, extend="both" if centred else "neither")
+        _place(axes, 0, 1.1, 0)
+        key = axes.inset_axes((1.03, 0, 0.025, 1))
+        axes.figure.colorbar(mesh, cax=key, label=scale, extend="both" if centred else "neither")
         return Chart(title, reading, _image(axes))
+
+
+def _colours(marks: Sequence[Mark]) -> list[int]:
+    """Where the first two colours are the sexes', males have the same one throughout the report."""
+    numbers = [i if mark.colour is None else mark.colour for i, mark in enumerate(marks)]
+    first, second = (
+        " ".join(m.label or "" for m, n in zip(marks, numbers, strict=True) if n == k) for k in (0, 1)
+    )
+    swapped = "female" in first and "male" in second and "female" not in second
+    return [1 - number if swapped and number < 2 else number for number in numbers]
 
 
 def _named(values: ArrayLike) -> bool:
@@ -213,7 +229,26 @@ def _axes(x: str, y: str) -> Iterator[Axes]:
 
     # The browser draws the text, so a glyph that matplotlib's font lacks does no harm.
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):
-        yield Figure(figsize=(8, 3.5), layout="constrained").add_subplot(xlabel=x, ylabel=y)
+        yield Figure().add_subplot(xlabel=x, ylabel=y)
+
+
+def _inches(labels: Sequence[str]) -> float:
+    """A generous width for the longest label, since the reader's font is not known."""
+    return max((sum(0.095 if letter.isupper() else 0.072 for letter in label) for label in labels), default=0)
+
+
+def _place(axes: Axes, below: float, beside: float, legend_rows: int) -> None:
+    """Margins in inches, from the lengths of the labels. Matplotlib's own layout takes twice as long as drawing."""
+    low, high = sorted(axes.get_ylim())
+    ticks = [tick for tick in axes.yaxis.get_majorticklocs() if low <= tick <= high]
+    left = max(0.4 + _inches(axes.yaxis.get_major_formatter().format_ticks(ticks)), below)
+    bottom, tall = 0.48 + below, max(2.95, 0.19 * legend_rows, 0.85 * _inches([axes.get_ylabel()]))
+    wide, height = WIDTH - left - beside - 0.2, bottom + tall + 0.12
+    figure: Any = axes.figure
+    figure.set_size_inches(WIDTH, height)
+    axes.set_position((left / WIDTH, bottom / height, wide / WIDTH, tall / height))
+    axes.xaxis.set_label_coords(0.5, (0.19 - bottom) / tall)
+    axes.yaxis.set_label_coords((0.19 - left) / wide, 0.5)
 
 
 def _image(axes: Axes) -> str:
