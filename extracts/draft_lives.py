@@ -13,7 +13,7 @@ import polars as pl
 from ..actuarial.errors import InputError
 from .dates import ORDER_NAMES, dates
 from .drafts import CHECK, Draft, flow
-from .field_names import ANOTHER_PERSON, DIED, HINTS, USUAL
+from .field_names import ANOTHER_PERSON, DIED, HINTS, USUAL, speaks_of_death
 from .headings import squeezed
 from .layout import Cells, plain
 from .lives import EVENTS, event_dates
@@ -180,9 +180,7 @@ def _status(table: Table, found: dict[str, str], draft: Draft) -> pl.Expr:
         return pl.lit(False)
     status = pl.col(found["status"])
     codes = table.frame.select(status.drop_nulls().unique().sort().head(20)).collect().to_series().to_list()
-    died = [
-        code for code in codes if DIED & set(plain(code).split()) and not re.match("(?i)no[tn]?\\b", code)
-    ]
+    died = list(filter(speaks_of_death, codes))
     if not died and (squeezed(found["status"]) in DIED or squeezed(found["status"]) == "event"):
         died = [code for code in codes if plain(code) in _YES] if len(codes) <= 2 else []
     listed = ", ".join(code[:20] for code in codes)

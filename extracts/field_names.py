@@ -1,6 +1,7 @@
 """What administrators call the fields of individual records. Patterns match `squeezed` headers."""
 
 from .headings import NAMES
+from .layout import plain
 
 _DATE = "(date|dt|datum)?(of)?({})(date|dt|datum|on)?"
 _AGE = "({0})?age(at|on)?({0})|({0})age"
@@ -53,3 +54,8 @@ HINTS = {
 ANOTHER_PERSON = "spouse|partner|depend[ae]nt|beneficiary|conjoint|ehe(gatt|frau|mann)|secondlife"
 _DIED = "deceased dead died death dec dth deces decede verstorben tod tot overleden fallecido"
 DIED = frozenset(_DIED.split())
+
+
+def speaks_of_death(code: str) -> bool:
+    words = plain(code).split()
+    return bool(DIED.intersection(words)) and words[0] not in ("no", "not", "non")

@@ -233,7 +233,13 @@ def _checked(run: Run, name: str) -> tuple[Result, Result]:
     )
     run.export("quarantine.csv", checked["quarantine"])
     run.export("flagged_rows.csv", checked["warnings"])
-    run.section(report.source_section, f"Report on the records of {name}", name=name, summary=read["summary"])
+    run.section(
+        report.source_section,
+        f"Report on the records of {name}",
+        name=name,
+        summary=read["summary"],
+        lists_alive=source.alive is not None,
+    )
     run.gate(checked, f"the source {name}")
     if previous := run.previous_files(name, files):
         _compare(run, name, files, previous)

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from ..extracts.field_names import speaks_of_death
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Section, Table, Text, Verdict
@@ -16,7 +17,7 @@ def words(name: str) -> str:
     return name.replace("_", " ")
 
 
-def source_section(name: str, summary: Stored) -> Section:
+def source_section(name: str, summary: Stored, lists_alive: bool) -> Section:
     read = summary.json()
     files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
     said = [f"{read['read']['rows']:,} records were read, of which {read['read']['deaths']:,} are deaths."]
@@ -35,7 +36,13 @@ def source_section(name: str, summary: Stored) -> Section:
     blocks += [Text(f"{file['file']}: {note}") for file in read["files"] for note in file["notes"]]
     if read["statuses"]:
         blocks.append(Table("Status codes, and how they were read", pl.DataFrame(read["statuses"])))
-    attention = []
+    attention = [
+        f"The source {name}: {status['records']:,} records have the status {status['code']}, which is not counted "
+        "as a death. Add it to `died`, or list the other codes under `alive`."
+        for status in read["statuses"]
+        if status["read_as"] == "not a death" and speaks_of_death(status["code"]) and not lists_alive
+    ]
+    blocks += [Verdict(line, "warn") for line in attention]
     if corrections := read["corrections"]:
         rows = pl.DataFrame(corrections).with_columns(pl.col("fields").list.join(", "))
         blocks.append(Table("Corrections declared in the study; the raw copy is unchanged", rows))

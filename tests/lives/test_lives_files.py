@@ -28,7 +28,7 @@ GERMAN = """Bestand;;;;;;;;
 SAS = """id\tsex\tbirth_date\tentry_date\texit_date\tstatus\tamount\tclass\textract_date
 07\tmale\t14MAR1938\t19980314\t29AUG2004\t1.0\t120050\tsüd\t40178
 7.0\tmale\t14MAR1938\t19980314\t29AUG2004\t1.0\t120050\tsüd\t40178
-8\tfemale\t02JAN1940\t20000523\t.\t0.0\t1500000\tsüd\t40178
+8\tfemale\t02JAN1940\t20000523\t.\tDied abroad\t1500000\tsüd\t40178
 """
 
 
@@ -55,6 +55,8 @@ def test_every_format_gives_the_same_cells(check_lives, lives_source, tmp_path):
         approx(days / 365.242),
         2401,
     )
+    (doubt,) = [line for line in outcome.record["attention"] if "not counted as a death" in line]
+    assert "Died abroad" in doubt
     repeats = outcome.csv("flagged_rows.csv").filter(pl.col("reason").str.contains("repeats"))
     assert repeats.select("source", "row").rows() == [("a", 3), ("b", 2), ("c", 5), ("d", 3)]
 
