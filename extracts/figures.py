@@ -22,6 +22,11 @@ from .stacked import stacked_numbers
 from .tabular import Table, read_table
 
 _UNAVAILABLE = (":", "..", "...", "…", "x", "suppressed", "missing", "not applicable")
+_UNIT = re.compile(
+    r"(?<![\d.,] )(?<!\d)[%‰]|per ?(cent|mille|thousand|1[ ,.0]*00)|thousands|millions|['’(]000s?\b|"
+    r"\b(in|je|pour|x) ?1[ ,.0]*00|promille|prozent|tausend|milliers",
+    re.I,
+)
 _DASHES = ("-", "–", "—")
 
 
@@ -111,6 +116,8 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
     cells = table.frame.collect()
     if cells.height * len(chosen) > limits.CELLS:
         raise InputError(f"{table.name}: has more than the limit of {limits.CELLS:,} figures. Export fewer.")
+    if "multiplier" not in layout.model_fields_set:
+        _refuse_units(table, cells, chosen)
     rows = _stacked(table, cells, chosen, axes, across, wanted)
     rows = rows.with_columns(pl.col("value") * layout.multiplier)
     others = [column for column in free if column not in chosen]
@@ -125,6 +132,16 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
         if column not in chosen and cells[column.name].n_unique() == 1 and cells[column.name][0]
     }
     return Figures(rows, meaning, [str(column) for column in chosen], across, constants)
+
+
+def _refuse_units(table: Table, cells: pl.DataFrame, chosen: list[Column]) -> None:
+    """A rate of 0.4 per cent would pass for a probability. Cells that carry their own sign are scaled as read."""
+    for column in chosen:
+        if _UNIT.search(" / ".join(column.headings)) and not cells[column.name].str.contains("[%‰]").any():
+            raise InputError(
+                f"{table.name}: the heading {str(column)!r} states a unit. Set `multiplier`: 0.01 for per cent, "
+                "0.001 for per thousand, 1000 for thousands, or 1 if the figures stand as they are."
+            )
 
 
 def _axis_columns(table: Table, columns: list[Column], axis: str, wanted: Wanted) -> list[Column]:

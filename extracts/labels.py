@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import polars as pl
@@ -75,6 +76,13 @@ _NEEDED = {
 }
 
 
+def _share_their_ends(labels: list[dict[str, Any]]) -> bool:
+    """Whether age groups are written 0-1, 1-2, 2-3, so that the second number is not in the group."""
+    groups = sorted({(one["age"], one["width"]) for one in labels if one.get("width")})
+    chained = all(age < age + width - 1 == after for (age, width), (after, _) in pairwise(groups))
+    return len(groups) > 2 and chained and groups[-1][1] > 1
+
+
 def axis_labels(table: Table, cells: pl.DataFrame, column: Column, axis: str) -> pl.DataFrame:
     """An axis column, typed. A label that is written once over a run of blanks holds for the run."""
     text = cells[column.name]
@@ -87,6 +95,9 @@ def axis_labels(table: Table, cells: pl.DataFrame, column: Column, axis: str) ->
         text = text.fill_null("")
         seen = text.unique(maintain_order=True)
         found = [READERS[axis](label) or {} for label in seen]
+        if axis == "age" and _share_their_ends(found):
+            found = [one | {"width": one["width"] - 1} if one.get("width") else one for one in found]
+            table.note(f"Each age group in {column.name!r} was read as ending where the next one starts.")
         parts = {"age": ["age", "width"], "year": ["year", "side"], "duration": ["duration"]}[axis]
         values = {part: pl.Series([one.get(part) for one in found], dtype=SCHEMA[part]) for part in parts}
         typed = pl.select(looked_up(pl.lit(text), seen, values[part]).alias(part) for part in parts)

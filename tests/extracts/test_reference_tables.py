@@ -7,7 +7,7 @@ import pytest
 
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.table import MortalityTable
-from graduant.config.reference import TableSource
+from graduant.config.reference import TableLayout, TableSource
 from graduant.extracts.reference import read_reference
 from graduant.extracts.reference_rows import combined
 
@@ -229,3 +229,21 @@ def test_a_release_reads_back_as_a_reference_table(run_study, graduant, tmp_path
     assert load(release, files=files).select("sex", "age", "q").equals(period.select("sex", "age", "q"))
     wrong = run_study(study, "table.projection={scale: base, base_year: 2020}", folder=tmp_path, expect=2)
     assert "holds death rates, but this needs an improvement scale" in " ".join(wrong.output.split())
+
+
+def test_a_unit_in_the_heading_needs_a_multiplier(tmp_path):
+    path = tmp_path / "t.csv"
+    for heading in ("qx (%)", "qx (per 1,000)", "qx ‰"):
+        path.write_text(f'Age,"{heading}"\n40,0.1\n41,0.2\n', encoding="utf-8")
+        with pytest.raises(InputError, match=r"states a unit.*multiplier"):
+            read_reference(path, "t.csv", TableLayout(holds="q"))
+    read = read_reference(path, "t.csv", TableLayout(holds="q", multiplier=0.001))
+    assert read.rows["value"].to_list() == pytest.approx([0.0001, 0.0002])
+    path.write_text("Age,qx (%)\n40,0.1%\n")
+    assert read_reference(path, "t.csv", TableLayout()).rows["value"].item() == pytest.approx(0.001)
+
+
+def test_ages_may_be_written_from_birthday_to_birthday(tmp_path):
+    (tmp_path / "t.csv").write_text("Age (years),qx\n0-1,0.1\n1-2,0.2\n2-3,0.3\n3 and over,1\n")
+    rows = read_reference(tmp_path / "t.csv", "t.csv", TableLayout()).rows
+    assert rows.select("age", "value").rows() == [(0, 0.1), (1, 0.2), (2, 0.3), (3, 1)]
