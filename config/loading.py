@@ -218,7 +218,7 @@ def _unshared(value: Any) -> Any:
 
 def _assign(settings: dict[str, Any], dotted: str, value: Any) -> Keys:
     node: Any = settings
-    keys: list[str | int] = []
+    keys: list[Any] = []
     *parents, last = dotted.split(".")
     for depth, part in enumerate([*parents, last]):
         if isinstance(node, list) and part.isdecimal() and int(part) < len(node):

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import httpx
-from prefect import Task, flow, get_client
+from prefect import State, Task, flow, get_client
 from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import wait
 from prefect.settings import PREFECT_API_URL, temporary_settings
-from prefect.states import Failed, State
+from prefect.states import Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..actuarial.errors import GraduantError, InputError

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import httpx
-from prefect import flow, serve
+from prefect import State, flow, serve
 from prefect.schedules import Cron
-from prefect.states import Completed, Failed, State
+from prefect.states import Completed, Failed
 from prefect.types.entrypoint import EntrypointType
 
 from ..actuarial.errors import GraduantError, InputError

@@ -130,8 +130,8 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if value is None or isinstance(value, str | int | float | date):
         return value
-    if hasattr(value, "item") and getattr(value, "shape", None) == ():
-        return value.item()
+    if getattr(value, "shape", None) == () and (item := getattr(value, "item", None)):
+        return item()
     hint = "snapshot it with run.file" if isinstance(value, PurePath) else "return it from an earlier step"
     raise TypeError(f"A step cannot take a {type(value).__name__}; {hint}.")
 
