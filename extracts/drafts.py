@@ -28,10 +28,6 @@ class Draft:
         """Nothing is set, so the study is refused until someone answers."""
         self.comments += [f"{DECIDE}: {question}", *[example] * bool(example)]
 
-    @property
-    def decided(self) -> bool:
-        return not any(comment.startswith(DECIDE) for comment in self.comments)
-
     def lines(self, indent: str = "") -> Iterator[str]:
         for key, value in self.settings.items():
             if key in self.remarks:

@@ -9,9 +9,9 @@ from ..config.loading import suggest
 from ..config.population import Population
 from ..config.population_models import StratifiedLeeCarter
 from ..config.projection import PopulationProjection
-from ..tasks.population import Fitting, Subject, failure_of, fit_model
+from ..tasks.population import Fitting, Subject, fit_model
 from ..tasks.projection import Projecting, project_model
-from ..tasks.step import Result, Stored
+from ..tasks.step import Result, Stored, failure_of
 from .run import Run, once
 
 SEXES = ["male", "female"]

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from ..config.graduation import GraduationSettings
 from ..reports.graduation import graduation_section
 from ..tasks.graduation import judge_graduation
-from ..tasks.population import Subject, failure_of
-from ..tasks.step import Result
+from ..tasks.population import Subject
+from ..tasks.step import Result, failure_of
 from .candidates import block_of, model_key
 from .run import Run
 

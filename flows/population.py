@@ -12,9 +12,9 @@ from ..reports.model_choice import backtest_section, ranking_section, values_sec
 from ..reports.population import fit_section
 from ..reports.projection import projection_section, reference_section
 from ..tasks.comparison import Valuing, backtest_model, follow_reference, rank_models, value_model
-from ..tasks.population import Subject, failure_of, fit_model
+from ..tasks.population import Subject, fit_model
 from ..tasks.projection import forecast_model
-from ..tasks.step import Result, Step
+from ..tasks.step import Result, Step, failure_of
 from .candidates import (
     block_of,
     count_sources,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from ..actuarial.errors import GateError, InputError
+from ..actuarial.errors import FitError, GateError, InputError
 from ..config.loading import StudyFile, suggest
 from ..config.remote import Location
 from ..config.study import Study
@@ -62,6 +62,14 @@ class Run:
         """An error that names the study file, and the line of a dotted key."""
         keys = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
         return self.study_file.refusal(keys, problem)
+
+    def accepted(self, key: str, result: Result) -> Result:
+        """A fallible step's result. Its refusal or failure is raised at the study key that mends it."""
+        if "refusal" in result:
+            raise self.refuse(key, result.json("refusal"))
+        if "failure" in result:
+            raise FitError(f"{key}: {result.json('failure')}")
+        return result
 
     def source(self, name: str, kind: type[T], key: str = "sources") -> T:
         """The source that the dotted `key` names, which must be of this kind."""

@@ -22,7 +22,7 @@ from ..tasks.valuation import (
 )
 from .run import Run, once
 from .simulations import Plan, simulate
-from .solvency_settings import accepted, check_solvency, regime, solvency_block, valued_sources
+from .solvency_settings import check_solvency, regime, solvency_block, valued_sources
 from .table import finished_select, finished_table
 from .table_base import by_sex, closure_counts, table_base, table_block
 
@@ -118,7 +118,7 @@ def best_estimate(run: Run, table: Stored) -> float | None:
         return None
     valuing = replace(_valuing(run), changed=None if table.sha256 == own.sha256 else table)
     result = run.step(total_book, "Value the portfolio again", valuing=valuing)
-    return accepted(run, "solvency.valuation", result).json("best_estimate")
+    return run.accepted("solvency.valuation", result).json("best_estimate")
 
 
 def _interest(run: Run) -> float | Stored:
@@ -155,8 +155,8 @@ def _valuing(run: Run) -> Valuing:
 
 @once
 def _valuation(run: Run) -> Result:
-    return accepted(
-        run, "solvency.valuation", run.step(value_book, "Value the portfolio", valuing=_valuing(run))
+    return run.accepted(
+        "solvency.valuation", run.step(value_book, "Value the portfolio", valuing=_valuing(run))
     )
 
 
@@ -210,7 +210,7 @@ def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, floa
         names={sex: str(for_sex(settings.table, sex)) for sex in published},
         stresses=stresses,
     )
-    return accepted(run, key, result)["equivalents"]
+    return run.accepted(key, result)["equivalents"]
 
 
 def _pools(run: Run) -> Result:

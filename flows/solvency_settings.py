@@ -11,8 +11,6 @@ from ..config.reference import TableSource
 from ..config.regimes import RegimeSettings, regime_on
 from ..config.solvency import Correlated, Solvency, Trend, Valuation
 from ..tasks.capital import modules_of
-from ..tasks.population import failure_of
-from ..tasks.step import Result
 from ..tasks.valuation import module_of, regime_of
 from .lives_settings import sources_of
 from .run import Run
@@ -31,13 +29,6 @@ def blamed(run: Run, key: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise run.refuse(key, str(error)) from None
-
-
-def accepted(run: Run, key: str, result: Result) -> Result:
-    """A step's result, unless it was a refusal or a failure."""
-    if problem := failure_of(result):
-        raise run.refuse(key, problem)
-    return result
 
 
 def valued_sources(run: Run, valuation: Valuation) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..actuarial.errors import FitError, GateError, InputError
+from ..actuarial.errors import GateError, InputError
 from ..config.counts import PopulationSource
 from ..config.lives import LivesSource
 from ..config.reference import TableSource
@@ -170,15 +170,6 @@ def _table_sources(block: Table) -> dict[str, Any]:
     }
 
 
-def _sound(run: Run, key: str, result: Result) -> Result:
-    """A step's result; its refusal or failure is placed at the study key that mends it."""
-    if "refusal" in result:
-        raise run.refuse(key, result.json("refusal"))
-    if "failure" in result:
-        raise FitError(f"{key}: {result.json('failure')}")
-    return result
-
-
 @once
 def _closed(run: Run) -> Result:
     block, rates = table_block(run), base_rates(run)
@@ -192,7 +183,7 @@ def _closed(run: Run) -> Result:
         closure=block.closure,
         counts=closure_counts(run),
     )
-    return _sound(run, "table", result)
+    return run.accepted("table", result)
 
 
 def _exposure(run: Run) -> Stored | None:
@@ -207,7 +198,7 @@ def _exposure(run: Run) -> Stored | None:
         found = run.inline(
             last_whole_year, "Count the lives of the loading", cells=lives.cells, spells=lives.spells
         )
-        return _sound(run, "table.first_order", found)["cells"]
+        return run.accepted("table.first_order", found)["cells"]
     from .population import population_cells
 
     assert population and base.name
@@ -253,13 +244,13 @@ def _versions(run: Run) -> dict[str, Result]:
             factors=factors,
             years=base_rates(run).years,
         )
-        result = _sound(run, "table", adjusted)
+        result = run.accepted("table", adjusted)
     if block.first_order is None:
         return {"second_order": result}
     loaded = run.step(
         load_table, "Load the table", second_order=result, settings=block.first_order, cells=_exposure(run)
     )
-    return {"second_order": result, "first_order": _sound(run, "table.first_order", loaded)}
+    return {"second_order": result, "first_order": run.accepted("table.first_order", loaded)}
 
 
 def _prediction_errors(run: Run) -> list[Stored]:
@@ -276,7 +267,7 @@ def _prediction_errors(run: Run) -> list[Stored]:
     }
     results = run.map(predict_next_year, calls, label=lambda sex: f"Measure the prediction error, {sex}")
     errors = [
-        result["error"] for result in results.values() if "error" in _sound(run, "table.first_order", result)
+        result["error"] for result in results.values() if "error" in run.accepted("table.first_order", result)
     ]
     for error in errors:
         run.export("prediction_error.csv", error)
@@ -306,7 +297,7 @@ def _values(run: Run) -> Stored:
     result = run.step(
         value_table, "Value on the table", versions=_versions(run), settings=value_settings(run)
     )
-    return _sound(run, "table.values", result)["values"]
+    return run.accepted("table.values", result)["values"]
 
 
 def _life_tables(run: Run) -> None:
@@ -329,7 +320,7 @@ def _life_tables(run: Run) -> None:
         )
         cells = counts_exposure(run, settings.source, "table.life_tables.source", years=years)
         result = run.step(tabulate_observed, "Build the life tables", cells=cells, settings=settings)
-    if "life_tables" in _sound(run, "table.life_tables", result):
+    if "life_tables" in run.accepted("table.life_tables", result):
         run.export("life_tables.csv", result["life_tables"])
         run.section(life_table_section, "Report on the life tables", result=result)
 

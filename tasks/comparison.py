@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Literal
 from ..actuarial.errors import FitError, GraduantError, InputError
 from ..config.closures import AnyClosure
 from ..config.population import Backtest
-from .population import Fitting, Subject, fallible
+from .population import Fitting, Subject
 from .projection import Projecting
 from .saving import restored
-from .step import Outputs, Stored, step
+from .step import Outputs, Stored, fallible, step
 
 if TYPE_CHECKING:
     import polars as pl

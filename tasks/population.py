@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import functools
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ParamSpec
+from typing import TYPE_CHECKING, Any
 
-from ..actuarial.errors import FitError, InputError
+from ..actuarial.errors import FitError
 from ..config.population_models import PopulationModel, Weights
 from .saving import restored, saved
-from .step import Outputs, Result, Stored, step
+from .step import Outputs, Result, Stored, fallible, step
 
 if TYPE_CHECKING:
     import numpy as np
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
 
     from ..actuarial.experience import Experience
     from ..actuarial.population.fit import PopulationFit
-
-P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
@@ -92,26 +89,6 @@ def experience_of(cells: Stored, sex: str) -> Experience:
 
     rows = cells.frame()
     return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
-
-
-def fallible(compute: Callable[P, Outputs]) -> Callable[P, Outputs]:
-    """Store a failure or a refusal as an output, so that the other candidates go on and the flow can place it."""
-
-    @functools.wraps(compute)
-    def attempt(*positional: P.args, **named: P.kwargs) -> Outputs:
-        try:
-            return compute(*positional, **named)
-        except FitError as error:
-            return {"failure": str(error)}
-        except InputError as error:
-            return {"refusal": str(error)}
-
-    return attempt
-
-
-def failure_of(result: Result) -> str | None:
-    """Why a step gave nothing, if it did not."""
-    return next((result.json(name) for name in ("failure", "refusal") if name in result), None)
 
 
 def load_fit(result: Result) -> PopulationFit:

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..actuarial.errors import FitError, InputError
 from ..config.graduation import GraduationSettings
 from ..config.portfolio import Criterion, PortfolioLaw
-from .population import fallible
-from .step import Outputs, Result, Stored, step
+from .step import Outputs, Result, Stored, fallible, step
 
 if TYPE_CHECKING:
     import polars as pl

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from ..config.portfolio import Curves, FinancialTest, Reference
-from .population import fallible
 from .portfolio import labelled, load_basis, load_lives
-from .step import Outputs, Result, Stored, step
+from .step import Outputs, Result, Stored, fallible, step
 
 if TYPE_CHECKING:
     import polars as pl

@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from ..config.projection import PopulationProjection
-from .population import Subject, fallible, load_fit
+from .population import Subject, load_fit
 from .saving import restored, saved
-from .step import Outputs, Result, Stored, step
+from .step import Outputs, Result, Stored, fallible, step
 
 if TYPE_CHECKING:
     from ..actuarial.population.fit import PopulationFit

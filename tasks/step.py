@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import uuid
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
@@ -9,10 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, overload
 
+from ..actuarial.errors import FitError, InputError
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 
-__all__ = ["Outputs", "Result", "Step", "Stored", "scratch", "step"]
+__all__ = ["Outputs", "Result", "Step", "Stored", "failure_of", "fallible", "scratch", "step"]
 
 P = ParamSpec("P")
 Outputs = Mapping[str, Any]
@@ -37,6 +39,26 @@ def step(compute: Any = None, /, *, loads: Mapping[str, str] | None = None) -> A
         return Step(name_of(function), function, loads or {})
 
     return declare if compute is None else declare(compute)
+
+
+def fallible(compute: Callable[P, Outputs]) -> Callable[P, Outputs]:
+    """Store a failure or a refusal as an output, so that the other candidates go on and the flow can place it."""
+
+    @functools.wraps(compute)
+    def attempt(*positional: P.args, **named: P.kwargs) -> Outputs:
+        try:
+            return compute(*positional, **named)
+        except FitError as error:
+            return {"failure": str(error)}
+        except InputError as error:
+            return {"refusal": str(error)}
+
+    return attempt
+
+
+def failure_of(result: Result) -> str | None:
+    """Why a step gave nothing, if it did not."""
+    return next((result.json(name) for name in ("failure", "refusal") if name in result), None)
 
 
 def name_of(function: Callable[..., Any]) -> str:

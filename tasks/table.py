@@ -14,8 +14,8 @@ from ..config.base import Sex
 from ..config.closures import ClosureSettings
 from ..config.quality import Quality
 from ..config.table import ExperienceRating, FirstOrder, Selection, for_sex
-from .population import experience_of, fallible
-from .step import Outputs, Result, Stored, step
+from .population import experience_of
+from .step import Outputs, Result, Stored, fallible, step
 
 if TYPE_CHECKING:
     import polars as pl

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..actuarial.errors import InputError
 from ..config.table import LifeTables, Values
-from .population import experience_of, fallible
-from .step import Outputs, Result, Stored, step
+from .population import experience_of
+from .step import Outputs, Result, Stored, fallible, step
 from .table import keyed, tables_of
 
 if TYPE_CHECKING:

@@ -12,8 +12,7 @@ from ..config.regimes import RegimeSettings
 from ..config.solvency import Benefit, Correlated, CurveFile, Valuation
 from ..warehouse.steps import describe
 from ..warehouse.store import to_json
-from .population import fallible
-from .step import Outputs, Result, Stored, step
+from .step import Outputs, Result, Stored, fallible, step
 from .table import rows_of
 
 if TYPE_CHECKING:

@@ -89,7 +89,7 @@ def test_a_workbook_of_counts_is_drafted_from_all_its_sheets(tmp_path, label, fi
                 counts.write_row(age + 1, 0, [age, 1000, 1100, 1200, 1300])
     (source,) = draft_sources(recognise(tmp_path / "b.xlsx", "b.xlsx")).values()
     assert source.facts["cells"].height == 18
-    assert source.decided == bool(exposure)
+    assert any("DECIDE" in comment for comment in source.comments) != bool(exposure)
     if exposure:
         assert source.facts["cells"].filter(year=2001)["exposure"].to_list() == [exposure] * 6
 
