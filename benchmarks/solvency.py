@@ -9,25 +9,22 @@ import subprocess
 import sys
 import time
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 from harness import real_data, seconds, show
 
 from graduant.actuarial.experience import Experience
-from graduant.actuarial.finishing.closures import Flat
-from graduant.actuarial.lives import Lives
-from graduant.actuarial.population.models import fit_population
-from graduant.actuarial.projection.forecast import Projection, project
 from graduant.actuarial.solvency.blocks import Simulation
 from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
-from graduant.actuarial.solvency.mis_estimation import MisEstimationRisk
-from graduant.actuarial.solvency.revaluation import Revaluation
-from graduant.actuarial.solvency.trend import TrendRisk
 from graduant.actuarial.solvency.valuation import Book
-from graduant.actuarial.survival.basis import FittedBasis, LawPart
-from graduant.actuarial.survival.fitting import fit_law
 from graduant.flows.workers import LocalCores, packed
+
+# A worker process imports this file again, so it loads at the top only what a study's worker would.
+if TYPE_CHECKING:
+    from graduant.actuarial.projection.forecast import Projection
+    from graduant.actuarial.survival.basis import FittedBasis
 
 SEXES = ("male", "female")
 AGES, YEARS = np.arange(50, 101), np.arange(1961, 2014)
@@ -45,6 +42,10 @@ def uk_males() -> Experience:
 def trend() -> None:
     """Setting up, drawing, refitting, projecting, closing and valuing, against the peer's refit alone."""
     import pystmomo
+
+    from graduant.actuarial.population.models import fit_population
+    from graduant.actuarial.projection.forecast import project
+    from graduant.actuarial.solvency.trend import TrendRisk
 
     data, count = uk_males(), 10_000
     peer = pystmomo.lc().fit(data.deaths, data.exposure, ages=AGES, years=YEARS)
@@ -81,6 +82,9 @@ def trend() -> None:
 @cache
 def projections() -> list[Projection]:
     """Synthetic."""
+    from graduant.actuarial.population.models import fit_population
+    from graduant.actuarial.projection.forecast import project
+
     rng, found = np.random.default_rng(0), []
     for sex, level in zip(SEXES, (-9.3, -9.8), strict=True):
         mu = np.exp(level + 0.095 * AGES[:, None] + np.cumsum(rng.normal(-0.015, 0.02, len(YEARS))))
@@ -91,6 +95,8 @@ def projections() -> list[Projection]:
 
 def pensioners(count: int, spouse_share: float = 0.0) -> Book:
     """Monthly pensions at ages 60-100, on a projected table."""
+    from graduant.actuarial.finishing.closures import Flat
+
     rng = np.random.default_rng(count)
     policies = pl.DataFrame(
         {
@@ -106,6 +112,10 @@ def pensioners(count: int, spouse_share: float = 0.0) -> Book:
 
 
 def fitted_law() -> FittedBasis:
+    from graduant.actuarial.lives import Lives
+    from graduant.actuarial.survival.basis import FittedBasis, LawPart
+    from graduant.actuarial.survival.fitting import fit_law
+
     rng, count = np.random.default_rng(1), 20_000
     entry = rng.uniform(60, 90, count)
     death = np.log(np.exp(0.1 * entry) + 0.1 * np.exp(10.5) * rng.exponential(size=count)) / 0.1
@@ -115,6 +125,10 @@ def fitted_law() -> FittedBasis:
 
 
 def revaluation() -> None:
+    from graduant.actuarial.solvency.mis_estimation import MisEstimationRisk
+    from graduant.actuarial.solvency.revaluation import Revaluation
+    from graduant.actuarial.solvency.trend import TrendRisk
+
     costs: dict[str, list[float]] = {"trend": [], "mis-estimation": []}
     law, count = fitted_law(), 1000
     for lives in (10_000, 1_000_000):

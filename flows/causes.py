@@ -7,7 +7,6 @@ from dataclasses import replace
 from ..actuarial.causes.codes import CauseGroups
 from ..actuarial.causes.logit import VARIABLES
 from ..actuarial.errors import FitError, InputError
-from ..actuarial.formulas import formula_columns
 from ..config.causes import CENTRAL, OBSERVED
 from ..reports import cause_deaths as deaths_report
 from ..reports import cause_models as models_report
@@ -43,11 +42,8 @@ def causes_preflight(run: Run) -> None:
     known = [*VARIABLES, *([] if block.exposures else source_factors(run))]
     for name, model in block.models.items():
         key = f"causes.models.{name}"
-        try:
-            unknown = [column for column in formula_columns(model.formula) if column not in known]
-        except InputError as fault:
-            raise run.refuse(key, str(fault)) from None
-        if unknown:
+        read = run.inline(cause_models.read_formula, f"Read the formula of {name}", formula=model.formula)
+        if unknown := [column for column in run.accepted(key, read).json("columns") if column not in known]:
             raise run.refuse(key, f"the exposures are not divided by {unknown[0]}. Use {', '.join(known)}.")
     choices = ["age", "year", "sex", *source_factors(run)]
     if block.correspondence and block.correspondence.factor not in choices:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from pathlib import Path
 
 from ..warehouse.home import Home
@@ -30,6 +31,10 @@ def launch(
     # Imported while the server starts.
     from .orchestration import run_as_flow
 
+    if server.temporary and not home.entries():
+        # A new home has the slowest start of the server, and every step still to compute.
+        for library in ("great_expectations", "scipy.stats"):
+            importlib.import_module(library)
     server.wait()
     watcher.finished(STARTING, reused=False)
     return run_as_flow(request, home, watcher, server), home

@@ -9,6 +9,7 @@ import queue
 import signal
 import threading
 import time
+import uuid
 from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -49,6 +50,17 @@ def compute_block(package: bytes, index: int, size: int) -> Block:
     """Even this process computes from the package, so that every process sees the same layout in memory."""
     simulation, start = _unpacked(package), time.perf_counter()
     return index, simulation.block(index, size), time.perf_counter() - start
+
+
+_held: dict[str, bytes] = {}
+
+
+def _compute_held(name: str, package: bytes | None, index: int, size: int) -> Block | None:
+    """A worker keeps its package, which takes longer to send than some blocks do to compute. None asks for it."""
+    if package is not None:
+        _held.clear()
+        _held[name] = package
+    return compute_block(_held[name], index, size) if name in _held else None
 
 
 class LocalCores:
@@ -95,6 +107,14 @@ class LocalCores:
         left, count = deque(waiting), len(waiting)
         finished: queue.SimpleQueue[Block | Exception] = queue.SimpleQueue()
 
+        name = uuid.uuid4().hex
+
+        def sent(index: int, size: int) -> Block:
+            given = None
+            while (done := pool.submit(_compute_held, name, given, index, size).result()) is None:
+                given = package
+            return done
+
         def work(elsewhere: bool) -> None:
             while True:
                 try:
@@ -102,10 +122,7 @@ class LocalCores:
                 except IndexError:
                     return
                 try:
-                    if elsewhere:
-                        finished.put(pool.submit(compute_block, package, *block).result())
-                    else:
-                        finished.put(compute_block(package, *block))
+                    finished.put(sent(*block) if elsewhere else compute_block(package, *block))
                 except Exception as error:
                     if not elsewhere:
                         finished.put(error)

@@ -13,7 +13,7 @@ from ..actuarial.causes.rates import CauseExperience, CauseRates
 from ..actuarial.errors import FitError
 from ..actuarial.formulas import formula_columns
 from ..config.causes import CauseModel
-from .step import Outputs, Stored, step
+from .step import Outputs, Stored, fallible, step
 
 _CELL = ("sex", "year", "age", "width", "cause")
 
@@ -173,3 +173,12 @@ def cause_correspondence(deaths: Stored, factor: str) -> Outputs:
         "p_value": found.p_value,
     }
     return {"points": found.points, "axes": found.axes, "test": test}
+
+
+@step
+@fallible
+def read_formula(formula: str) -> Outputs:
+    """A step, so that an unchanged run need not load the parser."""
+    from ..actuarial.formulas import formula_columns
+
+    return {"columns": formula_columns(formula)}
