@@ -22,6 +22,11 @@ def pytest_addoption(parser):
     parser.addoption("--direct", action="store_true", help="run studies without Prefect, which is quicker")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no worker ends the run alone with one."""
+    items.sort(key=lambda item: {"product": 0, "production": 1, "solvency": 2}.get(item.path.parent.name, 3))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
