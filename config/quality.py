@@ -47,7 +47,7 @@ class Waiver(Settings):
 class Quality(Settings):
     """Changes to the quality suites."""
 
-    quarantine_limit: float = Field(0.05, ge=0, le=1)
+    quarantine_limit: float = Field(default=0.05, ge=0, le=1)
     """The run blocks when a larger share of the rows read is quarantined."""
     rules: dict[str, dict[str, Rule]] = Field(default_factory=dict)
     """By suite and then by rule: changes to built-in rules, and new rules."""
