@@ -12,14 +12,15 @@ from ..flows.launch import launch
 from ..flows.study import Request
 from ..reports import outputs
 from ..reports.agreement import agreement
-from ..reports.blocks import figure, shown
+from ..reports.blocks import CHAPTERS, figure, shown
 from ..reports.page import headlines
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .progress import watching
 from .terminal import refuse, say, say_json, table
 
-MOST_FIGURES = 6
+ANSWERS = ("table", "change", "scenarios", "states", "capital")
+MOST_FIGURES = 8
 MOST_NOTES = 4
 
 
@@ -32,9 +33,14 @@ def execute(request: Request, folder: Path, out: Path | None, direct: bool) -> t
 
 
 def describe(record: RunRecord, *, whole: bool = False) -> None:
-    """Unless `whole`, a few figures of each chapter and the first notes; the report has them all."""
+    """Unless `whole`, only the answers and the first notes; the report has them all."""
     say(f"{record.title}: run {record.id}, {record.status}")
-    lines = [line for _, group in headlines(record) for line in (group if whole else group[:MOST_FIGURES])]
+    groups = dict(headlines(record))
+    if not whole:
+        groups = {
+            CHAPTERS[name]: groups[CHAPTERS[name]] for name in ANSWERS if CHAPTERS[name] in groups
+        } or groups
+    lines = [line for group in groups.values() for line in (group if whole else group[:MOST_FIGURES])]
     if lines:
         table(["Figure", "Value"], [(line["label"], figure(line)) for line in lines], right=[1])
     notes = record.attention if whole else record.attention[:MOST_NOTES]

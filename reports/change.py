@@ -52,12 +52,14 @@ def change_section(
     figures: list[tuple[dict[str, Any], dict[str, Any]]],
 ) -> Section:
     """`tables` and each of `figures` are pairs: the release's, and this run's."""
-    blocks: list[Block] = [Text(f"`graduant diff {release} RUN` attributes these changes to their causes.")]
+    blocks: list[Block] = [
+        Text(f"The command graduant diff attributes the changes since {release} to their causes.")
+    ]
     headlines, attention = [], []
     if figures:
         changes = [
             (
-                now["label"],
+                now["label"] + (f" (in the release: {then['label']})" * (then["label"] != now["label"])),
                 figure(then),
                 figure(now),
                 shown(now["value"] - then["value"], _signed(now["format"])),
@@ -88,7 +90,7 @@ def change_section(
     blocks += _deaths(rows)
     for (source, sex), part in rows.partition_by("source", "sex", as_dict=True).items():
         fresh = part.filter("new")
-        used, years = (fresh, "new years") if fresh.height else (part, "years that it had seen")
+        used, years = (fresh, "new years") if fresh.height else (part, "years already seen")
         actual, expected = float(used["deaths"].sum()), float(used["expected"].sum())
         who = ", ".join(str(name) for name in (source, sex) if name)
         label = f"Actual over expected deaths in {years}: {who}"
@@ -97,7 +99,7 @@ def change_section(
         )
         # Three standard deviations, since a year's deaths vary more than Poisson's law allows.
         apart = abs(actual - expected) > 3 * np.sqrt(expected)
-        text = f"In {years}, {who} has {actual / expected:.1%} of the deaths that {release} expected"
+        text = f"In {years}, the deaths ({who}) were {actual / expected:.1%} of those that {release} expected"
         text += (
             ", more than three Poisson standard deviations away." if apart else ", which chance can explain."
         )
