@@ -8,25 +8,18 @@ from __future__ import annotations
 import time
 import warnings
 from itertools import product
+from typing import get_args
 
 from population_data import hmd
 
 from graduant.actuarial.errors import FitError
 from graduant.actuarial.population.models import fit_population
 from graduant.actuarial.projection.forecast import project
+from graduant.config.population_models import Nolfi
 
 COUNTRIES, SEXES = ("AUT", "BEL", "CHE", "CZE", "GBR_NP", "ISL"), ("male", "female")
 CLIPPED = {"clip_cohorts": 3}
-NOLFI = (
-    "original",
-    "generalised",
-    "marginal",
-    "extrapolation",
-    "combined",
-    "adapted_1",
-    "adapted_2",
-    "adapted_3",
-)
+NOLFI = get_args(Nolfi.model_fields["variant"].annotation)
 LAWS = ("gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard")
 MODELS = [
     *(
