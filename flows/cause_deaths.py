@@ -65,9 +65,7 @@ def causes_block(run: Run) -> Causes:
 
 
 def causes_source(run: Run) -> CausesSource | LivesSource:
-    name = causes_block(run).source
-    source = run.study.sources.get(name)
-    return source if isinstance(source, LivesSource) else run.source(name, CausesSource, "causes.source")
+    return run.source(causes_block(run).source, (CausesSource, LivesSource), "causes.source")
 
 
 def source_factors(run: Run) -> list[str]:

@@ -71,8 +71,8 @@ class Run:
             raise FitError(f"{key}: {result.json('failure')}")
         return result
 
-    def source(self, name: str, kind: type[T], key: str = "sources") -> T:
-        """The source that the dotted `key` names, which must be of this kind."""
+    def source(self, name: str, kind: type[T] | tuple[type[T], ...], key: str = "sources") -> T:
+        """The source that the dotted `key` names, which must be of this kind, or of one of these."""
         suitable = {label: source for label, source in self.study.sources.items() if isinstance(source, kind)}
         if name in suitable:
             return suitable[name]

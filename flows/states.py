@@ -170,9 +170,7 @@ def _block(run: Run) -> States:
 
 
 def _source(run: Run) -> HistoriesSource | LivesSource:
-    name = _block(run).source
-    source = run.study.sources.get(name)
-    return source if isinstance(source, LivesSource) else run.source(name, HistoriesSource, "states.source")
+    return run.source(_block(run).source, (HistoriesSource, LivesSource), "states.source")
 
 
 def _codes(block: States) -> dict[str, str]:
