@@ -46,7 +46,7 @@ class Candidate(Settings):
     weights: Weights | None = None
     """Weights that take the place of the block's."""
     clip_cohorts: int = Field(default=0, ge=0)
-    """Give weight 0 to this many of the oldest cohorts, and of the youngest."""
+    """Give weight 0 to this many of the oldest cohorts, and of the youngest, in the years that have weight."""
     projection: PopulationProjection | None = None
     """Keys that override the block's projection for this model."""
 

@@ -23,7 +23,7 @@ from .nolfi import nolfi
 from .renshaw_haberman import renshaw_haberman
 from .smoothed_lee_carter import smoothed_lee_carter
 from .stratified import stratified_lee_carter
-from .weights import cell_weights
+from .weights import clipped
 from .yearly_law import yearly_law
 
 # A model is a function of an experience and its weights. Its keyword arguments are its study settings.
@@ -63,8 +63,6 @@ def fit_population(
     used = experience.observed.astype(float)
     if clip_cohorts < 0:
         raise InputError("`clip_cohorts` cannot be negative.")
-    if clip_cohorts:
-        used *= cell_weights(experience, clip_cohorts=clip_cohorts)
     if weights is not None:
         given = np.asarray(weights, dtype=float)
         if given.shape != used.shape or not np.all((given >= 0) & (given <= 1)):
@@ -72,6 +70,7 @@ def fit_population(
                 f"The weights must be {used.shape[0]} ages by {used.shape[1]} years, from 0 to 1."
             )
         used *= given
+    used = clipped(used, clip_cohorts)
     if not np.any((used > 0) & (experience.deaths > 0)):
         raise FitError("No cell with weight has any deaths. Check the ages, the years and the weights.")
     found = MODELS[model](experience, used, **options)

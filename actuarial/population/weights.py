@@ -29,7 +29,7 @@ def cell_weights(
     """Weights by age and year: the product of all that apply to a cell, and 1 where none does.
 
     `cells` holds (ages, years, weight) with inclusive ranges. `clip_cohorts` gives weight 0 to that many
-    of the oldest and of the youngest cohorts.
+    of the oldest and of the youngest cohorts in the years with weight.
     """
     born = birth_years(experience.ages, experience.years)
     age, year = np.meshgrid(experience.ages, experience.years, indexing="ij")
@@ -39,7 +39,7 @@ def cell_weights(
         (f"ages {x0}-{x1} in {t0}-{t1}", (age >= x0) & (age <= x1) & (year >= t0) & (year <= t1), weight)
         for (x0, x1), (t0, t1), weight in cells
     ]
-    weights = ((born >= born.min() + clip_cohorts) & (born <= born.max() - clip_cohorts)).astype(float)
+    weights = np.ones(born.shape)
     for what, where, weight in chosen:
         if not where.any():
             raise InputError(
@@ -47,7 +47,16 @@ def cell_weights(
                 f"{year.min()}-{year.max()}. Remove the weight, or widen the range."
             )
         weights[where] *= weight
-    return weights
+    return clipped(weights, clip_cohorts)
+
+
+def clipped(weights: Floats, count: int) -> Floats:
+    """Without this many of the oldest and of the youngest cohorts that the years with weight hold."""
+    ages, seen = len(weights), np.flatnonzero(weights.any(axis=0))
+    if not (count and seen.size):
+        return weights
+    born = birth_years(np.arange(ages), np.arange(weights.shape[1]))
+    return weights * ((born >= seen[0] - ages + 1 + count) & (born <= seen[-1] - count))
 
 
 def year_weights(weights: Floats) -> Floats:
