@@ -57,3 +57,8 @@ def only_value(frame: pl.DataFrame, column: str) -> str | None:
     """The one label that a column holds, if it holds exactly one."""
     values = frame[column].unique() if column in frame.columns else []
     return values[0] if len(values) == 1 else None
+
+
+def tiles(count: int, size: int) -> list[slice]:
+    """Pieces of a batch, small enough for their arrays to stay in the processor's cache."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -131,6 +131,8 @@ class PopulationProjection(Settings):
             raise ValueError(f"each refit needs a path; raise simulations to at least {self.bootstrap}")
         if self.damping and self.order and self.order[1] != 1:
             raise ValueError("damping acts on a drift, so the order must have one difference")
+        if self.drift_years and self.order and self.order[1] == 2:
+            raise ValueError("with two differences there is no drift to estimate; remove drift_years")
         if self.method == "exponential" and self.rate is not None and "trend_years" in self.model_fields_set:
             raise ValueError("a given rate takes the place of the recent trend; remove trend_years")
         return self

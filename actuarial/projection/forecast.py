@@ -40,10 +40,13 @@ class Projection:
 
     `period` and `cohort` are the forecasts of the indices, where the model and the method have them.
     `lost` is the years of trend that damping has taken away by each year. `failed_refits` counts the bootstrap
-    refits that the latest simulation lost.
+    refits that the latest simulation lost. A projection that updates an `earlier` one keeps that one's ARIMA
+    orders, and carries on its straightening.
     """
 
-    def __init__(self, fit: PopulationFit, last_year: int, assumptions: Assumptions) -> None:
+    def __init__(
+        self, fit: PopulationFit, last_year: int, assumptions: Assumptions, earlier: Projection | None = None
+    ) -> None:
         fit.require_converged()
         fitted = fit.surface.years
         if last_year < fitted[-1]:
@@ -62,6 +65,7 @@ class Projection:
         self.period: Indices | None = None
         self.cohort: Indices | None = None
         self.straightened: tuple[tuple[int, int], Floats] | None = None
+        self._straightened_from: int = earlier._straightened_from if earlier else int(fitted[-1])
         self.failed_refits = 0
         self.lost = np.zeros(len(self.years))
         if isinstance(self.method, Improvement):
@@ -81,23 +85,31 @@ class Projection:
                 "Remove `bootstrap`."
             )
         if self.method != "trend":
-            self._fit_series()
+            self._fit_series(earlier)
 
-    def _fit_series(self) -> None:
+    def _fit_series(self, earlier: Projection | None) -> None:
         given, surface = self.assumptions, self.surface
         horizon = len(self.years) - len(surface.years)
         order = (0, 1, 0) if self.method == "random_walk" else given.order
         drifts = order is None or order[1] < 2
-        models = [fit_arima(index, order, weights=self.weights, constant=drifts) for index in surface.period]
+        if earlier and earlier.period:
+            pairs = zip(earlier.period.models, surface.period, strict=True)
+            models = [model.updated(index, self.weights) for model, index in pairs]
+        else:
+            models = [
+                fit_arima(index, order, weights=self.weights, constant=drifts) for index in surface.period
+            ]
         windows = self._window(given.drift_years), self._window(given.volatility_years)
         self.period = Indices(models, horizon, *windows, self.lost)
         if surface.cohort is not None:
             # With a quadratic taken out, what is left has no trend to continue.
             level = isinstance(surface, AgePeriodCohort) and surface.cohort_degree > 1
             order = given.cohort_order or ((1, 0, 0) if level else (1, 1, 0))
-            model = fit_arima(
-                surface.cohort, order, weights=cohort_weights(self.fit.weights), constant=order[1] < 2
-            )
+            weights = cohort_weights(self.fit.weights)
+            if earlier and earlier.cohort:
+                model = earlier.cohort.models[0].updated(surface.cohort, weights)
+            else:
+                model = fit_arima(surface.cohort, order, weights=weights, constant=order[1] < 2)
             self.cohort = Indices([model], horizon, model.weights, model.weights)
         elif given.cohort_order:
             raise InputError(f"The {self.fit.model} model has no cohort effects. Remove `cohort_order`.")
@@ -108,7 +120,16 @@ class Projection:
                 and np.ptp(surface.loadings)
             ):
                 raise InputError(f"The {self.fit.model} model has no Lee-Carter b. Remove `straightening`.")
-            self.straightened = given.straightening.target(self.ages, surface.loadings[:, 0])
+            # The widest chord jumps with the least change in b, which a refit would take for a change of trend.
+            chosen = earlier.straightened[0] if earlier and earlier.straightened else None
+            self.straightened = given.straightening.target(self.ages, surface.loadings[:, 0], chosen)
+
+    def straightening(self, b: Floats) -> Floats:
+        """What straightening adds to b [..., age], by age and year."""
+        given = self.assumptions.straightening
+        assert given and self.straightened
+        target = given.target(self.ages, b, self.straightened[0])[1]
+        return (target - b)[..., None] * given.shares(self.years, self._straightened_from)
 
     def _window(self, bounds: tuple[int, int] | None) -> Floats:
         years = self.fit.surface.years
@@ -126,12 +147,8 @@ class Projection:
         surface = surface or self.surface
         with np.errstate(all="ignore"):
             result = surface.predictor(self.years, period, cohort, self.years - self.lost)
-        if (straightening := self.assumptions.straightening) and isinstance(surface, AgePeriodCohort):
-            assert self.straightened
-            b = surface.loadings[:, 0]
-            target = straightening.target(self.ages, b, self.straightened[0])[1]
-            shares = straightening.shares(self.years, int(surface.years[-1]))
-            result = result + (target - b)[:, None] * shares * period[..., :1, :]
+        if self.straightened and isinstance(surface, AgePeriodCohort):
+            result = result + self.straightening(surface.loadings[:, 0]) * period[..., :1, :]
         if self.assumptions.jump_off == "observed":
             column = self.base_year - self.years[0]
             gap = np.where(np.isfinite(self._crude), self._crude - result[..., column], 0)

@@ -27,14 +27,14 @@ class Straightening:
     def target(
         self, ages: Ints, b: Floats, chosen: tuple[int, int] | None = None
     ) -> tuple[tuple[int, int], Floats]:
-        """The range and the straightened b.
+        """The range and the straightened b; of many [..., age] if the range is known.
 
         On a given range the line is the least-squares one, which keeps the sum exactly. Otherwise it joins b
         at both ends of the widest range whose chord keeps the sum, or of the range `chosen` before.
         """
         if self.ages is None:
             low, high = np.subtract(chosen, ages[0]) if chosen else _widest_chord(b)
-            line = np.linspace(b[low], b[high], high - low + 1)
+            line = np.linspace(b[..., low], b[..., high], high - low + 1, axis=-1)
         else:
             low, high = self.ages[0] - ages[0], self.ages[1] - ages[0]
             if not 0 <= low <= high - 2 <= len(ages) - 3:
@@ -42,10 +42,10 @@ class Straightening:
                     f"b is to be straightened on ages {self.ages[0]}-{self.ages[1]}. Give at least three ages "
                     f"within the fitted {ages[0]}-{ages[-1]}."
                 )
-            inside = ages[low : high + 1]
-            line = np.polyval(np.polyfit(inside, b[low : high + 1], 1), inside)
+            centred = np.arange(low, high + 1) - (low + high) / 2
+            line = (b[..., low : high + 1] @ centred / (centred @ centred))[..., None] * centred
         result = b.copy()
-        result[low : high + 1] = line + (b[low : high + 1] - line).mean()
+        result[..., low : high + 1] = line + (b[..., low : high + 1] - line).mean(axis=-1, keepdims=True)
         return (int(ages[low]), int(ages[high])), result
 
     def shares(self, years: Ints, last_fitted: int) -> Floats:

@@ -7,8 +7,9 @@ Library ARIMA routines take no such weights, so the exact Gaussian likelihood is
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -16,10 +17,9 @@ from scipy.linalg import cho_factor, cho_solve, toeplitz
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
+from .arma_search import BOUND, ArmaSearch, from_partial
 
 Order = tuple[int, int, int]
-# Partial autocorrelations stay within tanh(3) = 0.995 of zero: stationary and invertible.
-BOUND = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +164,7 @@ class Arima:
     def process(self, horizon: int = 0, free: Floats | None = None, weights: Floats | None = None) -> Process:
         """The fitted process, or the one with other coefficients or weights."""
         partial, lags = np.tanh(self.free if free is None else free), self.order[0]
-        ar, ma = _from_partial(partial[:lags]), -_from_partial(partial[lags:])
+        ar, ma = from_partial(partial[:lags]), -from_partial(partial[lags:])
         weights = self.weights if weights is None else weights
         return Process(weights, self.order[1], tuple(ar.tolist()), tuple(ma.tolist()), self.constant, horizon)
 
@@ -194,9 +194,19 @@ class Arima:
         size, count = len(self.free) + self.constant + 1, self.fitted.count
         return 2 * size * count / (count - size - 1) - 2 * self.log_likelihood if count > size + 1 else np.inf
 
+    @property
+    def near_unit_root(self) -> bool:
+        """Chance often puts a maximum there, and a moving average's unit root stops the fan from widening."""
+        sides = [-np.array(self.fitted.ar), np.array(self.fitted.ma)]
+        return any(np.abs(np.roots([1, *side])).max(initial=0) > 0.99 for side in sides)
+
     def forecast(self, horizon: int) -> Floats:
         """The expected values of the next steps."""
         return self.process(horizon).expected(self.values, np.asarray(self.drift))[len(self.values) :]
+
+    def updated(self, values: Floats, weights: Floats) -> Arima:
+        """The same order on a longer series, with its coefficients searched for from these."""
+        return _maximised(replace(self, values=values, weights=np.where(np.isfinite(values), weights, 0.0)))
 
     def draw_coefficients(self, count: int, rng: np.random.Generator) -> Floats:
         """Antithetic draws of `free` from its normal approximation, with a unit prior for flat directions."""
@@ -225,17 +235,15 @@ class Arima:
 def fit_arima(
     values: Floats, order: Order | None = None, *, weights: Floats | None = None, constant: bool = True
 ) -> Arima:
-    """Fit by exact likelihood. Without an order, the lowest AICc among ARIMA(p,1,q) with p, q up to 2."""
+    """Fit by exact likelihood. Without an order: the lowest AICc, for p, q up to 2, d = 1 and no unit root."""
     values = np.asarray(values, dtype=float)
     weights = np.where(np.isfinite(values), 1.0 if weights is None else weights, 0.0)
     if order is None:
         orders = [
             (p, 1, q) for p, q in product(range(3), repeat=2) if p + q == 0 or weights.sum() > p + q + 5
         ]
-        return min(
-            (fit_arima(values, each, weights=weights, constant=constant) for each in orders),
-            key=lambda fit: fit.aicc,
-        )
+        fits = [fit_arima(values, each, weights=weights, constant=constant) for each in orders]
+        return min((fit for fit in fits if not fit.near_unit_root), key=lambda fit: fit.aicc)
     if min(order) < 0 or order[1] > 2:
         raise InputError(
             "An ARIMA order is three whole numbers, none negative, with at most two differences."
@@ -247,24 +255,36 @@ def fit_arima(
             f"{name} needs at least {sum(order) + constant + 1} years "
             f"of full weight, but the series has {weights.sum():g}. Fit more years."
         )
+    if order[2]:
+        start = replace(
+            start,
+            free=np.array(_near_highest(tuple(np.nan_to_num(values)), tuple(weights), (*order,), constant)),
+        )
+    return _maximised(start)
+
+
+@lru_cache(maxsize=256)
+def _near_highest(
+    values: tuple[float, ...], weights: tuple[float, ...], order: Order, constant: bool
+) -> tuple[float, ...]:
+    """With moving-average terms the likelihood can have several maxima. A run projects each fit many times."""
+    free = np.zeros(order[0] + order[2])
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        free = ArmaSearch(Arima(np.array(values), np.array(weights), order, constant, free)).highest()
+    return tuple(free)
+
+
+def _maximised(start: Arima) -> Arima:
     if not len(start.free):
         return start
     from scipy.optimize import minimize
 
     def loss(free: Floats) -> float:
         try:
-            return -start.process(free=free).log_likelihood(values)
+            return -start.process(free=free).log_likelihood(start.values)
         except np.linalg.LinAlgError:
             return 1e12
 
     bounds = [(-BOUND, BOUND)] * len(start.free)
     best = minimize(loss, start.free, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12, "eps": 1e-6})
-    return Arima(values, weights, order, constant, best.x)
-
-
-def _from_partial(partial: Floats) -> Floats:
-    """Autoregressive coefficients from partial autocorrelations (Durbin-Levinson)."""
-    coefficients = np.zeros(0)
-    for value in partial:
-        coefficients = np.append(coefficients - value * coefficients[::-1], value)
-    return coefficients
+    return replace(start, free=best.x)

@@ -82,11 +82,6 @@ def life_blocks(lives: int, simulations: int) -> list[int]:
     return [simulations] * len(block_sizes(lives, LIVES_A_BLOCK))
 
 
-def tiles(count: int, size: int) -> list[slice]:
-    """Pieces of a block, small enough for their arrays to stay in the processor's cache."""
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
 def gathered(blocks: list[Floats], additive: bool) -> Floats:
     """The values of all simulations, from every block in order."""
     return np.sum(blocks, axis=0) if additive else np.concatenate(blocks)

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, tiles
 from ..errors import InputError
 from ..interest import YieldCurve, discount
 from .basis import INSTANT, Basis
-from .blocks import LIVES_A_BLOCK, Simulation, Subject, generator, life_blocks, tiles
+from .blocks import LIVES_A_BLOCK, Simulation, Subject, generator, life_blocks
 from .valuation import Book
 
 MONTHS = 12

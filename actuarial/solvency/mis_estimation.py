@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, tiles
 from ..errors import InputError
 from ..finishing.closures import Closure
 from ..survival.basis import FittedBasis
-from .blocks import Simulation, Subject, generator, tiles
+from .blocks import Simulation, Subject, generator
 from .revaluation import Revaluation
 from .trend import closed_or_failed
 from .valuation import Book

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, tiles
 from ..errors import FitError, InputError
 from ..experience import Experience
 from ..graduation.smoother import Smoother
@@ -17,10 +17,10 @@ from ..population.graduated import Graduated
 from ..population.likelihood import Scale, on_scale, to_hazard, to_predictor, to_rate
 from ..population.models import MODELS, fit_population
 from ..population.solver import Effect
-from ..population.weights import cohort_weights
+from ..population.weights import cohort_weights, year_weights
 from ..projection.assumptions import Assumptions
 from ..projection.forecast import Projection, project
-from .blocks import block_sizes, tiles
+from .blocks import block_sizes
 from .refits import TILE_CELLS, FamilyRefits, SplineRefits
 from .series import Reforecast
 
@@ -30,8 +30,8 @@ REFIT_BATCH = 250
 class NextYear:
     """Draws the year after a projection's last fitted one, and gives the projection that would follow from it.
 
-    Cells keep the weights they had, so a cohort that was left out stays out. Smoothing parameters, knots and
-    ARIMA orders are kept; everything else is estimated again.
+    Cells keep the weights they had, so a cohort that was left out stays out. Smoothing parameters, knots,
+    ARIMA orders and the ages and years of straightening are kept; everything else is estimated again.
     """
 
     def __init__(self, projection: Projection) -> None:
@@ -53,16 +53,17 @@ class NextYear:
         self.short = project(fit, int(projection.years[self.known]), projection.assumptions)
         self.refits: FamilyRefits | SplineRefits | None = None
         self.series: dict[Effect, Reforecast] = {}
-        if self.assumptions.rates == "central" and not self.assumptions.straightening:
+        if self.assumptions.rates == "central":
             self._prepare_batches()
 
     def _added_weights(self) -> Floats:
         """Each age's usual weight, unless its cohort counts for less."""
         weights = self.projection.fit.weights
         ages = len(weights)
-        by_cohort = cohort_weights(weights)
+        by_year = year_weights(weights)
+        by_cohort = cohort_weights(weights / np.where(by_year > 0, by_year / by_year.max(), 1))
         # Only a year with weight shows whether a cohort was left out; younger ones follow the last that it shows.
-        last = int(np.flatnonzero(weights.max(axis=0) == weights.max())[-1]) + ages - 1
+        last = int(np.flatnonzero(by_year)[-1]) + ages - 1
         youngest = np.minimum(np.arange(self.known, self.known + ages), last)
         return np.minimum(by_cohort[youngest][::-1], weights.max(axis=1))
 
@@ -137,7 +138,7 @@ class NextYear:
         fit = fit_population(
             self.with_year(deaths), self.projection.fit.model, weights=self.weights, **self.options
         )
-        return project(fit, int(self.projection.years[-1]), self.assumptions)
+        return Projection(fit, int(self.projection.years[-1]), self.assumptions, self.projection)
 
     def hazards(self, deaths: Floats, years: int) -> Iterator[Floats]:
         """Projected hazards [version, age, year] for `years` from the added one, a few versions at a time.
@@ -174,7 +175,13 @@ class NextYear:
     def _forecast(self, theta: Floats, paths: dict[Effect, Floats], years: int) -> Floats:
         clock = (self.reference.years - self.reference.lost)[: self.known + years]
         if isinstance(self.refits, FamilyRefits):
-            return self.refits.forecast(theta, paths, clock, self.known)
+            predictor = self.refits.forecast(theta, paths, clock, self.known)
+            if self.assumptions.straightening:
+                term = next(term for term in self.refits.problem.terms if term.effect.axis == "year")
+                assert term.loading
+                added = self.reference.straightening(self.refits.on(term.loading, theta))
+                predictor += added[..., self.known : len(clock)] * paths[term.effect][:, None, self.known :]
+            return predictor
         assert self.refits
         return self.refits.forecast(theta, clock[self.known :] - self.reference.years[0])
 
@@ -229,10 +236,8 @@ def _kept_assumptions(projection: Projection) -> Assumptions:
     def moved(window: tuple[int, int] | None) -> tuple[int, int] | None:
         return window and (window[0], window[1] + (window[1] == last))
 
-    orders = {model.order for model in projection.period.models} if projection.period else set()
     return replace(
         given,
-        order=orders.pop() if projection.method == "arima" and len(orders) == 1 else given.order,
         drift_years=moved(given.drift_years),
         volatility_years=moved(given.volatility_years),
         damping=given.damping and replace(given.damping, start=given.damping.start or last),

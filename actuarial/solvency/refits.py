@@ -16,13 +16,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, tiles
 from ..errors import FitError
 from ..graduation.objective import Objective
 from ..graduation.smoother import Smoother
 from ..population.cells import Axis
 from ..population.solver import Effect, Solution
-from .blocks import tiles
 
 # The error that is left, in standard errors of the parameters.
 TOLERANCE = 1e-5

@@ -10,10 +10,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..arrays import Floats
-from ..errors import FitError
+from ..projection.arma_search import BOUND, ArmaSearch
 from ..projection.indices import Indices
-from ..projection.time_series import BOUND, Arima, fit_arima
-from .arma_search import ArmaSearch
+from ..projection.time_series import Arima
 
 NODES = 9
 REACH = 0.4
@@ -76,11 +75,11 @@ class Reforecast:
         except np.linalg.LinAlgError:
             free, settled = values, np.zeros(len(values), dtype=bool)
         for version, series in enumerate(values):
-            with suppress(FitError, np.linalg.LinAlgError):
+            with suppress(np.linalg.LinAlgError):
                 if settled[version]:
                     found = replace(model, free=free[version])
                 else:
-                    found = fit_arima(series, model.order, weights=model.weights, constant=model.constant)
+                    found = model.updated(np.where(np.isnan(model.values), np.nan, series), model.weights)
                 forecasts[version] = self._forecast(found, series)
         return forecasts
 

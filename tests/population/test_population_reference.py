@@ -1,5 +1,8 @@
 """National data against figures computed elsewhere."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -57,6 +60,17 @@ def test_lee_carter_parameters_and_their_time_series(uk, reference, effect):
     assert project(fit, 2038, method="arima", order=(1, 1, 1)).period.central[0, -1] == pytest.approx(
         known["kappa_2038"], rel=1e-5
     )
+
+
+def test_arima_finds_the_higher_of_two_maxima(uk, effect):
+    k = effect(fit_population(uk), "kappa")
+    found = fit_arima(k, (2, 1, 1))
+    # A search from zero ends at the other, three units lower.
+    assert (
+        found.log_likelihood > replace(found, free=np.zeros(3)).updated(k, found.weights).log_likelihood + 2
+    )
+    grid = product(np.linspace(-2, 2, 7), repeat=3)
+    assert found.log_likelihood > max(replace(found, free=np.array(free)).log_likelihood for free in grid)
 
 
 def test_the_joint_random_walk_of_cbd(uk, reference):

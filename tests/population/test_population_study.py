@@ -243,6 +243,11 @@ def test_each_model_takes_the_projection_keys_that_apply_to_it():
             {"sexes": ["male"], "weights": {"years": {2020: 0.5}}},
             "only a total",
         ),
+        (
+            "m: {model: cbd}",
+            {"projection": {"method": "arima", "order": [0, 2, 1], "drift_years": [1990, 2000]}},
+            "no drift to estimate",
+        ),
         ("m: {model: cbd}", {"sexes": ["male", "male"]}, "listed twice"),
         ("{}", {"weights": {"years": {2020: 0}}}, "weights needs a model"),
     ],

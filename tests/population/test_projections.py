@@ -99,6 +99,9 @@ def test_aicc_finds_a_strong_autoregression():
         changes.append(0.7 * changes[-1] + shock)
     found = fit_arima(np.cumsum(np.array(changes) - 1))
     assert found.order == (1, 1, 0)
+    # This one has the lower AICc, by a root that undoes the differencing.
+    rival = fit_arima(found.values, (2, 1, 1))
+    assert rival.aicc < found.aicc and rival.fitted.ma[0] < -0.99
     assert found.fitted.ar[0] == pytest.approx(0.7, abs=0.15)
 
 
@@ -124,6 +127,13 @@ def test_a_year_of_weight_zero_is_as_if_never_seen(pandemic, model):
     shorter = project(fit_population(pandemic.subset(years=(1981, 2019)), model), 2040)
     assert weighted.mu == pytest.approx(shorter.mu, rel=1e-7)
     assert weighted.simulate(50) == pytest.approx(shorter.simulate(50), rel=1e-5)
+
+
+def test_cohorts_are_clipped_from_the_last_year_with_weight(pandemic):
+    weights = cell_weights(pandemic, years={1981: 0, 2019: 0, 2020: 0})
+    weighted = project(fit_population(pandemic, "apc", weights=weights, clip_cohorts=2), 2040)
+    shorter = project(fit_population(pandemic.subset(years=(1982, 2018)), "apc", clip_cohorts=2), 2040)
+    assert weighted.mu[:, 37:] == pytest.approx(shorter.mu[:, 36:], rel=1e-6)
 
 
 @pytest.mark.parametrize("weight", [0.1, 0.5, 1.0])

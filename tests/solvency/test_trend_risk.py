@@ -14,6 +14,7 @@ from graduant.actuarial.population.weights import cell_weights
 from graduant.actuarial.projection.assumptions import Damping
 from graduant.actuarial.projection.forecast import project
 from graduant.actuarial.projection.improvements import Constant
+from graduant.actuarial.projection.straightening import Straightening
 from graduant.actuarial.solvency.one_year import NextYear
 from graduant.actuarial.solvency.revaluation import Revaluation
 from graduant.actuarial.solvency.trend import TrendRisk, closed_or_failed
@@ -84,6 +85,28 @@ def test_weights_and_windows_carry_over_to_the_refit(nation):
     )
     cold = project(fit_population(longer, "apc", weights=weights), LAST, drift_years=(2000, 2020))
     assert mu[chosen[0]] == pytest.approx(cold.mu[:, 30:], rel=1e-5)
+
+
+def test_clipped_cohorts_stay_out_after_years_of_less_weight(nation):
+    weights = cell_weights(nation(), years={2018: 0.25, 2019: 0.5})
+    year = NextYear(project(fit_population(nation(), "apc", weights=weights, clip_cohorts=2), 2021))
+    assert year.weights[:, -1].tolist() == [0] * 3 + [1] * 27
+
+
+@pytest.mark.parametrize("ages", [None, (62, 85)])
+def test_a_refit_carries_on_the_straightening_that_has_begun(nation, ages):
+    projection = project(fit_population(nation(lives=3000.0)), LAST, straightening=Straightening(10, ages))
+    year, deaths, mu, chosen = batched(projection, 20)
+    (low, high), shares = np.subtract(projection.straightened[0], 60), np.minimum(np.arange(1, 67) / 10, 1)
+    for place in chosen:
+        plain = project(fit_population(with_year(nation(lives=3000.0), deaths[place])), LAST)
+        b, x = plain.surface.loadings[low : high + 1, 0], np.arange(high - low + 1)
+        slope = np.polyfit(x, b, 1)[0] if ages else (b[-1] - b[0]) / x[-1]
+        expected = plain.mu[:, 30:].copy()
+        move = b.mean() + slope * (x - x.mean()) - b
+        expected[low : high + 1] *= np.exp(np.outer(move, shares * plain.period.central[0, 30:]))
+        assert mu[place] == pytest.approx(expected, rel=1e-5)
+        assert year.refitted(deaths[place]).mu[:, 30:] == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_p_spline_refit_equals_a_cold_fit_on_the_same_knots(nation):

@@ -1,13 +1,20 @@
-"""Maximise an ARIMA likelihood for many versions of a series at once, from the coefficients already fitted."""
+"""Maximise an ARIMA likelihood for many versions of a series, or from many starting points, at once."""
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ..arrays import Bools, Floats
-from ..projection.time_series import BOUND, Arima
-from .blocks import tiles
+from ..arrays import Bools, Floats, tiles
 
+if TYPE_CHECKING:
+    from .time_series import Arima
+
+# Partial autocorrelations stay within tanh(3) = 0.995 of zero: stationary and invertible.
+BOUND = 3.0
+# For each coefficient: the fixed points that are tried, and the best of them from which a search starts.
+TRIED, STARTS = 40, 2
 NUDGE = 1e-7
 ROUNDS = 80
 # What is left to gain, in log-likelihood.
@@ -47,8 +54,8 @@ class ArmaSearch:
         lags, _, moving = self.model.order
         count, size = len(free), max(lags, moving + 1)
         transition, shock = np.tile(np.eye(size, k=1), (count, 1, 1)), np.zeros((count, size))
-        transition[:, :lags, 0] = _from_partial(np.tanh(free[:, :lags]))
-        shock[:, 0], shock[:, 1 : moving + 1] = 1, -_from_partial(np.tanh(free[:, lags:]))
+        transition[:, :lags, 0] = from_partial(np.tanh(free[:, :lags]))
+        shock[:, 0], shock[:, 1 : moving + 1] = 1, -from_partial(np.tanh(free[:, lags:]))
         twice = np.einsum("sij,skl->sikjl", transition, transition).reshape(count, size**2, size**2)
         products = (shock[:, :, None] * shock[:, None]).reshape(count, -1, 1)
         state, found = np.linalg.solve(np.eye(size**2) - twice, products)[:, :size], []
@@ -84,16 +91,29 @@ class ArmaSearch:
         return losses[:, 0], (losses[:, 1:] - losses[:, :1]) / NUDGE
 
     def coefficients(self, series: Floats) -> tuple[Floats, Bools]:
-        """Each version's `free` coefficients by a bounded BFGS search, and which searches reached a maximum."""
-        values, count = series @ self.contrasts.T, len(series)
-        free, curvature = np.tile(self.model.free, (count, 1)), np.tile(self.curvature, (count, 1, 1))
+        """Each version's `free` coefficients, from the model's own, and which searches reached a maximum."""
+        return self._search(np.tile(self.model.free, (len(series), 1)), series @ self.contrasts.T, TOLERANCE)
+
+    def highest(self) -> Floats:
+        """Near the highest maximum for the model's own series, searched for from fixed points all around."""
+        size = len(self.model.free)
+        around = np.random.default_rng(0).uniform(-2, 2, (TRIED * size, size))
+        values = np.tile(self.contrasts @ np.nan_to_num(self.model.values), (len(around), 1))
+        starts = np.vstack([self.model.free, around[self._losses(around, values).argsort()[: STARTS * size]]])
+        free, _ = self._search(starts, values[: len(starts)], 1e-5)
+        return free[self._losses(free, values[: len(starts)]).argsort()[0]]
+
+    def _search(self, free: Floats, values: Floats, tolerance: float) -> tuple[Floats, Bools]:
+        """Bounded BFGS, for each row."""
+        count = len(free)
+        curvature = np.tile(self.curvature, (count, 1, 1))
         loss, slope = self._slopes(free, values)
         reach, active, settled = np.ones(count), np.arange(count), np.zeros(count, dtype=bool)
         for _ in range(ROUNDS):
             loose = (np.abs(free[active]) < BOUND) | (free[active] * slope[active] > 0)
             bend = np.where(loose[:, None] & loose[..., None], curvature[active], np.eye(free.shape[1]))
             step = -np.linalg.solve(bend, (slope[active] * loose)[..., None])[..., 0]
-            done = -(step * slope[active]).sum(axis=1) < TOLERANCE
+            done = -(step * slope[active]).sum(axis=1) < tolerance
             settled[active[done]] = True
             active, step = active[~done], step[~done]
             if not active.size:
@@ -121,9 +141,9 @@ def _updated(curvature: Floats, moved: Floats, turned: Floats) -> Floats:
     return curvature + added[:, None] * added[..., None] - removed[:, None] * removed[..., None]
 
 
-def _from_partial(partial: Floats) -> Floats:
-    """Durbin-Levinson, for each row."""
-    found = partial[:, :0]
-    for value in partial.T:
-        found = np.column_stack([found - value[:, None] * found[:, ::-1], value])
+def from_partial(partial: Floats) -> Floats:
+    """Autoregressive coefficients from partial autocorrelations (Durbin-Levinson), along the last axis."""
+    found = partial.copy()
+    for lag in range(1, partial.shape[-1]):
+        found[..., :lag] -= partial[..., lag, None] * found[..., lag - 1 :: -1]
     return found
