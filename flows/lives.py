@@ -112,7 +112,8 @@ def lives_in_force(
 
     `lives`: life, source, row, sex, age (exact), duration, amount and product (the record's own, or null),
     birth_year, entry_year and, where mapped, the life's amount_band, postcode_class, factors and covariates.
-    The struct `own terms` has the record's own duration, factors and covariates, which set its benefits.
+    The struct `own terms` has the record's own duration, factors and covariates, which set its benefits,
+    and `planned exit`: the years to an exit date after the extract's, or null.
     `summary`: date, time (a decimal year), records, lives, amount, and the count (`quarantined`) and
     `quarantined_amount` of the records that look in force at the extract date but were left out.
     """

@@ -88,6 +88,11 @@ def valuation_section(
         )
     for count, note in (
         (summary["expired"], "in force have passed the end of their term, and are valued at nothing."),
+        (
+            summary["past_exit"],
+            "are valued beyond the later exit date that the extract gives them. If they mature then, end their "
+            "benefit with `term` or `to_age`.",
+        ),
         (summary["without_amount"], "in force have an amount of zero."),
         (
             summary["young"],

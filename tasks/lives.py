@@ -201,6 +201,7 @@ def gather_members(
         classes = postcode_classes(postcodes, read_postcode_classes(file.path, file.name, settings))
         rows = rows.join(classes.lazy(), on="postcode", how="left", maintain_order="left")
         texts.append("postcode_class")
+    exit_day = pl.col("exit_date").cast(pl.Int32) if "exit_date" in present else pl.lit(None, pl.Int32)
     lives = links.scan().rename({"entered": "first entered"})
     members = rows.join(lives, on="record", how="left", maintain_order="left").select(
         "record",
@@ -208,6 +209,7 @@ def gather_members(
         pl.col("life").is_not_null().alias("merged"),
         pl.coalesce("first entered", "entered").alias("entered"),
         pl.col("entered").alias("own entry"),
+        pl.when("in_force").then(exit_day).alias("planned exit"),
         *("source", "row", "sex", "born", "start", "stop", "cutoff", "died", "in_force"),
         *(name for name in ("amount", "reported") if name in present),
         *texts,

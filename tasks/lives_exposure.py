@@ -19,7 +19,7 @@ from .step import Outputs, Stored, scratch, step
 _BANDS, _OLDEST = 4, 151
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
-    *("died", "in_force", "amount", "reported", "status", "cause", "own entry"),
+    *("died", "in_force", "amount", "reported", "status", "cause", "own entry", "planned exit"),
 )
 _TIMES = (
     "entry_age",
@@ -218,6 +218,7 @@ def select_in_force(
         limits = _limits(work, "in_force", bands) if "amount" in present else None
         factors = _factors([name for name in present if name != "product"])
         terms = [f'duration := ({end}::DOUBLE - own."own entry") / year_length()']
+        terms += [f'"planned exit" := (own."planned exit" - {end}::DOUBLE) / year_length()']
         terms += [f"{name} := own.{name}" for name in factors]
         fields = [
             f"life, own.source, own.row, sex, exact_age(born, {end}::DOUBLE) AS age",

@@ -144,6 +144,8 @@ def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
                 spouse_share=term("spouse_share"),
                 deferred=deferred,
                 term=(left - deferred).clip(0),
+                # A date such as 9999-12-31 only stands for none.
+                past_exit=own["planned exit"] + 1 / 12 < pl.min_horizontal(left, 110 - pl.col("age")),
             )
         )
     return pl.concat(parts).sort("_order").drop("_order")
@@ -212,6 +214,7 @@ def value_book(valuing: Valuing) -> Outputs:
         "last_year": int(book.basis.years[-1]),
         "expired": policies.filter(term=0).height,
         "without_amount": policies.filter(amount=0).height,
+        "past_exit": policies.filter("past_exit").height,
         "young": policies.filter(young).height,
         "first_age": first_age,
         "static": valuing.table.frame()["year"].null_count() > 0,
