@@ -1,21 +1,86 @@
-"""What of a run's output files may leave the firm, in a release or an audit pack."""
+"""What of a run's figures may leave the firm, in a report, a release or an audit pack."""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
+
 import polars as pl
 
-FEWEST_DEATHS = 5
+FEWEST = 5
+WITHHELD = f"Amounts of fewer than {FEWEST} records are withheld, as are others that would give them away."
+_FATES = ("quarantined", "merged", "outside", "used")
 
 
-def releasable(name: str, rows: pl.DataFrame) -> pl.DataFrame | None:
-    """The file without what describes an individual: `rows` itself if nothing does, and None if all does."""
+def too_few(counts: Sequence[float], hidden: Sequence[bool] | None = None) -> list[bool]:
+    """Which parts of a total to withhold: the small ones, then the next smallest until no subtraction helps."""
+    chosen = [0 < count < FEWEST for count in counts] if hidden is None else list(hidden)
+    for place in sorted(range(len(counts)), key=counts.__getitem__) if any(chosen) else ():
+        if sum(count for count, held in zip(counts, chosen, strict=True) if held) >= FEWEST:
+            break
+        chosen[place] |= counts[place] > 0
+    return chosen
+
+
+def without_few(rows: pl.DataFrame, count: str, *amounts: str) -> pl.DataFrame:
+    """Rows that are the parts of one total, with their amounts blank where `count` is too small."""
+    return _blank(rows, pl.lit(pl.Series(too_few(rows[count].to_list()), dtype=pl.Boolean)), *amounts)
+
+
+def _blank(rows: pl.DataFrame, where: pl.Expr, *columns: str) -> pl.DataFrame:
+    return rows.with_columns(
+        pl.when(where).then(None).otherwise(name).alias(name) for name in columns if name in rows.columns
+    )
+
+
+def _reconciliation(rows: pl.DataFrame) -> pl.DataFrame:
+    for counts in rows.filter(measure="rows").iter_rows(named=True):
+        hidden = [fate for fate, few in zip(_FATES, too_few([counts[f] for f in _FATES]), strict=True) if few]
+        own = (pl.col("source") == counts["source"]) & (pl.col("measure") == "amount")
+        rows = _blank(rows, own, *hidden, *["read"] * (counts["read"] < FEWEST))
+    return rows
+
+
+def _ratios(rows: pl.DataFrame) -> pl.DataFrame:
+    """Levels add up to a total, and so do the sexes. Even without a death, one life's amount shows in `expected`."""
+    amounts = rows.with_row_index("place").filter(basis="amounts")
+    amounts, level = amounts.with_columns(hidden=pl.col("deaths") < FEWEST), ("factor", "level")
+    hidden, before = pl.col("hidden"), -1
+    while amounts["hidden"].sum() > before and amounts.height:
+        before = amounts["hidden"].sum()
+        amounts = amounts.with_columns(
+            hidden=hidden.any().over(level) & (hidden | pl.col("sex").is_not_null())
+        )
+        amounts = pl.concat(
+            part.with_columns(hidden=pl.Series(too_few(part["deaths"].to_list(), part["hidden"].to_list())))
+            for part in amounts.partition_by("factor", "sex")
+        )
+    return rows.remove(pl.int_range(pl.len()).is_in(amounts.filter(hidden)["place"].to_list()))
+
+
+def releasable(name: str, rows: pl.DataFrame, individual: Collection[str] = ()) -> pl.DataFrame | None:
+    """The file without what describes an individual: `rows` itself if nothing does, and None if all does.
+
+    `individual` names the sources of individual records.
+    """
     # Exclusions are evidence, and give no more than a row's number and the rule that it broke.
     if ("row" in rows.columns and name != "quarantine.csv") or name == "exposure_by.csv":
         return None
     # The amount of a cell with one life, or one death, is that person's pension.
-    if amounts := {"deaths_amount", "exposure_amount"} & set(rows.columns):
-        return rows.drop(amounts)
-    if name == "actual_expected.csv":
-        few = pl.col("deaths").is_between(0, FEWEST_DEATHS, closed="none")
-        return rows.remove(pl.col("basis") == "amounts", few)
-    return rows
+    kept = rows.drop("deaths_amount", "exposure_amount", strict=False)
+    if name == "exposure.csv":
+        # One life's exposure gives its dates. A life adds at most a year to a cell, so five years are five lives.
+        thin = pl.col("source").is_in(list(individual)) & (pl.col("exposure") < FEWEST)
+        kept = _blank(kept, thin, "exposure")
+    elif name == "actual_expected.csv":
+        kept = _ratios(kept)
+    elif name == "reconciliation.csv":
+        kept = _reconciliation(kept)
+    elif name == "best_estimate.csv":
+        kept = without_few(kept, "policies", "amount", "best_estimate")
+    return rows if kept.equals(rows) else kept
+
+
+def reportable(name: str, rows: pl.DataFrame) -> pl.DataFrame:
+    """The same for a file that a report shows, since the report goes into every release."""
+    kept = releasable(name, rows)
+    return rows.clear() if kept is None else kept

@@ -67,6 +67,8 @@ def sense_verdicts(quality: Stored, subject: str) -> tuple[list[Block], list[str
                 Verdict(f"{seen} {rule['mend'] or ''}", "fail" if rule["status"] == "blocked" else "warn")
             )
             attention.append(f"{subject}: {seen}")
+    if passed and not failed:
+        failed.append(Verdict("No sense check finds a fault.", "pass"))
     return [*failed, *([Details(f"Checks passed: {len(passed)}", passed)] if passed else [])], attention
 
 
@@ -98,9 +100,10 @@ def sense_section(name: str, sense: Result) -> Section:
                 y="Records",
             )
         )
+    values = sense.frame("commonest").with_columns(pl.col("field").str.replace_all("_", " "))
     commonest = Table(
         "The five commonest values of each field. Personal and rare values are withheld; look them up by row",
-        sense.frame("commonest").with_columns(pl.col("field").str.replace_all("_", " ")),
+        values if values["file"].n_unique() > 1 else values.drop("file"),
         labels={"row": "First in row"},
         limit=500,
     )

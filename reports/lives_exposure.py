@@ -11,6 +11,7 @@ from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Headline, Section, Table, Text, Verdict
 from .charts import Line, Points, chart
+from .disclosure import WITHHELD, reportable, without_few
 from .lives import sense_verdicts, words
 
 _SUMS = {"deaths": ",", "exposure": ",.1f", "deaths_amount": ",.0f", "exposure_amount": ",.0f"}
@@ -22,13 +23,15 @@ _LABELS = {
 
 
 def reconciliation_section(reconciliation: Stored) -> Section:
-    rows = reconciliation.frame()
+    rows = reportable("reconciliation.csv", reconciliation.frame())
     text = (
         "Read = quarantined + merged + outside the study + used. A life is used once, and its further records "
         "are merged."
     )
     if rows["measure"].str.starts_with("amount").any():
         text += " A merged record's amount is added to that of its life; all amounts are shown as read."
+    if any(rows.null_count().row(0)):
+        text += f" {WITHHELD}"
     attention = [
         f"The source {source}: {lost:,.0f} of {read:,.0f} rows are quarantined and left out. See quarantine.csv."
         for source, read, lost in rows.filter(measure="rows").select("source", "read", "quarantined").rows()
@@ -59,12 +62,26 @@ def _conventions(settings: Observation, by_ages: bool) -> str:
     if settings.late_reporting and settings.late_reporting.months:
         said.append(f"The last {settings.late_reporting.months} months before the extract date are dropped.")
     if settings.revaluation is not None:
-        said.append(f"The amounts of exits are revalued to the end at {settings.revaluation:.2%} a year.")
+        said.append(f"Amounts are revalued to the end of the period at {settings.revaluation:.2%} a year.")
     return " ".join([*said, "Exposure is central."])
 
 
 def _totals(cells: pl.DataFrame, *by: str) -> pl.DataFrame:
     return cells.group_by(by).agg(pl.col(name).sum() for name in _SUMS if name in cells).sort(by)
+
+
+def _by_source(cells: pl.DataFrame) -> list[Block]:
+    rows = _totals(cells, "source", "sex")
+    if "deaths_amount" not in rows:
+        return [Table("Deaths and exposure", rows, _SUMS, _LABELS)]
+    # A life spends at most a year at an age, so there are at least this many.
+    widest = (
+        _totals(cells, "source", "sex", "age").group_by("source", "sex").agg(lives=pl.max("exposure").ceil())
+    )
+    rows = rows.join(widest, on=["source", "sex"], maintain_order="left")
+    shown = without_few(without_few(rows, "deaths", "deaths_amount"), "lives", "exposure_amount")
+    table = Table("Deaths and exposure", shown.drop("lives"), _SUMS, _LABELS)
+    return [table] if shown.equals(rows) else [table, Text(WITHHELD)]
 
 
 def _by_age(cells: pl.DataFrame) -> list[Block]:
@@ -81,10 +98,10 @@ def _by_age(cells: pl.DataFrame) -> list[Block]:
         return [exposure]
     hazard = chart(
         "Crude hazard by age",
-        "On this log scale adult mortality rises in a nearly straight line. Ages without deaths are left out.",
+        "On this scale adult mortality should rise in a nearly straight line. Ages without deaths are left out.",
         [Points(str(sex), part["age"], part["deaths"] / part["exposure"]) for sex, part in dying.items()],
         x="Age last birthday",
-        y="Deaths a year of exposure",
+        y="Deaths per year lived (log scale)",
         log_y=True,
     )
     return [exposure, hazard]
@@ -97,7 +114,7 @@ def _by_month(months: pl.DataFrame) -> Block:
         "Expected deaths follow the portfolio's own rates by sex and age. Winter peaks are normal; a shortfall "
         "at the start suggests archiving, and one at the end late reporting.",
         [Line("Actual", time, months["deaths"]), Line("Expected", time, months["expected"])],
-        x="Calendar time",
+        x="Calendar year",
         y="Deaths in the month",
     )
 
@@ -120,7 +137,9 @@ def _bands(summary: dict[str, Any]) -> Block:
     )
     return Table(
         "Amount bands, by each life's last amount",
-        rows.select("amount_band", "from", "below", "lives", "deaths", "share"),
+        without_few(rows, "lives", "share").select(
+            "amount_band", "from", "below", "lives", "deaths", "share"
+        ),
         {"share": ".1%", "from": ",.10g", "below": ",.10g"},
         {"share": "Share of the amounts"},
     )
@@ -131,7 +150,7 @@ def exposure_section(observed: Result, cells: Stored, checked: Result, settings:
     verdicts, attention = sense_verdicts(checked["quality"], "The portfolio")
     blocks: list[Block] = [
         Text(_conventions(settings, summary["by_ages"])),
-        Table("Deaths and exposure", _totals(frame, "source", "sex"), _SUMS, _LABELS),
+        *_by_source(frame),
         *verdicts,
     ]
     for name, count in summary["blanks"].items():

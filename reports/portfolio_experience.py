@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 from ..config.portfolio import Reference
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
-from .disclosure import FEWEST_DEATHS, releasable
+from .disclosure import FEWEST, reportable
+from .lives import words
 
 if TYPE_CHECKING:
     import polars as pl
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from .charts import Mark
 
 MOST_CURVES = 8
+WIDEST = 5
 HAZARD = "Deaths per year lived (log scale)"
 
 
@@ -34,7 +36,9 @@ def curves_section(curves: Stored, bandwidth: float) -> Section:
         if factor == "sex":
             blocks += _curves(factor, rows, bandwidth)
         elif factor != "all":
-            blocks.append(Details(f"By {factor}, both sexes together", _curves(factor, rows, bandwidth)))
+            blocks.append(
+                Details(f"By {words(factor)}, both sexes together", _curves(words(factor), rows, bandwidth))
+            )
     return Section("fit", "The portfolio's survival, without a model", blocks)
 
 
@@ -47,9 +51,12 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
     hazard: list[Mark] = []
     for colour, (level, own) in enumerate(levels[:MOST_CURVES]):
         for basis, curve in series(own if few else own.filter(basis="lives"), "basis"):
-            label = level if basis == "lives" else f"{level}, by amounts"
+            label = f"{factor} {level}" if level.isdecimal() else level
+            label += "" if basis == "lives" else ", by amounts"
             for marks, column, ends in ((survival, "kaplan_meier", ""), (hazard, "hazard", "hazard_")):
                 known = curve.drop_nulls(column)
+                if column == "hazard":  # At the ends of the data a few deaths can swing it a hundredfold.
+                    known = known.filter(known["hazard_upper"] < WIDEST * known["hazard_lower"])
                 if known.height:
                     marks.append(Line(label, known["age"], known[column], colour))
                 if known.height and few and basis == "lives":
@@ -72,8 +79,8 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
     ]
     if hazard:
         reading = (
-            f"Smoothed over {bandwidth:g} years either side. Parallel lines mean a constant ratio of "
-            f"hazards.{bands}"
+            f"Smoothed over {bandwidth:g} years either side, where deaths are enough. Parallel lines "
+            f"mean a constant ratio of hazards.{bands}"
         )
         blocks.append(
             chart(f"Smoothed hazard by {factor}", reading, hazard, x="Age (years)", y=HAZARD, log_y=True)
@@ -85,7 +92,7 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
         decades.select("level", "basis", "from_age", "age", "at_risk", *estimates),
         dict.fromkeys(estimates, ".4f"),
         {
-            "level": factor.replace("_", " ").capitalize(),
+            "level": factor.capitalize(),
             "basis": "By",
             "kaplan_meier": "Kaplan-Meier",
             "fleming_harrington": "Fleming-Harrington",
@@ -98,19 +105,24 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
 def ratios_section(ratios: Stored, settings: Reference) -> Section:
     from ..actuarial.survival.ratios import full_credibility
 
-    rows, standard = releasable("actual_expected.csv", ratios.frame()), settings.credibility
-    assert rows is not None
+    rows, standard = reportable("actual_expected.csv", ratios.frame()), settings.credibility
     names = settings.source if isinstance(settings.source, str) else " and ".join(settings.source.values())
     blocks: list[Block] = [
         Text(
             f"Expected deaths follow {names}{f' as of {settings.year}' if settings.year else ''}. A ratio is fully "
             f"credible at {full_credibility(standard.tolerance, standard.probability):,.0f} deaths (within "
             f"{standard.tolerance:.0%}, with probability {standard.probability:.0%}); with fewer, the "
-            "credible ratio is "
-            "drawn towards the table. Unequal amounts count as fewer deaths. Bühlmann-Straub draws each level of a "
-            f"factor towards the others instead. Amounts are withheld where under {FEWEST_DEATHS} died."
+            "ratio has less weight, and the credible ratio is drawn towards the table. Bühlmann-Straub (B-S) "
+            "draws each level of a factor towards the others instead. Lower and upper are the ends of a 95% interval."
         )
     ]
+    if "amounts" in ratios.frame()["basis"]:
+        blocks.append(
+            Text(
+                f"Unequal amounts count as fewer deaths. Rows by amounts are withheld where under {FEWEST} died, as "
+                "are others that would give them away."
+            )
+        )
     totals, headlines = rows.filter(factor="all"), []
     for row in totals.drop_nulls(["sex", "ratio"]).iter_rows(named=True):
         sex, basis = row["sex"], row["basis"]
@@ -125,17 +137,14 @@ def ratios_section(ratios: Stored, settings: Reference) -> Section:
         )
         label = f"Actual over expected on {settings.source_of(sex)}, {sex}, by {basis}"
         headlines.append(Headline(f"actual_to_expected.{basis}.{sex}", label, row["ratio"], ".1%"))
-    blocks.append(_ratio_table("In all", totals.drop("level", "buhlmann_straub", "buhlmann_straub_ratio")))
+    blocks += _ratio_tables("In all", totals.drop("level", "buhlmann_straub", "buhlmann_straub_ratio"))
     for factor, own in series(rows.filter(rows["factor"] != "all"), "factor"):
-        table = _ratio_table(f"By {factor}", own)
-        if factor in ("age", "year"):
-            blocks += [_ratio_chart(factor, own), Details(f"Figures by {factor}", [table])]
-        else:
-            blocks.append(Details(f"By {factor}", [table]))
+        blocks += [_ratio_chart(factor, own)] if factor in ("age", "year") else []
+        blocks.append(Details(f"Figures by {words(factor)}", _ratio_tables(words(factor).capitalize(), own)))
     return Section("fit", f"Actual against expected on {names}", blocks, headlines)
 
 
-def _ratio_table(caption: str, rows: pl.DataFrame) -> Table:
+def _ratio_tables(subject: str, rows: pl.DataFrame) -> list[Block]:
     shares = (
         "ratio",
         "lower",
@@ -145,16 +154,16 @@ def _ratio_table(caption: str, rows: pl.DataFrame) -> Table:
         "buhlmann_straub",
         "buhlmann_straub_ratio",
     )
-    return Table(
-        caption,
-        rows.drop("factor", "deaths").with_columns(rows["sex"].fill_null("both")),
-        dict.fromkeys(shares, ".1%") | {"actual": ",.0f", "expected": ",.1f"},
-        {
-            "basis": "By",
-            "buhlmann_straub": "Bühlmann-Straub credibility",
-            "buhlmann_straub_ratio": "Its ratio",
-        },
-    )
+    return [
+        Table(
+            f"{subject}, by {basis}",
+            own.drop("factor", "deaths", "basis").with_columns(own["sex"].fill_null("both")),
+            dict.fromkeys(shares, ".1%")
+            | {"actual": ",.0f", "expected": ",.1f" if basis == "lives" else ",.0f"},
+            {"credibility": "Weight", "buhlmann_straub": "B-S weight", "buhlmann_straub_ratio": "B-S ratio"},
+        )
+        for basis, own in series(rows, "basis")
+    ]
 
 
 def _ratio_chart(factor: str, rows: pl.DataFrame) -> Block:

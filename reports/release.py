@@ -52,10 +52,11 @@ def parquet_name(output: str) -> str:
 
 def _outputs(record: RunRecord, home: Home) -> Iterator[tuple[str, bytes]]:
     """A file that loses nothing keeps the bytes whose hashes the run recorded."""
+    individual = [name for name, source in record.settings["sources"].items() if source["kind"] == "lives"]
     for name, hashes in record.outputs.items():
         text, stored = (home.results.get(name, hashes[form]) for form in ("csv", "rows"))
         rows = stored.frame()
-        if (kept := releasable(name, rows)) is rows:
+        if (kept := releasable(name, rows, individual)) is rows:
             yield from [(name, text.path.read_bytes()), (parquet_name(name), stored.path.read_bytes())]
         elif kept is not None:
             kept.write_parquet(buffer := io.BytesIO())

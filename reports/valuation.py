@@ -10,6 +10,7 @@ from ..config.solvency import Benefit, Correlated, Valuation
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .disclosure import FEWEST, WITHHELD, reportable
 
 if TYPE_CHECKING:
     import polars as pl
@@ -80,9 +81,8 @@ def valuation_section(
     terms = pl.DataFrame({"product": list(benefits), "terms": [_terms(each) for each in benefits.values()]})
     attention = []
     if found["quarantined"]:
-        amount = (
-            f", with amounts of {found['quarantined_amount']:,.0f}," if found["quarantined_amount"] else ""
-        )
+        shown_amount = found["quarantined"] >= FEWEST and found["quarantined_amount"]
+        amount = f", with amounts of {shown_amount:,.0f}," if shown_amount else ""
         attention.append(
             f"{found['quarantined']:,} quarantined records that look in force{amount} are not in the best estimate."
         )
@@ -108,6 +108,7 @@ def valuation_section(
     )
     marks = [Line(label, shown["year"], shown[name]) for name, label in names.items() if flows[name].sum()]
     spouses = f" A husband is {settings.age_gap} years older than his wife." if flows["spouses"].sum() else ""
+    parts = reportable("best_estimate.csv", valued.frame("parts"))
     blocks: list[Block] = [
         Text(
             f"The best estimate at the end of {settings.date} is {summary['best_estimate']:,.0f}: the expected "
@@ -118,10 +119,11 @@ def valuation_section(
         Table("The terms valued", terms),
         Table(
             "Best estimate by benefit, product and sex",
-            valued.frame("parts"),
+            parts,
             {"amount": MONEY, "best_estimate": MONEY},
             {"amount": "Yearly pension or sum assured"},
         ),
+        *[Text(WITHHELD)] * parts["amount"].has_nulls(),
         chart(
             "Expected payments",
             "What the policies in force are expected to pay in each year, before discounting.",

@@ -13,12 +13,12 @@ from ..config.quality import Quality
 from ..expectations.checking import check
 from ..expectations.rules import rules_of
 from ..expectations.validator import columns_of
+from ..reports.disclosure import FEWEST
 from ..warehouse.exposure import Clock, open_file
 from ..warehouse.workspace import Workspace, parquet, quoted
 from .step import Outputs, Result, Stored, scratch, step
 
 FATES = ("quarantined", "merged", "outside", "used")
-FEWEST_SHOWN = 5  # A value that fewer records share might point to a person.
 _NEVER_SHOWN = (*IDENTIFYING, "id", "client_id")
 
 
@@ -82,7 +82,7 @@ def sense_check(
 
 def _commonest(work: Workspace, field: str) -> pl.DataFrame:
     column = quoted(field)
-    shown = f"count(*) >= {FEWEST_SHOWN} AND {field not in _NEVER_SHOWN}"
+    shown = f"count(*) >= {FEWEST} AND {field not in _NEVER_SHOWN}"
     if field == "birth_date":
         shown += " AND dayofyear(birth_date) = 1"
     value = (

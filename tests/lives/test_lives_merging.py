@@ -1,5 +1,6 @@
 """Several systems' records joined into lives, with their derived fields and the lives in force."""
 
+import re
 from datetime import date
 
 import polars as pl
@@ -125,6 +126,14 @@ def test_dead_and_later_alive_quarantines_both_and_each_source_reconciles(merged
         ("new", "deaths", 1, 0, 1, 0, 0),
         ("new", "amount", 4450, 50, 4400, 0, 0),
     ]
+
+
+def test_the_report_shows_no_amount_of_a_few_records(merged):
+    cells = re.findall(r"<td[^>]*>([^<]*)</td>", merged["outcome"].report)
+    first = cells.index("amount", cells.index("deaths"))
+    assert cells[first : first + 6] == ["amount", "2,500", "–", "0", "0", "–"]
+    only_death = merged["outcome"].csv("exposure.csv")["deaths_amount"].max()
+    assert only_death > 4000 and f"{only_death:,.0f}" not in cells
 
 
 def test_the_longest_postcode_entry_wins_and_districts_are_not_confused(merged):

@@ -13,16 +13,21 @@ PENSION = 16807.93
 
 
 def test_what_describes_one_person_reaches_out_but_no_release_or_pack(home, at_home, tmp_path):
-    cell = {"sex": "male", "age": 102, "deaths": 1.0, "deaths_amount": PENSION, "exposure_amount": PENSION}
-    ratios = {"basis": ["lives", "amounts", "amounts"], "deaths": [1, 1, 5], "actual": [1.0, PENSION, 9e4]}
+    cell = {"source": ["scheme", "nation"], "age": 102, "deaths": 1.0, "exposure": 0.25}
+    cell |= dict.fromkeys(["deaths_amount", "exposure_amount"], PENSION)
+    ratios = {"factor": "age", "level": ["1", "1", "2", "3"], "sex": "male", "deaths": [1, 1, 5, 6]}
+    ratios |= {"basis": ["lives", *["amounts"] * 3], "actual": [1.0, PENSION, 8e4, 9e4]}
+    parts = {"policies": [1, 9, 20], "amount": [PENSION, 1, 2], "best_estimate": [3.0, 4, 5]}
     place = Home(home)
     record = place.run("latest")
     record.id = "with-records"
+    record.settings["sources"]["scheme"] = {"kind": "lives"}
     for name, columns in {
         "policy_values.csv": {"source": "scheme", "row": 2, "best_estimate": PENSION},
         "exposure_by.csv": cell,
         "exposure.csv": cell,
         "actual_expected.csv": ratios,
+        "best_estimate.csv": parts,
         "quarantine.csv": {"source": "scheme", "row": 3, "reason": "The sex is unknown"},
     }.items():
         forms = {"rows": pl.DataFrame(columns), "csv": to_csv(pl.DataFrame(columns))}
@@ -32,7 +37,7 @@ def test_what_describes_one_person_reaches_out_but_no_release_or_pack(home, at_h
     with place.write() as connection:
         runs.save(connection, record)
     at_home("show", "latest", "--out", tmp_path / "out")
-    assert sum(str(PENSION) in path.read_text() for path in (tmp_path / "out").glob("*.csv")) == 4
+    assert sum(str(PENSION) in path.read_text() for path in (tmp_path / "out").glob("*.csv")) == 5
 
     publish(place, record, "preparer", "With records")
     at_home("audit", "pack", "small/v2", "--out", tmp_path / "pack.zip")
@@ -42,7 +47,8 @@ def test_what_describes_one_person_reaches_out_but_no_release_or_pack(home, at_h
     for name, content in files.items():
         text = pl.read_parquet(content).write_csv().encode() if name.endswith(".parquet") else content
         assert str(PENSION).encode() not in text, name
-    assert pl.read_csv(files["exposure.csv"]).rows() == [("male", 102, 1)]
+    assert pl.read_csv(files["exposure.csv"]).rows() == [("scheme", 102, 1, None), ("nation", 102, 1, 0.25)]
+    assert pl.read_csv(files["best_estimate.csv"]).rows() == [(1, None, None), (9, None, None), (20, 2, 5)]
     assert pl.read_csv(files["actual_expected.csv"])["actual"].to_list() == [1, 9e4]
     assert pl.read_csv(files["quarantine.csv"])["row"].to_list() == [3]
     assert "has no" in at_home("audit", "trace", "small/v2", "--file", "policy_values.csv", expect=2).stderr
