@@ -92,15 +92,16 @@ class NextYear:
         if solution is None or not solution.converged:
             return
         self.reference = self.refitted(expected.deaths[:, -1])
-        self.refits = refits = FamilyRefits(solution)
+        self.refits = FamilyRefits(solution)
+        grid = self.refits.grid
         period, cohort = self.reference.period, self.reference.cohort
         assert period and projection.period
-        indices = [row for row in refits.rows if isinstance(row, Effect)]
+        indices = [row for row in grid.rows if isinstance(row, Effect)]
         self.series = {
             index: Reforecast(period, place, projection.period) for place, index in enumerate(indices)
         }
-        if refits.cohort and cohort and projection.cohort:
-            self.series[refits.cohort.effect] = Reforecast(cohort, 0, projection.cohort)
+        if grid.cohort and cohort and projection.cohort:
+            self.series[grid.cohort.effect] = Reforecast(cohort, 0, projection.cohort)
 
     def draw_deaths(self, count: int, rng: np.random.Generator) -> Floats:
         """Deaths [simulation, age] on the last exposures, at rates drawn with the projection's errors."""
@@ -158,7 +159,7 @@ class NextYear:
             if isinstance(self.refits, FamilyRefits):
                 last = len(self.projection.years) - self.known - years
                 for effect, series in self.series.items():
-                    whole = series.paths(self.refits.on(effect, theta))
+                    whole = series.paths(self.refits.grid.on(effect, theta))
                     paths[effect] = whole[:, : whole.shape[1] - last]
             for part in tiles(len(own), tile):
                 predictor = self._forecast(
@@ -175,11 +176,12 @@ class NextYear:
     def _forecast(self, theta: Floats, paths: dict[Effect, Floats], years: int) -> Floats:
         clock = (self.reference.years - self.reference.lost)[: self.known + years]
         if isinstance(self.refits, FamilyRefits):
-            predictor = self.refits.forecast(theta, paths, clock, self.known)
+            grid = self.refits.grid
+            predictor = grid.forecast(theta, paths, clock, self.known)
             if self.assumptions.straightening:
-                term = next(term for term in self.refits.problem.terms if term.effect.axis == "year")
+                term = next(term for term in grid.problem.terms if term.effect.axis == "year")
                 assert term.loading
-                added = self.reference.straightening(self.refits.on(term.loading, theta))
+                added = self.reference.straightening(grid.on(term.loading, theta))
                 predictor += added[..., self.known : len(clock)] * paths[term.effect][:, None, self.known :]
             return predictor
         assert self.refits

@@ -8,20 +8,18 @@ so they are visited only once or twice. The answer is the root of the exact scor
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from copy import copy
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from ..arrays import Bools, Floats, tiles
 from ..errors import FitError
 from ..graduation.objective import Objective
 from ..graduation.smoother import Smoother
-from ..population.cells import Axis
-from ..population.solver import Effect, Solution
+from ..population.grid import FamilyGrid, excess_deaths
+from ..population.refits import refit_one
+from ..population.solver import Solution
 
 # The error that is left, in standard errors of the parameters.
 TOLERANCE = 1e-5
@@ -38,7 +36,6 @@ class Refits(ABC):
     weights: Floats
     deaths: Floats
     exposure: Floats
-    logit: bool
 
     @abstractmethod
     def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
@@ -46,17 +43,7 @@ class Refits(ABC):
 
     @abstractmethod
     def _alone(self, deaths: Floats) -> Floats | None:
-        """One version by the model's own solver, for a whole grid of deaths."""
-
-    def _residuals(
-        self, predictor: Floats, years: slice, deaths: Floats, out: Floats | None = None
-    ) -> Floats:
-        """Weighted actual less expected deaths. The predictor is overwritten."""
-        rate = np.exp(predictor, out=predictor)
-        if self.logit:
-            rate /= 1 + rate
-        rate *= self._exposed[years.start]
-        return np.subtract(deaths, rate, out=rate if out is None else out)
+        """One version by the model's own solver, for a whole grid of deaths; None if it has no estimate."""
 
     @cached_property
     def _past(self) -> slice:
@@ -139,10 +126,7 @@ class Refits(ABC):
                 if not active.size:
                     break
         for version in np.flatnonzero(~settled):
-            try:
-                found = self._alone(np.column_stack([self.deaths[:, :-1], added[version]]))
-            except FitError:
-                found = None
+            found = self._alone(np.column_stack([self.deaths[:, :-1], added[version]]))
             theta[version], settled[version] = (self.start, False) if found is None else (found, True)
         return theta, settled
 
@@ -152,125 +136,31 @@ class Refits(ABC):
 
 
 class FamilyRefits(Refits):
-    """Any age-period-cohort model, as a product of columns by age and rows by year, plus a cohort term."""
+    """Any age-period-cohort model."""
 
     def __init__(self, solution: Solution) -> None:
-        self.problem = problem = solution.problem
-        cells = problem.cells
-        self.start, self.inverse, self.penalty = solution.theta, solution.covariance(), problem.penalty
-        self.logit = cells.scale == "logit_q"
-        self.weights, self.deaths, self.exposure = (np.zeros(cells.used.shape[1:]) for _ in range(3))
-        used = cells.used[0]
-        self.weights[used], self.deaths[used], self.exposure[used] = (
-            cells.weights,
-            cells.deaths,
-            cells.exposure,
+        self.solution, self.grid, cells = solution, FamilyGrid(solution.problem), solution.problem.cells
+        self.start, self.inverse, self.penalty = (
+            solution.theta,
+            solution.covariance(),
+            solution.problem.penalty,
         )
-        ages, years = used.shape
-        self.lengths: dict[Axis, int] = {"age": ages, "year": years, "cohort": ages + years - 1}
-        firsts = {"age": cells.ages[0], "year": cells.years[0], "cohort": cells.years[0] - cells.ages[-1]}
-        self.places = {
-            axis: slice(None) if len(cells.levels[axis]) == length else cells.levels[axis] - firsts[axis]
-            for axis, length in self.lengths.items()
-        }
-        self.columns: list[Effect | Floats] = []
-        self.rows: list[Effect | Floats] = []
-        self.cohort = next((term for term in problem.terms if term.effect.axis == "cohort"), None)
-        for term in problem.terms:
-            if term.effect.axis == "age":
-                self.columns.append(term.effect)
-                self.rows.append(np.ones(years) if term.by_year is None else term.by_year)
-            elif term.effect.axis == "year":
-                self.columns.append(term.loading or (np.ones(ages) if term.by_age is None else term.by_age))
-                self.rows.append(term.effect)
-
-    def on(self, factor: Effect | Floats, theta: Floats) -> Floats:
-        """A factor at every level of its axis; 0 where a year or a cohort has no weight."""
-        if not isinstance(factor, Effect):
-            return factor[None]
-        own = theta[:, self.problem.slots[factor]]
-        own = own if factor.basis is None else own @ factor.basis.T
-        if own.shape[1] == self.lengths[factor.axis]:
-            return own
-        values = np.zeros((len(theta), self.lengths[factor.axis]))
-        values[:, self.places[factor.axis]] = own
-        return values
-
-    def _predictor(self, theta: Floats, columns: Floats, rows: Floats, cohort: Floats | None) -> Floats:
-        single = rows.shape[-1] == 1
-        result = np.einsum("srx,srt->sxt", columns, rows) if single else columns.swapaxes(1, 2) @ rows
-        if self.cohort and cohort is not None:
-            loading = self.cohort.loading
-            effects = _on_grid(cohort, rows.shape[-1])
-            result += effects if loading is None else effects * self.on(loading, theta)[..., None]
-        return result
-
-    def _columns(self, theta: Floats) -> Floats:
-        return _stacked([self.on(column, theta) for column in self.columns], len(theta))
+        self.weights, self.deaths, self.exposure = map(
+            self.grid.laid, (cells.weights, cells.deaths, cells.exposure)
+        )
 
     def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
-        count, ages, width = len(theta), self.lengths["age"], years.stop - years.start
-        columns = self._columns(theta)
-        rows = _stacked([self.on(row, theta)[:, years] for row in self.rows], count)
-        born = slice(years.start, years.stop + ages - 1)
-        cohort = self.on(self.cohort.effect, theta)[:, born] if self.cohort else None
-        residuals = self._residuals(self._predictor(theta, columns, rows, cohort), years, deaths)
-        score = np.zeros(theta.shape)
-
-        def add(effect: Effect, sums: Floats, where: slice = slice(None)) -> None:
-            own = score[:, self.problem.slots[effect]]
-            if effect.basis is None and isinstance(self.places[effect.axis], slice):
-                own[:, where] = sums
-                return
-            full = np.zeros((count, self.lengths[effect.axis]))
-            full[:, where] = sums
-            full = full[:, self.places[effect.axis]]
-            own[:] = full if effect.basis is None else full @ effect.basis
-
-        by_year = np.einsum("srx,sxt->srt", columns, residuals) if width == 1 else columns @ residuals
-        by_age = None
-        for place, (column, row) in enumerate(zip(self.columns, self.rows, strict=True)):
-            if isinstance(row, Effect):
-                add(row, by_year[:, place], years)
-            if isinstance(column, Effect):
-                if by_age is None:
-                    by_age = (
-                        rows * residuals.swapaxes(1, 2) if width == 1 else rows @ residuals.swapaxes(1, 2)
-                    )
-                add(column, by_age[:, place])
-        if self.cohort and cohort is not None:
-            if loading := self.cohort.loading:
-                add(loading, np.einsum("sxt,sxt->sx", residuals, _on_grid(cohort, width)))
-                residuals *= self.on(loading, theta)[..., None]
-            add(self.cohort.effect, _diagonal_sums(residuals), born)
-        return score
+        return self.grid.score(theta, years, deaths, self._exposed[years.start])
 
     def _alone(self, deaths: Floats) -> Floats | None:
-        problem = copy(self.problem)
-        cells = problem.cells = copy(problem.cells)
-        problem.deaths = cells.deaths = deaths[cells.used[0]]
-        for effect in problem.slots:
-            cells.require_deaths(effect.axis)
-        found = problem.solve(self.start)
-        return found.theta if found.converged else None
-
-    def forecast(self, theta: Floats, paths: Mapping[Effect, Floats], clock: Floats, first: int) -> Floats:
-        """The predictor [version, age, year] from the year in place `first` on, along the indices' whole paths."""
-        middle, rows = self.problem.cells.years.mean(), []
-        for row in self.rows:
-            if isinstance(row, Effect):
-                rows.append(paths[row][:, first:])
-            else:
-                rows.append((clock[first:] - middle if np.ptp(row) else np.ones(len(clock) - first))[None])
-        cohort = paths[self.cohort.effect][:, first:] if self.cohort else None
-        return self._predictor(theta, self._columns(theta), _stacked(rows, len(theta)), cohort)
+        return refit_one(self.solution, deaths[self.solution.problem.cells.used[0]])
 
 
 class SplineRefits(Refits):
     """A Poisson P-spline whose basis already runs over the future: the added year is simply given weight."""
 
     def __init__(self, smoother: Smoother, lambdas: tuple[float, float], grids: tuple[Floats, ...]) -> None:
-        self.smoother, self.lambdas, self.logit = smoother, lambdas, False
+        self.smoother, self.lambdas = smoother, lambdas
         self.deaths, self.exposure, self.weights = grids
         age, year = smoother.axes
         self.shape = (age.size, year.size)
@@ -294,13 +184,16 @@ class SplineRefits(Refits):
 
     def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
         age, year = self.smoother.axes
-        residuals = self._residuals(self._surface(theta, years), years, deaths)
+        residuals = excess_deaths(self._surface(theta, years), deaths, self._exposed[years.start])
         width = residuals.shape[-1]
         by_year = residuals[..., 0] @ age.basis if width == 1 else age.basis.T @ residuals
         return (by_year.reshape(-1, width) @ year.basis[years]).reshape(theta.shape)
 
     def _alone(self, deaths: Floats) -> Floats | None:
-        fit = self.smoother.fit(self._objective(deaths), self.lambdas, self.start.reshape(self.shape))
+        try:
+            fit = self.smoother.fit(self._objective(deaths), self.lambdas, self.start.reshape(self.shape))
+        except FitError:
+            return None
         return fit.coefficients.ravel()
 
     def forecast(self, theta: Floats, places: Floats) -> Floats:
@@ -314,29 +207,3 @@ def _banded_inverse(factor: Floats) -> Floats:
     from scipy.linalg import cho_solve_banded
 
     return cho_solve_banded((factor, True), np.eye(factor.shape[1]))
-
-
-def _stacked(factors: list[Floats], count: int) -> Floats:
-    result = np.empty((count, len(factors), factors[0].shape[-1]))
-    for place, factor in enumerate(factors):
-        result[:, place] = factor
-    return result
-
-
-def _on_grid(cohort: Floats, years: int) -> Floats:
-    """Effects by year of birth, oldest first, seen by age and year."""
-    ages, (version, step) = cohort.shape[1] - years + 1, cohort.strides
-    return as_strided(
-        cohort[:, ages - 1 :], (len(cohort), ages, years), (version, -step, step), writeable=False
-    )
-
-
-def _diagonal_sums(cells: Floats) -> Floats:
-    """Sums by year of birth, oldest first: each age's row is laid one place further along, and the rows added."""
-    count, ages, years = cells.shape
-    if years == 1:
-        return cells[:, ::-1, 0]
-    skewed = np.zeros((count, ages, ages + years - 1))
-    version, row, cell = skewed.strides
-    as_strided(skewed[:, 0, ages - 1 :], cells.shape, (version, row - cell, cell))[:] = cells
-    return np.ones(ages) @ skewed
