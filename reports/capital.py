@@ -122,6 +122,14 @@ def _reach(result: Result) -> list[str]:
             f"The last {facts['played_down']} fitted year(s) of {row['model']} have less than full weight, so the "
             "simulated year also reveals the trend that they hid. That raises the one-year capital."
         )
+    if (
+        row["horizon"] == "one_year"
+        and (facts.get("valued_in") or 0) > (last := facts.get("fitted_to", 0)) + 1
+    ):
+        notes.append(
+            f"{row['model']} is fitted up to {last}, so its one-year trend risk is that of the news of {last + 1}, "
+            "and not of the year after the valuation. Fit later years if there are any."
+        )
     return notes
 
 

@@ -243,7 +243,7 @@ def pool_book(valuing: Valuing) -> Outputs:
 
     pooled = Revaluation.of(book_of(valuing))
     arrays = dict(zip(("data", "indices", "starts"), pooled.matrix, strict=True))
-    arrays |= {"worth": pooled.worth, "mu": pooled.mu.ravel()}
+    arrays |= {"worth": pooled.worth, "mu": pooled.mu.ravel(), "select": pooled.select.ravel()}
     small = {name: getattr(pooled, name) for name in ("groups", "tables", "ages", "years", "best_estimate")}
     return {
         "arrays": pl.DataFrame([pl.Series(name, each).implode() for name, each in arrays.items()]),
@@ -267,6 +267,7 @@ def load_pools(result: Result) -> Revaluation:
         best_estimate=axes["best_estimate"],
         worth=arrays["worth"],
         matrix=(arrays["data"], arrays["indices"], arrays["starts"]),
+        select=arrays["select"].reshape(len(axes["tables"]), len(axes["ages"]), -1),
     )
 
 

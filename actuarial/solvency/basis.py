@@ -6,7 +6,7 @@ years (the lattice) give it exactly everywhere, as a weighted sum of a triangle'
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -161,16 +161,37 @@ class Basis:
         levels = ultimate.take(nodes + steps * (width + 1)) @ weights.reshape(len(ages), frequency, -1).mT
         hazard = levels.reshape(len(ages), -1)[:, : len(times)] - levels[:, 0, :1]
         if durations is not None and (durations < len(layers)).any():
-            early, extra = times[: len(layers) * frequency + 1], 0
-            for year, layer in enumerate(layers):
-                start = year - durations[:, None]
-                spent = np.clip(early, np.maximum(start, 0), np.maximum(start + 1, 0))
-                extra += sum(
-                    layer[row, column] * by for row, column, by in self.corners(ages[:, None], spent)
-                )
+            extra = 0
+            for layer, corners in zip(layers, self._select_corners(ages, times, durations), strict=True):
+                extra += sum(layer[row, column] * by for row, column, by in corners)
             extra = np.asarray(extra)
-            hazard += (extra - extra[:, :1])[:, np.minimum(np.arange(len(times)), len(early) - 1)]
+            hazard += (extra - extra[:, :1])[:, np.minimum(np.arange(len(times)), extra.shape[1] - 1)]
         return hazard
+
+    def _select_corners(
+        self, ages: Floats, times: Floats, durations: Floats
+    ) -> Iterator[list[tuple[Ints, Ints, Floats]]]:
+        """For each year of selection, how far into it lives are on each date until selection has worn off."""
+        early = times[: self.select_period * round(1 / times[1]) + 1]
+        for year in range(self.select_period):
+            start = year - durations[:, None]
+            yield self.corners(ages[:, None], np.clip(early, np.maximum(start, 0), np.maximum(start + 1, 0)))
+
+    def select_slopes(self, ages: Floats, times: Floats, durations: Floats, weights: Floats) -> Floats:
+        """The slope of the sum of `weights` times H, by life and date, in each select hazard [duration, age, year]."""
+        shape = len(self.ages) + 1, len(self.years) + 1
+        sums = np.zeros((self.select_period, *shape))
+        for layer, corners in zip(sums, self._select_corners(ages, times, durations), strict=True):
+            early = np.add.reduceat(weights, np.arange(corners[0][0].shape[1]), axis=1)
+            early[:, 0] -= weights.sum(axis=1)
+            for row, column, by in corners:
+                layer += np.bincount(
+                    (row * shape[1] + column).ravel(), (by * early).ravel(), layer.size
+                ).reshape(shape)
+        # A cell is part of every later point of its diagonal.
+        for age in reversed(range(1, len(self.ages))):
+            sums[:, age, :-1] += sums[:, age + 1, 1:]
+        return sums[:, 1:, 1:]
 
     def within_table(self, group: int, ages: Floats, times: Floats) -> np.ndarray:
         """By life and time, whether the final age, where every life ends, has not yet been passed."""

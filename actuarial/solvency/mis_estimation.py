@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ..errors import InputError
 from ..finishing.closures import Closure
 from ..survival.basis import FittedBasis
 from .blocks import Simulation, Subject, generator
-from .revaluation import Revaluation
+from .revaluation import Revaluation, select_slopes
 from .trend import closed_or_failed
 from .valuation import Book
 
@@ -75,25 +74,19 @@ class MisEstimationRisk(Simulation):
         return {table: (drawn[table] / central[table] - 1)[:, self.columns] for table in drawn}
 
     def _select_slopes(self, book: Book) -> Floats:
-        """The pools move select hazards as the ultimate ones. This is the rest, to first order, by parameter."""
+        """The pools move select hazards in the ultimate ones' proportion. This is the rest, to first order."""
         basis, slopes = book.basis, np.zeros(len(self.estimates))
-        select = [points for points in book.points if points.durations is not None]
-        if not select or basis.select_mu is None:
+        if basis.select_mu is None or not self.fit.select_period:
             return slopes
         nudges = 1e-3 * np.sqrt(self.fit.covariance.diagonal())
         nudged = self.estimates + np.diag(nudges)
-        ultimate, extra = self._changes(nudged), np.zeros((*basis.select_mu.shape, len(nudges)))
-        for duration, layer in enumerate(basis.select_mu):
+        ultimate = self._changes(nudged)
+        for duration, layer in enumerate(
+            select_slopes(book) * basis.select_mu * (basis.select_mu != basis.mu)
+        ):
             for table, change in self._changes(nudged, duration).items():
-                own, usual = layer[table, ..., None], basis.mu[table, ..., None]
-                extra[duration, table] = (own * change - usual * ultimate[table]) * (own != usual)
-        before = sum(book.values[points.rows].sum() for points in select)
-        for place, nudge in enumerate(nudges):
-            moved = replace(basis, select_mu=basis.select_mu + extra[..., place])
-            slopes[place] = (
-                sum(points.values(moved, book.interest).sum() for points in select) - before
-            ) / nudge
-        return slopes
+                slopes += (layer[table, ..., None] * (change - ultimate[table])).sum(axis=(0, 1))
+        return slopes / nudges
 
     def values_at(self, parameters: Floats) -> Floats:
         """The book's value for each row of parameters."""

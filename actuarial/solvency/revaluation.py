@@ -2,7 +2,8 @@
 
 A change multiplies each expected payment by exp(-dH), where dH is the change in the integrated hazard up to its
 date. One pass pools the payments by table, year of birth and attained age. A pool's mean dH is exactly linear in
-the lattice of changes, and its variance, which is small, is allowed for to second order.
+the lattice of changes, and its variance, which is small, is allowed for to second order. The pools take
+every change on the ultimate hazards; what select hazards differ by is put right to first order.
 """
 
 from __future__ import annotations
@@ -39,6 +40,8 @@ class Revaluation:
     best_estimate: float
     worth: Floats
     matrix: tuple[Floats, Ints, Ints]
+    select: Floats
+    """What a relative change of 1 adds beyond the pools, by table, age and the first few years."""
 
     @classmethod
     def of(cls, book: Book) -> Revaluation:
@@ -64,7 +67,11 @@ class Revaluation:
         rows.sum_duplicates()
         rows.data[np.abs(rows.data) < 1e-9] = 0
         rows.eliminate_zeros()
-        basis = book.basis
+        basis, select = book.basis, np.zeros((len(tables), len(book.basis.ages), 0))
+        if basis.select_mu is not None:
+            select = (select_slopes(book) * (basis.select_mu - basis.mu)).sum(axis=0)[
+                tables, :, : basis.select_period + 1
+            ]
         return cls(
             groups=basis.groups,
             tables=tuple(tables.tolist()),
@@ -74,6 +81,7 @@ class Revaluation:
             best_estimate=book.best_estimate,
             worth=totals[kept, 0],
             matrix=(rows.data.astype(float), rows.indices.astype(np.int64), rows.indptr.astype(np.int64)),
+            select=select,
         )
 
     @property
@@ -88,10 +96,7 @@ class Revaluation:
         return csr_array(self.matrix, (3 * len(self.worth), nodes), dtype=np.float32)
 
     def values(self, changes: Mapping[int, np.ndarray]) -> Floats:
-        """The book's value for each relative change in the hazards, given by table as [age, year or 1, simulation].
-
-        Select hazards change by the same amount as the ultimate ones.
-        """
+        """The book's value for each relative change in the hazards, given by table as [age, year or 1, simulation]."""
         count = next(iter(changes.values())).shape[-1]
         # Only the change is computed in single precision, so the value keeps about nine digits.
         sums = np.empty((len(self.tables), len(self.ages) + 1, len(self.years) + 1, count), dtype=np.float32)
@@ -110,10 +115,38 @@ class Revaluation:
         first -= mean
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.best_estimate + np.einsum("p,ps->s", self.worth, np.expm1(first, out=first))
+            for table, slopes in zip(self.tables, self.select, strict=True):
+                if slopes.size:
+                    early = np.broadcast_to(changes[table][:, : slopes.shape[1]], (*slopes.shape, count))
+                    values += np.einsum("xt,xts->s", slopes, early)
         return np.where(np.isfinite(values), values, np.nan)
 
     def __repr__(self) -> str:
         return f"Revaluation({len(self.worth):,} pools, best estimate {self.best_estimate:,.2f})"
+
+
+def select_slopes(book: Book) -> Floats:
+    """The slope of the book's value in each select hazard, by year of selection, table, age and year."""
+    slopes = np.zeros((book.basis.select_period, *book.basis.mu.shape))
+    for points in book.points:
+        if points.durations is not None:
+            paid = sum(each for (member, _), each in _expected(points, book).items() if member)
+            # A life that is still select has a bucket of its own, whose nodes are all the same age.
+            slopes[:, points.table] -= book.basis.select_slopes(
+                points.ages[:, 0], points.times, points.durations, np.sum(paid, axis=1)
+            )
+    return slopes
+
+
+def _expected(points: Points, book: Book) -> dict[tuple[bool, bool], Floats]:
+    """Present values by bucket, node and date, by whether they depend on the member and on the spouse."""
+    lives, worth = points.survival(book.basis), points.worth(book.interest)
+    payable = {spouse: points.amounts(spouse) * worth for spouse in {leg.spouse for leg in points.legs}}
+    statuses: dict[tuple[bool, bool], Floats] = {}
+    for leg in points.legs:
+        paid = statuses.setdefault((leg.member, leg.spouse), np.zeros(lives[0].shape))
+        leg.dates(paid)[:] += leg.sign * payable[leg.spouse] * leg.dates(leg.alive(*lives))
+    return statuses
 
 
 def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
@@ -123,13 +156,7 @@ def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
     calendar year and the age at the valuation. The sums are of worth times 1, x, t, x x, x t and t t, for a life
     now aged x and a payment after t years.
     """
-    lives, worth, times = points.survival(book.basis), points.worth(book.interest), points.times
-    payable = {spouse: points.amounts(spouse) * worth for spouse in {leg.spouse for leg in points.legs}}
-    statuses: dict[tuple[bool, bool], Floats] = {}
-    for leg in points.legs:
-        paid = statuses.setdefault((leg.member, leg.spouse), np.zeros(lives[0].shape))
-        leg.dates(paid)[:] += leg.sign * payable[leg.spouse] * leg.dates(leg.alive(*lives))
-    middle, time = points.ages.mean(axis=1), book.basis.time
+    middle, time, times = points.ages.mean(axis=1), book.basis.time, points.times
     born = np.floor(middle - time).astype(np.int64)
     attained = (middle[:, None] + times).astype(np.int64)
     year = (time + times).astype(np.int64)
@@ -141,7 +168,7 @@ def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
         - born[:, None]
         + 1
     )
-    for (member, spouse), paid in statuses.items():
+    for (member, spouse), paid in _expected(points, book).items():
         gap = round(points.spouse_gap) if spouse else 0
         shift = 0 if member else gap
         ages = points.node_ages + shift

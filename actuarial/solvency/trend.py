@@ -86,6 +86,8 @@ class TrendRisk(Simulation):
         return {
             "sex_correlation": self.sex_correlation if len(self.futures) > 1 else None,
             "errors": projection.assumptions.errors,
+            "fitted_to": int(projection.fit.surface.years[-1]),
+            "valued_in": self.portfolio and int(self.portfolio.years[0]),
             "played_down": int(projection.fit.surface.years[-1]) - projection.base_year,
         }
 
@@ -213,7 +215,9 @@ class _Correlated(np.random.Generator):
 
 
 def correlation_of_changes(*fits: Any) -> float:
-    """Between two fits' yearly changes in the log of their age-standardised death rates."""
+    """Between two fits' yearly changes in the log of their age-standardised death rates; 1 if they share an index."""
+    if all(set(fit.options.get("strata", ())) == {"male", "female"} for fit in fits):
+        return 1.0
     changes = []
     for fit in fits:
         data: Experience = fit.experience

@@ -17,7 +17,7 @@ from graduant.actuarial.projection.improvements import Constant
 from graduant.actuarial.projection.straightening import Straightening
 from graduant.actuarial.solvency.one_year import NextYear
 from graduant.actuarial.solvency.revaluation import Revaluation
-from graduant.actuarial.solvency.trend import TrendRisk, closed_or_failed
+from graduant.actuarial.solvency.trend import TrendRisk, closed_or_failed, correlation_of_changes
 from graduant.actuarial.solvency.valuation import Book
 
 LAST = 2085
@@ -221,6 +221,12 @@ def test_the_sexes_correlation_is_estimated_from_their_rates(nation, tables):
     indices = np.corrcoef([np.diff(each.fit.surface.period[0]) for each in projections])[0, 1]
     risk = TrendRisk(projections, interest=0.02, closures="flat", portfolio=portfolio)
     assert risk.facts["sex_correlation"] == pytest.approx(indices, abs=0.03)
+    assert (risk.facts["fitted_to"], risk.facts["valued_in"]) == (2019, 2020)
+    groups = {sex: nation(sex) for sex in ("male", "female")}
+    joint = [
+        fit_population(groups[sex], "stratified_lee_carter", strata=groups | {sex: None}) for sex in groups
+    ]
+    assert correlation_of_changes(*joint) == 1
     with pytest.raises(InputError, match="Fit the population for both sexes"):
         TrendRisk(projections[0], interest=0.02, portfolio=portfolio)
 

@@ -102,6 +102,26 @@ def test_pooled_revaluation_stays_within_1e_5_of_the_plain_loop(tables, mixed_po
     assert pooled.values(changes)[0] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("terms", [{"benefit": "cover", "term": 6.5}, {"spouse_share": 0.5, "frequency": 4}])
+def test_select_hazards_move_in_the_same_proportion_as_ultimate_ones(tables, plain, terms):
+    def on(change):
+        moved = {key: t.mu * (1 + change(t.ages[:, None], t.years)) for key, t in tables.items()}
+        factors = np.linspace(0.4, 0.9, 5)
+        return {
+            key: replace(tables[key], mu=mu, select_mu=mu[..., None] * factors) for key, mu in moved.items()
+        }
+
+    def change(ages, years):
+        return 0.02 + 0.01 * np.cos(years * 2.0 + ages)
+
+    lives = {"sex": "male", "age": [60.2, 60.9, 75.5, 75.6], "duration": [0.0, 1.3, 4.8, 9.0], "amount": 1.0}
+    book = Book(pl.DataFrame(lives | terms), on(lambda *_: 0), time=TIME, interest=0.03)
+    pooled = Revaluation.of(book)
+    found = pooled.values(dict.fromkeys(pooled.tables, change(pooled.ages[:, None], pooled.years)[..., None]))
+    expected = plain(on(change), TIME, flat).values(book.policies).sum()
+    assert found[0] - book.best_estimate == pytest.approx(expected - book.best_estimate, rel=2e-3)
+
+
 def test_the_pools_do_not_grow_with_the_lives(tables):
     def pools(count):
         policies = pl.DataFrame({"sex": "male", "age": np.linspace(60, 70, count), "amount": 1.0})
