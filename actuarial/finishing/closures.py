@@ -193,9 +193,7 @@ class Kannisto(Fitted):
                 f"Kannisto's hazard stays between 0 and 1, but the one at the joining age {self.join(ages)} does "
                 "not. Join at a younger age."
             )
-        odds = np.exp(self.slopes(mu, ages, years) * -beyond)
-        odds *= (1 - anchor) / anchor
-        return 1 / (1 + odds)
+        return 1 / (1 + np.exp(self.slopes(mu, ages, years) * -beyond) * ((1 - anchor) / anchor))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -63,7 +64,14 @@ class MisEstimationRisk(Simulation):
             own = mu[:, key]
             if self.closures:
                 closing = self.closures[self.fit.keys[key][0]]
-                own = closed_or_failed(closing, own, self.ages, self.years)[:, :-1]
+                # A closure may go by the year, though the law does not. Only a draw may fail quietly.
+                years = self.pooled.years[:1] if self.years is None else self.years
+                close = (
+                    closing.apply
+                    if (parameters == self.estimates).all()
+                    else partial(closed_or_failed, closing)
+                )
+                own = close(own, self.ages, years)[:, :-1]
             rows = np.clip(self.pooled.ages - self.ages[0], 0, own.shape[1] - 1)
             found[table] = np.moveaxis(own, 0, -1)[rows]
         return found

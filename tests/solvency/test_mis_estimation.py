@@ -66,3 +66,17 @@ def test_mis_estimation_matches_the_delta_method(lives, options, closure, top):
     drawn = fit.draws(rng, 2)
     expected = [book(parameters).best_estimate for parameters in drawn]
     assert risk.values_at(drawn) == pytest.approx(expected, rel=1e-4 if fit.select_period else 1e-5)
+
+
+def test_a_law_without_a_trend_is_closed_on_a_populations_slope(lives, nation):
+    fit = FittedBasis([LawPart.of(fit_law(lives, "gompertz", level="sex"), lives)], lives.ages, None)
+    ages, closure = np.arange(60, 91), Kannisto(slope="constant", observed=nation())
+
+    def book(parameters):
+        table = MortalityTable(ages, YEARS, fit.hazards(ages, YEARS, parameters)[0], fit.keys[0][0])
+        policy = pl.DataFrame({"sex": [table.sex], "age": 85.0, "amount": 1.0})
+        return Book(policy, closure.close(table), time=2020.3, interest=0.02)
+
+    risk = MisEstimationRisk(book(fit.estimates), fit, closures={fit.keys[0][0]: closure}, ages=(60, 90))
+    drawn = fit.draws(np.random.default_rng(1), 2)
+    assert risk.values_at(drawn) == pytest.approx([book(each).best_estimate for each in drawn], rel=1e-5)
