@@ -20,7 +20,7 @@ def run_demo(folder: Path, home: Path, out: Path, actor: str, direct: bool, as_j
     Home(home, create=True)
     # The server starts while the extracts are written.
     if not direct and servers.running(home) is None:
-        servers.temporary(home)
+        servers.temporary()
     study = folder / "study.yaml"
     if study.exists():
         note(f"{folder} has a study already. It is run as it stands; delete the folder to start afresh.")

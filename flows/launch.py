@@ -27,7 +27,7 @@ def launch(
     server = servers.running(folder)
     if server is None:
         watcher.started(STARTING)
-        server = servers.temporary(folder)
+        server = servers.temporary()
     # Imported while the server starts.
     from .orchestration import run_as_flow
 

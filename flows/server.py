@@ -67,14 +67,14 @@ def running(home: Path) -> Server | None:
     return Server(url) if _answers(url, 5) else None
 
 
-def temporary(home: Path) -> Server:
+def temporary() -> Server:
     """One a process. It keeps nothing: the audit log is the warehouse's."""
     if server := next((server for server in _started.values() if server.temporary), None):
         return server
     off = ("UI_ENABLED", "REGISTER_BLOCKS_ON_START", "DATABASE_MIGRATE_ON_START")
     settings = {f"PREFECT_SERVER_{name}": "false" for name in off}
     folder = Path(tempfile.mkdtemp(prefix="graduant-prefect-"))
-    return _start(folder, "127.0.0.1", 0, settings, spares=_address_file(home).parent)
+    return _start(folder, "127.0.0.1", 0, settings, temporary=True)
 
 
 def persistent(home: Path, host: str, port: int) -> Server:
@@ -122,7 +122,7 @@ def _address_file(home: Path) -> Path:
 
 
 def _start(
-    folder: Path, host: str, port: int, settings: dict[str, str], spares: Path | None = None
+    folder: Path, host: str, port: int, settings: dict[str, str], *, temporary: bool = False
 ) -> Server:
     quieten()
     # The user's own Prefect settings may name another database.
@@ -138,7 +138,7 @@ def _start(
                 str(folder),
                 host,
                 str(port),
-                *([str(spares)] if spares else []),
+                "temporary" if temporary else "persistent",
             ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -158,7 +158,7 @@ def _start(
             "Choose another --port, or set PREFECT_API_URL to use a server that is already there."
         )
     url = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{bound}/api"
-    _started[url] = Server(url, process, folder / "server.log", spares is not None)
+    _started[url] = Server(url, process, folder / "server.log", temporary)
     return _started[url]
 
 

@@ -1,23 +1,20 @@
 """A Prefect server in a process of its own, which ends when the command that started it does.
 
-Arguments: its folder, host and port (0 for any); and for a temporary server, a folder for an empty database.
+Arguments: its folder, its host, its port (0 for any), and `temporary` or `persistent`.
 """
 
 from __future__ import annotations
 
-import asyncio
+import gc
 import os
 import shutil
 import socket
-import sqlite3
 import sys
 import threading
-from contextlib import closing, suppress
 from pathlib import Path
 
 
-def serve(folder: Path, host: str, port: int, spares: Path | None) -> None:
-    temporary = spares is not None
+def serve(folder: Path, host: str, port: int, temporary: bool) -> None:
     # Listening before the slow imports lets the first request wait instead of fail.
     listener = socket.create_server((host, port))
     print(listener.getsockname()[1], flush=True)
@@ -34,32 +31,36 @@ def serve(folder: Path, host: str, port: int, spares: Path | None) -> None:
         os._exit(0)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
+    # Searching for cycles among what is loaded would take a quarter of the start.
+    gc.disable()
     import uvicorn
     from prefect.server.api.server import create_app
 
-    if spares is not None:
-        _empty_database(folder / "prefect.db", spares)
+    if temporary:
+        _create_tables(folder / "prefect.db")
     app = create_app(ephemeral=temporary, webserver_only=temporary, final=True)
+    gc.freeze()
+    gc.enable()
     uvicorn.Server(uvicorn.Config(app, log_level="warning")).run(sockets=[listener])
 
 
-def _empty_database(path: Path, spares: Path) -> None:
-    """Prefect's migrations take half of the start, so their result is kept for the next one."""
-    import prefect
-    from prefect.server.database import provide_database_interface
+def _create_tables(path: Path) -> None:
+    """A database that is never upgraded needs none of Prefect's migrations, which take half of the start."""
+    from prefect.server.database.orm_models import Base
+    from sqlalchemy import URL, create_engine
+    from sqlalchemy.schema import CreateTable
 
-    spare = spares / f"empty-{prefect.__version__}.db"
-    if spare.is_file():
-        shutil.copyfile(spare, path)
-        return
-    asyncio.run(provide_database_interface().create_db())
-    draft = spare.with_suffix(f".{os.getpid()}")
-    with suppress(OSError, sqlite3.Error):
-        spares.mkdir(exist_ok=True)
-        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(draft)) as copy:
-            source.backup(copy)
-        draft.replace(spare)
+    engine = create_engine(URL.create("sqlite", database=str(path)))
+    with engine.begin() as connection:
+        connection.exec_driver_sql("PRAGMA synchronous = OFF")
+        for table in Base.metadata.tables.values():
+            connection.execute(CreateTable(table))
+            # The other indexes only save time in a large database, and two of them share a name.
+            for index in table.indexes:
+                if index.unique:
+                    index.create(connection)
+    engine.dispose()
 
 
 if __name__ == "__main__":
-    serve(Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]) if sys.argv[4:] else None)
+    serve(Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]), sys.argv[4] == "temporary")
