@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import duckdb
@@ -17,16 +21,34 @@ def connect(path: Path | None = None, *, read_only: bool = False, **options: str
     """The warehouse at `path`, or a private in-memory database for a transform."""
     config = {"autoinstall_known_extensions": "false", "storage_compatibility_version": "v1.4.0", **options}
     try:
-        connection = duckdb.connect(path or ":memory:", read_only=read_only, config={**config})
-    except (duckdb.IOException, duckdb.ConnectionException, duckdb.SerializationException) as error:
+        return duckdb.connect(path or ":memory:", read_only=read_only, config={**config})
+    except duckdb.Error as error:
         raise InputError(_why_not_open(path, str(error))) from None
-    return connection
+
+
+@cache
+def _engine() -> Connection:
+    return connect()
+
+
+@contextmanager
+def attached(path: Path) -> Iterator[Connection]:
+    """The warehouse, to be read. Attaching it takes a tenth of the time of starting an engine for it."""
+    name, file = f"warehouse_{uuid.uuid4().hex}", str(path).replace("'", "''")
+    with _engine().cursor() as connection:
+        try:
+            connection.execute(f"ATTACH '{file}' AS {name} (TYPE duckdb, READ_ONLY); USE {name}")
+        except duckdb.Error as error:
+            raise InputError(_why_not_open(path, str(error))) from None
+        try:
+            yield connection
+        finally:
+            connection.execute(f"USE memory; DETACH {name}")
 
 
 def _why_not_open(path: Path | None, detail: str) -> str:
-    if any(
-        sign in detail.lower() for sign in ("lock", "another process", "already open", "same database file")
-    ):
+    cause = detail.replace(str(path), "").lower()
+    if re.search(r"\block\b|another process|already (open|attached)|same database file", cause):
         return (
             f"{path} is held open by another program, such as a DuckDB shell or a notebook. "
             "Close it there and try again; `graduant sql` reads without holding it."

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from ..actuarial.errors import GateError, InputError
 from . import log, releases, runs
-from .database import MIGRATIONS, Connection, connect, migrate, pending_migrations
+from .database import MIGRATIONS, Connection, attached, connect, migrate, pending_migrations
 from .log import Entry
 from .publishing import settle
 from .runs import RunRecord
@@ -80,7 +80,11 @@ class Home:
 
     @contextmanager
     def read(self, **options: str) -> Iterator[Connection]:
-        with self.locked(), connect(self.path, read_only=True, **options) as connection:
+        """With `options`, the connection has an engine of its own."""
+        with (
+            self.locked(),
+            connect(self.path, read_only=True, **options) if options else attached(self.path) as connection,
+        ):
             yield connection
 
     @contextmanager
