@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from ..flows.faults import OUR_FAULT, explain
+from ..flows.process import prepare
 from . import auditing, history, releasing, running
 from .terminal import refuse
 
@@ -43,9 +44,7 @@ def _options(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 when done, 1 when stopped by a gate, 2 for bad usage or input, and 3 for a fault of our own."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    # Sums split over threads round differently, so the number of cores would reach the results.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    prepare()
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")

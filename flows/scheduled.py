@@ -25,6 +25,7 @@ from ..warehouse.runs import RunRecord
 from .faults import explain
 from .ledger import Watcher
 from .orchestration import PrefectExecutor, publish_artifacts, task_runner
+from .process import prepare
 from .publishing import publish
 from .study import Request, carry_out
 
@@ -61,6 +62,7 @@ def scheduled_study(
     study: str, home: str, webhook_env: str | None = None, scheduler: str | None = None
 ) -> State[Any]:
     """Run a study file as it now stands. It may propose a release, and never approves one."""
+    prepare()
     try:
         request = Request.of(Path(study), [], ACTOR, scheduler=scheduler)
         schedule = request.validate().schedule

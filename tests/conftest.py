@@ -10,8 +10,10 @@ import pytest
 import yaml
 
 from graduant.cli.main import main
+from graduant.flows.process import prepare
 from graduant.flows.server import quieten
 
+prepare()
 quieten()
 os.environ["GRADUANT_DEBUG"] = "1"
 for variable in ("PREFECT_API_URL", "GRADUANT_HOME", "GRADUANT_USER"):
