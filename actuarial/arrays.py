@@ -18,11 +18,14 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Frame: TypeAlias = "pl.DataFrame | pd.DataFrame"
+_MIXED = ("mixed", "mixed-integer")  # as a spreadsheet's column of numbers and words is read
 
 
 def as_polars(frame: Frame, needs: Iterable[str] = ()) -> pl.DataFrame:
     """Take a pandas or polars frame, and refuse one that lacks a needed column."""
-    result = frame if isinstance(frame, pl.DataFrame) else pl.from_pandas(frame)
+    needs = list(needs)
+    result = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
+    result = result if isinstance(result, pl.DataFrame) else _from_pandas(result, needs)
     if missing := [name for name in needs if name not in result.columns]:
         raise InputError(
             f"The frame has no column {', '.join(missing)}; it has {', '.join(result.columns)}. "
@@ -31,11 +34,33 @@ def as_polars(frame: Frame, needs: Iterable[str] = ()) -> pl.DataFrame:
     return result
 
 
+def _from_pandas(frame: pd.DataFrame, needs: list[str]) -> pl.DataFrame:
+    """Named levels of the index become columns, and categories stay factors, in their order."""
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"A pandas or polars frame is needed, not a {type(frame).__name__}. Make one first.")
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame, factors = frame.reset_index(levels) if levels else frame.copy(deep=False), {}
+    for name, kind in frame.dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype) and name not in (*needs, "year", "duration"):
+            frame[name] = frame[name].cat.remove_unused_categories().cat.rename_categories(str)
+            factors[str(name)] = pl.Enum(frame[name].cat.categories.to_list())
+        elif pd.api.types.is_object_dtype(kind) and pd.api.types.infer_dtype(frame[name]) in _MIXED:
+            frame[name] = frame[name].astype("string")
+    return pl.from_pandas(frame).with_columns(
+        pl.col(name).cast(pl.String).cast(to) for name, to in factors.items()
+    )
+
+
 def whole_numbers(values: ArrayLike, what: str) -> Ints:
     """Ages or years as integers; a fraction is refused rather than cut off."""
     given = np.asarray(values)
     if given.dtype.kind not in "iu":
-        given = given.astype(float)
+        try:
+            given = given.astype(float)
+        except (TypeError, ValueError):
+            raise InputError(f"The {what} must be whole numbers, not labels such as 85+.") from None
         if not np.all(np.isfinite(given) & (given == np.floor(given))):
             raise InputError(f"The {what} must be whole numbers.")
     return given.astype(np.int64)

@@ -59,12 +59,15 @@ class Experience:
 
     @classmethod
     def from_frame(
-        cls, frame: Frame, *, sex: str | None = None, kind: ExposureKind = "central"
+        cls, frame: Frame, *, sex: str | None = None, kind: ExposureKind | None = None
     ) -> Experience:
-        """Read columns age, year, deaths and exposure, and optionally sex and width (null if open)."""
+        """Read columns age, year, deaths and exposure, and optionally sex, width (null if open) and kind.
+
+        Exposure is central unless `kind`, or else that column, says initial.
+        """
         cells = as_polars(frame, ["age", "year", "deaths", "exposure"])
         if sex is not None and "sex" in cells.columns:
-            cells = cells.filter(pl.col("sex") == sex)
+            cells = cells.filter(pl.col("sex").cast(pl.String) == sex)
         if cells.is_empty():
             raise InputError(f"The frame has no rows{f' for sex {sex!r}' if sex else ''}.")
         axes = {
@@ -74,6 +77,7 @@ class Experience:
         if "width" in cells.columns:
             widths = cells.unique("age").sort("age")["width"].cast(pl.Float64).fill_null(np.inf).to_numpy()
         deaths, exposure = grid(cells, "deaths", axes), grid(cells, "exposure", axes)
+        kind = kind or ("initial" if only_value(cells, "kind") == "initial" else "central")
         return cls(axes["age"], axes["year"], deaths, exposure, kind, sex or only_value(cells, "sex"), widths)
 
     def to_frame(self) -> pl.DataFrame:

@@ -209,6 +209,7 @@ class CauseExperience(CauseGrid):
             pl.col("year") if "year" in rows.columns else pl.lit(None, pl.Int64).alias("year"),
         )
         keys = ["sex", *factors, "year"]
+        _refuse(rows, keys, pl.col("cause").is_null(), "a blank cause")
         _refuse(rows, keys, rows.select(*keys, "age", "cause").is_duplicated(), "several rows for one cause")
         for name in ("deaths", "exposure"):
             valid = (pl.col(name) >= 0) & pl.col(name).is_finite()

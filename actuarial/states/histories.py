@@ -44,6 +44,14 @@ class Histories:
         rows = as_polars(frame, ["life", "from", "to", "start", "stop"]).with_row_index("_row", 1)
         if rows.is_empty():
             raise InputError("The frame of histories has no rows.")
+        if dated := [name for name in ("start", "stop") if rows[name].dtype.is_temporal()]:
+            raise InputError(f"The column {dated[0]} holds dates or spans. Give ages or times in years.")
+        # pandas makes floats of numbered states that have a blank among them.
+        rows = rows.with_columns(
+            pl.col(name).cast(pl.String).str.strip_suffix(".0")
+            for name in ("from", "to")
+            if rows[name].dtype.is_float()
+        )
         if unknown := {state for move in transitions.values() for state in move} - set(states):
             raise InputError(f"A transition names {min(unknown)!r}, but the states are {', '.join(states)}.")
         origin, target = (
