@@ -11,6 +11,8 @@ from ..contingencies import time_lived
 from .intensities import Intensity
 
 STEPS_A_YEAR = 48
+# Steps are cut finer, though not beyond this many times, until a stay in the briefest state spans a dozen.
+STEPS_A_STAY, FINEST = 12, 16
 
 
 class DurationGrid:
@@ -30,6 +32,10 @@ class DurationGrid:
         deferred: float = 0.0,
     ) -> None:
         count = max(int(np.ceil((end - start) * STEPS_A_YEAR - 1e-6)), STEPS_A_YEAR)
+        leaving, middles = np.zeros((size, count)), start + (np.arange(count) + 0.5) * (end - start) / count
+        for (origin, _), intensity in zip(moves, intensities, strict=True):
+            leaving[origin] += np.nan_to_num(intensity.rate(middles)).max(axis=1)
+        count *= int(np.clip(np.ceil(leaving.max() * STEPS_A_STAY * (end - start) / count), 1, FINEST))
         self.size, self.moves, self.step = size, moves, (end - start) / count
         self.times = np.linspace(start, end, count + 1)
         self.middles = self.times[:-1] + self.step / 2

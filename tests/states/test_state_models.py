@@ -92,6 +92,14 @@ def test_semi_markov_occupancy_and_a_deferred_annuity_equal_their_integrals():
     assert value == pytest.approx(exact, rel=1e-4)
 
 
+def test_short_sickness_with_a_deferred_period_of_weeks():
+    onset, recovery, wait = 0.3, 25, 4 / 52
+    model = disability(recovery, onset, 0, 0)
+    sick = quad(lambda t: onset / (onset + recovery) * -np.expm1(-(onset + recovery) * t), 0, 2 - wait)[0]
+    value = model.policy_values(Payments(annuities={"disabled": 1}, deferred=wait), [0, 2], 0)["value"][0]
+    assert value == pytest.approx(np.exp(-recovery * wait) * sick, rel=1e-3)
+
+
 def test_an_unknown_intensity_is_never_taken_as_zero():
     gap = Intensity.banded([40, 45, 50, 55], [0.4, np.nan, 0.4])
     found = disability(gap).occupancy([40, 45, 46, 55]).filter(state="active")["probability"]
