@@ -40,6 +40,7 @@ class Layout:
     by: Sequence[str] = ()
 
 
+_RUNNING = "still running"
 _FIRST = pl.col("life").ne_missing(pl.col("life").shift())
 _LAST = pl.col("life").ne_missing(pl.col("life").shift(-1))
 _MOVES = (pl.col("from") != pl.col("to")).fill_null(False) & ~pl.col("enters")
@@ -56,6 +57,10 @@ def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """
     dated, states = layout.measure == "date", list(layout.states)
     rows = rows.with_columns(life=pl.col("id").rank("dense").cast(pl.Int64)).drop("id")
+    # A spell without an end, or a move to end it, is still running when the extract ends.
+    stays = pl.col("to").is_null() | pl.col("to").eq_missing(pl.col("from"))
+    running = pl.col("at").is_null() & stays & layout.has_start & (layout.end is not None)
+    rows = rows.with_columns(running.alias(_RUNNING), at=pl.when(running).then(layout.end).otherwise("at"))
     # A row without an id is a history of its own, and unreadable.
     readable = pl.all_horizontal(
         "readable", pl.col("life", "at", *["start"] * layout.has_start).is_not_null()
@@ -118,13 +123,17 @@ def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     rows = rows.with_columns(
         plausible=pl.all_horizontal(
             on_clock,
-            timely,
+            timely | pl.col(_RUNNING),
             (pl.col("duration") >= 0).fill_null(True),
             steady.fill_null(~pl.col("has_entry")),
         ),
         has_end=~pl.col("unclosed") | (layout.end is not None),
         classed=pl.all_horizontal(pl.lit(True), *unchanged),
     )
+    # A status file may repeat a state when something else changes, which is no end of observation.
+    repeat = _LAST & transient & (pl.col("from") == pl.col("to")) & (not layout.has_from)
+    early = pl.col("at") < layout.end - 3 * HALF_A_DAY if layout.end is not None else pl.lit(False)
+    rows = rows.with_columns((repeat & early).fill_null(False).alias("ends on a repeat"))
     # What seems to follow from a row that cannot be read would only mislead.
     garbled = ~(pl.col("readable") & pl.col("listed")).all().over("life")
     return rows.with_columns(pl.col(FLAGS[2:]).fill_null(False) | garbled)
@@ -174,6 +183,13 @@ def _with_implied_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         layout.states, range(len(layout.states)), default=None, return_dtype=pl.Int64
     )
     rows = rows.sort("life", "at", order, nulls_last=True, maintain_order=True)
+    # A state that the life is already in is entered again only after leaving it, as in a claim of under a day.
+    moment, moves = ("life", "at"), [f"{origin}\n{target}" for origin, target in layout.transitions.values()]
+    rows = rows.with_columns(state=_before(pl.col("to"))).with_columns(pl.first("state").over(moment))
+    back = pl.concat_str(pl.col("to").last(ignore_nulls=True).over(moment), "to", separator="\n").is_in(moves)
+    again = ((pl.col("to") == pl.col("state")) & back).fill_null(False)
+    order = pl.when(again).then(len(layout.states)).otherwise(order)
+    rows = rows.sort(*moment, order, nulls_last=True, maintain_order=True)
     under_way = pl.lit(layout.one_row_a_life) | (pl.lit(layout.measure == "time") & (pl.col("at") > 0))
     origin = pl.when(_FIRST & under_way).then(pl.lit(layout.states[0])).otherwise(_before(pl.col("to")))
     return rows.with_columns(origin.alias("from"), enters=origin.is_null() & pl.col("to").is_not_null())

@@ -81,3 +81,10 @@ rules:
     essential: true
     reason: Another row of this history is quarantined
     mend: Correct that row.
+  repeats_end_observation:
+    description: Without `from`, no history ends before the extract date on a row that repeats its state.
+    expect: column_values_to_be_in_set
+    arguments: {column: ends on a repeat, value_set: [false]}
+    action: warn
+    reason: A history is observed only up to a row that repeats its state
+    mend: If these lives stayed under observation, delete such rows, or every rate is too high.

@@ -46,6 +46,7 @@ def read(tmp_path):
         )
         events = sequenced(rows, layout)
         faults = {flag for flag in FLAGS if not events[flag].all()}
+        faults |= {"repeat"} if events["ends on a repeat"].any() else set()
         return (
             faults
             or spells_of(events, layout)
@@ -63,6 +64,7 @@ ILL_THEN_DEAD = [("well", "ill", 40, 42, 0), ("ill", "dead", 42, 45, 0)]
     ("text", "settings"),
     [
         ("id,from,to,age a,ill,dead,45 a,,well,40 a,WELL,2.0,42", {}),
+        ("id,to,age a,well,40 a,02,42 a,dead,45", {}),
         ("id,from,to,start,age a,well,ill,40,42 a,ill,dead,42,45", {}),
         ("id,to,age a,well,40 a,ill,42 a,dead,45", {}),
         ("id,from,to,time,entry_age a,well,ill,24,40 a,ill,dead,60, a,dead,,70,", {"unit": "months"}),
@@ -90,6 +92,27 @@ def test_two_moves_at_one_time_are_taken_in_the_declared_order(read):
         ("ill", "well", 40, 42, None),
         ("well", "dead", 42, 42, 0),
     ]
+
+
+def test_a_stay_of_no_length_in_a_status_file_ends_where_it_began(read):
+    assert read("id,to,age a,well,40 a,well,42 a,ill,42 a,dead,45") == [
+        ("well", "ill", 40, 42, 0),
+        ("ill", "well", 42, 42, 0),
+        ("well", "dead", 42, 45, 0),
+    ]
+    assert read("id,to,age a,well,40 a,dead,42 a,well,42")[-1][:2] == ("well", "dead")
+
+
+def test_a_spell_without_an_end_runs_to_the_extract_date(read):
+    text = "id,from,to,start,date a,well,dead,2020-01-01,2020-02-01 b,well,,2020-01-01,"
+    assert read(text, "time", extract_date="2020-12-31")[1] == ("well", None, 0, round(366 / YEAR, 4), 0)
+    assert read(text, "time") == read(text + "soon", "time", extract_date="2020-12-31") == {"readable"}
+
+
+def test_a_repeated_status_that_cuts_a_history_short_is_pointed_out(read):
+    text = "id,to,date a,well,2020-01-01 a,well,2020-06-30"
+    assert read(text, "time", extract_date="2020-12-31") == {"repeat"}
+    assert read(text, "time", extract_date="2020-06-30") == read(text, "time")
 
 
 def test_durations_run_on_through_a_visit_and_are_lost_in_a_gap(read):
