@@ -31,6 +31,8 @@ def draft_study(files: list[Path], folder: Path) -> str:
         blocks["population"] = _population(*next(iter(nations.items())))
     if certificates := of("causes"):
         blocks["causes"] = _causes(*next(iter(certificates.items())), next(iter(nations), None))
+    if histories := of("histories"):
+        blocks["states"] = _states(*next(iter(histories.items())))
     if lives:
         blocks["table"] = Draft({"model": "gompertz"})
     elif nations and blocks["population"].facts.get("closable"):
@@ -136,4 +138,15 @@ def _causes(name: str, source: Draft, nation: str | None) -> Draft:
     if not source.facts["coded"]:
         question = "the causes are not ICD-10 codes. Say which labels make each group; * stands for any text."
         block.leave_open(question, 'groups: {cancer: ["*neoplasms*"], heart: ["*heart*"]}')
+    return block
+
+
+def _states(name: str, source: Draft) -> Draft:
+    block, moves = Draft({"source": name}), source.facts["moves"]
+    block.guess("states", source.facts["states"], "the file's codes. Lives start in the first.")
+    if not source.facts["aged"]:
+        block.guess("clock", "time", "the file gives no ages, so the clock is the time since entry.")
+    counts = ", ".join(f"{count:,}" for count in moves.values())
+    transitions = {f"{origin}_to_{target}": {"from": origin, "to": target} for origin, target in moves}
+    block.guess("transitions", transitions, f"the moves in the file ({counts}). Delete any that is an error.")
     return block

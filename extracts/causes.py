@@ -14,6 +14,7 @@ from ..actuarial.causes.tabulation import NO_CAUSE
 from ..actuarial.errors import InputError
 from ..config.causes import CausesSource
 from .ages import age_group, is_all_ages, is_unknown_age
+from .headings import names, year_of
 from .layout import places, plain
 from .numbers import numbers
 from .sexes import sex_of, sexes
@@ -21,6 +22,7 @@ from .stacked import stacked_numbers
 from .tabular import Table, read_table
 from .typed import NOTHING, looked_up
 
+# These are taken before the other names in `headings`.
 _HEADERS = {
     "cause": ("cause", "cause of death", "underlying cause", "icd10", "icd", "code"),
     "age": ("age", "age group"),
@@ -51,14 +53,16 @@ def read_causes(
         expect=[*named.values(), *source.categories.values()],
         is_header=None if named else _could_be_header,
     )
-    found = {
-        field: table.column(header)
-        for field, usual in _HEADERS.items()
-        if (header := named.get(field) or next(filter(table.has, usual), None))
-    }
+    factors = {factor: table.column(header) for factor, header in source.categories.items()}
+    found = {field: table.column(header) for field, header in named.items()}
+    free = [c for c in table.columns if c not in (*found.values(), *factors.values())]
+    for field in _HEADERS:
+        # Among records, "died" or "date" is no count or year; and a year that the study gives needs no column.
+        guess = not fixed.get(field) and (not source.records or field in ("cause", "age", "sex"))
+        if field not in found and (column := _column(table, field, free if guess else [], source)):
+            found[field] = column
     if source.records:
         found.pop("exposure", None)
-    factors = {factor: table.column(header) for factor, header in source.categories.items()}
     across, headers = _across(table, found, factors, source)
     for field in ("cause", "age"):
         if field not in found and field != across:
@@ -102,12 +106,19 @@ def read_causes(
 
 
 def _could_be_header(cells: list[str]) -> bool:
-    return any(places(cells, header) for field in ("cause", "age") for header in _HEADERS[field])
+    usual = any(places(cells, header) for field in ("cause", "age") for header in _HEADERS[field])
+    return usual or any(len(cell) > 1 and (names(cell, "cause") or names(cell, "age")) for cell in cells)
 
 
-def _year(label: str) -> int | None:
-    found = re.fullmatch(r"(1[6-9]\d\d|2[0-4]\d\d)(\.0+|\s*\(provisional\)|\s*\*)?", label, re.I)
-    return int(found[1]) if found else None
+def _column(table: Table, field: str, free: list[str], source: CausesSource) -> str | None:
+    """The column with a field's own name, or else the one free column with another name for it."""
+    if header := next(filter(table.has, _HEADERS[field]), None):
+        return table.column(header)
+    meanings = ("exposure", "population") if field == "exposure" else (field,)
+    # A single letter may head a chapter of causes.
+    found = [c for c in free if len(c) > 1 and any(names(c, meaning) for meaning in meanings)]
+    found = [column for column in found if not matches(column, source.ignore)]
+    return found[0] if len(found) == 1 else None
 
 
 def _across(
@@ -129,7 +140,7 @@ def _across(
     }
     tests: dict[str, Callable[[str], Any]] = {
         "age": lambda label: age_group(label) or is_unknown_age(label),
-        "year": _year,
+        "year": year_of,
         "sex": lambda label: sex_of(label, table.options) in ("male", "female"),
         "cause": bool,
     }
@@ -234,7 +245,7 @@ def _typed(rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[
         rows = rows.filter(~each(field, is_all_ages, pl.Boolean).fill_null(True))
     span = each("age", _span, pl.String)
     refuse(span.is_null() & pl.col("age").is_not_null(), "age", "Write it like 0, 1-4 or 85+.")
-    year = each("year", _year, pl.Int64)
+    year = each("year", year_of, pl.Int64)
     refuse(year.is_null() & pl.col("year").is_not_null(), "year", "Write one calendar year, like 2003.")
     age, width = (
         each("age", lambda label, k=k: (age_group(label) or (None, None))[k], pl.Int64) for k in (0, 1)

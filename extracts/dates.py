@@ -10,7 +10,7 @@ import polars as pl
 from ..actuarial.errors import InputError
 from .layout import places
 from .tabular import Table
-from .typed import Typed, distinct, is_blank, looked_up
+from .typed import NOTHING, Typed, distinct, is_blank, looked_up
 
 _TIME = r"(?i)[ T:,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[+-]\d{2}(:?\d{2})?)?$"
 _MONTHS = [
@@ -47,7 +47,11 @@ _ORDERED = {
     for order, (a, b) in {"dmy": "dm", "mdy": "md"}.items()
 } | {"ymd": [rf"^(?<y>\d\d){_GAP}(?<m>\d\d?){_GAP}(?<d>\d\d?)$", r"^(?<y>\d\d)(?<m>\d\d)(?<d>\d\d)$"]}
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_LAST_SERIAL, _END_OF_TIME = 73_050, 2_958_465  # the end of 2099, and of 9999
+_SPREADSHEET, _FIRST_DAY, _LAST_DAY = dt.date(1899, 12, 30), dt.date(1800, 1, 1), dt.date(2099, 12, 31)
+_END_OF_TIME = (dt.date.max - _SPREADSHEET).days
+# Zeros, or a date's punctuation alone; and the least date of .NET and DB2.
+_EMPTY = pl.col("bare").str.contains(r"^(?:[-–/. 0]*|0001-?01-?01|0?1[/.]0?1[/.]0001)$")
+_EMPTY |= pl.col("bare").is_in(NOTHING)
 
 
 def dates(table: Table, column: str) -> Typed:
@@ -71,7 +75,7 @@ def dates(table: Table, column: str) -> Typed:
     seen = seen.with_columns(_parse(seen["bare"], [*_PLAIN, named], start))
     if (rest := seen.filter(pl.col("date").is_null())).height:
         ordered = _in_order(table, name, rest, start)
-        serials = _serials(table, name, rest, int(seen["count"].sum()))
+        serials = _serials(table, name, rest, int(seen.filter(~_EMPTY)["count"].sum()))
         rest = rest.with_columns(ordered).with_columns(pl.col("date").fill_null(serials))
         as_text = rest.filter(ordered["date"].is_not_null())
         seen = pl.concat([seen.drop_nulls("date"), rest])
@@ -82,9 +86,7 @@ def dates(table: Table, column: str) -> Typed:
             "in either century. Export four digits, or set `format.two_digit_years_from` to the earliest "
             "year that they can mean."
         )
-    # Zeros, or a date's punctuation alone; and the least date of .NET and DB2.
-    empty = seen.filter(pl.col("bare").str.contains(r"^(?:[-–/. 0]*|0001-?01-?01|0?1[/.]0?1[/.]0001)$"))
-    blank = is_blank(text, seen["text"], *empty["text"].str.to_lowercase())
+    blank = is_blank(text, seen["text"], *seen.filter(_EMPTY)["text"].str.to_lowercase())
     return Typed(name, looked_up(text, seen["text"], seen["date"]), blank)
 
 
@@ -153,20 +155,59 @@ def _in_order(table: Table, name: str, seen: pl.DataFrame, start: int | None) ->
 
 
 def _serials(table: Table, name: str, seen: pl.DataFrame, cells: float) -> pl.Series:
-    """Spreadsheet day numbers. Among written dates, a small number is more likely a year or a filler."""
+    """Day numbers. Among written dates, a small number is more likely a year or a filler."""
+    origin = table.options.date_origin or _SPREADSHEET
+    first, last, never = ((day - origin).days for day in (_FIRST_DAY, _LAST_DAY, dt.date.max))
     written = pl.col("bare").str.extract(r"^(-?[1-9]\d{0,6})(?:[.,]\d+)?$").cast(pl.Int32)
-    day = pl.when(written.is_between(-36_500, _LAST_SERIAL) | (written == _END_OF_TIME)).then(written)
+    day = pl.when(written.is_between(first, last) | (written == never)).then(written)
     found = seen.with_columns(day=day).drop_nulls("day")
-    if found["count"].sum() * 2 <= cells:
+    if found["count"].sum() * 2 <= cells or found.is_empty():
         day = pl.when(day >= 10_000).then(day)
     elif found["day"].is_between(0, 2200).all():
         raise InputError(
             f"{table.name}, row {found['row'][0]}: the column {name!r} holds years or ages, where full dates "
             "are needed. Name a column of dates under `columns`."
         )
-    # Excel counts a 29 February 1900 that never was.
-    day = pl.when(day.is_between(1, 59)).then(day + 1).when(day != 60).then(day)
-    serials = seen.select(pl.lit(dt.date(1899, 12, 30)) + pl.duration(days=day)).to_series()
+    elif table.options.date_origin is None:
+        table.day_numbers[name] = found.select("row", "day", "count")
+    if origin == _SPREADSHEET:
+        # Excel counts a 29 February 1900 that never was.
+        day = pl.when(day.is_between(1, 59)).then(day + 1).when(day != 60).then(day)
+    serials = seen.select(pl.lit(origin) + pl.duration(days=day)).to_series()
     if serials.count():
-        table.note(f"The numbers in {name!r} were read as spreadsheet dates, in which 1 is 1 January 1900.")
+        counted = "as a spreadsheet counts them, from 1900" if origin == _SPREADSHEET else f"from {origin}"
+        table.note(
+            f"The numbers in {name!r} were read as days {counted}; `format.date_origin` overrides that."
+        )
     return serials
+
+
+def confirm_origin(table: Table, extract_date: dt.date | None = None) -> None:
+    """Once a file's dates are typed, refuse day numbers that need not be a spreadsheet's, counted from 1900."""
+    columns = {name: days.filter(pl.col("day") < _END_OF_TIME) for name, days in table.day_numbers.items()}
+
+    def most_from(day: dt.date) -> float:
+        """The largest share of a column that a spreadsheet would place on or after a date."""
+        later = pl.col("count").filter(pl.col("day") >= (day - _SPREADSHEET).days).sum() / pl.sum("count")
+        return max(days.select(later.fill_nan(0)).item() for days in columns.values())
+
+    if not columns:
+        return
+    # What a spreadsheet places after 2000, SAS and R would place after 2060; what they place before their
+    # origin is negative. In the 1904 system, every date is 1,462 days later.
+    negative = any(
+        days.filter(pl.col("day") < 0)["count"].sum() * 20 > days["count"].sum() for days in columns.values()
+    )
+    if negative or most_from(dt.date(2000, 1, 1)) < 0.5:
+        systems = "1899-12-30 for Excel, 1960-01-01 for SAS or Stata, or 1970-01-01 for R"
+    elif extract_date and not most_from(extract_date - dt.timedelta(1461)):
+        systems = (
+            "1899-12-30 for Excel, or 1904-01-01 for its 1904 system (they end four years before the extract)"
+        )
+    else:
+        return
+    name, days = next(iter(table.day_numbers.items()))
+    raise InputError(
+        f"{table.name}, row {days['row'][0]}: the dates in the column {name!r} are day numbers, which systems "
+        f"count from different days. Set `format.date_origin` to {systems}."
+    )

@@ -36,6 +36,8 @@ _EVERYDAY = {
     "cp950": rb"[\xa1\xa4-\xc6][\x40-\x7e\xa1-\xfe]",
     "cp932": rb"[\x81-\x83\x88-\x98][\x40-\x7e\x80-\xfc]",
 }
+# Czech and Polish, where the Western code page would have ³, ¹, ¿, ì or ù within a word, or è or ø before á or í.
+_CENTRAL = rb"[A-Za-z][\xb3\xb9\xbf\xec\xf9][a-z]|[\xc8\xe8\xf8][\xe1\xed][a-z]"
 
 STRAY_BYTES = "graduant.stray_bytes"
 """An error handler that reads whatever is not UTF-8 as Windows' Western code page."""
@@ -135,6 +137,8 @@ def code_pages(path: Path, name: str) -> list[str]:
     tolerable = min(mess.values(), default=0) + 0.1
     if re.search(rb"(?i)[\xc7\xe7](?:[\xc3\xe3]o|[\xd5\xf5]es)", sample):  # Portuguese scores as a mess
         mess["cp1252"] = 0
+    elif re.search(_CENTRAL, sample) and "cp1250" in mess:
+        mess |= {"cp1250": 0, "cp1252": 2}
     western = sorted(_CODE_PAGES, key=lambda page: mess.get(page, 1) > tolerable)
     shares = {page: _everyday_share(bytes(sample), page) for page in _EVERYDAY}
     eastern = sorted((page for page in shares if shares[page] > 0.8), key=lambda page: -shares[page])

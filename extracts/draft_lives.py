@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from ..actuarial.errors import InputError
-from .dates import ORDER_NAMES, dates
+from .dates import ORDER_NAMES, confirm_origin, dates
 from .drafts import CHECK, Draft, flow
 from .field_names import ANOTHER_PERSON, DIED, HINTS, USUAL, speaks_of_death
 from .headings import squeezed
@@ -64,7 +64,7 @@ def draft_lives(table: Table) -> Draft | None:
         )
     if re.search("month|mensu|monat|maand", plain(found.get("amount", ""))):
         draft.guess("amount_multiplier", 12, "the amounts seem to be monthly, and are made yearly.")
-    typed = _typed(table, found, trial := Draft())
+    typed = typed_fields(table, found, trial := Draft())
     orders = {order for order, words in ORDER_NAMES.items() if any(words in note for note in table.notes)}
     if len(orders) == 1 and any("could be day first" in comment for comment in trial.comments):
         # Pensions often start on the first of a month, which fits either order.
@@ -73,16 +73,16 @@ def draft_lives(table: Table) -> Draft | None:
             "format", {"date_order": order}, "one column fits either order; the others are in this one."
         )
         table = replace(table, options=table.options.model_copy(update={"date_order": order}))
-        typed = _typed(table, found, trial := Draft())
+        typed = typed_fields(table, found, trial := Draft())
     draft.comments += trial.comments
     died = _status(table, found, draft)
     if "sex" in typed:
         held = table.frame.select(typed["sex"].drop_nulls().unique()).collect().to_series()
         draft.facts["sexes"] = held.sort().to_list()
-    if by_dates:
-        _extract_date(table, typed, died, draft)
-    else:
+    if not by_dates:
         _units(table, typed, draft)
+    elif "extract_date" not in found:
+        guess_extract_date(table, typed, died, draft)
     if others := [column for column in table.columns if column not in found.values()]:
         factors = [c for c in others if 1 < sample[c].n_unique() <= 12 and not _PERSONAL.search(squeezed(c))]
         example = {plain(column).replace(" ", "_"): column for column in factors}
@@ -101,12 +101,12 @@ def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], dict[s
         named = [c for c in table.columns if squeezed(c) and re.fullmatch(pattern, squeezed(c))]
         # Of `age` and `entry_age`, the fuller name is the surer.
         for column in sorted(named, key=lambda column: squeezed(column) in ("age", "time")):
-            if column not in found.values() and _suits(field, column, sample[column].drop_nulls()):
+            if column not in found.values() and suits(field, column, sample[column].drop_nulls()):
                 found.setdefault(field, column)
     grounds, own = {}, [column for column in table.columns if not re.search(ANOTHER_PERSON, squeezed(column))]
     for field, pattern in HINTS.items():
         left = [c for c in own if c not in found.values() and re.search(pattern, squeezed(c))]
-        left = [column for column in left if _suits(field, column, sample[column].drop_nulls())]
+        left = [column for column in left if suits(field, column, sample[column].drop_nulls())]
         if field not in found and len(left) == 1:
             found[field], grounds[field] = left[0], "chosen by a part of its name."
     free = [column for column in own if column not in found.values()]
@@ -143,10 +143,10 @@ def _share(cells: pl.Series, pattern: str) -> float:
     return int(cells.str.contains(pattern).sum()) / len(cells) if len(cells) else 0
 
 
-def _suits(field: str, column: str, cells: pl.Series) -> bool:
+def suits(field: str, column: str, cells: pl.Series) -> bool:
     if field.endswith("_date"):
         named, cells = bool(re.search("dat[eu]|dt$|^do[bd]$", squeezed(column))), _dated(cells)
-        serial = r"^\d{5}(\.\d+)?$" if not named else r"^-?\d{5,8}(\.\d+)?$"
+        serial = r"^\d{5}(\.\d+)?$" if not named else r"^-?\d{1,8}(\.\d+)?$"
         return (named and cells.is_empty()) or _share(cells, f"{_LOOKS_DATED}|{serial}") > 0.5
     if field.endswith("_age") or field == "time_observed":
         return _share(cells, r"^\d{1,5}([.,]\d+)?$") > 0.8
@@ -156,7 +156,7 @@ def _suits(field: str, column: str, cells: pl.Series) -> bool:
     return field not in ("status", "sex") or cells.n_unique() <= 20
 
 
-def _typed(table: Table, found: dict[str, str], draft: Draft) -> dict[str, pl.Expr]:
+def typed_fields(table: Table, found: dict[str, str], draft: Draft) -> dict[str, pl.Expr]:
     """Type the columns as a run would, so that whatever it would refuse is raised now."""
     typed = {}
     for field, column in found.items():
@@ -169,6 +169,11 @@ def _typed(table: Table, found: dict[str, str], draft: Draft) -> dict[str, pl.Ex
             typed |= {field: typer(table, column).value} if typer else {}
         except InputError as error:
             draft.leave_open(str(error))
+    try:
+        confirm_origin(table)
+    except InputError as error:
+        draft.leave_open(str(error))
+        return {field: value for field, value in typed.items() if not field.endswith("_date")}
     return typed
 
 
@@ -193,9 +198,7 @@ def _status(table: Table, found: dict[str, str], draft: Draft) -> pl.Expr:
     return status.is_in(died) if died else pl.lit(False)
 
 
-def _extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, draft: Draft) -> None:
-    if "extract_date" in draft.settings["columns"].settings:
-        return
+def guess_extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, draft: Draft) -> None:
     events = [typed[field] for field in ("entry_date", "death_date") if field in typed]
     events += [pl.when(died).then(typed["exit_date"])] if "exit_date" in typed else []
     past = [event.filter(event <= dt.date.today()).max() for event in events]
@@ -223,13 +226,15 @@ def _stated_date(table: Table) -> dt.date | None:
     return days[0] if len(days) == 1 else None
 
 
-def _units(table: Table, typed: dict[str, pl.Expr], draft: Draft) -> None:
-    def unit(field: str, years: float) -> str:
-        """The largest unit in which nearly all the values are within so many years."""
-        high = table.frame.select(typed[field].quantile(0.99)).collect().item() or 0
-        return "years" if high <= years else "months" if high <= 12 * years else "days"
+def guess_unit(table: Table, values: pl.Expr, years: float) -> str:
+    """The largest unit in which nearly all the values are within so many years."""
+    high = table.frame.select(values.quantile(0.99)).collect().item() or 0
+    return "years" if high <= years else "months" if high <= 12 * years else "days"
 
-    if "entry_age" in typed and (ages := unit("entry_age", 125)) != "years":
+
+def _units(table: Table, typed: dict[str, pl.Expr], draft: Draft) -> None:
+    if "entry_age" in typed and (ages := guess_unit(table, typed["entry_age"], 125)) != "years":
         draft.guess("age_unit", ages, "judged from the size of the ages.")
     if "time_observed" in typed:
-        draft.guess("time_unit", unit("time_observed", 80), "judged from the size of the times.")
+        unit = guess_unit(table, typed["time_observed"], 80)
+        draft.guess("time_unit", unit, "judged from the size of the times.")

@@ -16,6 +16,7 @@ from ..config.reference import TableLayout
 from .count_cells import Assembly
 from .counts import read_counts
 from .decoding import file_kind
+from .draft_histories import draft_histories
 from .draft_lives import draft_lives, names_birth, names_lives
 from .drafts import CHECK, Draft
 from .headings import NAMES, columns_of, is_header, names, squeezed, year_of
@@ -91,13 +92,15 @@ def _classify(found: Found, table: Table) -> None:
         found.draft.leave_open(
             f"{found.name} has no row of column names. Add one, and draft the study again."
         )
+    elif draft := draft_histories(table):
+        found.kind, found.draft = "histories", draft
     elif draft := draft_lives(table):
         found.kind, found.draft = "lives", draft
     elif draft := _draft_causes(table, sample):
         found.kind, found.draft, found.family = "causes", draft, tuple(table.header)
     elif not is_header(table.header, table.options):
         found.draft.leave_open(
-            f"{found.name} was not recognised as records, counts, causes or a table. Its columns are "
+            f"{found.name} was not recognised as records, histories, counts, causes or a table. Its columns are "
             f"{', '.join(cell[:40] for cell in table.header[:30])}. Add its source by hand."
         )
     elif held & {"q", "survivors", "improvement", "selection"}:
@@ -134,6 +137,7 @@ def _draft_causes(table: Table, sample: pl.DataFrame) -> Draft | None:
     coded = [c for c in table.columns if sample[c].str.contains(_ICD).sum() > max(sample[c].count() / 2, 1)]
     coded = [column for column in coded if not names(column, "age")]
     named = [c for c in table.columns if re.search(r"\b(causes?|icd\w*|ursache|todesursache)\b", plain(c))]
+    named = [column for column in table.columns if names(column, "cause")] or named
     if not coded and not named:
         return None
     columns = {"cause": (coded or named)[0]}
@@ -152,7 +156,7 @@ def draft_sources(files: list[Found]) -> dict[str, Draft]:
     """The sources by name. Each has the fact `kind`, and the facts that blocks need of that kind."""
     families: dict[Any, list[Found]] = {}
     for file in files:
-        alone = file.kind in ("lives", "table")
+        alone = file.kind in ("lives", "histories", "table")
         families.setdefault((file.kind, file.name if alone else file.family), []).append(file)
     drafts: list[tuple[str, Draft]] = []
     for (kind, family), members in families.items():
@@ -165,8 +169,8 @@ def draft_sources(files: list[Found]) -> dict[str, Draft]:
             drafts.append(("certificates", _causes(members)))
         elif kind == "table":
             drafts.append((stem, _table(first)))
-        elif kind == "lives":
-            located = _located("lives", first)
+        elif kind in ("lives", "histories"):
+            located = _located(kind, first)
             if saved := located.settings.get("format", {}) | first.draft.settings.pop("format", {}):
                 located.settings["format"] = saved
             first.draft.settings = located.settings | first.draft.settings

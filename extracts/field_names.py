@@ -39,20 +39,34 @@ USUAL = {
 _NUMBER = "(id|no|nr|num|number|nummer|numero|ref|reference)"
 HINTS = {
     "birth_date": "birth|^dob$|^geb(urts?|oorte)?(dat|tag)|naiss|nacimiento|nascita|nascimento|"
-    "narozeni|urodzenia|fodelse|出生|生年月日",
+    "narozeni|urodzenia|fodelse|fodsel|出生|生年月日",
     "report_date": "report|notif|meld",
-    "death_date": "death|died|deces|sterbe|todes|overlijd|fallec|defunc|morte|obito|umrti|死亡",
+    "death_date": "death|died|deces|sterbe|todes|overlijd|fallec|defunc|morte|decesso|obito|umrti|"
+    "zgon|dodsda|死亡",
     "transfer_date": "transfer(red)?in|migrat",
-    "exit_date": "exit|leav|term|ceas|cessat|end(date|dt)|sortie|abgang|austritt|eind|baja|终止",
-    "entry_date": "entry|start|commenc|retire|issue|incept|join|effe[ct]|entree|beginn|ingang|alta|inicio|生效",
+    "exit_date": "exit|leav|term|ceas|cessat|end(date|dt)|sortie|abgang|austritt|ende$|eind|baja|cessaz|终止",
+    "entry_date": "entry|start|commenc|retire|issue|incept|join|effe[ct]|entree|beginn|ingang|alta|inicio|"
+    "^ret(dt|date)|decorrenza|pocatek|rozpocz|生效",
     "sex": "sex|gender|性别|性別",
-    "status": "status|statut|reason|rsn$|grund|motif|reden|estado|状态",
-    "id": f"^(pol|mem|vers|contra|vertrag|cert|pensioner)[a-z]*{_NUMBER}$|^(n|{_NUMBER})o?(de)?(adher|pol|contrat)"
-    "|^poliza$|^polizza$|保单号",
-    "amount": "amount|amt|pension|benefit|annuity|sumassured|montant|rente|betrag|bedrag|importe|importo|金额",
+    "status": "status|statut|reason|rsn$|grund|motif|motivo|causale|reden|estado|状态",
+    "id": f"^(pol|mem|vers|contra|vertrag|cert|pensioner|participant|deelnemer|avtal)[a-z]*{_NUMBER}$|"
+    f"^(n|{_NUMBER})o?(de)?(adher|pol|contrat)|^poliza$|^polizza$|^matricola$|^cislosmlouvy$|保单号",
+    "amount": "amount|amt|pension|benefit|annuity|sumassured|montant|rente|betrag|bedrag|importe|importo|"
+    "belopp|kwota|duchod|金额",
+}
+_STATE = "(state|status|zustand|etat|statut)"
+# The further fields of event histories, by their whole names.
+OF_HISTORIES = {
+    "from": f"{_STATE}?(from|old|previous|prior|before|von|alter|ancien){_STATE}?|origin",
+    "to": f"{_STATE}?(to|new|next|after|nach|neuer|nouvel|nouveau){_STATE}?|destination|{_STATE}",
+    "entry_age": _AGE.format(_ENTRY),
+    "start": "t?(start|begin|from)(date|dt|age|time)?|(date|age|time)(start|from)",
+    "at": f"(event|change|effective|transition|movement|{_STATE}|t?stop|end|to)?(date|dt|datum|age|alter|time)|"
+    "(date|age|time)(of|at)?(event|change|end|to)|t?stop|end|years|months|days",
 }
 ANOTHER_PERSON = "spouse|partner|depend[ae]nt|beneficiary|conjoint|ehe(gatt|frau|mann)|secondlife"
 _DIED = "deceased dead died death dec dth deces decede verstorben tod tot overleden fallecido"
+_DIED += " fallecimiento defuncion decesso deceduto overlijden zgon umrti avliden"
 DIED = frozenset(_DIED.split())
 
 

@@ -35,6 +35,8 @@ _NAMES = {
     "survivors": "lx ly survivors uberlebende",
     "improvement": "improvement improvements improvementrate",
     "selection": "selection selectionfactor selectionfactors",
+    "cause": "cause causes causeofdeath underlyingcause icd icd10 todesursache causededeces causa causademuerte "
+    "causadimorte doodsoorzaak dodsorsak",
     "value": "value values obsvalue count number n wert anzahl valeur valor",
 }
 NAMES = {field: frozenset(names.split()) for field, names in _NAMES.items()}
@@ -63,7 +65,8 @@ def year_of(label: str) -> int | None:
     if day := count_day(label):
         return day[0]
     found = re.fullmatch(
-        r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[0-4]\d\d)(?:[.,]0+| ?\*| ?\[.*\])?", fold(label)
+        r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[0-4]\d\d)(?:[.,]0+| ?\*| ?\[.*\]| ?\(provisional\))?",
+        fold(label),
     )
     return int(found[1]) if found else None
 

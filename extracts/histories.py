@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from ..actuarial.errors import InputError
 from ..config.states import HistoriesSource
-from .dates import dates
+from .dates import confirm_origin, dates
 from .layout import fold
 from .numbers import numbers
 from .sexes import sexes
@@ -26,8 +27,8 @@ _HAPPENED: dict[str, bool] = {
 
 
 def code_of(text: str) -> str:
-    """A state's code without its case and padding, or the decimals that a spreadsheet adds."""
-    return fold(text).removesuffix(".0")
+    """A state's code without its case and padding, or the zeros and decimals of a number: 01 and 1.0 are 1."""
+    return re.sub(r"^0*(\d+)(?:\.0)?$", r"\1", fold(text))
 
 
 def read_histories(
@@ -68,6 +69,7 @@ def read_histories(
         ),
         *(table.text(header).alias(factor) for factor, header in source.categories.items()),
     ]
+    confirm_origin(table, source.extract_date)
     if "sex" in columns:
         fields.append(sexes(table, columns["sex"]).value.alias("sex"))
     blanks = dict.fromkeys((*NOTHING, *map(code_of, source.censored)))

@@ -18,6 +18,7 @@ from . import limits
 Cells = list[str]
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
 
+_STRUCK = str.maketrans("łøđ", "lod")  # Unicode does not take a stroke for an accent
 _FIGURE = re.compile(r"[-+\d\s.,/:'%£$€]*\d[\s%£$€]*")
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt|insgesamt|celkem)\b", re.I)
 _NOTE = re.compile(
@@ -40,6 +41,7 @@ def plain(text: str) -> str:
     letters = unicodedata.normalize("NFKD", fold(text))
     if not letters.isascii():
         letters = "".join(letter for letter in letters if not unicodedata.combining(letter))
+        letters = letters.translate(_STRUCK)
     return " ".join(re.findall(r"[^\W_]+", letters))
 
 
@@ -124,6 +126,8 @@ class Grid:
     """Rows with more cells than the header."""
     short: list[int] = field(default_factory=list)
     ends_mid_line: bool = False
+    from_1904: bool = False
+    """The workbook counts its days from 1904."""
 
 
 def tidy(cells: pl.DataFrame, first_row: int) -> pl.DataFrame:

@@ -11,7 +11,7 @@ import polars as pl
 
 from ..actuarial.errors import InputError
 from ..config.lives import AGES, DATES, LivesSource
-from .dates import dates
+from .dates import confirm_origin, dates
 from .numbers import numbers
 from .sexes import sexes
 from .tabular import Table, read_table
@@ -88,7 +88,8 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
     """One file's records, and notes on how it was read. `FIELD_readable` is false where a cell was not."""
     headers = {**source.columns.mapped(), **source.categories, **source.numbers}
     table = read_table(path, name, source.format, expect=list(headers.values()))
-    typed = _typed(table, source)
+    typed, extract_date = _typed(table, source), _extract_date(source, name)
+    confirm_origin(table, extract_date)
     fields = {
         field: typed[field].value if field in typed else _text(table, header)
         for field, header in headers.items()
@@ -98,8 +99,8 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
         table.note(f"The amounts were multiplied by {source.amount_multiplier:g}.")
     if source.sex:
         fields["sex"] = pl.lit(source.sex)
-    if source.extract_date:
-        fields["extract_date"] = pl.lit(_extract_date(source, name))
+    if extract_date:
+        fields["extract_date"] = pl.lit(extract_date)
     readable = {f"{field}_readable": ~cells.unreadable for field, cells in typed.items()}
     return table.frame.select(pl.lit(name).alias("file"), "row", **fields, **readable), table.notes
 

@@ -13,10 +13,11 @@ from .typed import Typed, distinct, is_blank, looked_up
 _WORDS = {
     "male": "m h male males man men masculine homme hommes masculin mann manner maenner mannlich maennlich "
     "mannen hombre hombres varon varones masculino homem homens maschio maschi uomo uomini muz muzi mand "
-    "menn mies miehet mezczyzna mezczyzni м муж мужскои мужчины 男 男性 남 남자 남성",
+    "monsieur herr menn mies miehet mezczyzna mezczyzni м муж мужскои мужчины 男 男性 남 남자 남성",
     "female": "f w k z female females woman women feminine femme femmes feminin frau frauen weiblich vrouw "
     "vrouwen mujer mujeres femenino feminino mulher mulheres femmina femmine donna donne zena zeny kvinna "
-    "kvinnor kvinde kvinder kvinne kvinner nainen naiset kobieta kobiety ж жен женскии женщины 女 女性 여 여자 여성",
+    "kvinnor kvinde kvinder kvinne kvinner nainen naiset kobieta kobiety ж жен женскии женщины "
+    "女 女性 여 여자 여성 mme mlle madame",
     "total": "t total totals both all persons ensemble insgesamt gesamt totaal totale totalt celkem",
 }
 _SEXES = {plain(word): sex for sex, words in _WORDS.items() for word in words.split()} | {

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -50,6 +51,8 @@ class Table:
     ends_mid_line: bool = False
     whole: Table | None = None
     """The table from which this one was cut."""
+    day_numbers: dict[str, pl.DataFrame] = field(default_factory=dict)
+    """The columns typed as dates that hold day numbers of no stated origin: each `day`, its `count` and `row`."""
 
     def has(self, wanted: str) -> bool:
         return wanted in self.columns or bool(places(self.header, wanted))
@@ -105,6 +108,8 @@ def read_table(
 
         reader = read_sheet if kind == "workbook" else read_delimited
         grid = reader(path, name, options, HeaderSearch(options.header_row, expect, is_header))
+        if grid.from_1904 and options.date_origin is None:
+            options = options.model_copy(update={"date_origin": date(1904, 1, 1)})
         table = _records(grid, name, options, kind, expect)
     for wanted in expect:
         table.column(wanted)

@@ -19,7 +19,7 @@ from .layout import PADDING, Cells, Grid, HeaderSearch, filled, places, tidy
 
 def read_sheet(path: Path, name: str, options: FileFormat, search: HeaderSearch) -> Grid:
     try:
-        book = _open(path, name)
+        book, from_1904 = _open(path, name)
         sheet, top = _choose(book, name, options.sheet, search)
         cells = _cells(book, sheet)
     except fastexcel.FastExcelError:
@@ -30,14 +30,16 @@ def read_sheet(path: Path, name: str, options: FileFormat, search: HeaderSearch)
     if cells.width > limits.COLUMNS:
         raise InputError(f"{name}: has more than the limit of {limits.COLUMNS:,} columns. Delete the rest.")
     top = [row + [""] * (cells.width - len(row)) for row in top]
-    return Grid(top, tidy(cells.slice(len(top)), len(top) + 1).lazy(), sheet=sheet)
+    return Grid(top, tidy(cells.slice(len(top)), len(top) + 1).lazy(), sheet=sheet, from_1904=from_1904)
 
 
 def sheet_names(path: Path, name: str) -> list[str]:
-    return _open(path, name).sheet_names
+    return _open(path, name)[0].sheet_names
 
 
-def _open(path: Path, name: str) -> fastexcel.ExcelReader:
+def _open(path: Path, name: str) -> tuple[fastexcel.ExcelReader, bool]:
+    """The workbook, and whether it says that it counts its days from 1904."""
+    settings = b""
     with open_bytes(path, name) as stream:
         parts, size = [], 0
         while part := stream.read(2**24):
@@ -48,7 +50,8 @@ def _open(path: Path, name: str) -> fastexcel.ExcelReader:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 check_size(path, name, sum(m.file_size for m in archive.infolist()), limits.WORKBOOK_BYTES)
                 _check_extent(archive, name)
-    return fastexcel.read_excel(content)
+                settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    return fastexcel.read_excel(content), bool(re.search(rb"date1904=.(1|true)", settings))
 
 
 def _check_extent(archive: zipfile.ZipFile, name: str) -> None:

@@ -62,6 +62,8 @@ def test_a_draft_of_records_runs_and_quotes_no_one(run_study, tmp_path):
         "POL_NO;SEX_CD;BIRTH_DT;ISSUE_DT;TERM_DT;TERM_RSN;ANN_AMT",
         "Vers.-Nr.;Geschlecht;Geb.-Datum;Rentenbeginn;Abgangsdatum;Abgangsgrund;Monatsrente",
         "N° adhérent;Sexe;Date de naissance;Date d'effet;Date de sortie;Motif;Montant annuel",
+        "Nº Póliza;Sexo;Fecha de nacimiento;Fecha de alta;Fecha de baja;Motivo de baja;Importe",
+        "Matricola;Sesso;Data di nascita;Data decorrenza;Data cessazione;Causale;Importo annuo",
         "Member;Sex (M/F);Date of birth (dd/mm/yyyy);Date Pension Commenced;Left;Status;Pension at 31/12/2020",
     ],
 )
@@ -129,6 +131,49 @@ def test_a_column_that_fits_either_order_is_drafted_like_the_others(tmp_path):
     text, study = drafted(tmp_path, tmp_path / "m.csv")
     assert study["sources"]["m"]["format"] == {"date_order": "mdy"}
     assert "DECIDE" not in text
+
+
+def test_day_numbers_are_drafted_with_the_question_of_their_origin(tmp_path):
+    rows = members(20).rename({"Start date": "RET_DT"})
+    rows.with_columns(pl.col(pl.Date).cast(pl.Int32) + 3653).write_csv(tmp_path / "m.csv")
+    text, study = drafted(tmp_path, tmp_path / "m.csv")
+    assert study["sources"]["m"]["columns"]["entry_date"] == "RET_DT"
+    assert "format.date_origin" in text and "extract_date" not in study["sources"]["m"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (
+            "policy,from,to,age 1,,well,40 1,well,ill,41 1,ill,dead,42 1,dead,well,43",
+            {"columns": {"id": "policy", "from": "from", "to": "to", "age": "age"}},
+        ),
+        (
+            "PolicyNo;DOB;Date;Status 1;14.3.1970;15.1.2019;Ill 1;14.3.1970;15.1.2010;Well "
+            "1;14.3.1970;20.2.2019;Dead 2;14.3.1971;30.6.2019;Well",
+            {
+                "columns": {"id": "PolicyNo", "birth_date": "DOB", "to": "Status", "date": "Date"},
+                "extract_date": "2019-06-30",
+            },
+        ),
+        ("id,from,to,tstart,tstop 1,well,ill,0,2000 1,ill,dead,2000,2100", {"unit": "days"}),
+    ],
+)
+def test_histories_are_drafted_with_their_states_and_moves(tmp_path, text, expected):
+    (tmp_path / "h.csv").write_text(text.replace(" ", "\n") + "\n")
+    (tmp_path / "study.yaml").write_text(drafted(tmp_path, tmp_path / "h.csv")[0])
+    block = StudyFile.read(tmp_path / "study.yaml").validate().states
+    assert block.states == ["well", "ill", "dead"]
+    assert list(block.moves.values()) == [("well", "ill"), ("ill", "dead")]
+    assert block.clock == ("time" if "unit" in expected else "age")
+    source = yaml.safe_load((tmp_path / "study.yaml").read_text())["sources"]["h"]
+    assert {key: source[key] for key in expected} == expected
+
+
+def test_benefits_that_share_an_id_are_not_histories(tmp_path):
+    rows = members(20).rename({"Start date": "Commenced", "Date of leaving": "End date"})
+    rows.with_columns(pl.col("Member No") // 2).write_csv(tmp_path / "m.csv")
+    assert recognise(tmp_path / "m.csv", "m.csv")[0].kind == "lives"
 
 
 def test_a_file_without_a_header_is_not_quoted(tmp_path):

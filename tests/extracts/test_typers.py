@@ -2,12 +2,14 @@ import csv
 import datetime as dt
 
 import pytest
+import xlsxwriter
 
 from graduant.actuarial.errors import InputError
 from graduant.config.files import FileFormat
+from graduant.config.lives import LivesSource
 from graduant.extracts.ages import age_group, age_groups
 from graduant.extracts.dates import dates
-from graduant.extracts.lives import event_dates
+from graduant.extracts.lives import event_dates, read_records
 from graduant.extracts.numbers import numbers
 from graduant.extracts.sexes import sexes
 from graduant.extracts.tabular import read_table
@@ -45,6 +47,39 @@ def test_dates_in_any_spelling(typed, pattern):
 def test_spreadsheet_serials(typed):
     expected = [*DAYS, dt.date(1900, 1, 1), "unreadable", dt.date(9999, 12, 31)]
     assert typed(dates, ["13953", "16131.5", "36893", "1", "60", "2958465"]) == expected
+
+
+LIFE = [dt.date(1938, 3, 14), dt.date(2003, 3, 1), dt.date(2019, 11, 5)]
+
+
+def numbered_life(path, origin, **options):
+    """The dates of one life, written as days since `origin` and read back. Two others have no death."""
+    days = [(day - dt.date.fromisoformat(origin)).days for day in LIFE]
+    rows = [["b", "e", "d"], days, [*days[:2], "."], [*days[:2], 0]]
+    if path.suffix == ".csv":
+        path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    else:
+        with xlsxwriter.Workbook(path, {"date_1904": True}) as book:
+            sheet = book.add_worksheet()
+            for at, row in enumerate(rows):
+                sheet.write_row(at, 0, row)
+    columns = {"birth_date": "b", "entry_date": "e", "death_date": "d"}
+    source = LivesSource(
+        kind="lives", path="a", columns=columns, sex="male", extract_date="2019-12-31", format=options
+    )
+    return list(read_records(path, "a", source)[0].select(list(columns)).collect().row(0))
+
+
+@pytest.mark.parametrize("origin", ["1904-01-01", "1960-01-01", "1970-01-01"])
+def test_day_numbers_of_another_system_need_their_origin(tmp_path, origin):
+    with pytest.raises(InputError, match=f"format.date_origin.*{origin}"):
+        numbered_life(tmp_path / "a.csv", origin)
+    assert numbered_life(tmp_path / "a.csv", origin, date_origin=origin) == LIFE
+
+
+def test_day_numbers_whose_origin_the_file_settles(tmp_path):
+    assert numbered_life(tmp_path / "a.csv", "1899-12-30") == LIFE
+    assert numbered_life(tmp_path / "a.xlsx", "1904-01-01") == LIFE
 
 
 def test_a_blank_date_differs_from_an_unreadable_one(typed):
@@ -103,6 +138,7 @@ def test_sex_codes(typed):
         "unreadable",
     ]
     assert typed(sexes, ["м", "Ж", "男", "女", "남", "여"]) == ["male", "female"] * 3
+    assert typed(sexes, ["M.", "Mme"]) == ["male", "female"]
     assert typed(sexes, ["H", "F"]) == typed(sexes, ["H", "M"]) == ["male", "female"]
     assert typed(sexes, ["2", "1"], sex_codes={"male": 2, "female": [1]}) == ["male", "female"]
 
