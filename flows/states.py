@@ -106,7 +106,7 @@ def states_stage(run: Run) -> None:
             policy=policy,
             cells=[result["cells"] for result in results.values()],
             clock=block.clock,
-            by_duration=any(transition.durations for transition in block.transitions.values()),
+            transitions=block.transitions,
         )
 
 

@@ -10,6 +10,8 @@ from ..warehouse.store import Stored
 from .blocks import Block, Details, Section, Table, Text, Verdict
 from .charts import Line, Points, chart
 
+# Mortality doubles in under this many years of adult age, so one rate cannot stand for a wider group.
+WIDEST = 10
 _END = pl.col("age") + pl.col("width")
 AGE_GROUP = (
     pl.when(pl.col("width").is_null())
@@ -23,6 +25,10 @@ AGE_GROUP = (
 
 def people(sex: str | None) -> str:
     return f"{sex}s" if sex in ("male", "female") else "both sexes"
+
+
+def p_words(p: float) -> str:
+    return "p under 0.001" if p < 0.001 else f"p {p:.3f}"
 
 
 def spread(rows: pl.DataFrame, across: str, index: list[str], values: str) -> pl.DataFrame:
@@ -87,7 +93,12 @@ def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str
             f"The open age group of the deaths by cause starts at {age}. Its hazard is taken as constant, so life "
             "expectancies, and above all their changes under scenarios, are rough."
         )
-        blocks.append(Verdict(attention[0], "warn"))
+    if (wide := groups.filter(pl.col("width") > WIDEST, _END > 45)).height:
+        attention.append(
+            f"The age group {wide.select(AGE_GROUP)[-1].item()} of the deaths by cause is over {WIDEST} years wide. "
+            "Its deaths are taken as evenly spread, so life expectancies can be out by half a year or more."
+        )
+    blocks += [Verdict(note, "warn") for note in attention]
     return Section("data", "Deaths by cause", blocks, attention=attention)
 
 
@@ -97,7 +108,8 @@ def correspondence_section(found: Result, factor: str, codes: Stored) -> Section
     blocks: list[Block] = [
         Text(
             f"The mix of causes {'differs' if differs else 'does not clearly differ'} by {factor} (chi-squared "
-            f"{test['chi_squared']:,.1f} on {test['degrees_of_freedom']} degrees of freedom, p {test['p_value']:.3f})."
+            f"{test['chi_squared']:,.1f} on {test['degrees_of_freedom']} degrees of freedom, "
+            f"{p_words(test['p_value'])})."
         )
     ]
     stray = codes.frame().filter(pl.col("mapping").is_in(["unmapped", "too_wide"]))
@@ -121,6 +133,7 @@ def correspondence_section(found: Result, factor: str, codes: Stored) -> Section
     ]
     x, *y = (f"Axis {axis} ({share or 0:.0%} of the inertia)" for axis, _, share in axes.head(2).rows())
     reading = "A cause and a level that lie in the same direction from the origin occur together more than by chance."
+    reading += " An age group is named by its first age." * (factor == "age")
     blocks += [
         chart(
             f"Causes and {factor}",
@@ -129,6 +142,7 @@ def correspondence_section(found: Result, factor: str, codes: Stored) -> Section
             x=x,
             y=y[0] if y else "There is no second axis",
             dividers=[0],
+            levels=[] if flat else [0],
         ),
         Details(
             "Coordinates", [Table("Principal coordinates", points, dict.fromkeys(points.columns[2:], ".4f"))]

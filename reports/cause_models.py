@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ..config.causes import CauseModel
+from ..config.causes import OBSERVED, CauseModel
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Section, Table, Text, Verdict
@@ -29,7 +29,9 @@ def models_section(
     blocks: list[Block] = [
         Text(
             "Each model gives the log odds of dying of a cause against surviving the age group. The open age group "
-            "has no survivors, so the same terms are fitted to its log hazards."
+            "has no survivors, so the same terms are fitted to its log hazards. The decrement tables and scenarios "
+            f"rest on {'the observed rates' if basis == OBSERVED else basis}; the "
+            f"{'' if basis == OBSERVED else 'other '}models are shown for comparison."
         )
     ]
     attention, sound = [], {name: fit for name, fit in fits.items() if "failure" not in fit}
@@ -87,9 +89,10 @@ def _accuracy(name: str, fit: Result, model: CauseModel) -> Verdict:
             f"{rows['age'].min()} throughout.",
             "pass",
         )
+    least = f"between {gaps.min():.2f} and" if gaps.min() > CLOSE_YEARS else "up to"
     return Verdict(
-        f"The model {title} misses the observed life expectancy at age {rows['age'].min()} by between "
-        f"{gaps.min():.2f} and {gaps.max():.2f} years.",
+        f"The model {title} misses the observed life expectancy at age {rows['age'].min()} by {least} "
+        f"{gaps.max():.2f} years.",
         "warn",
     )
 
@@ -119,7 +122,7 @@ def _expectancies(fits: dict[str, Result]) -> list[Block]:
 
 
 def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> list[Block]:
-    summary, residuals = fit.json("summary"), fit.frame("residuals").drop_nulls("residual")
+    summary, residuals = fit.json("summary"), fit.frame("residuals")
     tests = with_verdicts(fit.frame("tests").drop("name"), "needed", "not shown to be needed")
     blocks: list[Block] = [Table("Each term, tested after those above it", tests, TEST_FORMATS)]
     if summary["left_out"]:

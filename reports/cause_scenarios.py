@@ -35,6 +35,13 @@ def decrements_section(tables: Result, year: int | None, remove: list[str]) -> S
             "if the cause vanished and the others stayed as they are. Gains do not add up across causes."
         ),
     ]
+    if gains["to_age"][0] is None:
+        blocks.append(
+            Text(
+                f"From age {table['age'].max()} each hazard is taken as constant, which overstates the gain from a "
+                "cause that claims most of the oldest. Nobody outlives that group, so it has no net probabilities."
+            )
+        )
     gains = gains.sort("sex", "age", maintain_order=True).with_columns(at=pl.format("{} at {}", "sex", "age"))
     for column, caption, form in (
         ("eventual", "The chance of dying of each cause", ".1%"),
@@ -144,6 +151,14 @@ def scenarios_section(
         ]
         title, reading = f"Change in {what} at age {first['age'][0]}", "A bar below zero is life lost."
         blocks.append(chart(title, reading, bars, x="Scenario", y="Years", levels=[0]))
+    if values is None and changes.height:
+        name, sex, age, change = (
+            changes.sort(pl.col("change").abs(), maintain_order=True)
+            .select("scenario", "sex", "age", "change")
+            .row(-1)
+        )
+        label = f"Largest change in {what} at {age} in a scenario: {name}, {people(sex)}"
+        headlines.append(Headline("scenarios.largest_change", label, change, "+.2f", "years"))
     if values is not None:
         valued = values.frame()
         formats = {"best_estimate": ",.0f", "change": "+,.0f", "relative_change": "+.2%"}
@@ -175,7 +190,8 @@ def dependence_section(rows: Stored) -> Section:
     factor, first = frame["factor"][0], frame.filter(pl.col("age") == pl.min("age"))
     change = "is eliminated" if factor == 0 else f"has its net probabilities multiplied by {factor:g}"
     gain = pl.col("gain")
-    ranges = frame.group_by("sex", "age", "cause", maintain_order=True).agg(
+    ordered = frame.sort("sex", "age", maintain_order=True)
+    ranges = ordered.group_by("sex", "age", "cause", maintain_order=True).agg(
         independent=gain.first(), lowest=gain.min(), highest=gain.max()
     )
     own = first.filter(sex=first["sex"][0], cause=first["cause"][0])
@@ -187,7 +203,8 @@ def dependence_section(rows: Stored) -> Section:
         Text(
             f"The gain in {_expectancy(frame)} when one cause {change}. If frail lives are prone to several causes, "
             "those saved from one soon die of another. Deaths cannot show how strong that dependence is, so read the "
-            "range, not one figure."
+            "range, not one figure. A change here acts on probabilities, so the independent gain differs a little "
+            "from that of the decrement tables, where it acts on rates."
         ),
         Table("Gain in years, across the copulas", ranges, dict.fromkeys(ranges.columns[3:], ".3f")),
         chart(

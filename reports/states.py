@@ -11,12 +11,15 @@ from ..config.states import Policy, Transition
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict
-from .cause_deaths import spread
+from .cause_deaths import p_words, spread
 from .charts import Band, Line, Mark, Points, chart
 
 AXES = {"age": "Age", "time": "Years since entry"}
 MOST_CHARTS = 4
 FEW_LIVES = 10
+MOST_TIMES = 12
+FORMATS = {"exposure": ",.1f", "expected": ",.1f"} | dict.fromkeys(["rate", "lower", "upper"], ",.5f")
+LABELS = {"events": "Moves", "exposure": "Years at risk", "rate": "Moves a year", "duration": "From duration"}
 
 
 def _tidy(rows: pl.DataFrame) -> pl.DataFrame:
@@ -28,12 +31,23 @@ def _of(group: str | None) -> str:
     return f", {group}" if group else ""
 
 
+def _thinned(wide: pl.DataFrame) -> pl.DataFrame:
+    """A long table by time at every fifth step, and its end. The exported files have them all."""
+    step, count = pl.int_range(pl.len()).over("group"), pl.len().over("group")
+    return _tidy(wide.filter((count <= MOST_TIMES) | (step % 5 == 0) | (step == count - 1)))
+
+
+def _undrawn(rows: pl.DataFrame, file: str) -> list[Block]:
+    many = rows["group"].n_unique() > MOST_CHARTS
+    return [Text(f"Only the first {MOST_CHARTS} groups are drawn; {file} has them all.")] * many
+
+
 def _verdict(test: dict[str, Any], law: str | None) -> Block:
     who = f" for {test['group']}" if test["group"] else ""
     if test["p"] is None:
         return Verdict(f"There are too few bands with events to test the law {law}{who}.", "warn")
     degrees = "degree" if test["degrees"] == 1 else "degrees"
-    figures = f"{test['statistic']:,.1f} on {test['degrees']:g} {degrees} of freedom, p {test['p']:.3f}"
+    figures = f"{test['statistic']:,.1f} on {test['degrees']:g} {degrees} of freedom, {p_words(test['p'])}"
     if test["test"] == "law":
         fits = test["p"] >= 0.05
         text = f"The law {law} {'fits' if fits else 'does not fit'} the bands{who} (chi-squared {figures})."
@@ -42,19 +56,20 @@ def _verdict(test: dict[str, Any], law: str | None) -> Block:
     return Text(f"Duration in the state {finding}{who} (likelihood ratio {figures}).")
 
 
+def _totals(cells: pl.DataFrame, *by: str) -> pl.DataFrame:
+    totals = cells.group_by(by, maintain_order=True).agg(pl.sum("events", "exposure"))
+    rate = pl.when(pl.col("exposure") > 0).then(pl.col("events") / pl.col("exposure"))
+    return _tidy(totals.with_columns(rate=rate))
+
+
 def intensities_section(
     results: dict[str, Result], transitions: dict[str, Transition], clock: str, notes: Stored
 ) -> Section:
     cells = pl.concat(result.frame("cells") for result in results.values())
     overall = cells.filter(pl.col("duration").is_null())
-    totals = overall.group_by("transition", "group", maintain_order=True).agg(pl.sum("events", "exposure"))
-    totals = totals.with_columns(
-        rate=pl.when(pl.col("exposure") > 0).then(pl.col("events") / pl.col("exposure"))
-    )
-    formats = {"exposure": ",.1f", "expected": ",.1f"} | dict.fromkeys(["rate", "lower", "upper"], ".5f")
     blocks: list[Block] = [
         *map(Text, notes.json()),
-        Table("Moves, and years at risk of them", _tidy(totals), formats),
+        Table("Moves, and years at risk of them", _totals(overall, "transition", "group"), FORMATS, LABELS),
     ]
     attention = []
     for name, result in results.items():
@@ -70,16 +85,28 @@ def intensities_section(
             blocks.append(Verdict(attention[-1], "warn"))
         else:
             blocks += [_verdict(test, transition.law) for test in result.json("tests")]
+            of_law = [test["p"] for test in result.json("tests") if test["test"] == "law"]
+            if any(p is not None and p < 0.001 for p in of_law):
+                attention.append(f"The law {transition.law} clearly misfits the transition {name}.")
         if own["events"].sum():
             blocks.append(_intensity_chart(name, own, clock, transition.law))
-        tables = [Table("Occurrence over exposure", _tidy(result.frame("cells").drop("transition")), formats)]
+        seen = (
+            result.frame("cells").drop("transition").filter((pl.col("exposure") > 0) | (pl.col("events") > 0))
+        )
+        caption = "Occurrence over exposure, with 95% intervals"
+        if (staged := seen.drop_nulls("duration")).height:
+            totals = _totals(staged.sort("group", "duration"), "group", "duration")
+            blocks.append(Table(f"By the years already spent {transition.from_}", totals, FORMATS, LABELS))
+            caption += "; a row without a duration is for all of them"
+        tables = [Table(caption, _tidy(seen), FORMATS, LABELS)]
         if "coefficients" in result and (terms := result.frame("coefficients")).height:
             caption = "Estimates; a term in_state is the log of the factor from that duration on"
             tables.insert(
                 0, Table(caption if transition.durations else "Estimates", _tidy(terms.drop("name")))
             )
         blocks.append(Details(f"Figures for {name}", tables))
-    return Section("states", "Transition intensities", blocks, attention=attention)
+    moves = Headline("states.moves", "Moves observed between states", float(overall["events"].sum()), ",.0f")
+    return Section("states", "Transition intensities", blocks, [moves], attention)
 
 
 def _intensity_chart(name: str, cells: pl.DataFrame, clock: str, law: str | None) -> Block:
@@ -141,6 +168,7 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
         )
         title = f"Occupancy probabilities{_of(own['group'][0])}"
         blocks.append(chart(title, reading, marks, x=AXES[clock], y="Probability", percent_y=True))
+    blocks += _undrawn(rows, "occupancy.csv")
     tables = []
     for caption, frame, across, value in (
         ("Aalen-Johansen's probabilities", observed, "state", "probability"),
@@ -150,13 +178,13 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
         if frame.height:
             wide = spread(frame, across, ["group", "time"], value)
             tables.append(
-                Table(caption, _tidy(wide), dict.fromkeys(wide.columns[2:], ".4f"), {"time": AXES[clock]})
+                Table(caption, _thinned(wide), dict.fromkeys(wide.columns[2:], ".4f"), {"time": AXES[clock]})
             )
     return Section("states", "Occupancy", [*blocks, Details("Figures", tables)], attention=attention)
 
 
 def policy_section(
-    valued: Result, policy: Policy, cells: list[Stored], clock: str, by_duration: bool
+    valued: Result, policy: Policy, cells: list[Stored], clock: str, transitions: dict[str, Transition]
 ) -> Section:
     summary, values = valued.frame("summary"), valued.frame("values")
     name, (start, end) = summary["policy"][0], policy.term
@@ -167,6 +195,11 @@ def policy_section(
     ]
     text = f"From {clock} {start:g} to {end:g}, at {policy.interest:.2%}, the policy pays {'; '.join(terms)}."
     text += f" An annuity starts after {policy.deferred:g} years in its state." if policy.deferred else ""
+    paid = [f"{amount:,.10g} a year while {state}" for state, amount in (policy.premiums or {}).items()]
+    net = f"the net premium, paid while {summary['state'][0]}" if policy.premiums is None else "nothing"
+    text += f" It costs {'; '.join(paid) or net}."
+    by_duration = any(transition.durations for transition in transitions.values())
+    money = ",.2f" if summary["benefits"].abs().to_numpy().max() >= 100 else ",.4f"
     text += (
         " Each value is for a life that has just entered the state." if by_duration or policy.deferred else ""
     )
@@ -174,7 +207,7 @@ def policy_section(
     shown = summary.drop("policy").with_columns(pl.col("value").round(6) + 0.0)
     blocks: list[Block] = [
         Text(text),
-        Table("At issue", _tidy(shown), dict.fromkeys(shown.columns[2:], ",.4f"), labels),
+        Table("At issue", _tidy(shown), dict.fromkeys(shown.columns[2:], money), labels),
     ]
     exposed = pl.concat(stored.frame() for stored in cells).filter(pl.col("exposure") > 0)
     reach = exposed.group_by("group", "transition").agg(pl.min("start"), pl.max("end"))
@@ -185,20 +218,37 @@ def policy_section(
             f"The policy {name} runs beyond {low:g}-{high:g}, where every transition is observed; "
             "laws are extrapolated."
         )
-        blocks.append(Verdict(attention[0], "warn"))
+    banded = [move for move, transition in transitions.items() if not transition.law]
+    empty = exposed.filter(
+        pl.col("transition").is_in(banded),
+        pl.col("duration").is_null(),
+        pl.col("start") < end,
+        pl.col("end") > start,
+        events=0,
+    )
+    for (move,), bands in empty.group_by("transition", maintain_order=True):
+        spans = ", ".join(
+            f"{a:g}-{b:g}" for a, b in bands.select("start", "end").unique().sort("start").head(6).rows()
+        )
+        attention.append(
+            f"The policy {name} takes the intensity of {move} as zero in {spans}, where no such move was seen"
+            f"{' in some group' if bands['group'][0] else ''}. Widen the bands, or fit a law."
+        )
+    blocks += [Verdict(note, "warn") for note in attention]
     values = values.filter(pl.col("value").abs().max().over("state") > 0)
     for own in values.partition_by("group")[:MOST_CHARTS]:
         lines = [Line(part["state"][0], part["time"], part["value"]) for part in own.partition_by("state")]
         reading = "The reserve to hold for a life in each state: future benefits less future premiums."
+        unit = "Value, in the currency of the benefits"
         blocks.append(
-            chart(
-                f"Policy values{_of(own['group'][0])}", reading, lines, x=AXES[clock], y="Value", levels=[0]
-            )
+            chart(f"Policy values{_of(own['group'][0])}", reading, lines, x=AXES[clock], y=unit, levels=[0])
         )
+    blocks += _undrawn(values, "state_policy_values.csv")
     if values.height:
+        values = values.with_columns(pl.col("value").round(6) + 0.0)
         wide = spread(values, "state", ["group", "time"], "value")
         table = Table(
-            "Policy values", _tidy(wide), dict.fromkeys(wide.columns[2:], ",.4f"), {"time": AXES[clock]}
+            "Policy values", _thinned(wide), dict.fromkeys(wide.columns[2:], money), {"time": AXES[clock]}
         )
         blocks.append(Details("Values through the term", [table]))
     headlines = [

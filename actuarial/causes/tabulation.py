@@ -90,7 +90,7 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     if exposures is None:
         stated = rows.filter(span="group").group_by(*strata, "age", "width")
         exposures = stated.agg(pl.max("exposure"), value=pl.col("exposure").drop_nulls().n_unique())
-        checks.append(_check("exposure_values", exposures))
+        checks += [_check("exposure_values", exposures), _divided(exposures, strata, plan.factors)]
     ages = rows.filter(span="group") if not plan.records else aged
     limits = shared_limits(ages, exposures, plan.age_groups, records=plan.records)
     deaths = _with_unknown_ages(aged, strata)
@@ -159,6 +159,16 @@ def _sexes_add_up(labelled: pl.DataFrame) -> pl.DataFrame:
     signed = pl.when(pl.col("sex") == "total").then(-pl.col("deaths")).otherwise("deaths")
     years = labelled.filter(pl.col("span") != "all", pl.col("sex").n_unique().over("year") == 3)
     return _check("sexes", years.group_by("year", code="cause").agg(value=signed.sum()))
+
+
+def _divided(exposures: pl.DataFrame, strata: list[str], factors: Sequence[str]) -> pl.DataFrame:
+    """Whether each factor divides the exposure. One figure at every level is probably that of them all."""
+    known, differs = exposures.drop_nulls("exposure"), []
+    for factor in factors:
+        cells = known.group_by(*(key for key in strata if key != factor), "age")
+        levels = cells.agg(pl.len(), pl.n_unique("exposure")).filter(pl.col("len") > 1)
+        differs.append(levels.is_empty() or (levels["exposure"] > 1).any())
+    return _check("divided", pl.DataFrame({"code": list(factors), "value": differs}))
 
 
 def _table_checks(

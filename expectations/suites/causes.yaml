@@ -107,6 +107,14 @@ rules:
     essential: true
     reason: The rows of a cell give different exposures
     mend: Check columns.exposure, and list any further column that divides the population under `factors`.
+  factors_divide_exposure:
+    description: A table's own exposure differs between the levels of each factor.
+    expect: column_values_to_be_between
+    where: {check: [divided]}
+    arguments: {column: value, min_value: 1}
+    action: warn
+    reason: Every level of a factor has the same exposure
+    mend: If that is the exposure of all levels together, every rate is too low. Give it under causes.exposures instead.
   exposure_is_known:
     description: Every cell has an exposure, which is positive where there are deaths.
     expect: column_values_to_be_between

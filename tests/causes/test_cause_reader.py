@@ -53,6 +53,7 @@ LAYOUTS = {
         "age,Total,I00-I99,C00-D48,V01-Y98,J18,Note\n0-64,9,1,3,5,0,a\n65 and over,13,6,4,0,3,b\n",
         {"ignore": ["note"]},
     ),
+    "German headers": (LONG.replace("Age,Cause,Deaths", "Altersgruppe,Todesursache,Gestorbene"), {}),
     "years across": ("cause,age,2020\nIX,0-64,1\nII,0-64,3\nXX,0-64,5\nIX,65+,6\nII,65+,4\nX,65+,3\n", {}),
     "sexes across": ("cause,age,Males\nIX,0-64,1\nII,0-64,3\nXX,0-64,5\nIX,65+,6\nII,65+,4\nX,65+,3\n", {}),
     "chapters with some of their codes": (
@@ -108,6 +109,13 @@ def test_a_table_of_both_sexes_takes_the_exposures_of_both(tabulated):
         ("total", 12_000),
         ("total", 1000),
     ]
+
+
+@pytest.mark.parametrize(("exposure", "found"), [(500, {"factors_divide_exposure": "warned"}), (400, {})])
+def test_one_exposure_at_every_level_of_a_factor_is_pointed_out(tabulated, exposure, found):
+    text = f"age,place,cause,deaths,exposure\n65+,home,I21,5,500\n65+,ward,I21,9,{exposure}\n"
+    plan = {"factors": ["place"], "groups": {"heart": ["I21"]}}
+    assert failing(tabulated(text, None, plan, factors=["place"])) == found
 
 
 def test_a_sound_table_passes_every_rule(tabulated):
