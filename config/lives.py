@@ -320,7 +320,7 @@ class Observation(Settings):
     late_reporting: LateReporting | None = None
     """An allowance for deaths not yet reported."""
     revaluation: float | None = Field(default=None, gt=-0.5, lt=0.5)
-    """The yearly rate at which the amounts of exits are brought forward to the end of the period."""
+    """The yearly rate at which amounts are moved from their record's last day to the end of the period."""
     amount_bands: Annotated[int, Field(ge=2, le=20)] | Annotated[list[float], Field(min_length=1)] | None = (
         None
     )

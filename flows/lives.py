@@ -114,23 +114,25 @@ def lives_in_force(
     birth_year, entry_year and, where mapped, the life's amount_band, postcode_class, factors and covariates.
     The struct `own terms` has the record's own duration, factors and covariates, which set its benefits,
     and `planned exit`: the years to an exit date after the extract's, or null.
-    `summary`: date, time (a decimal year), records, lives, amount, and the count (`quarantined`) and
-    `quarantined_amount` of the records that look in force at the extract date but were left out.
+    The struct `life terms` has the source, amount and product that a fit knows the life by.
+    `summary`: date, time (a decimal year), records, lives, amount, `just_left` (the records that left alive
+    in the week to the date), and the count (`quarantined`) and `quarantined_amount` of the records that look
+    in force at the extract date but were left out.
     """
     names = [source] if isinstance(source, str) else list(source)
     if any(one.by_ages for one in sources_of(run, names, key).values()):
         raise run.refuse(key, "records given by ages do not say who is in force at a date. Map their dates.")
     settings = observation_of(run, names)
     accepted = _accepted(run, settings.sources, key)
-    limits = _observed(run).json("summary")["amount_limits"] if run.study.portfolio else None
+    observed = _observed(run) if run.study.portfolio else None
     return run.step(
         lives_exposure.select_in_force,
         f"Find the lives in force in {' and '.join(names)}",
         members=accepted.members,
         linked=accepted.linked,
         when=date,
-        birthday=settings.age_basis == "birthday",
-        bands=limits,
+        clock=observed and observed["clock"],
+        bands=observed and observed.json("summary")["amount_limits"],
     )
 
 

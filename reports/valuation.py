@@ -11,11 +11,13 @@ from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
 from .disclosure import FEWEST, WITHHELD, reportable
+from .lives import STILL_IN_FORCE
 
 if TYPE_CHECKING:
     import polars as pl
 
 MONEY = ",.0f"
+USUAL_EXITS = 0.05
 UNITS = "in the extract's currency"
 
 
@@ -85,6 +87,11 @@ def valuation_section(
         amount = f", with amounts of {shown_amount:,.0f}," if shown_amount else ""
         attention.append(
             f"{found['quarantined']:,} quarantined records that look in force{amount} are not in the best estimate."
+        )
+    if found["just_left"] > USUAL_EXITS * found["records"]:
+        attention.append(
+            f"{found['just_left']:,} records leave alive in the week to {settings.date}, and are not in the best "
+            f"estimate. {STILL_IN_FORCE}"
         )
     for count, note in (
         (summary["expired"], "in force have passed the end of their term, and are valued at nothing."),

@@ -11,6 +11,7 @@ import polars as pl
 from ..actuarial.errors import InputError
 from ..actuarial.reporting_delay import share_reported
 from ..config.lives import Observation
+from ..reports.lives import STILL_IN_FORCE
 from ..warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
 from ..warehouse.workspace import Workspace, quoted
 from .lives import scan
@@ -43,7 +44,14 @@ def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Output
             (day_of(settings.period[0]), day_of(settings.period[1]) + 1) if settings.period else (None, None)
         )
         shares = _shares_reported(work, opens) if late and late.method == "scale" else np.zeros(0)
-        clock = Clock(by_ages, settings.age_basis == "birthday", np.cumsum(1 - shares[::-1])[::-1].tolist())
+        ends = [day for day in (closes, *work.row("SELECT max(cutoff) FROM members")) if day is not None]
+        clock = Clock(
+            by_ages,
+            settings.age_basis == "birthday",
+            np.cumsum(1 - shares[::-1])[::-1].tolist(),
+            settings.revaluation,
+            min(ends, default=None),
+        )
         clock.install(work)
         lowest, highest = settings.ages or (None, None)
         work.transform(
@@ -53,7 +61,6 @@ def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Output
             opens=opens,
             closes=closes,
             drop_months=late.months if late else None,
-            revaluation=settings.revaluation,
         )
         if clock.unreported:
             work.transform("lives_late_spells", recent=float(np.argmax(shares >= 0.99)))
@@ -197,12 +204,13 @@ def select_in_force(
     members: Stored,
     linked: Stored,
     when: date | None,
-    birthday: bool,
-    bands: int | list[float] | None,
+    clock: Stored | None,
+    bands: list[float] | None,
 ) -> Outputs:
+    """`clock` and `bands` are those of the portfolio, if the study has one."""
     with Workspace(scratch()) as work:
         present = open_file(work, "members", members.path)
-        Clock(birthday=birthday).install(work)
+        Clock(**(clock.json() if clock else {}) | {"by_ages": False}).install(work)
         source, cutoff = work.row(
             "SELECT coalesce(arg_min(source, cutoff), min(source)), min(cutoff) FROM members"
         )
@@ -222,18 +230,21 @@ def select_in_force(
         terms += [f"{name} := own.{name}" for name in factors]
         fields = [
             f"life, own.source, own.row, sex, exact_age(born, {end}::DOUBLE) AS age",
-            f"({end}::DOUBLE - entered) / year_length() AS duration, own.amount, own.product",
+            f"({end}::DOUBLE - entered) / year_length() AS duration",
+            'own."own amount" AS amount, own.product',
             *derived_fields(False, limits),
             *factors,
             f'struct_pack({", ".join(terms)}) AS "own terms"',
+            'struct_pack(in_force.source, in_force.amount, in_force.product) AS "life terms"',
         ]
         path = work.save("lives", f"SELECT {', '.join(fields)} FROM in_force")
         summary = work.frame(f"""
             SELECT calendar_time({end}::DOUBLE) AS time, count(*) AS records, count(*) FILTER (last_spell) AS lives,
-                   fsum(own.amount) AS amount
+                   fsum(own."own amount") AS amount, (SELECT count(*) FROM just_left) AS just_left
             FROM in_force""").row(0, named=True)
     if not summary["lives"]:
-        raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. Choose another date.")
+        mend = STILL_IN_FORCE if summary["just_left"] else "Choose another date."
+        raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. {mend}")
     left_out = linked.json()["quarantined_in_force"]
     summary |= {
         "date": date_of(end - 1),

@@ -59,6 +59,7 @@ class Valuing:
         if self.fit is None:
             return policies
         fit = FittedBasis.from_json(self.fit.json())
+        records = records.with_columns(pl.col("life terms").struct.unnest())
         married = (policies["spouse_share"] > 0).arg_true()
         spouses = records[married].with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
         groups = fit.group_of(records)

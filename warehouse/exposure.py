@@ -23,11 +23,16 @@ _DURATIONS = 10_000  # More years than lie between any two dates, so a class and
 
 @dataclass(frozen=True)
 class Clock:
-    """How time is counted. `unreported[k]` is the days of exposure lost up to k days before the cutoff."""
+    """How time is counted. `unreported[k]` is the days of exposure lost up to k days before the cutoff.
+
+    Amounts move at the yearly rate `revaluation` to the day `revalued_to`.
+    """
 
     by_ages: bool = False
     birthday: bool = False
     unreported: list[float] = field(default_factory=list)
+    revaluation: float | None = None
+    revalued_to: float | None = None
 
     def install(self, work: Workspace) -> None:
         work.transform(
@@ -36,6 +41,8 @@ class Clock:
             birthday=self.birthday,
             scaled=bool(self.unreported),
             unreported=self.unreported,
+            revaluation=self.revaluation,
+            revalued_to=self.revalued_to,
         )
 
 

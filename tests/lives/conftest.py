@@ -17,7 +17,10 @@ def lives_source():
 
 @pytest.fixture(scope="session")
 def check_lives(run_study, tmp_path_factory):
-    """Write files, given as text or frames, and take a study of them as far as the exposures."""
+    """Write files, given as text or frames, and take a study of them as far as the exposures.
+
+    These runs are direct; the real extracts go through Prefect.
+    """
 
     def check(files, sources, portfolio=None, *, quality=None, folder=None, **options):
         folder = folder or tmp_path_factory.mktemp("lives")
@@ -34,7 +37,7 @@ def check_lives(run_study, tmp_path_factory):
             "portfolio": {"source": list(sources)} | (portfolio or {}),
             "quality": quality or {},
         }
-        return run_study(study, folder=folder, check=True, **options)
+        return run_study(study, folder=folder, check=True, options=["--direct"], **options)
 
     return check
 

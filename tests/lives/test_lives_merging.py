@@ -2,13 +2,20 @@
 
 import re
 from datetime import date
+from types import SimpleNamespace
 
+import numpy as np
 import polars as pl
 import pytest
 from pytest import approx
 
 from graduant.actuarial.errors import InputError
+from graduant.actuarial.lives import Lives
+from graduant.actuarial.survival.basis import FittedBasis, LawPart
+from graduant.actuarial.survival.fitting import fit_law
+from graduant.config.solvency import Valuation
 from graduant.flows import lives, portfolio
+from graduant.tasks.valuation import Valuing
 
 YEAR = 365.242
 FILES = {
@@ -59,7 +66,8 @@ def merged(check_lives, lives_source):
 
     def stage(run):
         found["spells"] = lives.portfolio_lives(run).spells.frame()
-        for name, when in (("now", None), ("then", date(2014, 12, 31))):
+        days = {"now": None, "then": date(2014, 12, 31), "lapse": date(2011, 1, 1), "move": date(2012, 1, 1)}
+        for name, when in days.items():
             result = lives.lives_in_force(run, ["new", "old"], when)
             found[name], found[f"{name} summary"] = result.frame("lives"), result.json("summary")
         with pytest.raises(InputError, match="the extract ends on 2019-12-31"):
@@ -150,6 +158,7 @@ def test_records_in_force_keep_their_amounts_and_take_their_lifes_factors(merged
         (1945, "old", 5, 600, "2", "North"),
     ]
     assert now["own terms"].struct["region"].to_list()[-2:] == ["South", "North"]
+    assert now["life terms"].to_list()[-2:] == [{"source": "old", "amount": 1100, "product": None}] * 2
     assert now["age"][-1] == approx((date(2020, 1, 1) - date(1945, 10, 10)).days / YEAR)
     assert merged["now summary"] == {
         "date": "2019-12-31",
@@ -157,7 +166,25 @@ def test_records_in_force_keep_their_amounts_and_take_their_lifes_factors(merged
         "records": 6,
         "lives": 5,
         "amount": 2200,
+        "just_left": 0,
         "quarantined": 1,
         "quarantined_amount": 50,
     }
-    assert merged["then"].filter(pl.col("birth_year") == 1940)["amount"].to_list() == [1000, 3000]
+    then = merged["then"].filter(birth_year=1940)
+    assert then["amount"].to_list() == [1000, 3000]
+    assert then["life terms"].struct["amount"].to_list() == [revalued(4000, date(2015, 1, 1))] * 2
+
+
+def test_all_records_of_a_life_are_valued_in_the_risk_group_of_its_summed_amount(merged):
+    amounts = np.linspace(1, 2000, 200)
+    spells = {"entry_age": 70.0, "exit_age": 72.0, "died": np.arange(200) % 3 == 0, "amount": amounts}
+    fitted = Lives.from_frame(pl.DataFrame(spells | {"sex": "female"}))
+    basis = FittedBasis([LawPart.of(fit_law(fitted, "constant", level="amount"), fitted, 2)], (70, 71), None)
+    in_force = SimpleNamespace(frame=lambda _: merged["now"].filter(birth_year=1945))
+    fit, settings = SimpleNamespace(json=basis.to_json), Valuation(date=date(2019, 12, 31))
+    policies = Valuing(in_force, None, None, fit, settings, 0.0).policies()
+    assert policies.select("amount", "group").rows() == [(paid, "amount=995 and over") for paid in (600, 500)]
+
+
+def test_records_that_leave_on_the_valuation_date_are_counted_unless_their_life_stays(merged):
+    assert (merged["lapse summary"]["just_left"], merged["move summary"]["just_left"]) == (1, 0)

@@ -54,11 +54,13 @@ def edges(check_lives, lives_source):
         7,F,1940-06-15,2000-01-01,2020-02-14,dead,last_day
         8,F,1940-06-15,2000-01-01,5009-05-06,alive,planned
     """
-    source = lives_source(factors=["case"], extract_date=date(2020, 12, 31))
+    text = text.replace(",F,", ",F,100,").replace("sex,", "sex,amount,")
+    source = lives_source("amount", factors=["case"], extract_date=date(2020, 12, 31))
     portfolio = {
         "period": [date(2010, 1, 1), date(2020, 2, 14)],
         "age_basis": "birthday",
         "cells_by": ["case"],
+        "revaluation": 0.1,
     }
     return check_lives({"lives.csv": text}, source, portfolio).csv("exposure_by.csv")
 
@@ -86,6 +88,14 @@ def test_a_period_ending_in_february_includes_its_last_day_and_no_more(edges):
     assert days(edges, case="day_after") == (approx(whole), 0)
     assert days(edges, case="planned") == (approx(whole), 0)
     assert days(edges, case="last_day") == (approx(whole - 0.5), 1)
+
+
+def test_amounts_of_the_dead_and_of_those_in_force_are_revalued_to_the_same_day(edges):
+    for case, last_day in (("new_year", date(2015, 1, 1)), ("leap", date(2021, 1, 1))):
+        amounts = edges.filter(case=case).select(pl.col("exposure_amount") / pl.col("exposure")).to_series()
+        assert amounts.to_numpy() == approx(
+            100 * 1.1 ** ((date(2020, 2, 15) - last_day).days / YEAR), rel=2e-4
+        )
 
 
 def birthday(born, age):

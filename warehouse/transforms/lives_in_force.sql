@@ -1,6 +1,7 @@
 -- The records of `members` that are in force until a time. Variable: valued_at, the end of a day.
 
 CREATE VIEW covering AS
+SELECT * REPLACE (revalued(amount, stop, cutoff) AS amount), amount AS "own amount"
 FROM members WHERE start < getvariable('valued_at') AND stop >= getvariable('valued_at');
 
 -- As in its spells, a life sums its amounts and takes its risk factors from its largest record.
@@ -10,7 +11,13 @@ FROM covering
 WHERE merged
 QUALIFY row_number() OVER (PARTITION BY life ORDER BY covering.amount DESC NULLS LAST, record) = 1;
 
--- `amount` is the life's; `own` is the record itself.
+-- Some extracts write their last day, not a blank, as the exit of those still in force.
+CREATE VIEW just_left AS
+FROM members
+WHERE NOT died AND stop < getvariable('valued_at') AND stop >= getvariable('valued_at') - 7
+  AND life NOT IN (SELECT life FROM covering WHERE merged);
+
+-- `amount` is the life's, revalued as in its spells; `own` is the record itself.
 CREATE VIEW in_force AS
 SELECT *, true AS last_spell, covering AS own
 FROM covering

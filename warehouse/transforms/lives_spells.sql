@@ -1,14 +1,9 @@
 -- From `members` (accepted records, each with its life) to `spells` that never overlap within a life.
--- Variables: lowest_age, highest_age, opens, closes (the period), drop_months, revaluation.
+-- Variables: lowest_age, highest_age, opens, closes (the period), drop_months.
 -- least and greatest ignore nulls, so a limit that the study does not set has no effect.
 
 CREATE MACRO observation_end(cutoff) AS
     least(getvariable('closes')::DOUBLE, day_of(date_of(cutoff) - to_months(getvariable('drop_months')::INTEGER)));
-
-CREATE MACRO revalued(amount, stop, cutoff) AS
-    CASE WHEN getvariable('revaluation') IS NULL THEN amount
-         ELSE amount * pow(1 + getvariable('revaluation')::DOUBLE,
-                           greatest(least(getvariable('closes')::DOUBLE, cutoff) - stop, 0) / year_length()) END;
 
 CREATE VIEW limited AS
 SELECT *,

@@ -1,6 +1,7 @@
 -- The time conventions. For records by dates, a time is a number of days since 1970-01-01; for
 -- records by ages it is the age itself, and everyone is born at 0.
--- Variables: year_length (365.242, or 1 by ages), birthday (the age basis), scaled and unreported (see clock).
+-- Variables: year_length (365.242, or 1 by ages), birthday (the age basis), scaled and unreported (see clock),
+-- revaluation and revalued_to (see revalued).
 
 CREATE OR REPLACE MACRO year_length() AS getvariable('year_length')::DOUBLE;
 CREATE OR REPLACE MACRO day_of(d) AS (d::DATE - DATE '1970-01-01')::DOUBLE;
@@ -33,6 +34,14 @@ CREATE OR REPLACE MACRO exact_age(born, t) AS
 CREATE OR REPLACE MACRO calendar_time(t) AS
     CASE WHEN year_length() > 1
          THEN year(date_of(t)) + part_of(t, new_year(year(date_of(t))), new_year(year(date_of(t)) + 1)) END;
+
+-- An amount is that of its record's last day, which for one in force is the extract date and may be after
+-- the period. Without an extract date, later amounts have no known day and stay as they are.
+CREATE OR REPLACE MACRO revalued(amount, stop, cutoff) AS
+    CASE WHEN getvariable('revaluation') IS NULL OR (cutoff IS NULL AND stop > getvariable('revalued_to')::DOUBLE)
+         THEN amount
+         ELSE amount * pow(1 + getvariable('revaluation')::DOUBLE,
+                           (getvariable('revalued_to')::DOUBLE - stop) / year_length()) END;
 
 -- Time as exposure counts it: it runs slow just before the cutoff, where deaths are still unreported.
 -- unreported[k + 1] is the exposure, in days, lost up to k days before the cutoff.
