@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ..actuarial.experience import Experience
     from ..actuarial.graduation.result import Graduation
 
+ClassicalLaw = Literal["constant", "gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"]
 Calendar = Literal["pooled", "separate", "smooth"]
 Intervals = Annotated[int, Field(ge=1, le=100)]
 Order = Annotated[int, Field(ge=1, le=6)]
@@ -159,16 +160,7 @@ class Polynomial(Linked):
 class LawOnCounts(Estimated):
     """A law of mortality fitted to deaths and exposure by age."""
 
-    model: Literal[
-        "constant",
-        "gompertz",
-        "makeham",
-        "perks",
-        "beard",
-        "makeham_perks",
-        "makeham_beard",
-        "heligman_pollard",
-    ]
+    model: Literal[ClassicalLaw, "heligman_pollard"]
     """The law."""
 
 

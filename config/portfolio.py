@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from .base import Age, Settings, Sex, Year
-from .graduation import AnyGraduation
+from .graduation import AnyGraduation, ClassicalLaw
 from .lives import Observation
 
 if TYPE_CHECKING:
@@ -21,19 +21,7 @@ Formula = Annotated[str, Field(pattern=r"\S", max_length=1_000)]
 class Law(Settings):
     """A law of mortality, fitted to individual lifetimes by maximum likelihood."""
 
-    law: Literal[
-        "constant",
-        "gompertz",
-        "makeham",
-        "perks",
-        "beard",
-        "makeham_perks",
-        "makeham_beard",
-        "gm",
-        "lgm",
-        "hermite",
-        "heligman_pollard",
-    ]
+    law: Literal[ClassicalLaw, "gm", "lgm", "hermite", "heligman_pollard"]
     """The law."""
     level: Formula | None = None
     """Risk factors on the level of mortality, as a formula such as `sex + amount_band`."""

@@ -10,7 +10,8 @@ from ..config.lives import LivesSource
 from ..config.reference import TableSource
 from ..config.table import Table, Values
 from ..reports.life_tables import life_table_section
-from ..reports.table import first_order_section, sensitivity_section, table_section, values_section
+from ..reports.table import first_order_section, table_section
+from ..reports.table_values import sensitivity_section, values_section
 from ..tasks.step import Result, Stored
 from ..tasks.table import (
     adjust_table,
@@ -30,6 +31,7 @@ from .table_base import (
     table_block,
     table_trend,
 )
+from .table_cautions import cautions
 
 USUAL_INTEREST = 0.01
 
@@ -85,7 +87,7 @@ def finished_table(run: Run) -> Stored:
         settings=table_block(run).model_copy(update={"values": Values(), "sensitivities": {}}),
         base=rates.description,
         year=rates.valuation_year,
-        notes=rates.notes,
+        notes=list(cautions(run)),
     )
     checked = run.step(
         check_table,
@@ -113,8 +115,8 @@ def valuation_year(run: Run) -> int | None:
 
 
 def _only_life_tables(run: Run) -> bool:
-    block = table_block(run)
-    return block.life_tables.source is not None and block.model_fields_set == {"life_tables"}
+    block, valued = table_block(run), run.study.solvency and run.study.solvency.valuation
+    return block.life_tables.source is not None and block.model_fields_set == {"life_tables"} and not valued
 
 
 def _refuse_unsuited(run: Run) -> None:

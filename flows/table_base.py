@@ -7,13 +7,11 @@ from typing import Any, Literal
 
 from ..config.closures import Kannisto
 from ..config.loading import suggest
+from ..config.portfolio import PortfolioLaw
 from ..config.table import Table, for_sex
 from ..tasks.step import Stored
 from ..tasks.table import SEXES, USUAL_FINAL_AGE, Counts, Trend
 from .run import Run, once
-
-# A law that runs further than this many years beyond the data is pointed out, unless few live that long.
-FAR, VERY_OLD = 10, 105
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,6 @@ class Rates:
     valuation_year: int | None
     base_year: int | None
     description: str
-    notes: list[str]
 
 
 def table_block(run: Run) -> Table:
@@ -72,13 +69,15 @@ def table_base(run: Run) -> Base:
     return Base("population" if block.model in of_population else "portfolio", block.model)
 
 
-def _is_law(run: Run) -> bool:
+def base_law(run: Run) -> PortfolioLaw | None:
+    """The settings of the base, if it is a law fitted to the portfolio's lifetimes."""
     base, portfolio = table_base(run), run.study.portfolio
     if base.kind != "portfolio" or portfolio is None:
-        return False
+        return None
     from .portfolio import portfolio_basis
 
-    return hasattr(portfolio.models[portfolio_basis(run, base.name, key="table.model").name], "law")
+    model = portfolio.models[portfolio_basis(run, base.name, key="table.model").name]
+    return model if isinstance(model, PortfolioLaw) else None
 
 
 @once
@@ -119,20 +118,20 @@ def by_sex(run: Run, read: Any, sources: str | dict[Any, str], key: str) -> dict
     for sex in SEXES:
         if (name := for_sex(sources, sex)) is not None:
             stored = read(run, name, key if isinstance(sources, str) else f"{key}.{sex}")
-            if {sex, None} & set(_column(stored, "sex")):
+            if {sex, None} & set(values_of(stored, "sex")):
                 found[sex] = stored
             elif not isinstance(sources, str):
                 raise run.refuse(f"{key}.{sex}", f"the source {name!r} has nothing for {sex}s. Name another.")
     return found
 
 
-def _column(stored: Stored, name: str) -> list[Any]:
+def values_of(stored: Stored, name: str) -> list[Any]:
     return stored.scan().select(name).unique().collect()[name].to_list()
 
 
-def _span(frames: list[Stored], name: str) -> tuple[int, int] | None:
+def span_of(frames: list[Stored], name: str) -> tuple[int, int] | None:
     """The range of ages or years that all the frames have; None for the years of static tables."""
-    found = [[value for value in _column(stored, name) if value is not None] for stored in frames]
+    found = [[value for value in values_of(stored, name) if value is not None] for stored in frames]
     return (max(map(min, filter(None, found))), min(map(max, filter(None, found)))) if any(found) else None
 
 
@@ -147,7 +146,7 @@ def _projected(run: Run, model: str, key: str, last_year: int) -> dict[str, Stor
     from .population import population_projection
 
     fitted = _fitted(run, model, key)
-    last_year = max(last_year, (_span(list(fitted.values()), "year") or (0, 0))[1])
+    last_year = max(last_year, (span_of(list(fitted.values()), "year") or (0, 0))[1])
     return {sex: population_projection(run, model, sex, last_year, key)["rates"] for sex in fitted}
 
 
@@ -171,8 +170,8 @@ def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list
     from .portfolio import portfolio_basis
 
     basis = portfolio_basis(run, base.name, key="table.model")
-    if _is_law(run):
-        (low, high), years = _span([basis.rates], "age") or (0, 0), _span([basis.rates], "year")
+    if base_law(run):
+        (low, high), years = span_of([basis.rates], "age") or (0, 0), span_of([basis.rates], "year")
         if block.closure is None:
             high = USUAL_FINAL_AGE - 1
         else:
@@ -182,14 +181,14 @@ def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list
         years = years and (min(years[0], block.first_year or years[0]), max(years[1], last_year or 0))
         low = min(low, low if block.first_age is None else block.first_age)
         basis = portfolio_basis(run, base.name, ages=(low, high), years=years, key="table.model")
-    sexes = [sex for sex in SEXES if {sex, None} & set(_column(basis.rates, "sex"))]
+    sexes = [sex for sex in SEXES if {sex, None} & set(values_of(basis.rates, "sex"))]
     return {sex: [basis.rates, basis.select] for sex in sexes}, f"the portfolio's model {basis.name}"
 
 
 def observed_years(run: Run) -> tuple[int, int] | None:
     """The portfolio's years, where the table rests on them or is rated by them."""
     used = table_base(run).kind == "portfolio" or table_block(run).experience is not None
-    return _span([portfolio_cells(run)], "year") if used else None
+    return span_of([portfolio_cells(run)], "year") if used else None
 
 
 def _data_end(run: Run, own: tuple[int, int] | None, observed: tuple[int, int] | None) -> int | None:
@@ -197,35 +196,9 @@ def _data_end(run: Run, own: tuple[int, int] | None, observed: tuple[int, int] |
     projection, solvency = table_block(run).projection, run.study.solvency
     spans = [observed, None if table_base(run).kind == "reference" else own]
     if projection and projection.model:
-        spans.append(_span(list(_fitted(run, projection.model, "table.projection.model").values()), "year"))
+        spans.append(span_of(list(_fitted(run, projection.model, "table.projection.model").values()), "year"))
     valued = solvency.valuation.date.year if solvency and solvency.valuation else None
     return max((span[1] for span in spans if span), default=valued)
-
-
-def _cautions(run: Run, rates: Stored) -> list[str]:
-    """What the first page should say of the base."""
-    block, notes = table_block(run), []
-    if isinstance(block.reference, str) and None in _column(rates, "sex"):
-        notes.append(f"The source {block.reference} names no sex, so the table gives its rates to both.")
-    if table_base(run).kind != "portfolio":
-        return notes
-    if block.selection:
-        notes.append(
-            "The portfolio's fit already reflects its recent entrants, so the selection factors may count their "
-            "mortality twice. A law with `selection` measures it instead."
-        )
-    if _is_law(run):
-        youngest, oldest = _span([portfolio_cells(run)], "age") or (0, 0)
-        first, last = _span([rates], "age") or (0, 0)
-        last = (block.closure and block.closure.join_age) or last
-        beyond = [f"down to age {first}"] * (first < youngest - FAR)
-        beyond += [f"up to age {last}"] * (min(last, VERY_OLD) > oldest + FAR)
-        if beyond:
-            notes.append(
-                f"The portfolio is observed at ages {youngest}-{oldest}, and its law is extrapolated "
-                f"{' and '.join(beyond)}. No data supports the table there."
-            )
-    return notes
 
 
 @once
@@ -234,7 +207,7 @@ def base_rates(run: Run) -> Rates:
     block, kind, projection = table_block(run), table_base(run).kind, table_block(run).projection
     frames, description = _unprojected(run)
     ultimate = [each[0] for each in frames.values()]
-    own, observed = _span(ultimate, "year"), observed_years(run)
+    own, observed = span_of(ultimate, "year"), observed_years(run)
     given = projection.base_year if projection else None
     if projection and given is None and (kind == "reference" or observed is None):
         raise run.refuse(
@@ -245,9 +218,8 @@ def base_rates(run: Run) -> Rates:
             "table.projection.base_year",
             f"{description} has rates for the years {own[0]}-{own[1]}. Choose one of them.",
         )
-    notes = _cautions(run, ultimate[0])
     if own is None and projection is None and not (block.first_year or block.last_year):
-        return Rates(frames, None, None, block.values.year, None, description, notes)
+        return Rates(frames, None, None, block.values.year, None, description)
     known = own or [*(observed or ()), *([given] if given else [])]
     if not known and not (block.first_year and block.last_year):
         raise run.refuse(
@@ -257,11 +229,11 @@ def base_rates(run: Run) -> Rates:
     first = block.first_year or min(known)
     end, solvency = _data_end(run, own, observed), run.study.solvency
     year = block.values.year or max(end + 1 if end else given or first, first)
-    carried = own is not None and projection is None and _is_law(run)
+    carried = own is not None and projection is None and base_law(run) is not None
     if projection or carried or kind == "population":
         start = max(year, solvency.valuation.date.year + 1 if solvency and solvency.valuation else year)
         final = block.closure.last_age if block.closure else USUAL_FINAL_AGE
-        youngest = (_span(ultimate, "age") or (0, 0))[0] if block.first_age is None else block.first_age
+        youngest = (span_of(ultimate, "age") or (0, 0))[0] if block.first_age is None else block.first_age
         last = block.last_year or start + max(final - youngest, 0)
     else:
         last = block.last_year or (own[1] if own else year)
@@ -279,17 +251,12 @@ def base_rates(run: Run) -> Rates:
         built = (min(first, max(observed[0], own[0] if own else 0)), last)
     if own and own[1] < last and projection is None:
         frames = _unprojected(run, last)[0]
-        if (reach := (_span([each[0] for each in frames.values()], "year") or own)[1]) < last:
+        if (reach := (span_of([each[0] for each in frames.values()], "year") or own)[1]) < last:
             raise run.refuse(
                 "table.last_year", f"{description} ends in {reach}. Add table.projection to go on."
             )
-        if carried:
-            notes.append(
-                f"The portfolio's own trend of {own[0]}-{own[1]} is carried on to {last}. So short a trend is seldom "
-                "a sound projection: consider table.projection."
-            )
     base_year = given or (own[1] if own and kind != "reference" else observed[1] if observed else first)
-    return Rates(frames, (first, last), built, min(year, last), base_year, description, notes)
+    return Rates(frames, (first, last), built, min(year, last), base_year, description)
 
 
 def table_trend(run: Run, last_year: int) -> Trend | None:

@@ -29,7 +29,7 @@ def life_table_section(result: Result) -> Section:
         )
         finest = part.filter(form=part["form"][0])
         if (later := finest.filter(finest["age"] >= start)).height and later["l"][0] > 0:
-            marks.append(Line(label, later["age"], later["l"] / later["l"][0]))
+            marks.append(Line(label, later["age"], later["l"] / later["l"][0], int(sex == "female")))
         abridged = part.filter(form="abridged").select(_COLUMNS)
         table = Table(
             f"Abridged {basis} life table", abridged, _FORMATS, {name: name for name in _COLUMNS[2:]}
@@ -56,7 +56,8 @@ def life_table_section(result: Result) -> Section:
         *(Verdict(note, "warn") for note in result.json("notes")[:MOST_TABLES]),
         chart(
             f"Survival from age {start}",
-            "The further right a curve falls, the longer they live.",
+            "The further right a curve falls, the longer they live. A year's curve keeps that year's rates; a "
+            "cohort's follows those born in a year through the calendar.",
             marks[:MOST_CURVES],
             x="Age",
             y="Still alive",

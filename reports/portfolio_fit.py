@@ -114,7 +114,10 @@ def comparison_section(compared: Result, choice: Stored) -> Section:
         words = nested["fuller_needed"].replace_strict(
             {True: "the fuller model is needed", False: "the simpler will do"}
         )
-        caption = "Likelihood-ratio tests of nested models at 5%. F allows for overdispersion by age"
+        caption = (
+            "Likelihood-ratio tests of nested models at 5%. On a boundary, p allows for a parameter that cannot "
+            "pass zero. F allows for overdispersion by age"
+        )
         blocks.append(_table(caption, nested.drop("fuller_needed").with_columns(verdict=words)))
     for other in fitted.filter(chosen=False)["name"]:
         coefficients, tests = (
@@ -346,6 +349,6 @@ def cox_section(formula: str, cox: Result, law: Stored | None, proportional: boo
     )
     blocks += [
         Verdict(text, "warn" if len(drifting) else "pass"),
-        _table("Log hazard ratios, with 95% intervals", rows),
+        _table("Estimates are log hazard ratios, with 95% intervals", rows),
     ]
     return Section("fit", title, blocks)

@@ -71,6 +71,12 @@ def readings(fit: Stored) -> list[str]:
             lines.append(
                 f"{whose}The level moves by {trend:+.2%} a year, and is stated as of 1 January 2000."
             )
+        if period := law.model.selection:
+            first = law.parameters[law.terms.index("selection" if law.model.fading else "duration[0]")]
+            lines.append(
+                f"{whose}Just after entry the level differs by {math.expm1(first):+.0%}, and after {period} "
+                f"year{'s' * (period > 1)} it is the ultimate one."
+            )
         if peak := law.seasonal_peak():
             month = MONTHS.split()[int(peak[1] * 12) % 12]
             lines.append(

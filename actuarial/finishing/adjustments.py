@@ -171,11 +171,16 @@ def rate_by_experience(
     share = np.ones(len(table.ages)) if fade is None else np.interp(table.ages, fade, [1, 0])
     deaths, actual, expected = float(used["deaths"].sum()), float(used[counted[0]].sum()), float(due.sum())
     reached = float(due @ share[ages - table.ages[0]])
-    if not actual > 0 or not reached > max(expected - actual, 0):
-        weighed = f", by amounts {actual:g}" if amounts else ""
+    whose = f" for {table.sex}s" if table.sex else ""
+    if not actual > 0:
         raise FitError(
-            f"The portfolio has too few deaths ({deaths:g}{weighed}) within the ages and years of the table"
-            f"{f' for {table.sex}s' if table.sex else ''} to scale it. Widen the table, or fade later."
+            f"The portfolio has too few deaths{' with amounts' * amounts} within the ages and years of the "
+            f"table{whose} to scale it. Widen the table."
+        )
+    if not reached > max(expected - actual, 0):
+        raise FitError(
+            f"The ages before the ratio has faded hold {reached / (expected or 1):.0%} of the expected deaths{whose}, "
+            "too little to carry the portfolio's difference from the table. Fade at older ages."
         )
     credibility = 1.0 if full_credibility is None else min((deaths / full_credibility) ** 0.5, 1.0)
     excess = credibility * (actual - expected) / reached

@@ -82,6 +82,8 @@ def test_a_fading_ratio_still_expects_the_actual_deaths(cells):
     table = rate_by_experience(STATIC, cells, fade=(75, 95))[0]
     assert 100 * table.mu[:30].sum() == pytest.approx(cells["deaths"].sum())
     assert np.array_equal(table.mu[35:], STATIC.mu[35:])
+    with pytest.raises(FitError, match="Fade at older ages"):
+        rate_by_experience(STATIC, cells, fade=(60, 65))
 
 
 def test_selection_multiplies_q_by_age_and_duration():

@@ -36,7 +36,7 @@ def example(run_study, shared):
             ]
             sets += [f"population.sexes=[{sex}]", f"table.sensitivities={json.dumps(kept)}"]
             sets += ["population.comparison.backtest=false", "population.projection.simulations=100"]
-        outcome = run_study(path, *sets)
+        outcome = run_study(path, *sets, options=["--direct"])
         assert outcome.csv("models.csv")["converged"].all()
         assert outcome.csv("sensitivities.csv")["failure"].is_null().all()
         return lambda file: outcome.csv(file).filter(sex=sex)

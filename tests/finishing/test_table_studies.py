@@ -1,4 +1,4 @@
-"""The table block on synthetic data. The runs share a home, so each computes only what it changes."""
+"""The table block on synthetic data."""
 
 import numpy as np
 import polars as pl
@@ -7,20 +7,6 @@ from scipy.stats import norm
 
 from graduant.extracts.synthetic import population
 
-SOURCES = """
-name: finishing
-sources:
-  nation: {kind: population, deaths: Deaths_1x1.txt, exposures: Exposures_1x1.txt}
-  scheme:
-    kind: lives
-    path: scheme.csv
-    columns: {id: id, sex: sex, birth_date: born, entry_date: entered, exit_date: left, status: status,
-              amount: pension}
-    factors: [region]
-    died: [dead]
-    extract_date: 2019-12-31
-  standard: {kind: table, path: standard.csv}
-"""
 NATION = """
 population:
   source: nation
@@ -69,56 +55,9 @@ solvency: {interest: {path: curve.csv}, valuation: {date: 2019-12-31}}
 """
 
 
-def standard_q(age, sex):
-    return -np.expm1(-np.exp(-11 + 0.105 * age + 0.4 * (sex == "male")))
-
-
-@pytest.fixture(scope="module")
-def study(run_study, tmp_path_factory):
-    folder, rng, count = tmp_path_factory.mktemp("finishing"), np.random.default_rng(0), 8000
-    population.write(folder, 0)
-    (folder / "curve.csv").write_text("term,rate\n1,0.02\n80,0.03\n", encoding="utf-8")
-    rows = [
-        (sex, age, standard_q(age, sex) if age < 115 else 1)
-        for sex in ("male", "female")
-        for age in range(50, 116)
-    ]
-    pl.DataFrame(rows, ["sex", "age", "q"], orient="row").write_csv(folder / "standard.csv")
-    sex, region, age = (
-        rng.choice(["male", "female"], count),
-        rng.choice(["n", "s"], count),
-        rng.uniform(60, 95, count),
-    )
-    hazard = 0.8 * np.exp(
-        -11 + 0.105 * (age - 0.5) + 0.4 * (sex == "male") + np.where(region == "n", 0.2, -0.2)
-    )
-    days = (365.242 * np.log1p(0.105 * rng.exponential(size=count) / hazard) / 0.105).astype(int)
-    start = np.datetime64("2015-01-01")
-    lives = {
-        "id": np.arange(count),
-        "sex": sex,
-        "region": region,
-        "pension": rng.lognormal(8, 0.5, count).round(2),
-    }
-    lives |= {
-        "born": start - (365.242 * age).astype(int),
-        "entered": np.full(count, start),
-        "left": start + days,
-    }
-    dead = pl.col("left").dt.year() < 2020
-    pl.DataFrame(lives).with_columns(
-        left=pl.when(dead).then("left"), status=pl.when(dead).then(pl.lit("dead")).otherwise(pl.lit("alive"))
-    ).write_csv(folder / "scheme.csv")
-
-    def run(blocks, *changes, expect=0):
-        return run_study(SOURCES + blocks, *changes, folder=folder, home=folder / "home", expect=expect)
-
-    return run
-
-
 @pytest.fixture(scope="module")
 def whole(study):
-    return study(NATION + WHOLE)
+    return study(NATION + WHOLE, stages=["population"], options=())
 
 
 def column(rows, name, **where):
@@ -189,7 +128,7 @@ def test_a_sensitivity_is_the_study_run_with_that_change(whole, study):
     changed = column(rows, "value", sensitivity="table.values.interest = 0.03")
     assert np.array_equal(changed, alone.csv("values.csv")["value"])
     assert {step["step"] for step in alone.record["steps"] if not step["reused"]} <= {
-        "reports.table.values_section",
+        "reports.table_values.values_section",
         "exports.export_file",
     }
     # The shorter fit is valued on the study's day, and so is projected just as far.
@@ -215,7 +154,8 @@ def test_a_warning_blocks_when_the_study_says_so(study):
 
 
 def test_a_law_becomes_a_table_for_each_risk_group(study):
-    run = study(SCHEME + MODELS + "table: {model: law, first_age: 45, selection: {factors: [0.5]}}")
+    blocks = SCHEME + MODELS + "table: {model: law, first_age: 45, selection: {factors: [0.5]}}"
+    run = study(blocks, "portfolio.models.spline=null", stages=["portfolio"])
     attention = " ".join(run.record["attention"])
     assert "extrapolated down to age 45. " in attention and "count their mortality twice" in attention
     table, terms = (
@@ -293,8 +233,10 @@ def test_selection_is_not_counted_twice_and_part_of_a_year_does_not_size_the_loa
     assert lives @ (q - loaded) == pytest.approx(norm.ppf(0.7) * np.sqrt(lives @ (q * (1 - q))))
 
 
-def test_a_reference_table_is_kept_projected_and_loaded(study):
-    kept = study("table: {reference: standard}").csv("table.csv")
+def test_a_reference_table_is_kept_projected_and_loaded(study, standard_q):
+    static = study(NATION + "table: {reference: standard}")
+    assert any("does not use the population's projection" in note for note in static.record["attention"])
+    kept = static.csv("table.csv")
     assert column(kept, "q", sex="male") == pytest.approx([*standard_q(np.arange(50, 115), "male"), 1])
     changes = [
         "table.projection={rate: 0.02, base_year: 2010}",
@@ -310,7 +252,8 @@ def test_a_reference_table_is_kept_projected_and_loaded(study):
 
 def test_a_populations_graduation_is_tested_with_its_bands(study):
     changes = ["population.years=[2024, 2024]", "population.sexes=[male]", "population.projection=null"]
-    run = study(NATION, *changes, "population.models={law: {model: gompertz, dispersion: pearson}}")
+    changes += ["population.models={law: {model: gompertz, dispersion: pearson}}"]
+    run = study(NATION, *changes, stages=["population"])
     cells, tests = run.csv("graduations.csv"), run.csv("graduation_tests.csv")
     assert column(tests, "statistic", test="chi-squared") == pytest.approx(
         run.csv("models.csv")["deviance"][0]
@@ -384,3 +327,35 @@ def test_observed_life_tables_need_no_model(study):
 )
 def test_bad_settings_are_refused_at_their_key(study, blocks, message):
     assert message in study(blocks, expect=2).output
+
+
+def test_half_a_year_sizes_the_loading_as_a_whole_one_and_doubtful_settings_are_pointed_out(study):
+    run = study(
+        SCHEME + "  models: {a: {model: gompertz}}\ntable: {closure: {method: flat, join_age: 75}}",
+        "portfolio.period=[2015-01-01, 2015-06-30]",
+        "table.projection={rate: 0.01, base_year: 2012}",
+        "table.first_order={level: 0.6, ages: [65, 75]}",
+        "table.last_year=2016",
+    )
+    where = pl.col("age").is_between(65, 75) & (pl.col("sex") == "male") & (pl.col("year") == 2015)
+    cells, q, loaded = (
+        run.csv(f"{name}.csv").filter(where) for name in ("exposure", "table", "table_first_order")
+    )
+    lives, q = (cells["exposure"] + cells["deaths"] / 2).to_numpy() * 365 / 181, q["q"].to_numpy()
+    assert lives @ (q - loaded["q"].to_numpy()) == pytest.approx(
+        norm.ppf(0.6) * np.sqrt(lives @ (q * (1 - q)))
+    )
+    attention = " ".join(run.record["attention"])
+    assert "3.0 years of improvement too many" in attention and "reach the final age, 120" in attention
+
+
+@pytest.mark.parametrize(
+    ("model", "warning"),
+    [
+        ("{law: gompertz, level: birth_year, classes: 2}", "counts improvements twice"),
+        ("{model: gompertz, calendar: separate}", "last year, 2017, is only partly observed"),
+    ],
+)
+def test_a_doubtful_base_for_a_projection_is_pointed_out(study, model, warning):
+    blocks = SCHEME + f"  models: {{a: {model}}}\ntable: {{projection: {{rate: 0.01}}, last_year: 2018}}"
+    assert warning in " ".join(study(blocks, "portfolio.period=[2015-01-01, 2017-02-15]").record["attention"])

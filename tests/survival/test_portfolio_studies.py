@@ -65,7 +65,8 @@ def run(run_study, folder):
 
 @pytest.fixture(scope="module")
 def rerun(run_study, folder, run):
-    return lambda *changes, expect=0: run_study(SCHEME, *changes, folder=folder, home=run.home, expect=expect)
+    shared = {"folder": folder, "home": run.home, "options": ["--direct"]}
+    return lambda *changes, expect=0: run_study(SCHEME, *changes, expect=expect, **shared)
 
 
 def test_sundsvall_agrees_with_r(run_study, shared):
@@ -220,8 +221,9 @@ def test_a_named_model_is_used_and_its_faults_reach_the_first_page(rerun):
 
 def test_season_and_selection_reach_the_report_and_the_select_table(rerun):
     model = "{law: hermite, level: sex, season: true, selection: 2, selection_shape: fading}"
-    result = rerun(f"portfolio.models={{a: {model}}}", "portfolio.period=[2017-01-01, 2019-12-31]")
-    assert "and peaks in" in result.report
+    unread = ["portfolio.by=[]", "portfolio.reference=null", "portfolio.cox=false"]
+    result = rerun(f"portfolio.models={{a: {model}}}", "portfolio.period=[2017-01-01, 2019-12-31]", *unread)
+    assert "and peaks in" in result.report and "after 2 years it is the ultimate one" in result.report
     select = result.csv("table_select.csv").join(result.csv("table.csv"), on=["sex", "age"])
     effect = result.csv("coefficients.csv").filter(term="selection")["estimate"].item()
     # The fading curve averages 13/16 over the first half of the select period and 3/16 over the second.
