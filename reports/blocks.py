@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache
@@ -65,8 +66,12 @@ class Table:
 
     @property
     def cells(self) -> list[list[str]]:
-        formats = [self.formats.get(name, ".0f" if _is_label(name) else None) for name in self.rows.columns]
-        return [list(map(shown, row, formats)) for row in self.rows.head(self.limit).iter_rows()]
+        return [list(map(self._cell, self.rows.columns, row)) for row in self.rows.head(self.limit).rows()]
+
+    def _cell(self, column: str, value: Any) -> str:
+        text = shown(value, self.formats.get(column, ".0f" if _is_label(column) else None))
+        # No p-value is zero.
+        return f"<{text[:-1]}1" if column.endswith("p_value") and re.fullmatch(r"0\.0+", text) else text
 
 
 @dataclass(frozen=True)
@@ -134,9 +139,9 @@ def shown(value: Any, form: str | None = None) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
-        return format(
-            value, form or ("," if isinstance(value, int) else ",.0f" if abs(value) >= 1e4 else ",.5g")
-        )
+        form = form or ("," if isinstance(value, int) else ",.0f" if abs(value) >= 1e4 else ",.5g")
+        # What rounds to zero has no sign.
+        return re.sub(r"^[+-](?=[0.]+%?$)", "", format(value, form))
     return str(value)
 
 

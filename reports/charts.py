@@ -101,7 +101,7 @@ def chart(
     dividers: Sequence[float] = (),
 ) -> Chart:
     """`x` and `y` label the axes, with units. `levels` and `dividers` are horizontal and vertical guides."""
-    with _axes(x, y) as axes:
+    with _axes(x, f"{y} (log scale)" if log_y and "log scale" not in y else y) as axes:
         from matplotlib import ticker
 
         names = list(dict.fromkeys(str(v) for mark in marks if _named(mark.x) for v in np.asarray(mark.x)))
@@ -132,7 +132,7 @@ def chart(
             axes.set_yscale("log")
             axes.minorticks_off()
             low, high = axes.get_ylim()
-            if high / low < 100:
+            if high / low < 1000:
                 wide = ticker.LogLocator(subs=(1, 2, 5))
                 axes.yaxis.set_major_locator(wide if high / low > 5 else ticker.AutoLocator())
         scale, suffix = (100, "%") if percent_y else (1, "")

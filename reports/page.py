@@ -13,17 +13,8 @@ from .assumptions import assumptions
 from .blocks import CHAPTERS, templates
 
 # The answer comes before the evidence.
-_HEADLINE_ORDER = (
-    "summary",
-    "table",
-    "capital",
-    "change",
-    "projection",
-    "scenarios",
-    "states",
-    "fit",
-    "data",
-)
+_ANSWERS = ("summary", "table", "capital", "change")
+_HEADLINE_ORDER = (*_ANSWERS, "projection", "scenarios", "states", "fit", "data")
 
 
 def headlines(record: RunRecord) -> list[tuple[str, list[dict[str, object]]]]:
@@ -42,10 +33,14 @@ def render(record: RunRecord, results: Store) -> bytes:
     settings = yaml.safe_dump(
         without_personal_data(record.settings), sort_keys=False, allow_unicode=True, default_flow_style=None
     )
+    figures = headlines(record)
+    # What needs attention follows the answers at once. Without them, the first figures stand for them.
+    leading = max(sum(title in map(CHAPTERS.get, _ANSWERS) for title, _ in figures), 1)
     page = templates().get_template("report.html")
     return page.render(
         run=record,
-        headlines=headlines(record),
+        answers=figures[:leading],
+        evidence=figures[leading:],
         summary=chapters.pop("summary", []),
         chapters=chapters,
         titles=CHAPTERS,

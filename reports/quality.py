@@ -51,11 +51,12 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
             if rule["status"] == "warned":
                 attention.append(f"{subject[:1].upper()}{subject[1:]}: {_finding(rule, examples=False)}")
         blocks.append(Verdict(" ".join(notes), "fail" if rule["status"] == "blocked" else "warn"))
+    idle = (results["checked"] == 0) & (results["status"] == "passed")
     if not blocks:
-        blocks.append(Verdict(f"All {results.height} rules hold.", "pass"))
-    listing = results.select(
-        "rule", "description", "action", "checked", "failed", outcome=results["status"].replace(_OUTCOMES)
-    )
+        applied = " that apply" if idle.any() else ""
+        blocks.append(Verdict(f"All {(~idle).sum()} rules{applied} hold.", "pass"))
+    outcome = results["status"].replace(_OUTCOMES).set(idle, "nothing to check")
+    listing = results.select("rule", "description", "action", "checked", "failed", outcome=outcome)
     table = Table(f"The suite {results['suite'][0]}", listing, labels={"action": "On failure"})
     return Section(
         chapter, f"Checks of {subject}", [*blocks, Details("Every rule", [table])], attention=attention
