@@ -152,7 +152,7 @@ def _blocks(stream: TextIO, path: Path, name: str, grid: Grid) -> Iterator[pl.Da
     mark = f"\\x{{{ord(delimiter):x}}}"
     cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]*)'
     regular = f"\\A(?:{cell}(?:{mark}{cell}){{{width - 1}}}\\n)*\\z"
-    fast = delimiter.isascii() and delimiter != " " and 1 < width <= 300
+    fast = delimiter.isascii() and 1 < width <= 300
     row, size = len(grid.top) + 1, 0
     while text := stream.read(BLOCK_CHARACTERS):
         text += next(_lines(stream, name), "")
@@ -160,8 +160,13 @@ def _blocks(stream: TextIO, path: Path, name: str, grid: Grid) -> Iterator[pl.Da
         check_size(path, name, size, limits.TEXT_BYTES)
         grid.ends_mid_line = not text.endswith("\n")
         text += "\n" * grid.ends_mid_line
-        if fast and pl.Series([text]).str.contains(regular).item():
-            cells = pl.read_csv(text.encode(), has_header=False, separator=delimiter, schema=_schema(width))
+        block = pl.Series([text])
+        if delimiter == " ":
+            block = block.str.replace_all(r"[ \t]+", " ").str.replace_all(r"(?m)^ | $", "")
+        if fast and not (delimiter == " " and '"' in text) and block.str.contains(regular).item():
+            cells = pl.read_csv(
+                block.item().encode(), has_header=False, separator=delimiter, schema=_schema(width)
+            )
         else:
             cells = _irregular(text, stream, name, grid, row)
         yield tidy(cells, row)

@@ -29,13 +29,13 @@ _NOTE = re.compile(
 
 
 # The search for a header asks about each cell once for every wanted name.
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=8192)
 def fold(text: str) -> str:
     """Text without its letter case, padding and differences of Unicode form, for comparing labels."""
     return " ".join(unicodedata.normalize("NFKC", text).strip(PADDING).casefold().split())
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=8192)
 def plain(text: str) -> str:
     """Folded text without accents, and with spaces for punctuation, for looking words up."""
     letters = unicodedata.normalize("NFKD", fold(text))

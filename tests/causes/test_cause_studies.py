@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from graduant.extracts.synthetic import causes, population
+from graduant.reports.cause_deaths import deaths_section
 from graduant.reports.cause_models import projection_section
 
 CZECH = [
@@ -83,6 +84,7 @@ def test_the_cdc_export_counts_each_death_once(run_study, shared):
     exposure = study.csv("exposure.csv")
     assert (exposure["deaths"].sum(), exposure["exposure"].sum()) == (926_061, 2_185_588_402)
     assert study.csv("cause_deaths.csv").filter(year=1999, age=1, cause="firearm")["deaths"].item() == 65
+    assert not [note for note in study.record["attention"] if "years wide" in note]
     assert study.csv("scenarios.csv").select("sex", "age", "to_age").unique().rows() == [("total", 1, 25)]
 
 
@@ -151,6 +153,9 @@ def test_the_presets_act_on_modelled_odds(nation):
         == pytest.approx(2 * found["pandemic"][1])
     )
     assert found["mortality_down"][1] > 0 > found["climate"][1] and len(found) == 8
+    headlines = {line["key"]: line["value"] for line in nation.record["headlines"]}
+    changes = nation.csv("scenarios.csv").filter(pl.col("age") == pl.min("age"), year=2024)["change"]
+    assert abs(headlines["scenarios.largest_change"]) == changes.abs().max()
     assert "illustrations, not calibrations" in nation.report
 
 
@@ -175,6 +180,14 @@ def test_a_projection_that_runs_away_is_flagged(nation):
         "takes 1.5 years off the life expectancy of males"
         in projection_section(projected, "logit").attention[0]
     )
+
+
+def test_a_very_wide_adult_age_group_is_flagged():
+    cells = pl.DataFrame({"sex": "male", "year": 2020, "age": [0, 40, 85], "width": [40, 45, None]})
+    cells = cells.with_columns(cause=pl.lit("other"), deaths=1.0, check=pl.lit("total"), value=0.0)
+    stored = SimpleNamespace(frame=lambda: cells)
+    (note,) = deaths_section(stored, stored, stored, []).attention
+    assert "The age group 40-84" in note
 
 
 def test_a_changed_scenario_refits_nothing(run_study, folder, nation):
@@ -231,12 +244,9 @@ sources:
     factors: [smoker]
     died: [dead]
     extract_date: 2019-12-31
-portfolio:
-  source: lives
-  models: {gompertz: {law: gompertz, level: sex}}
-  financial_test: {resamples: 100}
-  cox: false
-table: {sensitivities: {table.multiplier: [0.8]}}
+  flat: {kind: table, path: flat.csv}
+portfolio: {source: lives}
+table: {reference: flat, sensitivities: {table.multiplier: [0.8]}}
 solvency:
   interest: 0.02
   valuation: {date: 2019-12-31}
@@ -275,6 +285,7 @@ def annuitants(tmp_path_factory):
     )
     frame = frame.with_columns(pl.when(status="dead").then(name).alias(name) for name in ("left", "cause"))
     frame.write_csv(place / "lives.csv")
+    pl.DataFrame({"age": range(60, 107), "q": [0.1] * 46 + [1.0]}).write_csv(place / "flat.csv")
     return place, frame
 
 

@@ -1,5 +1,7 @@
 """Registry counts through the command line: the suite, corrections, the warehouse and the report."""
 
+from functools import partial
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -47,8 +49,14 @@ def flawed(tmp_path_factory):
     return folder
 
 
-def test_each_fault_is_found_by_its_rule_and_blocks(run_study, flawed):
-    run = run_study(study(), folder=flawed, check=True, expect=1)
+@pytest.fixture(scope="module")
+def check(run_study, flawed):
+    """Check the flawed file, which one home loads once."""
+    return partial(run_study, folder=flawed, home=flawed / "home", check=True)
+
+
+def test_each_fault_is_found_by_its_rule_and_blocks(check, flawed):
+    run = check(study(), expect=1)
     found = {
         rule: (set(cells.select("age", "year").rows()), cells["status"][0])
         for (rule,), cells in run.csv("flagged_cells.csv").group_by("rule")
@@ -71,8 +79,8 @@ def test_each_fault_is_found_by_its_rule_and_blocks(run_study, flawed):
 
 
 @pytest.mark.parametrize("scope", [{"years": [2021, 2024]}, {"sexes": ["female"], "ages": [55, 73]}])
-def test_faults_outside_the_study_do_not_block(run_study, flawed, scope):
-    assert "outside the study" in run_study(study(**scope), folder=flawed, check=True).report
+def test_faults_outside_the_study_do_not_block(check, scope):
+    assert "outside the study" in check(study(**scope)).report
 
 
 def test_corrections_and_waivers_open_the_gate_and_are_reported(run_study, flawed):
@@ -133,12 +141,13 @@ def test_years_with_different_open_groups_share_the_coarsest(run_study, tmp_path
     rows = CLEAN.group_by("sex", "year", age=label).agg(pl.col("deaths", "exposure").sum())
     plus = pl.when(pl.col("age") == pl.col("age").max().over("year")).then(pl.lit("+")).otherwise(pl.lit(""))
     rows.with_columns(age=pl.format("{}{}", "age", plus)).write_csv(tmp_path / "cells.csv")
-    cells = run_study(study(), folder=tmp_path, check=True).csv("exposure.csv")
+    run = run_study(study(), folder=tmp_path, check=True)
+    cells = run.csv("exposure.csv")
     assert cells.filter(pl.col("width").is_null())["age"].unique().to_list() == [80]
     assert cells["deaths"].sum() == CLEAN["deaths"].sum()
-    recent = study(years=[2020, 2024], ages=[55, 83])
-    assert run_study(recent, folder=tmp_path, check=True).csv("exposure.csv")["age"].max() == 83
-    refused = run_study(study(ages=[55, 83]), folder=tmp_path, check=True, expect=2)
+    again = partial(run_study, folder=tmp_path, home=run.home, check=True)
+    assert again(study(years=[2020, 2024], ages=[55, 83])).csv("exposure.csv")["age"].max() == 83
+    refused = again(study(ages=[55, 83]), expect=2)
     assert "cut through the age group 80+" in refused.output
 
 
@@ -158,8 +167,8 @@ def test_years_with_different_open_groups_share_the_coarsest(run_study, tmp_path
         (study({"sex": "male"}), "the source nation has no females"),
     ],
 )
-def test_bad_input_gets_one_message_and_no_run(run_study, flawed, settings, message):
-    run = run_study(settings, folder=flawed, check=True, expect=2)
+def test_bad_input_gets_one_message_and_no_run(check, settings, message):
+    run = check(settings, expect=2)
     assert message in " ".join(run.output.split())
     assert not run.out.exists()
 

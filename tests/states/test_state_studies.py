@@ -189,6 +189,7 @@ def test_a_portfolio_with_several_exit_reasons(run_study, tmp_path):
             "status": generator.choice(list("DLSTA"), 600),
         }
     )
+    frame = frame.with_columns(status=pl.when(sex="F", status="D").then(pl.lit("A")).otherwise("status"))
     frame.write_csv(tmp_path / "policies.csv")
     study, men = run_study(EXITS, folder=tmp_path), frame.filter(sex="M")
     lapse, death = (men["status"].is_in(codes).sum() / years[::2].sum() for codes in (["L", "S"], ["D"]))
@@ -199,4 +200,5 @@ def test_a_portfolio_with_several_exit_reasons(run_study, tmp_path):
     policy = study.csv("state_policies.csv").filter(group="sex=male").row(0, named=True)
     assert policy["value"] == pytest.approx((1000 * death - 20) * (1 - np.exp(-10 * force)) / force)
     assert policy["net_premium"] == pytest.approx(1000 * death)
+    assert any("intensity of death as zero in 0-10" in note for note in study.record["attention"])
     assert "only end the observation: A (" in study.report
