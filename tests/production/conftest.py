@@ -1,6 +1,4 @@
 import shutil
-import subprocess
-import sys
 
 import pytest
 
@@ -57,22 +55,3 @@ def home(first, tmp_path):
 @pytest.fixture
 def at_home(graduant, home):
     return lambda *arguments, expect=0: graduant(*arguments, "--home", home, expect=expect)
-
-
-@pytest.fixture
-def start():
-    """A real process of the command line, after some Python of the test's own. All are ended afterwards."""
-    processes = []
-
-    def started(*arguments, before="", **options):
-        code = f"{before}\nfrom graduant.cli.main import main\nmain()"
-        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
-        processes.append(
-            subprocess.Popen([sys.executable, "-P", "-c", code, *map(str, arguments)], **options)
-        )
-        return processes[-1]
-
-    yield started
-    for process in processes:
-        process.kill()
-        process.wait()

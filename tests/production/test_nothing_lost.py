@@ -1,6 +1,6 @@
 import hashlib
 import json
-import subprocess
+import multiprocessing
 import sys
 
 import duckdb
@@ -32,10 +32,61 @@ def at_step(name):
     )
 
 
-def ended(process):
-    output = process.communicate(timeout=300)[0]
-    assert "Traceback" not in output
-    return process.returncode, output
+COMMAND = """
+import io, sys, traceback
+from graduant.cli.main import main
+sys.stdout, sys.stderr = io.StringIO(), io.StringIO()
+try:
+    exec(before, {})
+    main(arguments)
+except Exception:
+    traceback.print_exc()
+finally:
+    pipe.send((sys.stdout.getvalue(), sys.stderr.getvalue()))
+"""
+
+
+@pytest.fixture
+def start():
+    """A real process of the command line, after some Python of the test's own. All are ended afterwards."""
+    if sys.platform == "linux":
+        # Each would otherwise spend longer on its imports than on its work.
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["graduant.cli.summary", "great_expectations", "matplotlib.figure"])
+    else:
+        context = multiprocessing.get_context("spawn")
+    processes = []
+
+    def started(*arguments, before=""):
+        ours, theirs = context.Pipe(duplex=False)
+        names = {"arguments": list(map(str, arguments)), "before": before, "pipe": theirs}
+        processes.append(context.Process(target=exec, args=(COMMAND, names)))
+        processes[-1].start()
+        theirs.close()
+        return processes[-1], ours
+
+    yield started
+    for process in processes:
+        process.kill()
+        process.join()
+
+
+def ended(started):
+    """The exit status, the output and the messages. A killed process leaves no text."""
+    process, pipe = started
+    assert pipe.poll(300)
+    try:
+        output, messages = pipe.recv()
+    except EOFError:
+        output = messages = ""
+    process.join(300)
+    assert "Traceback" not in messages
+    return process.exitcode, output, messages
+
+
+def killed(started):
+    status, _, messages = ended(started)
+    return status not in (0, 1, 2, 3, None) and not messages
 
 
 def test_a_run_killed_at_each_stage_leaves_a_sound_home_and_resumes(first, study, start, graduant, tmp_path):
@@ -46,8 +97,7 @@ def test_a_run_killed_at_each_stage_leaves_a_sound_home_and_resumes(first, study
         killing("graduant.warehouse.runs", "save", after=True),
     ]
     for death in deaths:
-        status, output = ended(start("run", study, "--home", home, "--direct", before=death))
-        assert status not in (0, 1, 2, 3), output
+        assert killed(start("run", study, "--home", home, "--direct", before=death)), death
         assert graduant("audit", "verify", "--home", home, "--json").json["counts"]["runs"] == 0
     resumed = graduant("run", study, "--home", home, "--direct", "--json").json
     assert resumed["steps_computed"] == 0 and resumed["outputs"] == first.record["outputs"]
@@ -65,12 +115,7 @@ def test_a_run_killed_at_each_stage_leaves_a_sound_home_and_resumes(first, study
     ids=["writing", "logging", "logged", "moving"],
 )
 def test_a_killed_publication_is_whole_or_absent(home, at_home, start, death, versions):
-    assert ended(start("publish", "latest", "--reason", "Next", "--home", home, before=death))[0] not in (
-        0,
-        1,
-        2,
-        3,
-    )
+    assert killed(start("publish", "latest", "--reason", "Next", "--home", home, before=death))
     assert not (home / "releases/small/v2").exists()
     assert at_home("audit", "verify", "--json").json["counts"]["releases"] == versions
     assert at_home("publish", "latest", "--reason", "Again", "--json").json["version"] == versions + 1
@@ -87,8 +132,8 @@ def test_a_full_disk_leaves_no_partial_release(home, at_home, start, moment):
             "at the log": f"log.append = lambda *given, **named: ({limit.format(10)}, real(*given, **named))[1]",
         }[moment]
     )
-    status, output = ended(start("publish", "latest", "--reason", "Next", "--home", home, before=before))
-    assert status == 2 and "disk is full" in output
+    status, _, message = ended(start("publish", "latest", "--reason", "Next", "--home", home, before=before))
+    assert status == 2 and "disk is full" in message
     assert [path.name for path in (home / "releases/small").iterdir()] == ["v1"]
     assert at_home("audit", "verify", "--json").json["counts"]["releases"] == 1
     assert list((home / "pending").iterdir()) == []
@@ -97,10 +142,10 @@ def test_a_full_disk_leaves_no_partial_release(home, at_home, start, moment):
 def test_two_runs_and_two_publishes_at_once_all_finish(study, home, at_home, start):
     commands = [("run", study, "--direct", "--set", f"table.values.interest={rate}") for rate in (0.02, 0.03)]
     commands += [("publish", "small/v1", "--reason", "At once")] * 2
-    processes = [start(*command, "--home", home, "--json", stderr=subprocess.DEVNULL) for command in commands]
+    processes = [start(*command, "--home", home, "--json") for command in commands]
     results = list(map(ended, processes))
-    assert [status for status, _ in results] == [0] * 4, results
-    assert {json.loads(output)["version"] for _, output in results[2:]} == {2, 3}
+    assert [status for status, *_ in results] == [0] * 4, results
+    assert {json.loads(output)["version"] for _, output, _ in results[2:]} == {2, 3}
     counts = at_home("audit", "verify", "--json").json["counts"]
     assert (counts["runs"], counts["releases"]) == (3, 3)
 
@@ -108,8 +153,8 @@ def test_two_runs_and_two_publishes_at_once_all_finish(study, home, at_home, sta
 @pytest.mark.parametrize("read_only", [False, True])
 def test_a_warehouse_held_by_another_program_is_named_as_such(home, start, read_only):
     with duckdb.connect(home / "warehouse.duckdb", read_only=read_only):
-        status, output = ended(start("withdraw", "small/v1", "--reason", "Wrong", "--home", home))
-    assert status == 2 and "held open by another program" in output
+        status, _, message = ended(start("withdraw", "small/v1", "--reason", "Wrong", "--home", home))
+    assert status == 2 and "held open by another program" in message
 
 
 def test_a_home_of_a_newer_version_is_refused_untouched(home, at_home, study):

@@ -21,7 +21,27 @@ from graduant.warehouse.home import Home
 SCHEDULE = "schedule: {cron: '* * * * * */10', timezone: Europe/Prague, propose: true, webhook_env: ALERTS}\n"
 PATIENCE = 400
 # A test run in the background would hand down a deaf ear to Ctrl+C.
-LISTEN = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+COMMAND = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from graduant.cli.main import main
+main()
+"""
+
+
+@pytest.fixture
+def start():
+    processes = []
+
+    def started(*arguments, **options):
+        command = [sys.executable, "-P", "-c", COMMAND, *map(str, arguments)]
+        processes.append(subprocess.Popen(command, stderr=subprocess.STDOUT, **options))
+        return processes[-1]
+
+    yield started
+    for process in processes:
+        process.kill()
+        process.wait()
 
 
 @pytest.fixture
@@ -56,7 +76,7 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
     settings = {"ALERTS": f"http://127.0.0.1:{webhook.server_port}/", "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
     with log.open("w") as output:
         options = {"stdout": output, "env": os.environ | settings, "start_new_session": True}
-        served = start("serve", study, "--home", home, "--port", 0, before=LISTEN, **options)
+        served = start("serve", study, "--home", home, "--port", 0, **options)
 
     def until(condition):
         deadline = time.monotonic() + PATIENCE
