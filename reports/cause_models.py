@@ -12,9 +12,11 @@ from .blocks import Block, Details, Section, Table, Text, Verdict
 from .cause_deaths import people, spread
 from .charts import Line, Points, chart
 
-# A model whose life expectancy is further than this from the observed one is pointed out.
+# A model whose life expectancy is on average further than this from the observed one is pointed out. No trend
+# follows each year's epidemics and luck, so single years may be further.
 CLOSE_YEARS = 0.2
 TEST_FORMATS = {"statistic": ",.2f", "p_value": ".4f"}
+TEST_LABELS = {"p_value": "p"}
 
 
 def with_verdicts(tests: pl.DataFrame, found: str, absent: str) -> pl.DataFrame:
@@ -58,7 +60,12 @@ def models_section(
     blocks += _expectancies(sound)
     if pairs is not None and (nested := pairs.frame()).height:
         blocks.append(
-            Table("Nested models", with_verdicts(nested, "fits better", "no clear gain"), TEST_FORMATS)
+            Table(
+                "Nested models",
+                with_verdicts(nested, "fits better", "no clear gain"),
+                TEST_FORMATS,
+                TEST_LABELS,
+            )
         )
     for name, fit in sound.items():
         # One chart a method is enough to judge by; the files hold the residuals of every model.
@@ -83,10 +90,10 @@ def _accuracy(name: str, fit: Result, model: CauseModel) -> Verdict:
             "warn",
         )
     gaps = rows.filter(pl.col("age") == pl.min("age"))["difference"].abs().to_numpy()
-    if gaps.max() <= CLOSE_YEARS:
+    if gaps.mean() <= CLOSE_YEARS and gaps.max() <= 3 * CLOSE_YEARS:
         return Verdict(
-            f"The model {title} is within {gaps.max():.2f} years of the observed life expectancy at age "
-            f"{rows['age'].min()} throughout.",
+            f"The model {title} is {gaps.mean():.2f} years from the observed life expectancy at age "
+            f"{rows['age'].min()} on average, and {gaps.max():.2f} at most.",
             "pass",
         )
     least = f"between {gaps.min():.2f} and" if gaps.min() > CLOSE_YEARS else "up to"
@@ -99,13 +106,11 @@ def _accuracy(name: str, fit: Result, model: CauseModel) -> Verdict:
 
 def _expectancies(fits: dict[str, Result]) -> list[Block]:
     rows = pl.concat(fit.frame("expectancies").with_columns(name=pl.lit(name)) for name, fit in fits.items())
-    table = Table(
-        "Life expectancy in years",
-        rows.drop("to_age"),
-        {"observed": ".2f", "fitted": ".2f", "difference": "+.2f"},
-    )
-    blocks: list[Block] = [Details("Observed and fitted life expectancy", [table])]
     first = rows.filter(pl.col("age") == pl.min("age"))
+    wide = spread(first, "name", ["sex", "year", "observed"], "fitted")
+    caption = f"Life expectancy at age {first['age'][0]}, in years; cause_fits.csv has the other ages"
+    table = Table(caption, wide, dict.fromkeys(wide.columns[2:], ".2f"))
+    blocks: list[Block] = [Details("Observed and fitted life expectancy", [table])]
     if first["year"].n_unique() > 1 and first["observed"].count():
         marks = []
         for colour, own in enumerate(first.partition_by("sex")):
@@ -124,7 +129,7 @@ def _expectancies(fits: dict[str, Result]) -> list[Block]:
 def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> list[Block]:
     summary, residuals = fit.json("summary"), fit.frame("residuals")
     tests = with_verdicts(fit.frame("tests").drop("name"), "needed", "not shown to be needed")
-    blocks: list[Block] = [Table("Each term, tested after those above it", tests, TEST_FORMATS)]
+    blocks: list[Block] = [Table("Each term, tested after those above it", tests, TEST_FORMATS, TEST_LABELS)]
     if summary["left_out"]:
         blocks.append(
             Text(
@@ -230,6 +235,7 @@ def effects_section(effects: Result) -> Section:
             "Does the factor matter?",
             with_verdicts(effects.frame("tests"), "it matters", "no clear effect"),
             TEST_FORMATS,
+            TEST_LABELS,
         ),
         Table(
             "Odds of dying of each cause, with 95% intervals",

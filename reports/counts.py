@@ -64,7 +64,7 @@ def counts_section(source: str, exposure: Stored) -> Section:
     span = f"ages {cells['age'].min()} to {oldest}, years {cells['year'].min()} to {cells['year'].max()}"
     blocks: list[Block] = [
         Table(
-            f"The study's cells: {span}",
+            "The study's cells",
             totals,
             formats={"deaths": ",.0f", "exposure": ",.0f"},
             labels={"exposure": f"{cells['kind'][0].capitalize()} exposure (years)"},
@@ -88,7 +88,7 @@ def counts_section(source: str, exposure: Stored) -> Section:
         attention.append(
             f"{missing:,} cells of the source {source} are missing, and count for nothing in any fit."
         )
-    return Section("data", f"Deaths and exposure of the source {source}", blocks, attention=attention)
+    return Section("data", f"Deaths and exposure of the source {source}, {span}", blocks, attention=attention)
 
 
 def _standardised(cells: pl.DataFrame, known: pl.DataFrame) -> Block:

@@ -1,5 +1,6 @@
 """Studies of causes through the command line."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,10 @@ CZECH = [
     "causes.remove=[external]",
     "causes.correspondence={factor: age, groups: {preventable: [C33-C34, K70, S00-T98], amenable: [I10-I15, I60-I69]}}",
 ]
+
+
+# The studies in the fixtures go through Prefect, so their variations need not.
+DIRECT = ["--direct"]
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +85,9 @@ def test_the_cdc_export_counts_each_death_once(run_study, shared):
         "source": "wonder",
         "groups": {"firearm": ["Firearm"], "disease": ["Non-Injury: *"], "other": ["*"]},
     }
-    study = run_study({"name": "cdc", "sources": {"wonder": source}, "causes": block | {"models": {}}})
+    study = run_study(
+        {"name": "cdc", "sources": {"wonder": source}, "causes": block | {"models": {}}}, options=DIRECT
+    )
     exposure = study.csv("exposure.csv")
     assert (exposure["deaths"].sum(), exposure["exposure"].sum()) == (926_061, 2_185_588_402)
     assert study.csv("cause_deaths.csv").filter(year=1999, age=1, cause="firearm")["deaths"].item() == 65
@@ -117,6 +124,11 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def nation(run_study, folder):
     return run_study(NATION, folder=folder)
+
+
+@pytest.fixture(scope="module")
+def varied(run_study, folder, nation):
+    return partial(run_study, NATION, folder=folder, home=nation.home, options=DIRECT)
 
 
 def test_the_model_recovers_the_synthetic_shares(nation):
@@ -190,8 +202,8 @@ def test_a_very_wide_adult_age_group_is_flagged():
     assert "The age group 40-84" in note
 
 
-def test_a_changed_scenario_refits_nothing(run_study, folder, nation):
-    again = run_study(NATION, "causes.scenarios.twice.add=0.003", folder=folder, home=nation.home)
+def test_a_changed_scenario_refits_nothing(varied):
+    again = varied("causes.scenarios.twice.add=0.003")
     computed = [step["label"] for step in again.record["steps"] if not step["reused"]]
     assert "Run the scenarios" in computed and not [
         label for label in computed if label.startswith(("Fit", "Read", "Check"))
@@ -216,20 +228,16 @@ def test_a_changed_scenario_refits_nothing(run_study, folder, nation):
         ("causes.scenarios.twice={add: 0.01, years: 3}", "remove years"),
     ],
 )
-def test_bad_settings_are_refused(run_study, folder, nation, change, message):
-    assert message in " ".join(
-        run_study(NATION, change, folder=folder, home=nation.home, expect=2).output.split()
-    )
+def test_bad_settings_are_refused(varied, change, message):
+    assert message in " ".join(varied(change, expect=2).output.split())
 
 
-def test_deaths_of_another_population_block_the_run(run_study, folder, nation):
+def test_deaths_of_another_population_block_the_run(varied, folder):
     text = (folder / "synthetic-certificates.csv").read_text()
     (folder / "swapped.csv").write_text(
         text.replace(",male,", ",x,").replace(",female,", ",male,").replace(",x,", ",female,")
     )
-    blocked = run_study(
-        NATION, "sources.certificates.path=swapped.csv", folder=folder, home=nation.home, check=True, expect=1
-    )
+    blocked = varied("sources.certificates.path=swapped.csv", check=True, expect=1)
     assert "causes.years_match_registry" in blocked.output
 
 
@@ -267,7 +275,7 @@ causes:
 def annuitants(tmp_path_factory):
     """Lives who die of cancer at a constant rate, doubled for smokers, or of heart disease by Gompertz's law."""
     generator, count, place = np.random.default_rng(5), 6000, tmp_path_factory.mktemp("lives")
-    age, smoker = generator.uniform(60, 95, count), generator.random(count) < 0.4
+    age, smoker = generator.integers(60, 95, count) + 0.5, generator.random(count) < 0.4
     cancer = generator.exponential(1 / (0.015 * (1 + smoker)))
     heart = np.log(1 + 0.1 * generator.exponential(size=count) / np.exp(-11 + 0.1 * age)) / 0.1
     start, lived = np.datetime64("2010-01-01"), np.minimum(cancer, heart)
@@ -291,7 +299,7 @@ def annuitants(tmp_path_factory):
 
 def test_a_portfolio_s_own_causes_and_their_effect_on_its_best_estimate(run_study, annuitants):
     place, frame = annuitants
-    study = run_study(PORTFOLIO, folder=place)
+    study = run_study(PORTFOLIO, folder=place, options=DIRECT)
     cells = study.csv("cause_deaths.csv")
     assert cells.filter(cause="neoplasms")["deaths"].sum() == frame.filter(cause="C34.9").height
     assert cells.filter(cause="other")["exposure"].sum() == pytest.approx(
@@ -316,7 +324,6 @@ def test_a_portfolio_s_own_causes_and_their_effect_on_its_best_estimate(run_stud
         "table.sensitivities=null",
         "causes.scenarios={same: {factors: {all: 1}}}",
     ]
-    central, same = run_study(PORTFOLIO, *changes, folder=place, home=study.home).csv("scenario_values.csv")[
-        "best_estimate"
-    ]
+    selected = run_study(PORTFOLIO, *changes, folder=place, home=study.home, options=DIRECT)
+    central, same = selected.csv("scenario_values.csv")["best_estimate"]
     assert same == pytest.approx(central, rel=1e-9) and central > values["central"]

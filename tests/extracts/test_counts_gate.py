@@ -29,6 +29,12 @@ def study(source=None, **block):
 
 
 @pytest.fixture(scope="module")
+def run_study(run_study):
+    """Reading and checking are the same without Prefect, through which other tests take counts."""
+    return partial(run_study, options=["--direct"])
+
+
+@pytest.fixture(scope="module")
 def flawed(tmp_path_factory):
     """One planted fault for each rule, in a year of its own."""
     totals = (

@@ -52,7 +52,7 @@ def test_a_draft_of_records_runs_and_quotes_no_one(run_study, tmp_path):
     assert (source["path"], source["died"]) == ("in box/members #1.csv", ["Deceased"])
     assert "Zyx" not in text
     assert "DECIDE" not in text
-    run = run_study(text, folder=tmp_path, check=True)
+    run = run_study(text, folder=tmp_path, check=True, options=["--direct"])
     assert run.csv("exposure.csv")["deaths"].sum() == rows["Date of leaving"].count()
 
 
@@ -189,7 +189,11 @@ def test_a_draft_of_counts_runs_to_a_table(run_study, tmp_path):
     text, study = drafted(tmp_path / "studies", exposures, deaths)
     assert study["sources"]["synthetic_nation"]["deaths"] == "../data/Deaths_1x1.txt"
     run = run_study(
-        text, "population.comparison.backtest=false", "population.sexes=[male]", folder=tmp_path / "studies"
+        text,
+        "population.comparison.backtest=false",
+        "population.sexes=[male]",
+        folder=tmp_path / "studies",
+        options=["--direct"],
     )
     fitted = run.csv("table.csv").filter(age=70, year=2024)["mu"].item()
     assert fitted == pytest.approx(population.truth("male", 1).mu[70, -1], rel=0.03)

@@ -228,7 +228,12 @@ def test_a_release_reads_back_as_a_reference_table(run_study, graduant, tmp_path
     period = published.filter(year=int(re.search(r"\d{4}", files[0])[0]))
     assert load(release, files=files).select("sex", "age", "q").equals(period.select("sex", "age", "q"))
     wrong = run_study(
-        study, "table.projection={scale: base, base_year: 2020}", folder=tmp_path, home=run.home, expect=2
+        study,
+        "table.projection={scale: base, base_year: 2020}",
+        folder=tmp_path,
+        home=run.home,
+        expect=2,
+        options=["--direct"],
     )
     assert "holds death rates, but this needs an improvement scale" in " ".join(wrong.output.split())
 

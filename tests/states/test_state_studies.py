@@ -149,9 +149,8 @@ def test_the_net_premium_and_occupancy_are_near_those_of_the_true_model(claims):
     ],
 )
 def test_refusals(run_study, folder, claims, change, status, message):
-    assert message in " ".join(
-        run_study(DISABILITY, change, folder=folder, home=claims.home, expect=status).output.split()
-    )
+    run = run_study(DISABILITY, change, folder=folder, home=claims.home, expect=status, options=["--direct"])
+    assert message in " ".join(run.output.split())
 
 
 EXITS = """
@@ -191,7 +190,7 @@ def test_a_portfolio_with_several_exit_reasons(run_study, tmp_path):
     )
     frame = frame.with_columns(status=pl.when(sex="F", status="D").then(pl.lit("A")).otherwise("status"))
     frame.write_csv(tmp_path / "policies.csv")
-    study, men = run_study(EXITS, folder=tmp_path), frame.filter(sex="M")
+    study, men = run_study(EXITS, folder=tmp_path, options=["--direct"]), frame.filter(sex="M")
     lapse, death = (men["status"].is_in(codes).sum() / years[::2].sum() for codes in (["L", "S"], ["D"]))
     assert study.csv("intensities.csv").filter(group="sex=male")["rate"].to_list() == pytest.approx(
         [lapse, death]
