@@ -15,7 +15,7 @@ import psutil
 import pytest
 from filelock import FileLock
 
-from graduant.flows.server import running
+from graduant.flows.server import running, temporary
 from graduant.warehouse.home import Home
 
 SCHEDULE = "schedule: {cron: '* * * * * */10', timezone: Europe/Prague, propose: true, webhook_env: ALERTS}\n"
@@ -141,6 +141,20 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
         assert served.wait(PATIENCE) == 0
     assert "Traceback" not in log.read_text()
     at_home("audit", "verify")
+
+
+def test_a_study_that_can_no_longer_be_read_still_calls_its_webhook(tmp_path, webhook, monkeypatch):
+    from graduant.flows.orchestration import connected
+    from graduant.flows.scheduled import scheduled_study
+
+    monkeypatch.setenv("ALERTS", f"http://127.0.0.1:{webhook.server_port}/")
+    (tmp_path / "monthly.yaml").write_text("name: [")
+    server = temporary()
+    server.wait()
+    with connected(server):
+        scheduled_study(str(tmp_path / "monthly.yaml"), str(tmp_path / "home"), "ALERTS", return_state=True)
+    (body,) = webhook.bodies
+    assert (body["study"], body["state"]) == ("monthly", "Failed") and "not valid YAML" in body["message"]
 
 
 def test_an_address_counts_only_while_its_home_is_served(tmp_path, webhook):
