@@ -6,14 +6,16 @@ import importlib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import httpx
 from prefect import State, Task, flow, get_client
 from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.context import SettingsContext, get_settings_context
 from prefect.futures import wait
-from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.settings import PREFECT_API_URL, Settings, get_current_settings
 from prefect.states import Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
@@ -93,13 +95,19 @@ def connected(server: Server) -> Iterator[None]:
     before = os.environ.get("PREFECT_API_URL")
     os.environ["PREFECT_API_URL"] = server.api_url
     try:
-        with temporary_settings({PREFECT_API_URL: server.api_url}):
+        with SettingsContext(profile=get_settings_context().profile, settings=_settings(server.api_url)):
             if server.process is None:
                 _require_answer()
             yield
     finally:
         if before is None:
             del os.environ["PREFECT_API_URL"]
+
+
+@cache
+def _settings(api_url: str) -> Settings:
+    """Prefect takes longer to build these than to run a small flow."""
+    return get_current_settings().copy_with_update({PREFECT_API_URL: api_url})
 
 
 def _require_answer() -> None:

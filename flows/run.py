@@ -12,7 +12,7 @@ from ..actuarial.errors import FitError, GateError, InputError
 from ..config.loading import StudyFile, suggest
 from ..config.remote import Location
 from ..config.study import Study
-from ..reports.blocks import Section
+from ..reports.blocks import CHAPTERS, Section
 from ..reports.quality import blocking_message, quality_section
 from ..tasks.step import Outputs, Result, Step, Stored, name_of
 from ..warehouse import runs
@@ -30,8 +30,20 @@ Key = TypeVar("Key", bound=Hashable)
 class Findings:
     """What the stages hand to the report and to the exported files, each once and in order."""
 
-    sections: dict[str, Stored] = field(default_factory=dict)
+    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
     exports: dict[str, dict[str, Stored]] = field(default_factory=dict)
+
+    def by_chapter(self) -> dict[str, dict[str, Any]]:
+        """The sections in the report's order, by the hashes under which they are stored."""
+        return dict(sorted(self.sections.items(), key=lambda item: list(CHAPTERS).index(item[1]["chapter"])))
+
+    def headlines(self) -> list[dict[str, Any]]:
+        lines = {
+            line["key"]: line | {"chapter": section["chapter"]}
+            for section in self.by_chapter().values()
+            for line in section["headlines"]
+        }
+        return list(lines.values())
 
 
 class Run:
@@ -176,7 +188,7 @@ class Run:
             render: Callable[..., Section] = build
             drawing = Step(name_of(build), lambda **given: {"section": render(**given).stored()})
             section = self.map(drawing, {label: arguments})[label]["section"]
-            self.findings.sections[section.sha256] = section
+            self.findings.sections[section.sha256] = section.json()
 
     def gate(self, result: Result, subject: str, *, chapter: str = "data") -> None:
         """Report a step's `quality` output, and stop the run if a rule blocks."""

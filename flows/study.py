@@ -14,7 +14,6 @@ from ..config.keys import naming, within
 from ..config.loading import StudyFile, parse_changes
 from ..config.study import Study
 from ..expectations import rules
-from ..reports.blocks import CHAPTERS
 from ..tasks.exports import export_step
 from ..warehouse import log, runs, steps
 from ..warehouse.home import Home
@@ -119,8 +118,8 @@ def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher
             record.status, record.message = "blocked", str(stop)
         _export(run, findings)
         if record.status == "done":
-            _summarise(record, findings, run.ledger)
-            change_stage(run, record.headlines)
+            # It reads the exported table, and may add a file of its own.
+            change_stage(run, findings.headlines())
             _export(run, findings)
         _summarise(record, findings, run.ledger)
         with home.write() as connection:
@@ -147,19 +146,9 @@ def _export(run: Run, findings: Findings) -> None:
 
 
 def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
-    order = list(CHAPTERS)
-    sections = sorted(
-        ((stored.sha256, stored.json()) for stored in findings.sections.values()),
-        key=lambda item: order.index(item[1]["chapter"]),
-    )
-    record.sections = [sha256 for sha256, _ in sections]
-    headlines = {
-        line["key"]: line | {"chapter": section["chapter"]}
-        for _, section in sections
-        for line in section["headlines"]
-    }
-    record.headlines = list(headlines.values())
-    record.attention = list(dict.fromkeys(note for _, section in sections for note in section["attention"]))
+    sections = findings.by_chapter()
+    record.sections, record.headlines = list(sections), findings.headlines()
+    record.attention = list(dict.fromkeys(note for each in sections.values() for note in each["attention"]))
     if record.status == "done":
         read = {key for location in record.inputs for key in naming(record.settings, location)}
         record.attention += [
