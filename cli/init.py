@@ -81,7 +81,9 @@ def _portfolio(sources: dict[str, Draft], tables: dict[str, Draft]) -> Draft:
         "gompertz": {"law": "gompertz"} | ({"level": "sex"} if len(sexes) > 1 else {})
     }
     if by_dates:
-        block.comments += ["To observe only some days, as when early deaths are archived or late ones not reported:"]
+        block.comments += [
+            "To observe only some days, as when early deaths are archived or late ones not reported:"
+        ]
         block.comments += ["period: [2015-01-01, 2019-12-31]"]
     return block
 

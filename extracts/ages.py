@@ -19,7 +19,7 @@ _UNITS = re.compile(
 )
 _UPWARDS = (
     r"\+|plus|-|w|(?:and|or|&) (?:over|older|above|more|up|upwards)|(?:et|ou) plus|(?:und|oder) (?:mehr|älter)|"
-    r"[yo] más|e mais|e (?:oltre|più)|(?:en|of) ouder|a více|i więcej"
+    r"(?:o )?más|e mais|e (?:oltre|più)|(?:en|of) ouder|a více|i więcej|og (?:derover|over|eldre)|och äldre"
 )
 _TOTALS = {
     "total",
@@ -32,6 +32,9 @@ _TOTALS = {
     "gesamt",
     "celkem",
     "totalt",
+    "totaal",
+    "totale",
+    "todas las edades",
 }
 _UNKNOWN = {"unk", "unknown", "not stated", "ns", "age unknown", "unknown age", "inconnu", "unbekannt"}
 

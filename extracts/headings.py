@@ -20,15 +20,16 @@ _NAMES = {
     "alder vek wiek agerevolu ageatdeath ageattimeofdeath singleyearofage singleyearages "
     "fiveyearagegroups tenyearagegroups",
     "year": "year years yr calendaryear yearofdeath time timeperiod period date refdate jahr annee ano anno "
-    "jaar ar rok stichtag",
+    "jaar ar rok stichtag tid perioden periodo",
     "sex": "sex sexes gender sexe geschlecht sexo sesso geslacht kon kjonn pohlavi plec",
     "duration": "duration dur policyyear selectyear yearssinceentry dauer duree",
     "deaths": "deaths death dx dxt d dead died numberofdeaths deathcount deathcounts deces gestorbene "
-    "sterbefalle tote defunciones decessi obitos overledenen doda zemreli zgony",
+    "sterbefalle tote defunciones decessi morti obitos overledenen doda dode zemreli zgony",
     "exposure": "exposure exposures ext e exposuretorisk exposedtorisk etr personyears lifeyears yearslived "
     "centralexposure initialexposure exposition expo",
     "population": "population pop populationsize meanpopulation midyearpopulation bevolkerung poblacion "
-    "popolazione populacao bevolking folkmangd befolkning ludnosc",
+    "popolazione populacao bevolking folkmangd befolkning ludnosc populationmoyenne "
+    "gemiddeldebevolking durchschnittsbevolkerung",
     "mu": "mu mux μ μx mx nmx hazard forceofmortality centralrate centraldeathrate",
     "rate": "rate rates mx nmx deathrate deathrates mortalityrate centralrate centraldeathrate",
     "q": "q qx qy qxt nqx deathprobability probabilityofdeath probabilityofdying sterbewahrscheinlichkeit",
@@ -89,7 +90,9 @@ def is_header(cells: Cells, options: FileFormat, mapped: Sequence[str] = ()) -> 
         # Two words over a wide table are merged headings, such as "Year" and "Age" above the ages themselves.
         return len(words) > 2 or len(cells) <= 3 or (not any(cells[2:]) and len(cells) < 6)
     rest = filled(cells[1:])
-    return all(sex_of(word, options) for word in rest) or _rising(rest)
+    sexes = [sex_of(word, options) for word in rest]
+    # A sex that is repeated from column to column stands over a further row, such as years.
+    return (all(sexes) and all(a != b for a, b in pairwise(sexes))) or _rising(rest)
 
 
 def _rising(labels: Cells) -> bool:

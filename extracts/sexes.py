@@ -12,7 +12,7 @@ from .typed import Typed, distinct, is_blank, looked_up
 
 _WORDS = {
     "male": "m h male males man men masculine homme hommes masculin mann manner maenner mannlich maennlich "
-    "mannen hombre hombres varon varones masculino homem homens maschio maschi uomo uomini muz muzi mand "
+    "mannen hombre hombres varon varones masculino homem homens maschio maschi uomo uomini muz muzi mand mænd "
     "monsieur herr menn mies miehet mezczyzna mezczyzni м муж мужскои мужчины 男 男性 남 남자 남성",
     "female": "f w k z female females woman women feminine femme femmes feminin frau frauen weiblich vrouw "
     "vrouwen mujer mujeres femenino feminino mulher mulheres femmina femmine donna donne zena zeny kvinna "

@@ -70,6 +70,10 @@ LAYOUTS = {
         + [[s, y, sum(v[s, a, y] for a in AGES), *(v[s, a, y] for a in AGES)] for s in SEXES for y in YEARS]
     ),
     "two header rows": lambda v: text(two_headers(v)),
+    "a sex over every year": lambda v: text(
+        [["", *(s for s in SEXES for _ in YEARS)], ["", *YEARS, *YEARS], *two_headers(v)[2:]]
+    ),
+    "Danish": lambda v: text(long(v, ("KØN", "ALDER", "TID", "value"))).replace("\nmale", "\nMænd"),
     "workbook": lambda v: workbook(two_headers(v)),
     "parquet": lambda v: parquet(long(v)),
     "title cut by commas": lambda v: (

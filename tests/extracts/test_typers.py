@@ -174,7 +174,8 @@ def test_what_stays_ambiguous_is_refused_with_the_setting_that_settles_it(typed,
         ("7|07|7.0|Y7|7 years|age 7|7 ans|X7|7-Jährige", (7, 1)),
         ("1-4|1 – 4|01-04|Y1-4|Y1T4|1 to 4 years|1_4|[1,5)|1 bis unter 5 Jahre|de 1 à 4 ans", (1, 4)),
         (
-            "85+|85 +|Y_GE85|85 and over|85 years or older|>=85|85 ans et plus|85-|85-999|85+ years",
+            "85+|85 +|Y_GE85|85 and over|85 years or older|>=85|85 ans et plus|85-|85-999|85+ years|"
+            "85 y más años|85 år og derover",
             (85, None),
         ),
         ("0|<1|< 1 year|Y_LT1|under 1|Less than 1 year", (0, 1)),
