@@ -248,7 +248,8 @@ def test_diff_sees_a_changed_file_and_joins_causes_that_only_work_together(study
 def test_diff_attributes_nothing_between_tables_of_different_sexes(study, home, run_study, at_home):
     run_study(study, "population.sexes=[female]", home=home, options=["--direct"])
     found = at_home("diff", "small/v1", "latest", "--json").json
-    assert found["attribution"] is None and found["rates"] == [] and "no sex in common" in found["note"]
+    assert found["attribution"] is None and "no sex in common" in found["note"]
+    assert [(row["sex"], row["mean_change"]) for row in found["rates"]] == [("male", None), ("female", None)]
 
 
 def test_a_blocked_extract_is_no_yardstick_for_the_next(run_study, tmp_path):
