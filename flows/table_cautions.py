@@ -23,6 +23,7 @@ def cautions(run: Run) -> Iterator[str]:
             "The table allows for no future improvement, and does not use the population's projection. "
             "Name its model under table.projection to lay it on."
         )
+    yield from _rising_amounts(run)
     if table_base(run).kind != "portfolio":
         return
     if block.selection:
@@ -33,6 +34,20 @@ def cautions(run: Run) -> Iterator[str]:
     if base_law(run):
         yield from _extrapolation(run, span_of([ultimate], "age") or (0, 0))
     yield from _dating(run, dated=span_of([ultimate], "year") is not None)
+
+
+def _rising_amounts(run: Run) -> Iterator[str]:
+    study, law, experience = run.study, base_law(run), table_block(run).experience
+    valuation = study.solvency and study.solvency.valuation
+    if not valuation or not study.portfolio or study.portfolio.revaluation is not None:
+        return
+    by_law = law and re.search(r"\bamount(_band)?\b", f"{law.level} {law.slope}")
+    rising = any(each and each.escalation for each in (valuation.benefit, *valuation.products.values()))
+    if rising and (by_law or (experience and experience.weight == "amounts")):
+        yield (
+            "The benefits rise each year, but past deaths keep the amounts that they had, so large amounts look "
+            "longer-lived than they are. Set portfolio.revaluation, to 0 if the extract allows for this."
+        )
 
 
 def _extrapolation(run: Run, ages: tuple[int, int]) -> Iterator[str]:

@@ -39,7 +39,7 @@ def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
             reading,
             marks,
             x=along.title(),
-            y="Hazard a year (log scale)",
+            y="Hazard a year",
             log_y=True,
         )
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import polars as pl
@@ -22,6 +23,18 @@ def words(name: str) -> str:
     return name.replace("_", " ")
 
 
+def _in_brief(notes: list[str]) -> str:
+    """A file's notes as one paragraph, in which the columns of one date order share a sentence."""
+    orders: dict[str, list[str]] = {}
+    others = []
+    for note in notes:
+        if found := re.fullmatch(r"The dates in (.+) (are written [^']+)", note):
+            orders.setdefault(found[2], []).append(found[1])
+        else:
+            others.append(note)
+    return " ".join([*(f"The dates in {', '.join(names)} {how}" for how, names in orders.items()), *others])
+
+
 def source_section(name: str, summary: Stored, lists_alive: bool) -> Section:
     read = summary.json()
     files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
@@ -38,7 +51,7 @@ def source_section(name: str, summary: Stored, lists_alive: bool) -> Section:
         if read["planned_exits"]:
             said.append(f"{read['planned_exits']:,} exits are planned for a later date, and so are in force.")
     blocks: list[Block] = [Text(" ".join(said)), Table("Files", files, labels={"sha256": "SHA-256"})]
-    blocks += [Text(f"{file['file']}: {note}") for file in read["files"] for note in file["notes"]]
+    blocks += [Text(f"{file['file']}: {_in_brief(file['notes'])}") for file in read["files"] if file["notes"]]
     if read["statuses"]:
         blocks.append(Table("Status codes, and how they were read", pl.DataFrame(read["statuses"])))
     attention = [

@@ -101,7 +101,7 @@ def _by_age(cells: pl.DataFrame) -> list[Block]:
         "On this scale adult mortality should rise in a nearly straight line. Ages without deaths are left out.",
         [Points(str(sex), part["age"], part["deaths"] / part["exposure"]) for sex, part in dying.items()],
         x="Age last birthday",
-        y="Deaths per year lived (log scale)",
+        y="Deaths per year lived",
         log_y=True,
     )
     return [exposure, hazard]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 MOST_CURVES = 8
 WIDEST = 5
-HAZARD = "Deaths per year lived (log scale)"
+HAZARD = "Deaths per year lived"
 
 
 def series(rows: pl.DataFrame, column: str) -> list[tuple[str, pl.DataFrame]]:

@@ -124,10 +124,14 @@ def comparison_section(compared: Result, choice: Stored) -> Section:
             compared[key].frame().filter(name=other).drop("name") for key in ("coefficients", "tests")
         )
         notes = [Verdict(note, "warn") for note in fitted.filter(name=other)["note"].drop_nulls()]
+        failed = tests.filter(passed=False)
+        judged = (
+            _tests("The tests that it fails, at 5%; portfolio_tests.csv has all", failed)
+            if failed.height
+            else Verdict("It fails no test of the residuals.", "pass")
+        )
         blocks.append(
-            Details(
-                f"Coefficients and tests of {other}", [*notes, *_coefficients(coefficients), _tests(tests)]
-            )
+            Details(f"Coefficients and tests of {other}", [*notes, *_coefficients(coefficients), judged])
         )
     return Section("fit", "The portfolio's candidate models", blocks, headlines, attention)
 
@@ -142,11 +146,11 @@ def _verdict(test: dict[str, Any]) -> str:
     return "passes" if test["passed"] else f"fails: {FAULTS[test['test']]}"
 
 
-def _tests(tests: pl.DataFrame) -> Table:
+def _tests(caption: str, tests: pl.DataFrame) -> Table:
     import polars as pl
 
     verdicts = pl.Series([_verdict(test) for test in tests.iter_rows(named=True)])
-    return _table("Tests of the residuals, at 5%", tests.drop("passed").with_columns(verdict=verdicts))
+    return _table(caption, tests.drop("passed").with_columns(verdict=verdicts))
 
 
 def chosen_section(
@@ -171,7 +175,7 @@ def chosen_section(
         Heading("Residuals"),
         *misfits,
         *_residual_charts(judged["residuals"].frame()),
-        Details("Every test", [_tests(tests)]),
+        Details("Every test", [_tests("Tests of the residuals, at 5%", tests)]),
         Heading("Financial test"),
         *money,
     ]

@@ -164,7 +164,7 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
             reading + some,
             marks,
             x="Age",
-            y="Hazard a year (log scale)",
+            y="Hazard a year",
             log_y=True,
             dividers=joins.drop_nulls("closure")["join_age"].unique().sort().to_list(),
         ),
@@ -193,7 +193,7 @@ def _improvements(rows: pl.DataFrame, year: int | None) -> Chart:
         "A straight line is a constant rate of improvement. The dotted line marks the year of the values.",
         marks,
         x="Year",
-        y="One-year death probability (log scale)",
+        y="One-year death probability",
         log_y=True,
         dividers=[year] if year else [],
     )

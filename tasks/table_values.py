@@ -118,6 +118,8 @@ def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
             notes.append(
                 f"The data has no open age group, so the rate at age {ages[-1]} is held for all older ages."
             )
+        if idle := sorted(set(settings.fractions) - set(ages.tolist())):
+            raise InputError(f"No age group of the data starts at {idle[0]}. Remove it from fractions.")
         years = data.years[-1:].tolist() if settings.years is None else settings.years
         wanted = {("period", year): np.full(len(ages), year) for year in years}
         if settings.cohorts:

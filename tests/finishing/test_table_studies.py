@@ -202,7 +202,10 @@ def test_a_portfolios_fit_follows_the_nations_projection(study, whole):
 
 def test_a_table_rated_by_experience_expects_the_portfolios_deaths(study):
     rated = NATION + SCHEME + "table: {experience: {weight: amounts}}"
-    run = study(rated)
+    run = study(
+        rated, "solvency={interest: 0.02, valuation: {date: 2019-12-31, benefit: {escalation: 0.03}}}"
+    )
+    assert any("Set portfolio.revaluation" in note for note in run.record["attention"])
     both = (
         run.csv("exposure.csv").filter(source="scheme").join(run.csv("table.csv"), on=["sex", "age", "year"])
     )
@@ -298,6 +301,7 @@ def test_observed_life_tables_need_no_model(study):
     ("blocks", "message"),
     [
         (NATION + "table: {model: lcc}", "table.model: there is no model 'lcc'. Did you mean 'lc'?"),
+        ("table: {life_tables: {source: nation, fractions: {120: 0.3}}}", "Remove it from fractions"),
         ("table: {}", "the table has no base"),
         (NATION + "table: {projection: {rate: 0.01}}", "follows population.projection"),
         (NATION + "table: {experience: {}}", "table.experience: this lays a portfolio"),

@@ -72,6 +72,10 @@ def test_the_flaws_of_the_whole_are_found_and_no_others(outcome, truth):
     assert f"{sound['office_postcode'].sum():,} records have a postcode that more than 100" in outcome.report
 
 
+def test_columns_of_one_date_order_share_a_sentence(outcome):
+    assert outcome.report.count("are written day first") == 1
+
+
 def pairs(rows, *by):
     sizes = rows.group_by(by).len()["len"]
     return (sizes * (sizes - 1) // 2).sum()

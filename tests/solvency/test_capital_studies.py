@@ -171,7 +171,8 @@ def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, pla
     (folder / "twice.csv").write_text(
         "id,sex,birth_date,entry_date,death_date,product,amount,rise,ends\n"
         "1,M,1955-01-01,2005-01-01,,term,90000,0,2025-01-01\n"
-        "1,M,1955-01-01,2018-01-01,,term,50000,0.03,2030-01-01\n",
+        "1,M,1955-01-01,2018-01-01,,term,50000,0.03,2030-01-01\n"
+        "2,M,1956-01-01,2018-01-01,,term,50000,0,2019-12-31\n",
         encoding="utf-8",
     )
     cover = {"kind": "cover", "term": 20, "escalation": "rise"}
@@ -191,7 +192,7 @@ def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, pla
         "solvency": {"interest": 0.02, "valuation": {"date": str(DAY), "source": "scheme", "benefit": cover}},
     }
     outcome = run_study(study, folder=folder)
-    assert "2 policies on 1 lives" in outcome.report
+    assert "2 policies on 1 lives" in outcome.report and "1 records leave alive in the week" in outcome.report
     assert any("1 policies are valued beyond the later exit" in note for note in outcome.record["attention"])
     oracle = plain(tables_by_group(outcome.csv("table.csv")), 2020.0, lambda t: 1.02**-t)
 
