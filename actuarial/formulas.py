@@ -185,6 +185,14 @@ def ordered_levels(column: pl.Series) -> list[str]:
     )
 
 
+def _power(found: re.Match[str]) -> str:
+    """A power as arithmetic: inside I(), unless that is all that holds it already."""
+    if not found[1]:
+        return found[0]
+    held = re.search(r"\bI\(\s*$", found.string[: found.start()])
+    return f"{found[1]}**{found[2]}" if held else f"I({found[1]}**{found[2]})"
+
+
 @lru_cache(maxsize=256)
 def _terms(formula: str) -> list[list[str]]:
     """The formula's terms, each as the code of its variables."""
@@ -192,7 +200,7 @@ def _terms(formula: str) -> list[list[str]]:
     from formulaic.errors import FormulaicError
 
     # To Formulaic x^2 is x crossed with itself, which would silently drop the square.
-    text = _POWER.sub(lambda found: f"I({found[1]}**{found[2]})" if found[1] else found[0], formula)
+    text = _POWER.sub(_power, formula)
     try:
         parsed = Formula.from_spec(text)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:

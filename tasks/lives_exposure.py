@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date
 
 import numpy as np
@@ -210,7 +210,7 @@ def select_in_force(
     """`clock` and `bands` are those of the portfolio, if the study has one."""
     with Workspace(scratch()) as work:
         present = open_file(work, "members", members.path)
-        Clock(**(clock.json() if clock else {}) | {"by_ages": False}).install(work)
+        replace(Clock(**clock.json()) if clock else Clock(), by_ages=False).install(work)
         source, cutoff = work.row(
             "SELECT coalesce(arg_min(source, cutoff), min(source)), min(cutoff) FROM members"
         )

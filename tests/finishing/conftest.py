@@ -85,6 +85,8 @@ def study(run_study, tmp_path_factory, standard_q):
         with pytest.MonkeyPatch.context() as patch:
             for stage in {"population", "portfolio"} - set(stages):
                 patch.setattr(f"graduant.flows.{stage}.{stage}_stage", lambda run: None)
+            if "--direct" in options:
+                patch.setattr("graduant.reports.charts._image", lambda axes: "")
             places = {"folder": folder, "home": folder / "home"}
             return run_study(SOURCES + blocks, *changes, expect=expect, options=options, **places)
 

@@ -22,7 +22,9 @@ EXAMPLES = Path(graduant.config.__file__).with_name("examples")
 
 
 @pytest.fixture
-def example(run_study, shared):
+def example(run_study, shared, monkeypatch):
+    monkeypatch.setattr("graduant.reports.charts._image", lambda axes: "")
+
     def run(name, sex, *changes):
         path = EXAMPLES / f"{name}.yaml"
         study, sets = StudyFile.read(path).validate(), list(changes)

@@ -19,7 +19,7 @@ def lives_source():
 def check_lives(run_study, tmp_path_factory):
     """Write files, given as text or frames, and take a study of them as far as the exposures.
 
-    These runs are direct; the real extracts go through Prefect.
+    These runs are direct, and leave their charts undrawn; the real extracts go the whole way.
     """
 
     def check(files, sources, portfolio=None, *, quality=None, folder=None, **options):
@@ -37,7 +37,9 @@ def check_lives(run_study, tmp_path_factory):
             "portfolio": {"source": list(sources)} | (portfolio or {}),
             "quality": quality or {},
         }
-        return run_study(study, folder=folder, check=True, options=["--direct"], **options)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("graduant.reports.charts._image", lambda axes: "")
+            return run_study(study, folder=folder, check=True, options=["--direct"], **options)
 
     return check
 

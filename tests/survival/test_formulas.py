@@ -25,6 +25,7 @@ FRAME = pl.DataFrame(
         ("0 + sex + sex:x", "sex[female],sex[male],sex[female]:x,sex[male]:x"),
         ("C(sex, 'male') * smoker", "intercept,sex[female],smoker[true],sex[female]:smoker[true]"),
         ("x + x^2 + x**3:sex", "intercept,x,x^2,x^3:sex[female],x^3:sex[male]"),
+        ("I(x**2) + I(x^3)", "intercept,x^2,x^3"),
         ("C(`pay grade`) + log(x) + log(x)^2", "intercept,pay grade[2],log(x),log(x)^2"),
     ],
 )

@@ -63,8 +63,9 @@ def run(run_study, folder):
     return run_study(SCHEME, folder=folder)
 
 
-@pytest.fixture(scope="module")
-def rerun(run_study, folder, run):
+@pytest.fixture
+def rerun(run_study, folder, run, monkeypatch):
+    monkeypatch.setattr("graduant.reports.charts._image", lambda axes: "")
     shared = {"folder": folder, "home": run.home, "options": ["--direct"]}
     return lambda *changes, expect=0: run_study(SCHEME, *changes, expect=expect, **shared)
 
