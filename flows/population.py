@@ -114,7 +114,15 @@ def _fit(run: Run) -> Results:
     for name, results in _by_name(fits).items():
         if fitted := {sex: fit for sex, fit in results.items() if "fit" in fit}:
             fanned = block.projection_of(candidates[name][1]).method in BY_INDICES
-            run.section(fit_section, f"Report on {name}", name=name, fits=fitted, with_indices=not fanned)
+            settings = calls[Subject(candidates[name][0], name, block.sexes[0])]["fitting"].model
+            run.section(
+                fit_section,
+                f"Report on {name}",
+                name=name,
+                fits=fitted,
+                settings=settings,
+                with_indices=not fanned,
+            )
     return fits
 
 
@@ -159,7 +167,14 @@ def _backtest(run: Run, projected: dict[Subject, dict[str, Any]]) -> None:
         for subject, shared in projected.items()
     }
     tests = _fan_out(run, backtest_model, "Backtest", calls, scores="backtest.csv")
-    run.section(backtest_section, "Report on the backtests", tests=_by_name(tests), settings=settings)
+    trend = run.study.solvency and run.study.solvency.trend
+    run.section(
+        backtest_section,
+        "Report on the backtests",
+        tests=_by_name(tests),
+        settings=settings,
+        for_capital=trend.models if trend else [],
+    )
 
 
 def _follow(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing) -> None:

@@ -9,7 +9,7 @@ from ..config.solvency import Aggregation
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
 from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
-from .valuation import MONEY, in_words, indented, matrix_table
+from .valuation import MONEY, counted, in_words, indented, matrix_table
 
 if TYPE_CHECKING:
     import polars as pl
@@ -18,12 +18,12 @@ ABOUT = {
     "trend": (
         "Over one year, each simulation draws next year's rates and deaths, fits the model again with that year "
         "added, estimates its time series again, projects and values. Over the run-off, it draws the whole future "
-        "path. Specimens are annuities of 1 a year on 1 January after the last fitted year. A portfolio keeps its "
-        "own table, which moves in proportion to the population's rates."
+        "path. A portfolio keeps its own table, which moves in proportion to the population's rates."
     ),
     "mis_estimation": (
         "Each simulation draws the parameters of the portfolio's model from the normal distribution of their "
-        "estimator, and values the portfolio again. It takes the model's form as right."
+        "estimator, and values the portfolio again. It takes the model's form as right. The "
+        "error lasts for good, so this one figure serves for one year and for the run-off."
     ),
     "idiosyncratic": (
         "Each simulation draws the date of death of every life and spouse on the best-estimate table. Over one year "
@@ -40,8 +40,8 @@ def _subject(row: Mapping[str, Any]) -> str:
 
 
 def _name(row: Mapping[str, Any]) -> str:
-    run_off = "run-off" if row["risk"].endswith("_run_off") else None
-    return ", ".join(filter(None, [row["model"], run_off, _subject(row)]))
+    over = "run-off" if row["risk"].endswith("_run_off") else "one year" * (row["risk"] != "mis_estimation")
+    return ", ".join(filter(None, [row["model"], over, _subject(row)]))
 
 
 def risk_section(risk: str, results: Sequence[Result], concentration: Stored | None) -> Section:
@@ -77,7 +77,15 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
         "pass",
     )
     blocks: list[Block] = [Text(ABOUT[risk]), *([Verdict(note, "warn") for note in attention] or [passed])]
+    blocks.append(
+        Text(
+            f"VaR capital is the rise in value that only {100 * (1 - level):.4g}% of the simulations exceed, and CTE "
+            f"capital the mean rise in the worst {100 * (1 - cte_level):.4g}%. Standard errors are those of simulating."
+        )
+    )
     facts = results[0].json("facts")
+    if facts.get("annuity"):
+        blocks.append(Text(_specimens(facts["annuity"], facts["interest"])))
     if facts.get("sex_correlation") is not None:
         blocks.append(
             Text(f"The errors of men and of women have a correlation of {facts['sex_correlation']:.2f}.")
@@ -109,6 +117,17 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
     return Section("capital", title, blocks, headlines, attention)
 
 
+def _specimens(terms: Mapping[str, Any], interest: float | None) -> str:
+    often = f"{counted(terms['frequency'], 'time', 'times')} a year in {terms['timing']}"
+    paid = "continuously" if terms["timing"] == "continuous" else often
+    rising = f" and rising by {terms['escalation']:.2%} a year" if terms["escalation"] else ""
+    basis = "on the yield curve" if interest is None else f"at {interest:.2%}"
+    return (
+        f"Specimens are annuities of 1 a year, paid {paid}{rising}. They are valued {basis} and on the "
+        "population's rates, on 1 January after the last fitted year."
+    )
+
+
 def _reach(result: Result) -> list[str]:
     """Settings of the population block that change what a trend capital covers."""
     facts, row, notes = result.json("facts"), result.frame("capital").row(0, named=True), []
@@ -119,8 +138,8 @@ def _reach(result: Result) -> list[str]:
         )
     if facts.get("played_down") and row["horizon"] == "one_year":
         notes.append(
-            f"The last {facts['played_down']} fitted year(s) of {row['model']} have less than full weight, so the "
-            "simulated year also reveals the trend that they hid. That raises the one-year capital."
+            f"{row['model']} gives less than full weight to its last {counted(facts['played_down'], 'year', 'years')}, "
+            "so the simulated year also reveals the trend that was hidden. That raises the one-year capital."
         )
     if (
         row["horizon"] == "one_year"

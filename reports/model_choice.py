@@ -193,7 +193,7 @@ def _overlays(forecasts: ByName) -> list[Chart]:
     ]
 
 
-def backtest_section(tests: ByName, settings: Backtest) -> Section:
+def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[str]) -> Section:
     """How far each model's earlier forecasts missed, and how often their intervals held."""
     import polars as pl
 
@@ -237,7 +237,14 @@ def backtest_section(tests: ByName, settings: Backtest) -> Section:
     }
     labels = {"bias": "Bias of log mu", "rmse": "RMSE of log mu", "coverage": "Cells covered"}
     labels |= {"expectancy_error": "Error of e, years", "expectancy_covered": "e covered"}
+    missed = totals.filter(pl.col("name").is_in(for_capital), pl.col("expectancy_covered") < level / 2)
+    attention = [
+        f"In backtests, the {level:.0%} intervals of {name} held the life expectancy of {sex}s in only {share:.0%} "
+        "of the years. Its trend capital may be too low."
+        for name, sex, share in missed.select("name", "sex", "expectancy_covered").rows()
+    ]
     blocks += [
+        *(Verdict(note, "warn") for note in attention),
         Text(
             f"Each model was refitted up to {', '.join(map(str, scores['origin'].unique().sort()))}, and projected "
             f"for up to {settings.horizon} years. Errors are forecast less observed, so a positive bias means that "
@@ -258,4 +265,4 @@ def backtest_section(tests: ByName, settings: Backtest) -> Section:
             blocks.append(
                 chart(f"Forecast error, {sex}s", reading, lines, x="Years ahead", y="RMSE of log mu")
             )
-    return Section("projection", "Backtests", blocks)
+    return Section("projection", "Backtests", blocks, attention=attention)

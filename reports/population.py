@@ -5,30 +5,33 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from ..config.population_models import PopulationModel
 from ..warehouse.steps import Result
 from .blocks import Block, Chart, Details, Section, Table, Text, Verdict
 
 if TYPE_CHECKING:
     import polars as pl
 
+# In the names that the charts and coefficients.csv give the effects. {} is what the formula gives.
+LEE_CARTER, CBD = "{} = alpha(x) + beta(x) kappa(t)", "{} = kappa1(t) + kappa2(t) (x - mean x)"
 FORMULAS = {
-    "lee_carter": "Lee-Carter: a(x) + b(x) k(t)",
-    "smoothed_lee_carter": "Lee-Carter with P-splines across ages: a(x) + b(x) k(t)",
-    "stratified_lee_carter": "Stratified Lee-Carter: a(x) + b(x) k(t) + d(group)",
-    "renshaw_haberman": "Renshaw-Haberman: a(x) + b(x) k(t) + c(x) g(t - x)",
-    "apc": "Age-period-cohort: a(x) + k(t) + g(t - x)",
-    "apci": "Age-period-cohort with improvements: a(x) + b(x) (t - mean t) + k(t) + g(t - x)",
-    "cbd": "Cairns-Blake-Dowd: k1(t) + k2(t) (x - mean x)",
-    "m6": "M6: k1(t) + k2(t) (x - mean x) + g(t - x)",
-    "m7": "M7: k1(t) + k2(t) (x - mean x) + k3(t) ((x - mean x)² - var x) + g(t - x)",
-    "logit_glm": "A binomial regression of logit q on age and time",
+    "lee_carter": f"Lee-Carter: {LEE_CARTER}",
+    "smoothed_lee_carter": f"Lee-Carter with P-splines across ages: {LEE_CARTER}",
+    "stratified_lee_carter": f"Stratified Lee-Carter: {LEE_CARTER} + delta(group)",
+    "renshaw_haberman": f"Renshaw-Haberman: {LEE_CARTER} + gamma(t - x)",
+    "apc": "Age-period-cohort: {} = alpha(x) + kappa(t) + gamma(t - x)",
+    "apci": "Age-period-cohort with improvements: {} = alpha(x) + beta(x) (t - mean t) + kappa(t) + gamma(t - x)",
+    "cbd": f"Cairns-Blake-Dowd: {CBD}",
+    "m6": f"M6: {CBD} + gamma(t - x)",
+    "m7": f"M7: {CBD} + kappa3(t) ((x - mean x)² - var x) + gamma(t - x)",
+    "logit_glm": "A binomial regression of logit q on the age x and the time t",
     "yearly_law": "A law of mortality fitted to each year",
-    "nolfi": "Nolfi: the first year's q, falling exponentially at each age",
+    "nolfi": "Nolfi: q = q0(x) (A(x) + (1 - A(x)) exp(-L(x) (t - t0)^C(x))), where t0 is the first year",
 }
 # The level of mortality by age is left to the chart of fitted rates.
 LEVELS = ("alpha", "q0")
 AXES = {
-    "beta": ("Age", "How strongly each age follows the trend."),
+    "beta": ("Age", "The further from zero, the faster that age changes over the years."),
     "L": ("Age", "The yearly rate at which q falls; at or under zero it never does."),
     "A": ("Age", "The share of the first year's q that never goes."),
     "C": ("Age", "The power of time: above 1 the fall speeds up."),
@@ -38,27 +41,42 @@ AXES = {
 BY_YEAR = ("Year", "The estimate for each year.")
 
 
-def fit_section(name: str, fits: Mapping[str, Result], with_indices: bool) -> Section:
+def fit_section(
+    name: str, fits: Mapping[str, Result], settings: PopulationModel, with_indices: bool
+) -> Section:
     """Residuals, fitted rates and estimates by sex. Period indices are left to their fans unless `with_indices`."""
     import polars as pl
 
     cells = {sex: fit.frame("cells") for sex, fit in fits.items()}
     rows = {sex: fit.frame("models").row(0, named=True) for sex, fit in fits.items()}
-    first, model = next(iter(cells.values())), next(iter(rows.values()))["model"]
-    ranges = f"ages {first['age'][0]} to {first['age'][-1]}, {first['year'][0]} to {first['year'][-1]}"
-    blocks: list[Block] = [Text(f"{FORMULAS.get(model, f'A graduation by {model}')}; {ranges}.")]
+    first, model = next(iter(cells.values())), settings.model
+    ranges = f"ages {first['age'][0]} to {first['age'][-1]} in {first['year'][0]} to {first['year'][-1]}"
+    blocks: list[Block] = [Text(_described(settings, ranges))]
     for sex, row in rows.items():
         blocks.append(_dispersion(sex, row, cells[sex]))
         blocks += [Text(f"{sex.title()}s: {row['note']}")] if row["note"] else []
         blocks.append(_residuals(name, sex, cells[sex]))
     terms = pl.concat([fit.frame("coefficients") for fit in fits.values()])
-    blocks.append(
-        Details("Fitted rates and estimates", [_rates(name, cells), *_estimates(name, terms, with_indices)])
-    )
+    # A graduation's rates are drawn with its tests.
+    more = [_rates(name, cells)] if model in FORMULAS else []
+    if more := [*more, *_estimates(name, terms, with_indices)]:
+        blocks.append(Details("Fitted rates and estimates", more))
     # Its only note says that the trend is poorly determined, which matters to all that is built on it.
     noted = rows.items() if model == "renshaw_haberman" else ()
     attention = [f"In {name}, {sex}s, {row['note']}" for sex, row in noted if row["note"]]
     return Section("fit", f"Population model {name}", blocks, attention=attention)
+
+
+def _described(settings: PopulationModel, ranges: str) -> str:
+    given = settings.options() | ({"clip_cohorts": settings.clip_cohorts} if settings.clip_cohorts else {})
+    link, initial = given.pop("link", "log"), given.pop("exposure", None) == "initial"
+    formula = FORMULAS.get(settings.model, f"A graduation by {settings.model}")
+    if given.get("cohort_loading") == "free":
+        formula = formula.replace("gamma", "cohort_loading(x) gamma")
+    formula = formula.format("logit q" if link == "logit" else "log q" if initial else "log mu")
+    listed = "; ".join(f"{key}: {value}" for key, value in given.items())
+    symbols = ", for the age x and the year t" * ("=" in formula)
+    return f"{formula}{symbols}. Fitted to {ranges}{f', with {listed}' if listed else ''}."
 
 
 def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
@@ -124,7 +142,9 @@ def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
             Line(label, rows[axis], rows["fitted"], colour),
         ]
     reading = "Points are observed and lines are fitted. A cell without deaths has no point."
-    return chart(f"Rates of {name}", reading, marks, x=axis.title(), y="Hazard, per year", log_y=True)
+    return chart(
+        f"Rates of {name}", reading, marks, x=axis.title(), y="Hazard a year (log scale)", log_y=True
+    )
 
 
 def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block]:

@@ -19,7 +19,12 @@ ERRORS = {"both": "process and parameter error", "process": "process error", "pa
 # Half a point a year moves a cohort's life expectancy at 65 by most of a year.
 PACE_MARGIN = 0.005
 SERIES_FORMATS: dict[str, str] = dict.fromkeys(("drift", "drift_error", "volatility"), ".4g")
-SERIES_LABELS = {"drift_error": "Its standard error", "ar": "AR", "ma": "MA", **{key: key for key in "pdq"}}
+SERIES_LABELS = {
+    "drift": "Drift a year",
+    "drift_error": "Its standard error",
+    "ar": "AR terms",
+    "ma": "MA terms",
+}
 
 
 def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
@@ -127,7 +132,7 @@ def _assumptions(told: dict[str, Any]) -> str:
         parts.append("From {} the trend is damped, to half in {:g} years.".format(*told["damping"]))
     if told["straightening"]:
         parts.append(
-            "At ages {} to {}, b becomes a straight line over {} years.".format(*told["straightening"])
+            "At ages {} to {}, beta becomes a straight line over {} years.".format(*told["straightening"])
         )
     if told["rates"] == "mean":
         parts.append("The central rates are means under process error.")
@@ -163,10 +168,11 @@ def _pace(who: str, told: dict[str, Any]) -> Verdict:
         f"{years} years. The fitted years show {min(past):.1%} to {max(past):.1%} (all, the last 20, the last 10)."
     )
     if min(past) - PACE_MARGIN <= ahead <= max(past) + PACE_MARGIN:
-        return Verdict(text, "pass")
+        return Verdict(f"{text} It is within half a point of that range.", "pass")
     side = "faster" if ahead > max(past) else "slower"
+    cause = ", perhaps by straightening" if told["straightening"] else ""
     return Verdict(
-        f"{text} The projection is {side} than any of them: do not reserve on it unexamined.", "warn"
+        f"{text} The projection is {side} than any of them{cause}: do not reserve on it unexamined.", "warn"
     )
 
 
@@ -185,8 +191,13 @@ def _series_table(caption: str, rows: pl.DataFrame) -> Table:
     def short(terms: str) -> str:
         return ", ".join(f"{float(term):.3f}" for term in terms.split())
 
-    rows = rows.with_columns(pl.col("ar", "ma").map_elements(short, pl.String))
-    return Table(caption, rows, SERIES_FORMATS, SERIES_LABELS)
+    walk = (pl.col("p") + pl.col("q") == 0) & (pl.col("d") == 1)
+    model = pl.when(walk).then(pl.lit("random walk")).otherwise(pl.format("ARIMA({},{},{})", "p", "d", "q"))
+    # Without differences the constant is a level, and with two there is none.
+    drifts = pl.when(pl.col("d") == 1).then(pl.col("drift", "drift_error"))
+    rows = rows.with_columns(pl.col("ar", "ma").map_elements(short, pl.String), drifts, p=model)
+    unused = [name for name in ("ar", "ma") if not rows[name].count()]
+    return Table(caption, rows.drop("d", "q", *unused).rename({"p": "model"}), SERIES_FORMATS, SERIES_LABELS)
 
 
 def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
@@ -223,7 +234,12 @@ def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
         "Points are observed, and so also carry the chance in a year's deaths, which the bands leave out."
     )
     return _chart(
-        f"q under {name}, {sex}s", reading, marks, told, y="Probability of dying in the year", log_y=True
+        f"q under {name}, {sex}s",
+        reading,
+        marks,
+        told,
+        y="Probability of dying in the year (log scale)",
+        log_y=True,
     )
 
 

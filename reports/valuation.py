@@ -27,6 +27,10 @@ def in_words(name: str) -> str:
     return text[:1].upper() + text[1:].replace("_", " ")
 
 
+def counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
 def indented(modules: pl.DataFrame) -> pl.Series:
     """The names of nested modules, each set in by its depth."""
     import polars as pl
@@ -46,6 +50,22 @@ def matrix_table(name: str, module: Correlated) -> Block:
     labels = dict(zip(columns, module.risks, strict=True))
     rows = pl.DataFrame({"risk": module.risks} | columns)
     return Table(f"Correlations within {name}", rows, dict.fromkeys(columns, "g"), labels)
+
+
+def _some_years(rows: pl.DataFrame, size: str) -> pl.DataFrame:
+    """The first ten years and then every fifth, while there is anything to show."""
+    import polars as pl
+
+    return rows.filter((pl.col("year") <= 10) | (pl.col("year") % 5 == 0), pl.col(size) > 1e-5 * pl.max(size))
+
+
+def _interest(interest: float | Stored) -> str:
+    if not isinstance(interest, Stored):
+        return f"{interest:.2%} a year"
+    curve = interest.frame()
+    rows = curve[sorted({0, min(curve["term"].search_sorted(10), curve.height - 1), curve.height - 1})]
+    points = ", ".join(f"{rate:.2%} at term {term:g}" for term, rate in rows.select("term", "rate").rows())
+    return f"the yield curve's spot rates ({points})"
 
 
 def _terms(benefit: Benefit) -> str:
@@ -76,7 +96,6 @@ def valuation_section(
     from .charts import Line, chart
 
     summary, found, flows = valued.json("summary"), in_force.json(), valued.frame("cash_flows")
-    basis = "the yield curve" if isinstance(interest, Stored) else f"{interest:.2%} a year"
     benefits = dict(settings.products)
     if settings.benefit or not benefits:
         benefits["any other" if benefits else "all"] = settings.benefit or Benefit()
@@ -93,20 +112,15 @@ def valuation_section(
             f"{found['just_left']:,} records leave alive in the week to {settings.date}, and are not in the best "
             f"estimate. {STILL_IN_FORCE}"
         )
-    for count, note in (
-        (summary["expired"], "in force have passed the end of their term, and are valued at nothing."),
-        (
-            summary["past_exit"],
-            "are valued beyond the later exit date that the extract gives them. If they mature then, end their "
-            "benefit with `term` or `to_age`.",
-        ),
-        (summary["without_amount"], "in force have an amount of zero."),
-        (
-            summary["young"],
-            f"have a life below the table's first age, {summary['first_age']}, and take its rates.",
-        ),
-    ):
-        attention += [f"{count:,} policies {note}"] if count else []
+    for key, note in {
+        "expired": "past the end of the term, and valued at nothing.",
+        "past_exit": "valued beyond a later exit date in the extract. If that is the maturity, end the benefit "
+        "with `term` or `to_age`.",
+        "without_amount": "for an amount of zero.",
+        "young": f"on a life below the table's first age, {summary['first_age']}, and valued at that age's rates.",
+    }.items():
+        if summary[key]:
+            attention.append(f"{counted(summary[key], 'policy in force is', 'policies in force are')} {note}")
     if summary["static"]:
         attention.append("The portfolio is valued on a table without future improvements.")
     names = {"annuities": "Annuities", "spouses": "Spouses' annuities", "claims": "Claims on death"}
@@ -119,8 +133,9 @@ def valuation_section(
     blocks: list[Block] = [
         Text(
             f"The best estimate at the end of {settings.date} is {summary['best_estimate']:,.0f}: the expected "
-            f"benefits of {summary['policies']:,} policies on {summary['lives']:,} lives, on the finished table and "
-            f"discounted at {basis}. It holds no premiums, expenses or lapses.{spouses}"
+            f"benefits of {counted(summary['policies'], 'policy', 'policies')} on "
+            f"{counted(summary['lives'], 'life', 'lives')}, on the finished table and "
+            f"discounted at {_interest(interest)}. It holds no premiums, expenses or lapses.{spouses}"
         ),
         *(Verdict(note, "warn") for note in attention),
         Table("The terms valued", terms),
@@ -139,11 +154,22 @@ def valuation_section(
             y=f"Payments a year, {UNITS}",
         ),
         Details(
-            "Cash flows by year", [Table("Expected payments", flows, dict.fromkeys(flows.columns[1:], MONEY))]
+            "Cash flows by year",
+            [
+                Table(
+                    "Expected payments; cash_flows.csv has every year",
+                    _some_years(flows, "present_value"),
+                    dict.fromkeys(flows.columns[1:], MONEY),
+                )
+            ],
         ),
     ]
     headline = Headline("best_estimate", f"Best estimate at {settings.date}", summary["best_estimate"], MONEY)
     return Section("capital", "Best estimate", blocks, [headline], attention)
+
+
+def _constants(keys: list[str]) -> str:
+    return ", ".join(f"the {key} correlations" if key in ("life", "basic") else key for key in keys)
 
 
 def standard_formula_section(result: Result, regime: RegimeSettings, date: datetime.date) -> Section:
@@ -167,11 +193,11 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
     if unconfirmed := [key for key in regime.unconfirmed if beyond_life or key != "basic"]:
         attention.append(
             f"These constants of {regime.name} have not been confirmed against the legal text: "
-            f"{', '.join(unconfirmed)}."
+            f"{_constants(unconfirmed)}."
         )
     if regime.replaced:
         attention.append(
-            f"The study replaces these constants of {regime.name}: {', '.join(regime.replaced)}."
+            f"The study replaces these constants of {regime.name}: {_constants(regime.replaced)}."
         )
     in_force = [name for name, preset in regimes().items() if preset.applies_from <= date]
     if in_force[-1:] != [regime.name]:
@@ -200,7 +226,11 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
         Details(
             "The risk margin by year, and the correlations",
             [
-                Table("Capital at each anniversary", run_off, dict.fromkeys(run_off.columns[1:], MONEY)),
+                Table(
+                    "Capital at each anniversary; risk_margin.csv has every year",
+                    _some_years(run_off, "best_estimate"),
+                    dict.fromkeys(run_off.columns[1:], MONEY),
+                ),
                 matrix_table("life", regime.life),
                 *([matrix_table("basic", regime.basic)] if beyond_life else []),
             ],

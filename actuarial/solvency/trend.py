@@ -12,7 +12,7 @@ from ..contingencies import annuity_value
 from ..errors import FitError, InputError
 from ..experience import Experience
 from ..finishing.closures import Closure, closure
-from ..interest import Interest
+from ..interest import Interest, YieldCurve
 from ..projection.forecast import Projection
 from .blocks import Simulation, Subject, generator
 from .one_year import NextYear, require_stochastic
@@ -86,6 +86,10 @@ class TrendRisk(Simulation):
         return {
             "sex_correlation": self.sex_correlation if len(self.futures) > 1 else None,
             "errors": projection.assumptions.errors,
+            "annuity": {"timing": "continuous", "frequency": 1, "escalation": 0} | self.annuity
+            if self.ages
+            else None,
+            "interest": None if isinstance(self.interest, YieldCurve) else self.interest,
             "fitted_to": int(projection.fit.surface.years[-1]),
             "valued_in": self.portfolio and int(self.portfolio.years[0]),
             "played_down": int(projection.fit.surface.years[-1]) - projection.base_year,

@@ -160,10 +160,11 @@ def test_the_report_shows_each_part(study):
         f"home reaches it in {reached}",
         "From 2023 the trend is damped, to half in 50 years",
         "less weight in the trend: 2020 (0)",
-        "b becomes a straight line over 10 years",
+        "beta becomes a straight line over 10 years",
         "What each adjustment changes",
         "Projected by a goal table",
         "Tests of trend",
+        "Cairns-Blake-Dowd: log mu = kappa1(t)",
         "Backtests, the smallest error first",
         "Years lived from 65 to 85 under lc",
     ):

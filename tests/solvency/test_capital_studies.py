@@ -192,8 +192,10 @@ def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, pla
         "solvency": {"interest": 0.02, "valuation": {"date": str(DAY), "source": "scheme", "benefit": cover}},
     }
     outcome = run_study(study, folder=folder)
-    assert "2 policies on 1 lives" in outcome.report and "1 records leave alive in the week" in outcome.report
-    assert any("1 policies are valued beyond the later exit" in note for note in outcome.record["attention"])
+    assert "2 policies on 1 life" in outcome.report and "1 records leave alive in the week" in outcome.report
+    assert any(
+        "1 policy in force is valued beyond a later exit" in note for note in outcome.record["attention"]
+    )
     oracle = plain(tables_by_group(outcome.csv("table.csv")), 2020.0, lambda t: 1.02**-t)
 
     def since(year):
@@ -257,7 +259,7 @@ def test_the_report_says_what_must_not_be_missed(whole):
         "Trend risk rests on 300 simulations, too few" in attention
         and "Mis-estimation risk rests" not in attention
     )
-    assert "not been confirmed against the legal text: basic" in attention
+    assert "not been confirmed against the legal text: the basic correlations" in attention
     for words in (
         "covers life risk only",
         "Gini coefficient",
@@ -282,7 +284,7 @@ def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
     block = stored({"values": pl.DataFrame(values), "about": about})
     measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
     failed, errors, hidden, stale, shifted = risk_section("trend", [measured], None).attention
-    assert "parameter error only" in errors and "last 3 fitted" in hidden and "news of 2014" in stale
+    assert "parameter error only" in errors and "last 3 years" in hidden and "news of 2014" in stale
     assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
 
 
