@@ -30,6 +30,9 @@ ABOUT = {
         "it adds the survivors' reserves to that year's payments; over the run-off it pays every benefit to the end."
     ),
 }
+INDEPENDENT = (
+    "No correlations are given, so the risks are taken as independent. If they are not, the total is wrong."
+)
 MOST_PATHS = 6
 # In standard deviations. Beyond this, the gap from the best estimate to the mean is a tenth of the capital.
 OFF_CENTRE = 0.25
@@ -257,9 +260,7 @@ def aggregation_section(total: Result, settings: Aggregation) -> Section:
         rows = pl.DataFrame(stated, schema=["risk", "capital", "reason"], orient="row")
         blocks.append(Table("Stated judgements, not computed", rows, {"capital": ".2%"}))
     matrices = [matrix_table(name, module) for name, module in settings.modules.items()]
-    blocks.append(
-        Details("Correlations", matrices) if matrices else Text("The risks are taken as independent.")
-    )
+    blocks.append(Details("Correlations", matrices) if matrices else Verdict(INDEPENDENT, "warn"))
     return Section("capital", "Aggregation", blocks)
 
 

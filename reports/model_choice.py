@@ -205,7 +205,12 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
         for name, sex, result in _each(tests, "failures")
         for origin, reason in result.json("failures").items()
     ]
-    scores = pl.concat([result.frame("scores") for *_, result in _each(tests, "scores")])
+    scores = pl.concat(
+        [
+            result.frame("scores").with_columns(ages=pl.lit(result.json("ages")))
+            for *_, result in _each(tests, "scores")
+        ]
+    )
     if scores.is_empty():
         short = (
             f"No backtest: it needs ten years to fit and {settings.horizon} to score. Shorten its horizon."
@@ -221,13 +226,21 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
         .then(pl.lit("intervals wider than needed"))
         .otherwise(pl.lit("intervals about right"))
     )
-    totals = summarised(scores, ["sex", "name"]).with_columns(verdict=verdict)
+    totals = summarised(scores, ["sex", "ages", "name"]).with_columns(verdict=verdict)
     short = pl.col("origins") < pl.col("origins").max()
     totals = totals.with_columns(
         verdict=pl.when(short)
         .then(pl.col("verdict") + "; fewer origins, so not comparable")
         .otherwise("verdict")
-    ).sort("sex", short, "rmse", descending=[True, False, False], nulls_last=True, maintain_order=True)
+    ).sort(
+        "sex",
+        "ages",
+        short,
+        "rmse",
+        descending=[True, False, False, False],
+        nulls_last=True,
+        maintain_order=True,
+    )
     formats = {
         "bias": "+.3f",
         "rmse": ".3f",
@@ -251,9 +264,10 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             f"fewer died than forecast. The {level:.0%} intervals include the chance in a year's deaths. e is the "
             "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages."
         ),
-        Table("Backtests, the smallest error first", totals, formats, labels),
+        Table("Backtests, the smallest error first among models of the same ages", totals, formats, labels),
     ]
-    for (sex,), own in summarised(scores, ["sex", "name", "horizon"]).group_by("sex", maintain_order=True):
+    by_horizon = summarised(scores, ["sex", "ages", "name", "horizon"])
+    for (sex, ages), own in by_horizon.group_by("sex", "ages", maintain_order=True):
         lines = [
             Line(str(name), rows["horizon"], rows["rmse"].to_numpy())
             for (name,), rows in own.sort("horizon", maintain_order=True).group_by(
@@ -263,6 +277,8 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
         if len(lines) > 1:
             reading = "Lower is better; 0.1 is an error of about 10% in the death rate."
             blocks.append(
-                chart(f"Forecast error, {sex}s", reading, lines, x="Years ahead", y="RMSE of log mu")
+                chart(
+                    f"Forecast error, {sex}s aged {ages}", reading, lines, x="Years ahead", y="RMSE of log mu"
+                )
             )
     return Section("projection", "Backtests", blocks, attention=attention)

@@ -26,10 +26,27 @@ FORMULAS = {
     "m7": f"M7: {CBD} + kappa3(t) ((x - mean x)² - var x) + gamma(t - x)",
     "logit_glm": "A binomial regression of logit q on the age x and the time t",
     "yearly_law": "A law of mortality fitted to each year",
-    "nolfi": "Nolfi: q = q0(x) (A(x) + (1 - A(x)) exp(-L(x) (t - t0)^C(x))), where t0 is the first year",
+    "nolfi": "Nolfi: q = q0(x) (A(x) + (1 - A(x)) exp(-L(x) (t - t0)^C(x))) from the first year t0",
 }
 # The level of mortality by age is left to the chart of fitted rates.
 LEVELS = ("alpha", "q0")
+# What each effect is, and what it is measured in.
+EFFECTS = {
+    "beta": ("Response of each age to the trend", "Change in the log rate for a unit of trend"),
+    "gamma": ("Cohort effects", "Added to the log rate"),
+    "cohort_loading": ("Response of each age to its cohort", "Factor on the cohort effect"),
+    "kappa": ("Period index", "Level of mortality, as an index"),
+    "kappa1": ("Level of mortality", "Log rate at the middle age"),
+    "kappa2": ("Slope by age", "Rise in the log rate a year of age"),
+    "kappa3": ("Curvature by age", "Factor on the squared age"),
+    "intercept": ("Level of the law", "Logarithm at age 0"),
+    "age": ("Slope of the law", "Rise in the logarithm a year of age"),
+    "L": ("Rate of improvement", "Fall in log q a year"),
+    "A": ("Floor of q", "Share of the first year's q"),
+    "C": ("Power of time", "Exponent"),
+    "s1": ("Yearly factor on q", "Factor"),
+    "s2": ("Yearly factor on the rate of improvement", "Factor"),
+}
 AXES = {
     "beta": ("Age", "The further from zero, the faster that age changes over the years."),
     "L": ("Age", "The yearly rate at which q falls; at or under zero it never does."),
@@ -67,12 +84,24 @@ def fit_section(
     return Section("fit", f"Population model {name}", blocks, attention=attention)
 
 
+def effect_labels(effect: str, name: str) -> tuple[str, str]:
+    """The title of an effect's chart under the model of this name, and the label of its axis."""
+    title, unit = EFFECTS.get(effect, ("Parameter", f"{effect} (no unit)"))
+    return f"{title} ({effect}) under {name}", unit
+
+
 def _described(settings: PopulationModel, ranges: str) -> str:
     given = settings.options() | ({"clip_cohorts": settings.clip_cohorts} if settings.clip_cohorts else {})
     link, initial = given.pop("link", "log"), given.pop("exposure", None) == "initial"
     formula = FORMULAS.get(settings.model, f"A graduation by {settings.model}")
     if given.get("cohort_loading") == "free":
         formula = formula.replace("gamma", "cohort_loading(x) gamma")
+    if str(given.get("variant")).startswith("adapted"):
+        s1, s2 = (
+            "" if given["variant"] == without else index
+            for without, index in (("adapted_1", "s1(t) "), ("adapted_2", "s2(t) "))
+        )
+        formula = f"Nolfi, adapted: q = {s1}q0(x) exp(-{s2}L(x) (t - t0)) from the first year t0"
     formula = formula.format("logit q" if link == "logit" else "log q" if initial else "log mu")
     listed = "; ".join(f"{key}: {value}" for key, value in given.items())
     symbols = ", for the age x and the year t" * ("=" in formula)
@@ -142,9 +171,7 @@ def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
             Line(label, rows[axis], rows["fitted"], colour),
         ]
     reading = "Points are observed and lines are fitted. A cell without deaths has no point."
-    return chart(
-        f"Rates of {name}", reading, marks, x=axis.title(), y="Hazard a year (log scale)", log_y=True
-    )
+    return chart(f"Rates of {name}", reading, marks, x=axis.title(), y="Hazard a year", log_y=True)
 
 
 def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block]:
@@ -166,6 +193,7 @@ def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block
             marks += [Line(str(sex), own["at"], estimate, colour)]
         axis, reading = AXES.get(str(effect), BY_YEAR)
         reading += " Bands are 95% intervals." if rows["standard_error"].count() else ""
-        blocks.append(chart(f"{effect} of {name}", reading, marks, x=axis, y=f"{effect} (no unit)"))
+        title, unit = effect_labels(str(effect), name)
+        blocks.append(chart(title, reading, marks, x=axis, y=unit))
     single = terms.filter(~is_series).select("sex", "term", "estimate", "standard_error")
     return [*blocks, Table(f"Coefficients of {name}", single)] if single.height else blocks

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..warehouse.steps import Result
 from .blocks import Block, Chart, Details, Section, Table, Text, Verdict
+from .population import effect_labels
 
 if TYPE_CHECKING:
     import polars as pl
@@ -151,6 +152,12 @@ def _doubts(who: str, told: dict[str, Any], lived: pl.DataFrame) -> list[str]:
         doubts.append(
             f"Under {who}, {told['failed_refits']:,} of {told['bootstrap']:,} bootstrap refits failed."
         )
+    if (ratio := told["misfit"]) is not None:
+        doubts.append(
+            f"Under {who}, the projection starts from rates that miss the data: from age {told['lived_ages'][0]}, the "
+            f"deaths of the last three years were {ratio:.0%} of those fitted. Fit recent "
+            "years only, or set jump_off: observed."
+        )
     start, end = lived["central"][told["base_year"] - lived["year"][0]], lived["central"][-1]
     if end < start - 0.01:
         doubts.append(
@@ -165,7 +172,7 @@ def _pace(who: str, told: dict[str, Any]) -> Verdict:
     past, ahead, years = told["paces"]
     text = (
         f"Under {who}, mortality from age {told['lived_ages'][0]} improves by {ahead:.1%} a year over the next "
-        f"{years} years. The fitted years show {min(past):.1%} to {max(past):.1%} (all, the last 20, the last 10)."
+        f"{years} years. The observed rates show {min(past):.1%} to {max(past):.1%} (all, the last 20, the last 10)."
     )
     if min(past) - PACE_MARGIN <= ahead <= max(past) + PACE_MARGIN:
         return Verdict(f"{text} It is within half a point of that range.", "pass")
@@ -230,15 +237,14 @@ def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
     marks = [
         mark for n, age in enumerate(ages) for mark in _fan(f"age {age}", q.filter(pl.col("age") == age), n)
     ]
-    reading = (
-        "Points are observed, and so also carry the chance in a year's deaths, which the bands leave out."
-    )
+    noise = ", and so also carry the chance in a year's deaths, which the bands leave out"
+    reading = f"Points are observed{noise if told['simulations'] else ''}."
     return _chart(
         f"q under {name}, {sex}s",
         reading,
         marks,
         told,
-        y="Probability of dying in the year (log scale)",
+        y="Probability of dying in the year",
         log_y=True,
     )
 
@@ -251,5 +257,6 @@ def _indices(name: str, fans: Mapping[str, pl.DataFrame], told: dict[str, Any]) 
         own = {sex: rows.filter(pl.col("index") == index) for sex, rows in fans.items()}
         marks = [mark for colour, (sex, rows) in enumerate(own.items()) for mark in _fan(sex, rows, colour)]
         reading = "The fitted index, and after the dotted line its forecast."
-        charts.append(_chart(f"{index} of {name}", reading, marks, told, y=f"{index} (no unit)"))
+        title, unit = effect_labels(index, name)
+        charts.append(_chart(title, reading, marks, told, y=unit))
     return charts

@@ -53,9 +53,10 @@ def matrix_table(name: str, module: Correlated) -> Block:
 
 
 def _some_years(rows: pl.DataFrame, size: str) -> pl.DataFrame:
-    """The first ten years and then every fifth, while there is anything to show."""
+    """The first ten years and then every fifth, while there is anything to show, in the columns that have any."""
     import polars as pl
 
+    rows = rows.select(column for column in rows if column.name == "year" or column.sum())
     return rows.filter((pl.col("year") <= 10) | (pl.col("year") % 5 == 0), pl.col(size) > 1e-5 * pl.max(size))
 
 

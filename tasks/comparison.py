@@ -127,7 +127,7 @@ def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: 
 def backtest_model(
     fitting: Fitting, projecting: Projecting, settings: Backtest, seed: int, subject: Subject
 ) -> Outputs:
-    """`scores` by origin and year, and `failures` by origin."""
+    """`scores` by origin and year, the `ages` that they cover, and `failures` by origin."""
     from ..actuarial.projection.backtest import backtest
 
     experience, options = fitting.prepared()
@@ -138,7 +138,8 @@ def backtest_model(
         **settings.model_dump(),
         **options,
     )
-    return {"scores": subject.labelled(found.scores), "failures": dict(found.failures)}
+    ages = f"{experience.ages[0]}-{experience.ages[-1]}"
+    return {"scores": subject.labelled(found.scores), "ages": ages, "failures": dict(found.failures)}
 
 
 @step

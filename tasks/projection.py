@@ -114,7 +114,7 @@ def forecast_model(
     import polars as pl
 
     from ..actuarial.projection.fans import fans, old_age
-    from ..actuarial.projection.values import first_crossing, paces
+    from ..actuarial.projection.values import first_crossing, misfit, paces
 
     projection = projecting.of(restored(fit.json()), last_year)
     found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
@@ -139,6 +139,7 @@ def forecast_model(
         "strays": found.strays,
         "failed_refits": projection.failed_refits,
         "crossing": first_crossing(projection),
+        "misfit": misfit(projection, old_age(projection.ages)),
         # A rule of improvement is the study's own choice of pace.
         "paces": paces(projection, old_age(projection.ages)) if isinstance(projection.method, str) else None,
     }

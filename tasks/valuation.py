@@ -62,6 +62,11 @@ class Valuing:
         records = records.with_columns(pl.col("life terms").struct.unnest())
         married = (policies["spouse_share"] > 0).arg_true()
         spouses = records[married].with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
+        if "birth_year" in fit.needs:
+            # The spouse keeps the member's other risk factors.
+            born, gap = records["birth_year"], self.settings.age_gap
+            moved = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
+            spouses = spouses.with_columns(moved.clip(born.min(), born.max()))
         groups = fit.group_of(records)
         return policies.with_columns(
             group=groups, spouse_group=groups.clone().scatter(married, fit.group_of(spouses))

@@ -98,5 +98,5 @@ def with_crude_rates(experience: Experience, weights: Floats, scale: Scale) -> t
     finite = np.isfinite(to_predictor(on_scale(experience, scale).rates, scale))
     lost = int(((weights > 0) & ~finite).sum())
     what = "no deaths or no survivors" if scale == "logit_q" else "no deaths"
-    note = f"{lost} cells with {what} have no logarithm and were left out of the least squares."
+    note = f"The least squares leave out {lost} cell{'s' * (lost != 1)} with {what}, for want of a logarithm."
     return weights * finite, (note,) if lost else ()

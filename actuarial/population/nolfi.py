@@ -96,7 +96,8 @@ def nolfi(
     elif names:
         surface = replace(surface, period=_across_ages(surface, q, change, weights, logged))
     if (rising := ages[values["L"] <= 0]).size:
-        notes += (f"L is not positive at ages {', '.join(map(str, rising))}: their mortality never falls.",)
+        listed = f"age{'s' * (len(rising) > 1)} {', '.join(map(str, rising))}"
+        notes += (f"L is not positive at {listed}, where mortality never falls.",)
     if stuck:
         notes += (f"Least squares did not settle at ages {', '.join(map(str, stuck))}.",)
     known = np.isfinite(surface.period)

@@ -18,6 +18,8 @@ from .forecast import Projection
 
 ADULT = 30
 PACE_YEARS = 20
+# 5% in mortality is about 0.4 years of life expectancy at 65.
+MISFIT = 0.05
 VALUES = ("period_expectancy", "cohort_expectancy", "curtate_expectancy", "annuity")
 
 
@@ -70,15 +72,18 @@ def first_crossing(projection: Projection) -> tuple[int, int] | None:
 
 
 def paces(projection: Projection, from_age: int) -> tuple[list[float], float, int] | None:
-    """The yearly fall in log mu from an age on: in all the fitted years and in their last 20 and last 10; in the
-    first projected years; and how many those are. None if either stretch is too short to tell.
+    """The yearly fall in log mu from an age on: as observed in all the fitted years and in their last 20 and last 10;
+    in the first projected years; and how many those are. None if either stretch is too short to tell.
     """
     fitted, level = (
         projection.fit.surface.years,
         np.log(projection.mu[projection.ages >= from_age]).mean(axis=0),
     )
     ahead = np.flatnonzero(projection.years > fitted[-1])[:PACE_YEARS]
-    known = np.flatnonzero(projection.weights == 1)
+    actual, expected = _deaths(projection, from_age)
+    known = np.flatnonzero((projection.weights == 1) & (actual > 0))
+    # A model with a trend of its own would only be compared with itself.
+    level[known] += np.log(actual[known] / expected[known])
     if min(len(ahead), len(known)) < 10:
         return None
 
@@ -86,3 +91,22 @@ def paces(projection: Projection, from_age: int) -> tuple[list[float], float, in
         return -float(np.polyfit(columns, level[columns], 1)[0])
 
     return [fall(known), fall(known[-20:]), fall(known[-10:])], fall(ahead), len(ahead)
+
+
+def misfit(projection: Projection, from_age: int) -> float | None:
+    """Actual over fitted deaths from an age on, in the three years to the base year, where that is far from 1."""
+    years = projection.fit.surface.years
+    recent = np.flatnonzero((projection.weights == 1) & (years <= projection.base_year))[-3:]
+    actual, expected = (deaths[recent].sum() for deaths in _deaths(projection, from_age))
+    far = abs(actual - expected) > max(MISFIT * expected, 3 * np.sqrt(expected))
+    return float(actual / expected) if far and projection.assumptions.jump_off == "fitted" else None
+
+
+def _deaths(projection: Projection, from_age: int) -> tuple[Floats, Floats]:
+    """Actual and fitted deaths by year, in the cells with weight from an age on."""
+    fit = projection.fit
+    counted = fit.used & (projection.ages >= from_age)[:, None]
+    actual, expected = (
+        np.where(counted, each, 0).sum(axis=0) for each in (fit.experience.deaths, fit.expected)
+    )
+    return actual, expected

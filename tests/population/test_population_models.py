@@ -221,7 +221,7 @@ def test_matching_survival_gives_a_cohort_its_observed_survival(truth, effect):
 
 def test_nolfi_names_the_ages_that_never_improve(truth):
     q = np.exp(truth.a[:, None] + np.outer(np.where(truth.ages == 84, 0.01, -0.01), np.arange(40)))
-    assert "L is not positive at ages 84" in fit_population(truth.exact(q, kind="initial"), "nolfi").notes[0]
+    assert "L is not positive at age 84," in fit_population(truth.exact(q, kind="initial"), "nolfi").notes[0]
 
 
 @pytest.mark.parametrize("model", ["lee_carter", "m7", "logit_glm", "smoothed_lee_carter"])

@@ -16,7 +16,7 @@ from graduant.actuarial.projection.fans import fans
 from graduant.actuarial.projection.forecast import project
 from graduant.actuarial.projection.straightening import Straightening
 from graduant.actuarial.projection.time_series import fit_arima
-from graduant.actuarial.projection.values import first_crossing
+from graduant.actuarial.projection.values import first_crossing, misfit, paces
 from graduant.actuarial.table import MortalityTable
 
 H, N = np.arange(1, 31), 39
@@ -230,6 +230,18 @@ def test_fans_hold_the_normal_quantiles(lee_carter, parts):
     mu = projection.mu[5:, -1]
     lived = np.exp(-np.cumsum(mu) + mu) @ (-np.expm1(-mu) / mu)
     assert found.years_lived["central"][-1] == pytest.approx(lived)
+
+
+def test_a_straight_trend_is_set_beside_the_observed_one(truth, lee_carter):
+    log_q = truth.a[:, None] - 0.01 * np.arange(40) - 0.02 * np.maximum(np.arange(40) - 25, 0)
+    fit = fit_population(truth.exact(np.exp(log_q), kind="initial"), "nolfi")
+    past, ahead, _ = paces(project(fit, 2050), 65)
+    assert past[2] == pytest.approx(0.03, abs=0.001) and ahead < 0.016
+    fitted = fit.expected[5:, -3:].sum()
+    assert misfit(project(fit, 2050), 65) == pytest.approx(1e5 * np.exp(log_q[5:, -3:]).sum() / fitted)
+    assert (
+        misfit(project(fit, 2050, jump_off="observed"), 65) is misfit(project(lee_carter, 2050), 65) is None
+    )
 
 
 def factors(fit, rule, **settings):
