@@ -100,9 +100,7 @@ class MisEstimationRisk(Simulation):
         """The book's value for each row of parameters."""
         values = np.empty(len(parameters))
         for batch in tiles(len(parameters), 128):
-            changes = self._changes(parameters[batch])
-            for part in tiles(batch.stop - batch.start, 32):
-                values[batch][part] = self.pooled.values({t: each[..., part] for t, each in changes.items()})
+            values[batch] = self.pooled.values(self._changes(parameters[batch]))
         return values + (parameters - self.estimates) @ self.select_slopes
 
     def block(self, index: int, size: int) -> Floats:

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from .basis import Basis, Group
+from ..arrays import Bools, Floats, Ints, tiles
+from .basis import Basis, Group, lattice
 from .points import Points
 from .valuation import Book
 
@@ -25,11 +25,19 @@ if TYPE_CHECKING:
 
 # Pools that together hold less than this share of the value are not moved.
 NEGLIGIBLE = 1e-8
+# Nor is the variance taken in the pools where, if the hazards doubled, it would add less than this share in all.
+NEGLIGIBLE_VARIANCE = 1e-5
+# Simulations are valued this many at a time, unless their lattices would have more cells than that.
+BATCH, BATCH_CELLS = 64, 4_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Revaluation:
-    """A book as pools of expected payments. `matrix` is in compressed rows: data, indices and row starts."""
+    """A book as pools of expected payments.
+
+    `matrix` is in compressed rows (data, indices and row starts): each pool's mean dH, and then two sets of rows
+    for the variance of the last pools, in which it matters.
+    """
 
     groups: tuple[Group, ...]
     tables: tuple[int, ...]
@@ -53,8 +61,7 @@ class Revaluation:
         pools, pool = np.unique(_code(keys[:, :6]), return_inverse=True)
         totals = _sums(pool, sums.T)
         size = np.abs(totals[:, 0])
-        order = np.argsort(size, kind="stable")
-        kept = np.sort(order[np.cumsum(size[order]) > NEGLIGIBLE * abs(book.best_estimate)])
+        moved = _beyond(size, NEGLIGIBLE * abs(book.best_estimate))
         lives = np.zeros((len(pools), 3), dtype=np.int64)
         lives[pool] = keys[:, :3]
         tables = np.unique(keys[:, :2][keys[:, :2] >= 0])
@@ -63,7 +70,11 @@ class Revaluation:
         ages, times = sums[:, 1] / sums[:, 0], sums[:, 2] / sums[:, 0]
         shares = csr_array((sums[:, 0] / totals[pool, 0], (pool, np.arange(len(pool)))))
         mean = shares @ (lattices.at(keys, ages, times) - lattices.at(keys, ages, 0 * times))
-        rows = csr_array(vstack([part[kept] for part in (mean, *_spread(lattices, lives, totals))]))
+        spread, whole = _spread(lattices, lives, totals), lattice(book.basis.mu[tables]).ravel()
+        variance = size * sum((part @ whole) ** 2 for part in spread)
+        wide = moved & _beyond(variance, NEGLIGIBLE_VARIANCE * abs(book.best_estimate))
+        kept = np.append(np.flatnonzero(moved & ~wide), last := np.flatnonzero(wide))
+        rows = csr_array(vstack([mean[kept], *(part[last] for part in spread)]))
         rows.sum_duplicates()
         rows.data[np.abs(rows.data) < 1e-9] = 0
         rows.eliminate_zeros()
@@ -93,10 +104,15 @@ class Revaluation:
         from scipy.sparse import csr_array
 
         nodes = len(self.tables) * (len(self.ages) + 1) * (len(self.years) + 1)
-        return csr_array(self.matrix, (3 * len(self.worth), nodes), dtype=np.float32)
+        return csr_array(self.matrix, (len(self.matrix[2]) - 1, nodes), dtype=np.float32)
 
     def values(self, changes: Mapping[int, np.ndarray]) -> Floats:
         """The book's value for each relative change in the hazards, given by table as [age, year or 1, simulation]."""
+        count, size = next(iter(changes.values())).shape[-1], min(max(BATCH_CELLS // self.mu.size, 8), BATCH)
+        parts = ({table: each[..., part] for table, each in changes.items()} for part in tiles(count, size))
+        return np.concatenate([self._values(part) for part in parts])
+
+    def _values(self, changes: Mapping[int, np.ndarray]) -> Floats:
         count = next(iter(changes.values())).shape[-1]
         # Only the change is computed in single precision, so the value keeps about nine digits.
         sums = np.empty((len(self.tables), len(self.ages) + 1, len(self.years) + 1, count), dtype=np.float32)
@@ -108,13 +124,12 @@ class Revaluation:
             # Nobody is younger than the first age now, which leaves half of the lattice unread.
             width = min(age + 3, len(self.years))
             sums[:, age + 1, 1 : width + 1] += sums[:, age, :width]
-        mean, first, second = (self._rows @ sums.reshape(-1, count)).reshape(3, -1, count)
-        first *= first
-        second *= second
-        first += second
-        first -= mean
+        mean, spread = np.split(self._rows @ sums.reshape(-1, count), [len(self.worth)])
+        np.negative(mean, out=mean)
+        for part in np.split(np.square(spread, out=spread), 2):
+            mean[len(mean) - len(part) :] += part
         with np.errstate(over="ignore", invalid="ignore"):
-            values = self.best_estimate + np.einsum("p,ps->s", self.worth, np.expm1(first, out=first))
+            values = self.best_estimate + np.einsum("p,ps->s", self.worth, np.expm1(mean, out=mean))
             for table, slopes in zip(self.tables, self.select, strict=True):
                 if slopes.size:
                     early = np.broadcast_to(changes[table][:, : slopes.shape[1]], (*slopes.shape, count))
@@ -186,6 +201,13 @@ def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
         keys[:, 6] = found // 2 % 4
         keys[:, 7] = int(np.ceil(middle[-1] - 1e-9)) + shift
         yield keys, sums[found]
+
+
+def _beyond(sizes: Floats, total: float) -> Bools:
+    """All but the smallest, which add up to at most this total."""
+    order, kept = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
+    kept[order] = np.cumsum(sizes[order]) > total
+    return kept
 
 
 def _sums(codes: Ints, columns: Iterable[Floats]) -> Floats:

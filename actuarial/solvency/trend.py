@@ -16,7 +16,7 @@ from ..interest import Interest, YieldCurve
 from ..projection.forecast import Projection
 from .blocks import Simulation, Subject, generator
 from .one_year import NextYear, require_stochastic
-from .revaluation import Revaluation
+from .revaluation import BATCH, Revaluation
 from .valuation import Book
 
 
@@ -113,7 +113,7 @@ class TrendRisk(Simulation):
                 rng = _Correlated(rng, common, self.sex_correlation if place else 1.0)
             streams.append(future.closed(size, rng))
         rows = []
-        for closed in _in_step(streams):
+        for closed in _in_step(streams, BATCH if self.portfolio else 1):
             values = [self._specimens(*pair) for pair in zip(self.futures, closed, strict=True)]
             if self.portfolio:
                 moves = [future.change(mu) for future, mu in zip(self.futures, closed, strict=True)]
@@ -192,17 +192,20 @@ def closed_or_failed(closing: Closure, mu: Floats, ages: Ints, years: Ints | Non
     return np.concatenate([closed_or_failed(closing, half, ages, years) for half in np.array_split(mu, 2)])
 
 
-def _in_step(streams: list[Iterator[Floats]]) -> Iterator[list[Floats]]:
-    """Equally many simulations from each stream, whose batches may differ in size."""
-    held: list[Floats | None] = [next(stream) for stream in streams]
-    while all(batch is not None for batch in held):
-        batches = [batch for batch in held if batch is not None]
-        count = min(map(len, batches))
-        yield [batch[:count] for batch in batches]
-        held = [
-            batch[count:] if len(batch) > count else next(stream, None)
-            for batch, stream in zip(batches, streams, strict=True)
-        ]
+def _in_step(streams: list[Iterator[Floats]], least: int) -> Iterator[list[Floats]]:
+    """Equally many simulations from each stream, whose batches may differ in size: a multiple of `least` if any."""
+    held: list[list[Floats]] = [[] for _ in streams]
+    while True:
+        for batches, stream in zip(held, streams, strict=True):
+            while sum(map(len, batches)) < least and (batch := next(stream, None)) is not None:
+                batches.append(batch)
+        if not all(held):
+            return
+        joined = [np.concatenate(batches) if len(batches) > 1 else batches[0] for batches in held]
+        count = min(map(len, joined))
+        count = count // least * least or count
+        yield [each[:count] for each in joined]
+        held = [[each[count:]] if len(each) > count else [] for each in joined]
 
 
 class _Correlated(np.random.Generator):
