@@ -250,6 +250,7 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
     }
     labels = {"bias": "Bias of log mu", "rmse": "RMSE of log mu", "coverage": "Cells covered"}
     labels |= {"expectancy_error": "Error of e, years", "expectancy_covered": "e covered"}
+    several = totals["ages"].n_unique() > 1
     missed = totals.filter(pl.col("name").is_in(for_capital), pl.col("expectancy_covered") < level / 2)
     attention = [
         f"In backtests, the {level:.0%} intervals of {name} held the life expectancy of {sex}s in only {share:.0%} "
@@ -264,7 +265,12 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             f"fewer died than forecast. The {level:.0%} intervals include the chance in a year's deaths. e is the "
             "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages."
         ),
-        Table("Backtests, the smallest error first among models of the same ages", totals, formats, labels),
+        Table(
+            f"Backtests, the smallest error first{' for each range of ages' * several}",
+            totals if several else totals.drop("ages"),
+            formats,
+            labels,
+        ),
     ]
     by_horizon = summarised(scores, ["sex", "ages", "name", "horizon"])
     for (sex, ages), own in by_horizon.group_by("sex", "ages", maintain_order=True):

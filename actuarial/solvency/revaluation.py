@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # Pools that together hold less than this share of the value are not moved.
 NEGLIGIBLE = 1e-8
 # Nor is the variance taken in the pools where, if the hazards doubled, it would add less than this share in all.
-NEGLIGIBLE_VARIANCE = 1e-5
+NEGLIGIBLE_VARIANCE = 3e-6
 # Simulations are valued this many at a time, unless their lattices would have more cells than that.
 BATCH, BATCH_CELLS = 64, 4_000_000
 

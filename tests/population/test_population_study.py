@@ -17,6 +17,8 @@ from graduant.actuarial.projection.assumptions import Assumptions, Damping
 from graduant.actuarial.projection.forecast import project
 from graduant.actuarial.projection.straightening import Straightening
 from graduant.config.population import Population
+from graduant.reports import charts
+from graduant.reports.blocks import Chart
 from graduant.tasks.projection import Projecting
 from graduant.tasks.saving import restored, saved
 from graduant.warehouse.store import to_json
@@ -75,13 +77,18 @@ def study(run_study, folder):
     return run_study(STUDY, folder=folder)
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Charts are most of a run's time, and `study` draws every kind."""
+    for kind in ("chart", "heat_map"):
+        monkeypatch.setattr(charts, kind, lambda title, reading, *_, **__: Chart(title, reading, ""))
+
+
 def text(outcome):
     return html.unescape(outcome.report)
 
 
-def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference, monkeypatch):
-    # Fifty charts are most of this run's time, and the other study draws every kind.
-    monkeypatch.setattr("graduant.reports.charts._image", lambda axes: "")
+def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference, undrawn):
     quicker = "population.comparison.backtest=false", "population.projection.simulations=100"
     outcome = run_study(shared / "studies" / "uk-models.yaml", *quicker)
     known, models = reference["GBR_NP male, ages 50-90, 1961-2013"], outcome.csv("models.csv")
@@ -101,6 +108,20 @@ def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference, m
     (hasty,) = [note for note in outcome.record["attention"] if "The projection is" in note]
     assert "renshaw_haberman, males, mortality from age 65 improves by 3.8%" in hasty and "faster" in hasty
     assert all(f"Deviance residuals of {name}, males" in text(outcome) for name in models["name"])
+
+
+def test_uk_population_gives_the_known_annuity_and_capital(run_study, shared, undrawn):
+    outcome = run_study(
+        shared / "studies" / "uk-population.yaml", "population.comparison.backtest.simulations=100"
+    )
+    row = outcome.csv("capital.csv").row(0, named=True)
+    assert [row[key] for key in ("risk", "model", "sex", "age", "failed")] == ["trend", "lc", "male", 70, 0]
+    assert row["best_estimate"] == pytest.approx(13.9713, abs=5e-5)
+    assert row["capital"] == pytest.approx(0.0246, abs=3 * 0.0004)
+    assert row["standard_error"] == pytest.approx(0.0004, rel=0.5)
+    assert "How the estimate settles" in outcome.report
+    # Improvements sped up after each origin, by more than the random walk allows.
+    assert any("Its trend capital may be too low" in note for note in outcome.record["attention"])
 
 
 def test_a_failed_candidate_is_reported_and_the_others_go_on(study):
@@ -171,10 +192,16 @@ def test_the_report_shows_each_part(study):
         assert phrase in text(study)
 
 
-def test_a_changed_projection_refits_nothing_and_other_populations_fan_out(run_study, study, folder):
+def test_a_changed_projection_refits_nothing_and_other_populations_fan_out(run_study, study, folder, undrawn):
     changes = "population.projection={method: constant}", "population.other_sources=[leader]"
     again = run_study(
-        STUDY, *LC_ONLY, *changes, "population.comparison.backtest=false", folder=folder, home=study.home
+        STUDY,
+        *LC_ONLY,
+        *changes,
+        "population.comparison.backtest=false",
+        folder=folder,
+        home=study.home,
+        options=["--direct"],
     )
     fits = {
         step["label"]: step["reused"]
@@ -198,8 +225,8 @@ def test_a_changed_projection_refits_nothing_and_other_populations_fan_out(run_s
         (["population.models.lc.estimater=svd"], 2, "Did you mean 'estimator'"),
     ],
 )
-def test_refusals_name_their_cause(run_study, study, folder, changes, status, message):
-    outcome = run_study(STUDY, *changes, folder=folder, home=study.home, expect=status)
+def test_refusals_name_their_cause(run_study, study, folder, undrawn, changes, status, message):
+    outcome = run_study(STUDY, *changes, folder=folder, home=study.home, expect=status, options=["--direct"])
     assert message in " ".join(outcome.output.split())
 
 

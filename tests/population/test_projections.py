@@ -126,7 +126,7 @@ def test_a_year_of_weight_zero_is_as_if_never_seen(pandemic, model):
     weighted = project(fit_population(pandemic, model, weights=cell_weights(pandemic, years={2020: 0})), 2040)
     shorter = project(fit_population(pandemic.subset(years=(1981, 2019)), model), 2040)
     assert weighted.mu == pytest.approx(shorter.mu, rel=1e-7)
-    assert weighted.simulate(50) == pytest.approx(shorter.simulate(50), rel=1e-5)
+    np.testing.assert_allclose(weighted.simulate(50), shorter.simulate(50), rtol=1e-5)
 
 
 def test_cohorts_are_clipped_from_the_last_year_with_weight(pandemic):

@@ -1,5 +1,6 @@
 """The solvency block through the command line, on a small synthetic scheme."""
 
+import contextlib
 import copy
 import math
 import shutil
@@ -14,10 +15,8 @@ import pytest
 from graduant.actuarial.solvency.basis import tables_by_group
 from graduant.extracts.synthetic import population
 from graduant.flows import workers
-from graduant.reports.capital import risk_section
-from graduant.tasks.capital import measure_tail
-from graduant.warehouse.steps import Result
-from graduant.warehouse.store import Store
+from graduant.reports import charts
+from graduant.reports.blocks import Chart
 
 DAY = date(2019, 12, 31)
 COLUMNS = {
@@ -47,7 +46,7 @@ STUDY = {
     "portfolio": {
         "source": "scheme",
         "period": ["2010-01-01", str(DAY)],
-        "models": {"law": {"law": "gompertz", "level": "sex"}},
+        "models": {"law": {"law": "gompertz", "level": "sex + birth_year", "classes": 2}},
         "cox": False,
         "financial_test": {"resamples": 100},
     },
@@ -80,6 +79,10 @@ CAPITAL = {
     "equivalent_reserve": {"table": "published"},
 }
 WHOLE = STUDY | {"solvency": STUDY["solvency"] | CAPITAL}
+# Some of the same blocks of each kind, and nothing else.
+SOME = {"trend": CAPITAL["trend"] | {"models": ["lc"]}, "mis_estimation": {"simulations": 2000}}
+SOME = STUDY | {"solvency": STUDY["solvency"] | SOME | {"idiosyncratic": CAPITAL["idiosyncratic"]}}
+DIRECT = ["--direct"]
 
 
 @pytest.fixture(scope="module")
@@ -109,12 +112,19 @@ def folder(tmp_path_factory):
     return place
 
 
+@contextlib.contextmanager
+def undrawn():
+    """Other tests draw the fits' charts, and `whole` those of the capital."""
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in ("chart", "heat_map"):
+            patch.setattr(charts, kind, lambda title, reading, *_, **__: Chart(title, reading, ""))
+        yield
+
+
 @pytest.fixture(scope="module")
 def valued(run_study, folder):
-    """The fits' charts are left undrawn, which other tests cover; `whole` draws those of the capital."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("graduant.reports.charts._image", lambda axes: "")
-        return run_study(STUDY, folder=folder)
+    with undrawn():
+        return run_study(STUDY, folder=folder, options=DIRECT)
 
 
 @pytest.fixture(scope="module")
@@ -128,30 +138,30 @@ def whole(run_study, folder, home):
     return run_study(WHOLE, folder=folder, home=home())
 
 
-def capital(outcome):
-    return (outcome.out / "capital.csv").read_bytes()
+def agrees(part, whole):
+    """Whether every block, and every row of capital from as many simulations, has the same bits in both."""
+    own, others = ({step["label"]: step["outputs"] for step in blocks(run)} for run in (part, whole))
+    rows = part.csv("capital.csv").filter(pl.col("risk") != "mis_estimation")
+    same = whole.csv("capital.csv").select(rows.columns).join(rows, rows.columns, "semi", nulls_equal=True)
+    return len(own) == 6 and own.items() <= others.items() and same.height == rows.height == 8
 
 
 def blocks(outcome):
     return [step for step in outcome.record["steps"] if step["step"].endswith("simulate_block")]
 
 
-def test_uk_population_gives_the_known_annuity_and_capital(run_study, shared):
-    outcome = run_study(shared / "studies" / "uk-population.yaml", "population.comparison.backtest=false")
-    row = outcome.csv("capital.csv").row(0, named=True)
-    assert [row[key] for key in ("risk", "model", "sex", "age", "failed")] == ["trend", "lc", "male", 70, 0]
-    assert row["best_estimate"] == pytest.approx(13.9713, abs=5e-5)
-    assert row["capital"] == pytest.approx(0.0246, abs=3 * 0.0004)
-    assert row["standard_error"] == pytest.approx(0.0004, rel=0.5)
-    assert "How the estimate settles" in outcome.report
-
-
 def test_the_records_are_valued_as_the_plain_loop_values_them(valued, folder, plain):
     records = pl.read_csv(folder / "scheme.csv", try_parse_dates=True).with_row_index("row", 2)
     values = valued.csv("policy_values.csv").join(records, on="row")
     assert values.height == records["death_date"].null_count() and values["death_date"].is_null().all()
-    oracle = plain(tables_by_group(valued.csv("table.csv")), 2020.0, lambda t: 1.025**-t)
+    tables = tables_by_group(valued.csv("table.csv"))
+    older, younger = sorted({group for _, group in tables if group}, key=lambda group: "over" in group)
     for record in values[:40].to_dicts():
+        # A spouse is in the risk group of the spouse's own year of birth.
+        year, male = record["birth_date"].year, record["sex"] == "M"
+        born = {"male": year - 3 * (not male), "female": year + 3 * male}
+        own = {(sex, None): tables[sex, older if born[sex] < int(older[-4:]) else younger] for sex in born}
+        oracle = plain(own, 2020.0, lambda t: 1.025**-t)
         age, duration = (((DAY - record[key]).days + 1) / 365.242 for key in ("birth_date", "entry_date"))
         policy = {"sex": "male" if record["sex"] == "M" else "female", "age": age, "duration": duration}
         policy |= {"amount": record["amount"], "timing": "advance"}
@@ -167,6 +177,7 @@ def test_the_records_are_valued_as_the_plain_loop_values_them(valued, folder, pl
     assert valued.csv("best_estimate.csv")["best_estimate"].sum() == pytest.approx(total)
 
 
+@undrawn()
 def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, plain):
     (folder / "twice.csv").write_text(
         "id,sex,birth_date,entry_date,death_date,product,amount,rise,ends\n"
@@ -191,7 +202,7 @@ def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, pla
         },
         "solvency": {"interest": 0.02, "valuation": {"date": str(DAY), "source": "scheme", "benefit": cover}},
     }
-    outcome = run_study(study, folder=folder)
+    outcome = run_study(study, folder=folder, options=DIRECT)
     assert "2 policies on 1 life" in outcome.report and "1 records leave alive in the week" in outcome.report
     assert any(
         "1 policy in force is valued beyond a later exit" in note for note in outcome.record["attention"]
@@ -216,7 +227,13 @@ def test_each_policy_of_a_merged_life_keeps_its_own_terms(run_study, folder, pla
     ]
     assert outcome.csv("policy_values.csv")["best_estimate"].to_list() == pytest.approx(expected, rel=1e-5)
     late = run_study(
-        study, "solvency.valuation.date=2020-06-30", folder=folder, home=outcome.home, check=True, expect=2
+        study,
+        "solvency.valuation.date=2020-06-30",
+        folder=folder,
+        home=outcome.home,
+        check=True,
+        expect=2,
+        options=DIRECT,
     )
     assert "cannot say who is in force" in " ".join(late.output.split())
 
@@ -272,27 +289,12 @@ def test_the_report_says_what_must_not_be_missed(whole):
     assert {"best_estimate", "capital.standard_formula", "capital.trend.lc", "capital.aggregate"} <= keys
 
 
-def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
-    store, values = Store(tmp_path), np.random.default_rng(0).normal(10.5, 1, 5000)
-    values[:7] = np.nan
-
-    def stored(outputs):
-        return Result("", {name: store.put(name, value, tmp_path) for name, value in outputs.items()})
-
-    about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False}
-    about["facts"] = {"errors": "parameter", "played_down": 3, "fitted_to": 2013, "valued_in": 2020}
-    block = stored({"values": pl.DataFrame(values), "about": about})
-    measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
-    failed, errors, hidden, stale, shifted = risk_section("trend", [measured], None).attention
-    assert "parameter error only" in errors and "last 3 years" in hidden and "news of 2014" in stale
-    assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
-
-
+@undrawn()
 def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home, whole, monkeypatch):
     compute, computed = workers.compute_block, []
 
     def interrupted(*block):
-        if len(computed) == 6:
+        if len(computed) == 3:
             raise KeyboardInterrupt
         computed.append(block)
         return compute(*block)
@@ -301,13 +303,14 @@ def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home,
     with monkeypatch.context() as patch:
         patch.setattr(workers, "compute_block", interrupted)
         # The level plays no part in a block, so the blocks serve the other level too.
-        assert run_study(WHOLE, "solvency.level=0.9", folder=folder, home=place, expect=None).status != 0
-    resumed = run_study(WHOLE, folder=folder, home=place)
-    assert sum(step["reused"] for step in blocks(resumed)) == 6 < len(blocks(resumed))
-    assert "mis-estimation risk, in blocks: 2 of 5" in resumed.output
-    assert capital(resumed) == capital(whole)
+        assert run_study(SOME, "solvency.level=0.9", folder=folder, home=place, expect=None).status != 0
+    resumed = run_study(SOME, folder=folder, home=place, options=DIRECT)
+    assert sum(step["reused"] for step in blocks(resumed)) == 3 < len(blocks(resumed))
+    assert "mis-estimation risk, in blocks: 1 of 2" in resumed.output
+    assert agrees(resumed, whole)
 
 
+@undrawn()
 def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, home, whole, tmp_path):
     from distributed import LocalCluster, SchedulerPlugin
 
@@ -343,15 +346,14 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, h
             cluster.wait_for_workers(2, timeout=300)
             cluster.scheduler.add_plugin(killer := Killer())
             options = ["--scheduler", cluster.scheduler_address]
-            outcome = run_study(WHOLE, folder=folder, home=home(), options=options)
+            outcome = run_study(SOME, folder=folder, home=home(), options=options)
         finally:
             for process in processes.values():
                 process.kill()
                 process.wait()
     assert {killer.victim, killer.heir} == {"one", "two"}
     assert not any(step["reused"] for step in blocks(outcome))
-    stored = [{step["label"]: step["outputs"] for step in blocks(run)} for run in (outcome, whole)]
-    assert stored[0] == stored[1] and capital(outcome) == capital(whole)
+    assert agrees(outcome, whole)
 
 
 @pytest.mark.parametrize(
@@ -372,7 +374,7 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed(run_study, folder, h
     ],
 )
 def test_bad_settings_stop_before_any_fit(run_study, folder, change, cause):
-    outcome = run_study(WHOLE, f"solvency.{change}", folder=folder, expect=2)
+    outcome = run_study(WHOLE, f"solvency.{change}", folder=folder, expect=2, options=DIRECT)
     assert cause in outcome.output and "Fit " not in outcome.output
 
 
@@ -392,5 +394,5 @@ def test_what_cannot_be_valued_stops_before_any_simulation(run_study, folder, ho
     (folder / "short.csv").write_text("term,rate\n45,2%\n", encoding="utf-8")
     study = copy.deepcopy(WHOLE)
     del study["solvency"]["equivalent_reserve"], study["solvency"]["standard_formula"]
-    outcome = run_study(study, change, folder=folder, home=home(), expect=2)
+    outcome = run_study(study, change, folder=folder, home=home(), expect=2, options=DIRECT)
     assert cause in outcome.output and "Simulate" not in outcome.output

@@ -1,4 +1,5 @@
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -7,6 +8,10 @@ from graduant.actuarial.solvency.aggregation import Module, aggregate, aggregate
 from graduant.actuarial.solvency.blocks import Subject
 from graduant.actuarial.solvency.idiosyncratic import concentration
 from graduant.actuarial.solvency.quantiles import capital_rows, harrell_davis, settling, tail_expectation
+from graduant.reports.capital import risk_section
+from graduant.tasks.capital import measure_tail
+from graduant.warehouse.steps import Result
+from graduant.warehouse.store import Store
 
 
 @pytest.mark.parametrize(("count", "level"), [(50, 0.5), (1000, 0.995), (3000, 0.99)])
@@ -41,6 +46,22 @@ def test_failures_are_counted_and_too_many_stop_the_measure():
     values[20] = np.nan
     with pytest.raises(FitError, match="21 of 1,000 simulations failed"):
         capital_rows(subjects, values, 0.995, 0.99)
+
+
+def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
+    store, values = Store(tmp_path), np.random.default_rng(0).normal(10.5, 1, 5000)
+    values[:7] = np.nan
+
+    def stored(outputs):
+        return Result("", {name: store.put(name, value, tmp_path) for name, value in outputs.items()})
+
+    about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False}
+    about["facts"] = {"errors": "parameter", "played_down": 3, "fitted_to": 2013, "valued_in": 2020}
+    block = stored({"values": pl.DataFrame(values), "about": about})
+    measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
+    failed, errors, hidden, stale, shifted = risk_section("trend", [measured], None).attention
+    assert "parameter error only" in errors and "last 3 years" in hidden and "news of 2014" in stale
+    assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
 
 
 def test_the_published_aggregation():
