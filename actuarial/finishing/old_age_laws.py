@@ -21,9 +21,14 @@ def logit(mu: Floats) -> Floats:
     return np.log(mu / (1 - mu))
 
 
+def _product(matrix: Floats, cells: Floats) -> Floats:
+    """matrix @ cells. BLAS rounds a column by its position, and a table's rates must not follow its first year."""
+    return matrix @ cells if cells.ndim > 2 else sum(map(np.multiply.outer, matrix.T, cells), np.zeros(1))
+
+
 def stationary_exposure(mu: Floats) -> Floats:
     """The years lived at each age by one life that enters at the first: the weights where no counts exist."""
-    alive = np.exp(np.triu(-np.ones((mu.shape[-2], mu.shape[-2] + 1)), 1).T @ mu)
+    alive = np.exp(_product(np.triu(-np.ones((mu.shape[-2], mu.shape[-2] + 1)), 1).T, mu))
     return (alive[..., :-1, :] - alive[..., 1:, :]) / mu
 
 
@@ -39,19 +44,22 @@ def kannisto_slope(x: Floats, rates: Floats, exposure: Floats) -> Floats:
     powers = (x ** np.arange(3)).T
 
     def solved(weights: Floats, scores: Floats) -> Floats:
-        (w0, w1, w2), (s0, s1) = np.moveaxis(powers @ weights, -2, 0), np.moveaxis(powers[:2] @ scores, -2, 0)
+        w0, w1, w2 = np.moveaxis(_product(powers, weights), -2, 0)
+        s0, s1 = np.moveaxis(_product(powers[:2], scores), -2, 0)
         return np.stack([w2 * s0 - w1 * s1, w0 * s1 - w1 * s0], axis=-2) / (w0 * w2 - w1**2)[..., None, :]
 
     bounded = np.clip(rates, 1e-9, 0.9)
     weights = exposure * rates * (1 - bounded) ** 2
     with np.errstate(all="ignore"):
         at = start = solved(weights, weights * logit(bounded))
+        settled = np.False_
         for _ in range(6):
-            spare = 1 / (1 + np.exp(powers[:2].T @ at))
+            spare = 1 / (1 + np.exp(_product(powers[:2].T, at)))
             mu, held = 1 - spare, exposure * spare
             step = solved(held * spare * mu, held * (rates - mu))
-            at = at + step
-            if np.abs(step[..., 1, :]).max() < 1e-7:
+            at = np.where(settled, at, at + step)
+            settled = settled | (np.abs(step[..., 1:, :]) < 1e-7)
+            if settled.all():
                 return at[..., 1:, :]
     return _maximise(curve, [start[..., :1, :], start[..., 1:, :]], rates, exposure)[1]
 

@@ -58,6 +58,13 @@ def test_a_batch_closes_like_each_table_alone(method):
     assert way.close(alone).mu[:kept] == pytest.approx(alone.mu[:kept])
 
 
+def test_a_years_closed_rates_are_the_same_bits_whichever_year_the_table_starts_in():
+    mu, years = noisy(51, 40), np.arange(2000, 2040)
+    whole = close(table(mu, years=years)).mu
+    for first in range(1, 40):
+        assert np.array_equal(close(table(mu[:, first:], years=years[first:])).mu, whole[:, first:])
+
+
 def test_kannistos_slope_from_rates_is_the_poisson_estimate_on_their_own_survivors():
     mu = noisy(51, 1)[:, 0]
     x, rates = np.arange(-8, 8), mu[30:46]
