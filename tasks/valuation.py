@@ -64,7 +64,7 @@ class Valuing:
         spouses = records[married].with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
         if "birth_year" in fit.needs:
             # The spouse keeps the member's other risk factors.
-            born, gap = records["birth_year"], self.settings.age_gap
+            born, gap = pl.lit(records["birth_year"]), self.settings.age_gap
             moved = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
             spouses = spouses.with_columns(moved.clip(born.min(), born.max()))
         groups = fit.group_of(records)
