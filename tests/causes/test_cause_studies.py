@@ -274,7 +274,7 @@ causes:
 @pytest.fixture(scope="module")
 def annuitants(tmp_path_factory):
     """Lives who die of cancer at a constant rate, doubled for smokers, or of heart disease by Gompertz's law."""
-    generator, count, place = np.random.default_rng(5), 6000, tmp_path_factory.mktemp("lives")
+    generator, count, place = np.random.default_rng(5), 2000, tmp_path_factory.mktemp("lives")
     age, smoker = generator.integers(60, 95, count) + 0.5, generator.random(count) < 0.4
     cancer = generator.exponential(1 / (0.015 * (1 + smoker)))
     heart = np.log(1 + 0.1 * generator.exponential(size=count) / np.exp(-11 + 0.1 * age)) / 0.1

@@ -248,14 +248,15 @@ def test_rates_give_the_missing_measure(assemble):
         assert [row[4:] for row in found] == [pytest.approx(row[4:]) for row in EXPECTED]
 
 
-def test_a_file_cut_anywhere_is_refused_or_loses_whole_years(assemble):
+def test_a_file_cut_anywhere_is_refused_or_loses_whole_years(assemble, tmp_path):
     whole = hmd(EXPOSURE, "Exposure to risk (period 1x1)").replace(".5\n", ".50\n")
     deaths = hmd(DEATHS, "Deaths (period 1x1)")
     for end in range(len(whole) - 100, len(whole) - 1, 3):
+        (tmp_path / "b").write_text(whole[:end])
         with pytest.raises(
             InputError, match=r"^b, (line|row) \d+: the file (is cut short|ends in the middle)"
         ):
-            assemble({"a": deaths, "b": whole[:end]})
+            read_counts(tmp_path / "b", "b", "exposure", PopulationSource(kind="population", **KEYS))
     built = assemble({"a": deaths, "b": whole[: whole.index("\n2003") + 1]})
     assert figures(built) == [row for row in EXPECTED if row[3] < 2003]
     assert "b has males and females in 2001-2002" in built.notes[0]
