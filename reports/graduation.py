@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from ..warehouse.steps import Result
 from .blocks import Block, Section, Table, Text, Verdict
-from .portfolio_fit import FAULTS
+from .portfolio_fit import verdict_of
 
 
 def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
@@ -45,10 +45,7 @@ def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
     )
     failing = (~pl.col("passed")).sum().over("sex", "test").alias("years_failed")
     rows = tests.with_columns(failing).filter(latest)
-    verdicts = [
-        "too few cells to say" if passed is None else "passes" if passed else f"fails: {FAULTS[test]}"
-        for test, passed in rows.select("test", "passed").rows()
-    ]
+    verdicts = [verdict_of(test) for test in rows.iter_rows(named=True)]
     shown = rows.select(
         "sex", "test", "statistic", "degrees", "p_value", pl.Series("verdict", verdicts), "years_failed"
     )

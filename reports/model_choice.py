@@ -131,6 +131,7 @@ def values_section(
             VALUE_LABELS,
         ),
     ]
+    spreads = []
     for (source, sex, age), own in main.group_by("source", "sex", "age", maintain_order=True):
         if own.height > 1:
             (low, least), (high, most) = (
@@ -142,6 +143,11 @@ def values_section(
                     f"from {least:.3f} ({low}) to {most:.3f} ({high})."
                 )
             )
+            if age == main["age"].max():
+                label = f"Dearest annuity of {own.height} models over the cheapest, at {age}, {sex}, {source}"
+                spreads.append(
+                    Headline(f"model_spread.{source}.{sex}.{age}", label, most / least - 1, "+.1%")
+                )
     blocks += [*_effects(rows, main), *_overlays(forecasts)]
     first = main.filter(pl.col("name") == rows["name"][0]).filter(pl.col("age") == pl.col("age").max())
     headlines = [
@@ -155,7 +161,7 @@ def values_section(
             strict=True,
         )
     ]
-    return Section("projection", title, blocks, headlines if with_headlines else ())
+    return Section("projection", title, blocks, [*headlines, *spreads] if with_headlines else ())
 
 
 def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:

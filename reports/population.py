@@ -33,11 +33,11 @@ LEVELS = ("alpha", "q0")
 # What each effect is, and what it is measured in.
 EFFECTS = {
     "beta": ("Response of each age to the trend", "Change in the log rate for a unit of trend"),
-    "gamma": ("Cohort effects", "Added to the log rate"),
+    "gamma": ("Cohort effects", "Added to the log rate (or odds)"),
     "cohort_loading": ("Response of each age to its cohort", "Factor on the cohort effect"),
     "kappa": ("Period index", "Level of mortality, as an index"),
-    "kappa1": ("Level of mortality", "Log rate at the middle age"),
-    "kappa2": ("Slope by age", "Rise in the log rate a year of age"),
+    "kappa1": ("Level of mortality", "Log rate (or odds) at the middle age"),
+    "kappa2": ("Slope by age", "Rise in the log rate (or odds) a year of age"),
     "kappa3": ("Curvature by age", "Factor on the squared age"),
     "intercept": ("Level of the law", "Logarithm at age 0"),
     "age": ("Slope of the law", "Rise in the logarithm a year of age"),

@@ -140,16 +140,17 @@ def _coefficients(rows: pl.DataFrame) -> list[Block]:
     return [_table("Coefficients, with 95% intervals", rows)] if rows.height else []
 
 
-def _verdict(test: dict[str, Any]) -> str:
+def verdict_of(test: dict[str, Any]) -> str:
     if test["passed"] is None:
         return "too few cells to say"
-    return "passes" if test["passed"] else f"fails: {FAULTS[test['test']]}"
+    tails = " (p is near 0 or 1)" if test["test"] == "signs" else ""
+    return "passes" if test["passed"] else f"fails: {FAULTS[test['test']]}{tails}"
 
 
 def _tests(caption: str, tests: pl.DataFrame) -> Table:
     import polars as pl
 
-    verdicts = pl.Series([_verdict(test) for test in tests.iter_rows(named=True)])
+    verdicts = pl.Series([verdict_of(test) for test in tests.iter_rows(named=True)])
     return _table(caption, tests.drop("passed").with_columns(verdict=verdicts))
 
 

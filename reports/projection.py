@@ -172,10 +172,11 @@ def _pace(who: str, told: dict[str, Any]) -> Verdict:
     past, ahead, years = told["paces"]
     text = (
         f"Under {who}, mortality from age {told['lived_ages'][0]} improves by {ahead:.1%} a year over the next "
-        f"{years} years. The observed rates show {min(past):.1%} to {max(past):.1%} (all, the last 20, the last 10)."
+        f"{years} years. Over all the fitted years, their last 20 and their last 10, the observed paces range from "
+        f"{min(past):.1%} to {max(past):.1%}."
     )
     if min(past) - PACE_MARGIN <= ahead <= max(past) + PACE_MARGIN:
-        return Verdict(f"{text} It is within half a point of that range.", "pass")
+        return Verdict(f"{text} Its pace is within half a point of that range.", "pass")
     side = "faster" if ahead > max(past) else "slower"
     cause = ", perhaps by straightening" if told["straightening"] else ""
     return Verdict(

@@ -41,7 +41,8 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
             continue
         notes = [_finding(rule)]
         if rule["outside"]:
-            notes.append(f"{rule['outside']:,} of them lie outside the study and have no effect on it.")
+            some = "All" if rule["outside"] == rule["failed"] else f"{rule['outside']:,}"
+            notes.append(f"{some} of them lie outside the study and have no effect on it.")
         if rule["waived"]:
             notes.append(f"{rule['waived']:,} are waived: {rule['waiver']}")
         if rule["status"] == "quarantined":

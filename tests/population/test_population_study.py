@@ -2,6 +2,7 @@
 
 import html
 import json
+import re
 
 import numpy as np
 import polars as pl
@@ -102,7 +103,11 @@ def test_the_uk_comparison_reaches_the_reference(run_study, shared, reference, u
         )
     beta = outcome.csv("coefficients.csv").filter(name="lee_carter", term="beta[70]")
     assert beta["estimate"][0] == pytest.approx(known["lee_carter"]["beta_70"], rel=1e-6)
-    assert outcome.csv("model_values.csv").height == 8
+    annuities = outcome.csv("model_values.csv")["annuity"]
+    assert len(annuities) == 8
+    assert re.search(
+        rf"Dearest annuity of 8 models .* \+{annuities.max() / annuities.min() - 1:.1%}", outcome.stdout
+    )
     assert "m7 has the lowest BIC" in text(outcome)
     # Its cohort effects speed up to a pace that the data never had, and add four years to e65.
     (hasty,) = [note for note in outcome.record["attention"] if "The projection is" in note]
