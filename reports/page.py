@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import groupby
 
 import yaml
@@ -15,6 +16,7 @@ from .blocks import CHAPTERS, templates
 # The answer comes before the evidence.
 _ANSWERS = ("summary", "table", "capital", "change")
 _HEADLINE_ORDER = (*_ANSWERS, "projection", "scenarios", "states", "fit", "data")
+_CAUTION = re.compile('<p class="verdict (?:warn|fail)">')
 
 
 def headlines(record: RunRecord) -> list[tuple[str, list[dict[str, object]]]]:
@@ -43,6 +45,7 @@ def render(record: RunRecord, results: Store) -> bytes:
         evidence=figures[leading:],
         summary=chapters.pop("summary", []),
         chapters=chapters,
+        cautions=sum(len(_CAUTION.findall(section["html"])) for section in sections),
         titles=CHAPTERS,
         settings=settings,
         reasoned=[row for row in assumptions(record) if row["reason"]],

@@ -49,8 +49,12 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
             notes.append("They are left out, and listed in quarantine.csv.")
         if rule["status"] != "waived" and (rule["failed"] > rule["outside"] or not rule["failed"]):
             notes.append(rule["mend"] or "")
+            finding = f"{subject[:1].upper()}{subject[1:]}: {_finding(rule, examples=False)}"
             if rule["status"] == "warned":
-                attention.append(f"{subject[:1].upper()}{subject[1:]}: {_finding(rule, examples=False)}")
+                attention.append(finding)
+            # For member records, the reconciliation gives one total.
+            elif rule["status"] == "quarantined" and not rule["suite"].startswith("lives"):
+                attention.append(f"{finding} They are left out.")
         blocks.append(Verdict(" ".join(notes), "fail" if rule["status"] == "blocked" else "warn"))
     idle = (results["checked"] == 0) & (results["status"] == "passed")
     if not blocks:

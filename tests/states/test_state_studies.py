@@ -42,6 +42,7 @@ def test_mgus2_agrees_with_r(run_study, shared):
         found = incidence.filter(transition=name)["expected"].to_list()
         assert found == pytest.approx(reference[f"aalen_johansen_{name}"], abs=1e-8)
     assert study.csv("quarantine.csv").is_empty()
+    assert not study.record["attention"] and "hold 1 lesser caution." in study.report
 
 
 def test_mgus2_standard_errors_agree_with_r(shared):
@@ -98,6 +99,7 @@ def test_an_impossible_history_is_quarantined_whole_and_its_id_stays_private(cla
         "Another row of this history is quarantined",
         "The history does not say when observation ended",
     ]
+    assert sum(note.endswith("They are left out.") for note in claims.record["attention"]) == 3
     assert not [file for file in claims.out.iterdir() if b"SECRET" in file.read_bytes()]
 
 
