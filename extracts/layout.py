@@ -17,6 +17,8 @@ from . import limits
 
 Cells = list[str]
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
+THREE_DECIMALS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
+"""Unless it is a stored number, the point could also group thousands."""
 
 _STRUCK = str.maketrans("łøđ", "lod")  # Unicode does not take a stroke for an accent
 _FIGURE = re.compile(r"[-+\d\s.,/:'%£$€]*\d[\s%£$€]*")
@@ -128,6 +130,8 @@ class Grid:
     ends_mid_line: bool = False
     from_1904: bool = False
     """The workbook counts its days from 1904."""
+    stored_points: frozenset[int] = frozenset()
+    """The places of the columns in which a workbook stores a number that has `THREE_DECIMALS`."""
 
 
 def tidy(cells: pl.DataFrame, first_row: int) -> pl.DataFrame:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from ..actuarial.errors import InputError
+from .layout import THREE_DECIMALS
 from .tabular import Table
 from .typed import Typed, distinct, is_blank, looked_up
 
@@ -27,15 +28,15 @@ def numbers(table: Table, column: str, *, zero: Sequence[str] = (), blank: Seque
     seen = distinct(table, pl.when(simple.is_null() | text.str.contains(_EITHER)).then(text))
     mark = table.options.decimal or (_decimal_mark(table, name, _read(seen)) if seen.height else ".")
     if mark == ",":
-        if table.kind == "workbook" and (
-            row := table.first_row(text.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$"))
-        ):
+        if name in table.stored_points and (row := table.first_row(text.str.contains(THREE_DECIMALS))):
             raise InputError(
                 f"{table.name}, row {row}: in the column {name!r}, a point could be a stored number's decimal "
                 "mark or could group thousands. Convert the column's text to numbers in the workbook."
             )
-        if table.kind != "workbook":  # a workbook's stored numbers always come with a point
-            simple = pl.when(~text.str.contains(".", literal=True)).then(simple)
+        # A workbook's stored numbers always come with a point.
+        simple = pl.when(~text.str.contains(THREE_DECIMALS if table.kind == "workbook" else r"\.")).then(
+            simple
+        )
     is_zero = pl.col("text").str.to_lowercase().is_in(list(zero))
     values = _read(seen).select(pl.when(is_zero).then(0.0).otherwise(pl.col(mark))).to_series()
     value = pl.coalesce(simple, looked_up(text, seen["text"], values)) if values.count() else simple
@@ -98,7 +99,7 @@ def _decimal_mark(table: Table, name: str, seen: pl.DataFrame) -> str:
     marks = set(either["bare"].str.extract("([.,])"))
     if len(marks) == 1:
         mark = marks.pop()
-        if mark == "." and table.kind != "text":
+        if mark == "." and (table.kind == "parquet" or name in table.stored_points):
             return "."
         # Decimals keep their trailing zeros in every cell or in none, and money never has three.
         grouped = summary["small"][0] and either["bare"].str.ends_with("0").any()

@@ -29,6 +29,7 @@ def stacked_numbers(
         header=[name],
         columns=[name],
         stored_numbers=frozenset([name] if table.stored_numbers >= set(columns) else []),
+        stored_points=frozenset([name] if table.stored_points & set(columns) else []),
         whole=table,
     )
     number = numbers(long, name, zero=zero, blank=blank)

@@ -48,6 +48,8 @@ class Table:
     sheet: str | None = None
     stored_numbers: frozenset[str] = frozenset()
     """The columns that the file itself types as numbers."""
+    stored_points: frozenset[str] = frozenset()
+    """The columns in which a workbook stores a number such as 1.234, whose point is thus a decimal mark."""
     ends_mid_line: bool = False
     whole: Table | None = None
     """The table from which this one was cut."""
@@ -192,6 +194,7 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind, expect: Seq
         notes=notes,
         delimiter=grid.delimiter,
         sheet=grid.sheet,
+        stored_points=frozenset(names[place] for place in kept if place in grid.stored_points),
         ends_mid_line=grid.ends_mid_line and footer is None,
     )
 

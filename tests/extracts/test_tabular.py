@@ -130,6 +130,31 @@ def test_a_workbook_keeps_rows_dates_and_every_digit(tmp_path):
     ]
 
 
+def test_a_formulas_error_is_not_taken_for_a_blank(tmp_path):
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(1, 1, ["id", "died"])
+        sheet.write_column(2, 1, [1, 2, 3])
+        for row, error in enumerate(["#REF!", "#N/A", "#VALUE!", "#VALUE!"], 2):
+            sheet.write_formula(row, 2, "=A1", None, error)
+    table = read(tmp_path, buffer.getvalue(), ["id", "died"])
+    cells = table.frame.select("row", dates(table, "died").unreadable).collect()
+    assert cells.rows() == [(3, True), (4, False), (5, True)]
+    assert table.notes == ["1 cells of #N/A (first: row 4) count as blank."]
+
+
+def test_a_point_in_a_workbooks_text_may_group_thousands(tmp_path):
+    def deaths(cells, **options):
+        table = read(tmp_path, workbook({"A": [["age", "n"], *enumerate(cells)]}), ["n"], **options)
+        return table.frame.select(numbers(table, "n").value).collect().to_series().to_list()
+
+    assert deaths([3.404, 1.077]) == deaths(["3.404", "1.077"], decimal=".") == [3.404, 1.077]
+    assert deaths(["1.090", 906]) == deaths(["1.090", "906"], decimal=",") == [1090, 906]
+    with pytest.raises(InputError, match=r"row 2.*format\.decimal"):
+        deaths(["3.404", "1.077"])
+
+
 def test_an_opendocument_sheet_is_read(tmp_path):
     cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
     rows = "".join(
