@@ -227,7 +227,7 @@ def _best_estimates(run: Run, basis: Basis) -> tuple[Stored | None, str | None]:
         if "reason" in shocked:
             return None, shocked.json("reason")
         tables[name] = shocked["table"]
-    values = {name: best_estimate(run, table) or 0.0 for name, table in tables.items()}
+    values = {name: best_estimate(run, table, name) or 0.0 for name, table in tables.items()}
     return run.inline(cause_scenarios.scenario_values, "Compare the best estimates", values=values)[
         "values"
     ], None

@@ -109,7 +109,7 @@ def valuation_time(run: Run) -> float:
     return _in_force(run).json("summary")["time"]
 
 
-def best_estimate(run: Run, table: Stored) -> float | None:
+def best_estimate(run: Run, table: Stored, basis: str) -> float | None:
     """The portfolio's best estimate on a changed copy of `valuation_table`; None if the study values none.
 
     Select rates keep their ratio to the ultimate ones.
@@ -117,7 +117,7 @@ def best_estimate(run: Run, table: Stored) -> float | None:
     if (own := valuation_table(run)) is None:
         return None
     valuing = replace(_valuing(run), changed=None if table.sha256 == own.sha256 else table)
-    result = run.step(total_book, "Value the portfolio again", valuing=valuing)
+    result = run.step(total_book, f"Value the portfolio under {basis}", valuing=valuing)
     return run.accepted("solvency.valuation", result).json("best_estimate")
 
 

@@ -351,7 +351,7 @@ def table_reserve(run: Run) -> float | None:
         return None
     from .solvency import best_estimate
 
-    return best_estimate(run, _versions(run)["second_order"]["table"])
+    return best_estimate(run, _versions(run)["second_order"]["table"], "the table as set")
 
 
 def _sensitivities(run: Run) -> None:

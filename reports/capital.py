@@ -297,7 +297,14 @@ def comparison_section(capitals: Sequence[Stored]) -> Section:
         reading = "Each bar is one measure of capital. They overlap in what they cover, so they are not to be added."
         bars = [Bars(None, labels, rows["capital"])]
         blocks.append(
-            chart("Capital side by side", reading, bars, x="", y="Of the best estimate", percent_y=True)
+            chart(
+                "Capital side by side",
+                reading,
+                bars,
+                x="Measure",
+                y="Capital, of the best estimate",
+                percent_y=True,
+            )
         )
     headlines = [
         Headline(
