@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -19,13 +19,13 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Frame: TypeAlias = "pl.DataFrame | pd.DataFrame"
 _MIXED = ("mixed", "mixed-integer")  # as a spreadsheet's column of numbers and words is read
+_PLAIN = ("integer", "floating", "boolean")
 
 
 def as_polars(frame: Frame, needs: Iterable[str] = ()) -> pl.DataFrame:
     """Take a pandas or polars frame, and refuse one that lacks a needed column."""
-    needs = list(needs)
     result = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
-    result = result if isinstance(result, pl.DataFrame) else _from_pandas(result, needs)
+    result = result if isinstance(result, pl.DataFrame) else pl.from_pandas(_flat(result))
     if missing := [name for name in needs if name not in result.columns]:
         raise InputError(
             f"The frame has no column {', '.join(missing)}; it has {', '.join(result.columns)}. "
@@ -34,23 +34,34 @@ def as_polars(frame: Frame, needs: Iterable[str] = ()) -> pl.DataFrame:
     return result
 
 
-def _from_pandas(frame: pd.DataFrame, needs: list[str]) -> pl.DataFrame:
-    """Named levels of the index become columns, and categories stay factors, in their order."""
+def with_factors(frame: Frame, besides: Collection[str]) -> pl.DataFrame:
+    """The same, where other columns are risk factors: pandas categories stay factors, in their order."""
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return as_polars(frame)
+    flat = _flat(frame)
+    rows = pl.from_pandas(flat)
+    for name, column in flat.select_dtypes("category").items():
+        if name not in besides:
+            used = column.cat.remove_unused_categories().cat.categories.to_list()
+            levels = pl.Enum(pl.Series(used).cast(pl.String))
+            rows = rows.with_columns(rows[str(name)].cast(pl.String).cast(levels))
+    return rows
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """Named levels of the index become columns, and what polars has no type for becomes text."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"A pandas or polars frame is needed, not a {type(frame).__name__}. Make one first.")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame, factors = frame.reset_index(levels) if levels else frame.copy(deep=False), {}
+    frame = frame.reset_index(levels) if levels else frame.copy(deep=False)
     for name, kind in frame.dtypes.items():
-        if isinstance(kind, pd.CategoricalDtype) and name not in (*needs, "year", "duration"):
-            frame[name] = frame[name].cat.remove_unused_categories().cat.rename_categories(str)
-            factors[str(name)] = pl.Enum(frame[name].cat.categories.to_list())
+        if isinstance(kind, pd.CategoricalDtype) and kind.categories.inferred_type not in _PLAIN:
+            frame[name] = frame[name].cat.rename_categories(str)
         elif pd.api.types.is_object_dtype(kind) and pd.api.types.infer_dtype(frame[name]) in _MIXED:
             frame[name] = frame[name].astype("string")
-    return pl.from_pandas(frame).with_columns(
-        pl.col(name).cast(pl.String).cast(to) for name, to in factors.items()
-    )
+    return frame
 
 
 def whole_numbers(values: ArrayLike, what: str) -> Ints:

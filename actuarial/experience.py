@@ -77,7 +77,13 @@ class Experience:
         if "width" in cells.columns:
             widths = cells.unique("age").sort("age")["width"].cast(pl.Float64).fill_null(np.inf).to_numpy()
         deaths, exposure = grid(cells, "deaths", axes), grid(cells, "exposure", axes)
-        kind = kind or ("initial" if only_value(cells, "kind") == "initial" else "central")
+        if kind is None:
+            kinds = set(cells["kind"].cast(pl.String)) if "kind" in cells.columns else set()
+            if {"initial"} < kinds:
+                raise InputError(
+                    "The column kind says initial for only some rows. Keep one kind of exposure."
+                )
+            kind = "initial" if "initial" in kinds else "central"
         return cls(axes["age"], axes["year"], deaths, exposure, kind, sex or only_value(cells, "sex"), widths)
 
     def to_frame(self) -> pl.DataFrame:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from .arrays import Bools, Floats, Frame, Ints, as_polars
+from .arrays import Bools, Floats, Frame, Ints, as_polars, with_factors
 from .errors import InputError
 from .formulas import ordered_levels
 
@@ -75,7 +75,7 @@ class Lives:
     @classmethod
     def from_frame(cls, frame: Frame) -> Lives:
         """Check a pandas or polars frame of spells. A spell without length or death is left out."""
-        rows = as_polars(frame, ["entry_age", "exit_age", "died"])
+        rows = as_polars(with_factors(frame, (*NUMBERS, "died", "life")), ["entry_age", "exit_age", "died"])
         if rows.is_empty():
             raise InputError("The frame has no spells. Widen the ages or the period.")
         optional = ("life", *NUMBERS[2:])

@@ -50,7 +50,7 @@ class Histories:
         rows = rows.with_columns(
             pl.col(name).cast(pl.String).str.strip_suffix(".0")
             for name in ("from", "to")
-            if rows[name].dtype.is_float()
+            if rows[name].dtype.is_float() and not any(state.endswith(".0") for state in states)
         )
         if unknown := {state for move in transitions.values() for state in move} - set(states):
             raise InputError(f"A transition names {min(unknown)!r}, but the states are {', '.join(states)}.")
