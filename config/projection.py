@@ -87,7 +87,7 @@ class PopulationProjection(Settings):
     cohort_order: ArimaOrder | None = None
     """[p, d, q] of the cohort effects: [1, 1, 0] by default, or [1, 0, 0] for M7 and APCI."""
     drift_years: YearRange | None = None
-    """The years that give the drift; all fitted years by default."""
+    """The years that give the drift; all fitted years by default. An `order` with d = 2 has no drift."""
     volatility_years: YearRange | None = None
     """The years that give the volatility; all fitted years by default."""
     errors: Literal["both", "process", "parameter"] = "both"
@@ -131,8 +131,6 @@ class PopulationProjection(Settings):
             raise ValueError(f"each refit needs a path; raise simulations to at least {self.bootstrap}")
         if self.damping and self.order and self.order[1] != 1:
             raise ValueError("damping acts on a drift, so the order must have one difference")
-        if self.drift_years and self.order and self.order[1] == 2:
-            raise ValueError("with two differences there is no drift to estimate; remove drift_years")
         if self.method == "exponential" and self.rate is not None and "trend_years" in self.model_fields_set:
             raise ValueError("a given rate takes the place of the recent trend; remove trend_years")
         return self

@@ -130,7 +130,9 @@ def forecast_model(
         "kept_fitted": projection.kept_fitted,
         "indexed": projection.period is not None,
         **{key: getattr(given, key) for key in ("errors", "bootstrap", "rates", "jump_off")},
-        **{key: getattr(given, key) for key in ("drift_years", "volatility_years")},
+        # With two differences there is no drift for the report to date.
+        "drift_years": None if given.order and given.order[1] == 2 else given.drift_years,
+        "volatility_years": given.volatility_years,
         "damping": given.damping and [given.damping.first_year(int(fitted[-1])), given.damping.half_time],
         "straightening": given.straightening
         and projection.straightened

@@ -88,8 +88,6 @@ class Assumptions:
             raise InputError("A bootstrap measures parameter error. Remove `bootstrap` or `errors`.")
         if self.damping and self.order and self.order[1] != 1:
             raise InputError("Damping acts on a drift, so the ARIMA order must have one difference.")
-        if self.drift_years and self.order and self.order[1] == 2:
-            raise InputError("With two differences there is no drift to estimate. Remove `drift_years`.")
 
     def method_for(self, surface: Surface) -> Method | Improvement:
         """The method for a fitted surface. One that does not suit it, or would ignore a setting, is refused."""

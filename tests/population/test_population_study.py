@@ -260,6 +260,13 @@ def test_each_model_takes_the_projection_keys_that_apply_to_it():
     assert (found["rule"].method.rate, found["rule"].damping) == (0.015, None)
 
 
+def test_a_shared_drift_window_allows_a_model_without_a_drift():
+    models = "{lc: {model: lee_carter}, twice: {model: cbd, projection: {method: arima, order: [0, 2, 1]}}}"
+    population = block(models, projection={"drift_years": [1990, 2000]})
+    assert Projecting(population.projection_of("lc")).assumptions("male").drift_years == (1990, 2000)
+    assert Projecting(population.projection_of("twice")).assumptions("male").order == (0, 2, 1)
+
+
 @pytest.mark.parametrize(
     ("models", "others", "message"),
     [
@@ -275,11 +282,6 @@ def test_each_model_takes_the_projection_keys_that_apply_to_it():
             "m: {model: lee_carter, total_deaths: {2020: 5}}",
             {"sexes": ["male"], "weights": {"years": {2020: 0.5}}},
             "only a total",
-        ),
-        (
-            "m: {model: cbd}",
-            {"projection": {"method": "arima", "order": [0, 2, 1], "drift_years": [1990, 2000]}},
-            "no drift to estimate",
         ),
         ("m: {model: cbd}", {"sexes": ["male", "male"]}, "listed twice"),
         ("{}", {"weights": {"years": {2020: 0}}}, "weights needs a model"),
