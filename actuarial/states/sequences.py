@@ -185,13 +185,13 @@ def _with_implied_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     rows = rows.sort("life", "at", order, nulls_last=True, maintain_order=True)
     # A state that the life is already in is entered again only after leaving it, as in a claim of under a day.
     moment, moves = ("life", "at"), [f"{origin}\n{target}" for origin, target in layout.transitions.values()]
-    rows = rows.with_columns(state=_before(pl.col("to"))).with_columns(pl.first("state").over(moment))
+    under_way = pl.lit(layout.one_row_a_life) | (pl.lit(layout.measure == "time") & (pl.col("at") > 0))
+    origin = pl.when(_FIRST & under_way).then(pl.lit(layout.states[0])).otherwise(_before(pl.col("to")))
+    rows = rows.with_columns(state=origin).with_columns(pl.first("state").over(moment))
     back = pl.concat_str(pl.col("to").last(ignore_nulls=True).over(moment), "to", separator="\n").is_in(moves)
     again = ((pl.col("to") == pl.col("state")) & back).fill_null(False)
     order = pl.when(again).then(len(layout.states)).otherwise(order)
     rows = rows.sort(*moment, order, nulls_last=True, maintain_order=True)
-    under_way = pl.lit(layout.one_row_a_life) | (pl.lit(layout.measure == "time") & (pl.col("at") > 0))
-    origin = pl.when(_FIRST & under_way).then(pl.lit(layout.states[0])).otherwise(_before(pl.col("to")))
     return rows.with_columns(origin.alias("from"), enters=origin.is_null() & pl.col("to").is_not_null())
 
 

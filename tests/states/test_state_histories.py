@@ -101,6 +101,12 @@ def test_a_stay_of_no_length_in_a_status_file_ends_where_it_began(read):
         ("well", "dead", 42, 45, 0),
     ]
     assert read("id,to,age a,well,40 a,dead,42 a,well,42")[-1][:2] == ("well", "dead")
+    # Timed from entry, a life starts in the first state without a row to say so.
+    assert read("id,to,time a,ill,2 a,well,2 a,dead,5", "time") == [
+        ("well", "ill", 0, 2, 0),
+        ("ill", "well", 2, 2, 0),
+        ("well", "dead", 2, 5, 0),
+    ]
 
 
 def test_a_spell_without_an_end_runs_to_the_extract_date(read):
