@@ -64,9 +64,9 @@ class Valuing:
         spouses = records[married].with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
         if "birth_year" in fit.needs:
             # The spouse keeps the member's other risk factors.
-            born, gap = pl.lit(records["birth_year"]), self.settings.age_gap
+            gap = self.settings.age_gap
             moved = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
-            spouses = spouses.with_columns(moved.clip(born.min(), born.max()))
+            spouses = fit.at_nearest_level(spouses.with_columns(moved), "birth_year")
         groups = fit.group_of(records)
         return policies.with_columns(
             group=groups, spouse_group=groups.clone().scatter(married, fit.group_of(spouses))

@@ -233,6 +233,19 @@ class FittedBasis:
                 groups.scatter(rows, pl.Series(part.groups.labels).gather(part.groups.codes(frame[rows])))
         return groups
 
+    def at_nearest_level(self, lives: pl.DataFrame, column: str) -> pl.DataFrame:
+        """Where a numeric column is tabulated value by value, each life takes the nearest value that was fitted."""
+        for part in self.laws:
+            for classes in part.groups.classes:
+                if classes.column == column and classes.limits is None:
+                    levels = np.array(classes.values)
+                    nearest = levels[
+                        np.searchsorted((levels[1:] + levels[:-1]) / 2, lives[column].to_numpy())
+                    ]
+                    own = pl.col("sex").cast(pl.String).is_in(part.sexes)
+                    lives = lives.with_columns(pl.when(own).then(nearest).otherwise(column).alias(column))
+        return lives
+
     def _fits(self) -> list[SurvivalFit]:
         if not self.is_law:
             raise InputError("A graduation of counts has no parameters to draw. Use a model with `law:`.")
