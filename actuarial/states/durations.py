@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -58,6 +58,18 @@ class DurationGrid:
             mu[origin, :, target] = shares @ rates[at]
         return mu
 
+    def _steps(self, order: Iterable[int], forces: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """For each step, by state and duration: the share that stays, the time lived and the moves, discounted."""
+        inputs, before, found = np.column_stack([forces, *self.rates]).tolist(), None, None
+        for at in order:
+            # Rates by band hold for hundreds of steps of a fine grid.
+            if found is None or inputs[at] != before:
+                mu, before = self._intensities(at), inputs[at]
+                total = (mu.sum(axis=2) + forces[at]) * self.step
+                lived = self.step * time_lived(total)
+                found = np.exp(-total), lived, mu * lived[..., None]
+            yield found
+
     def _at(self, values: Floats, times: Floats) -> Floats:
         return np.stack([np.interp(times, self.times, column) for column in values.T], axis=1)
 
@@ -65,13 +77,10 @@ class DurationGrid:
         """Occupancy at these times."""
         mass, history = np.zeros((self.size, len(self.lags))), [start]
         mass[:, 0], one = start, np.eye(self.size)
-        for at in range(len(self.middles)):
-            mu = self._intensities(at)
-            total = mu.sum(axis=2) * self.step
-            moving = mu * (self.step * time_lived(total))[..., None]
-            arriving = np.linalg.solve(one - moving[:, 0].T / 2, np.einsum("il,ilj->j", mass, moving))
+        for stays, _, moving in self._steps(range(len(self.middles)), np.zeros(len(self.middles))):
+            arriving = np.linalg.solve(one - moving[:, 0].T / 2, mass.ravel() @ moving.reshape(-1, self.size))
             mass[:, 0] += arriving / 2
-            staying = mass * np.exp(-total)
+            staying = mass * stays
             mass[:, 0], mass[:, 1:] = arriving / 2, staying[:, :-1]
             mass[:, -1] += staying[:, -1]
             history.append(mass.sum(axis=1))
@@ -90,14 +99,10 @@ class DurationGrid:
         value, history = np.repeat(maturity[:, None], len(self.lags), axis=1), [maturity]
         income, one = annuities[:, None] * self.paying - premiums[:, None], np.eye(self.size)
         older = np.minimum(self.lags + 1, self.lags[-1])
-        for at in reversed(range(len(self.middles))):
-            mu = self._intensities(at)
-            total = (mu.sum(axis=2) + forces[at]) * self.step
-            lived = self.step * time_lived(total)
-            moving = mu * lived[..., None]
-            known = np.exp(-total) * value[:, older] + lived * income
-            known += np.einsum("ilj,ij->il", moving, sums + value[:, 0] / 2)
+        for stays, lived, moving in self._steps(reversed(range(len(self.middles))), forces):
+            known = stays * value.take(older, axis=1) + lived * income
+            known += (moving @ (sums + value[:, 0] / 2)[..., None])[..., 0]
             entering = np.linalg.solve(one - moving[:, 0] / 2, known[:, 0])
             value = known + moving @ entering / 2
-            history.append(entering)
+            history.append(entering.astype(float))
         return self._at(np.array(history[::-1]), times)
