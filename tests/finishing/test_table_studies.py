@@ -45,6 +45,7 @@ table:
     seed: [5]
     unfitted: {population.weights.cells: [{ages: [55, 99], weight: 0}]}
 """
+OBSERVED = "table: {life_tables: {source: nation, years: [2024], cohorts: [1920], open_age: 100}}\n"
 LAID = """
 table:
   model: law
@@ -283,7 +284,7 @@ def test_a_zero_q_blocks_and_cannot_be_waived(run_study, tmp_path):
 
 
 def test_observed_life_tables_need_no_model(study):
-    run = study("table: {life_tables: {source: nation, years: [2024], cohorts: [1920], open_age: 100}}")
+    run = study(OBSERVED)
     rows, cells = run.csv("life_tables.csv").filter(sex="male"), run.csv("exposure.csv").filter(sex="male")
     assert not (run.out / "table.csv").exists()
     period = cells.filter(year=2024)
@@ -295,6 +296,16 @@ def test_observed_life_tables_need_no_model(study):
         group["deaths"].sum() / group["exposure"].sum()
     )
     assert np.ptp(column(rows, "e", basis="period", age=0)) < 0.15
+
+
+def test_a_valuation_has_its_table_though_the_block_asks_only_for_life_tables(study, whole, monkeypatch):
+    monkeypatch.setattr("graduant.flows.solvency.solvency_stage", lambda run: None)
+    run = study(
+        NATION + OBSERVED + "solvency: {interest: 0.02, valuation: {source: scheme, date: 2024-12-31}}"
+    )
+    rates, unadjusted = (column(each.csv("table.csv"), "mu", sex="female", age=80) for each in (run, whole))
+    assert rates == pytest.approx(unadjusted)
+    assert run.csv("life_tables.csv").height
 
 
 @pytest.mark.parametrize(
