@@ -68,6 +68,7 @@ def dates(table: Table, column: str) -> Typed:
         .str.replace_all(r"\s+", " ")
         .str.strip_prefix("'")
     )
+    seen = seen.with_columns(bare=_zeros_restored(seen))
     start = _century_start(table, name)
     named = rf"^(?<d>\d\d?){_WORD}(?<y>\d\d)$"
     if table.options.date_order == "ymd":
@@ -88,6 +89,17 @@ def dates(table: Table, column: str) -> Typed:
         )
     blank = is_blank(text, seen["text"], *seen.filter(_EMPTY)["text"].str.to_lowercase())
     return Typed(name, looked_up(text, seen["text"], seen["date"]), blank)
+
+
+def _zeros_restored(seen: pl.DataFrame) -> pl.Expr:
+    """Stored as a number, the date 010438 loses its zero, and would pass for a day number."""
+    bare = pl.col("bare").str.strip_suffix(".0")
+    six, fewer = (bare.str.contains(pattern) for pattern in (r"^\d{6}$", r"^[1-9]\d{2,4}$"))
+    # No day number has six digits, but a filler or two may.
+    full, clipped = seen.select(full=six.sum(), clipped=fewer.sum()).row(0)
+    if full < 3 or full * 10 < clipped:
+        return pl.col("bare")
+    return pl.when(six | fewer).then(bare.str.zfill(6)).otherwise("bare")
 
 
 def _refuse_half_converted(table: Table, name: str, as_text: pl.DataFrame, others: pl.DataFrame) -> None:

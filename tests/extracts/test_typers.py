@@ -99,6 +99,14 @@ def test_one_late_date_settles_the_order_of_the_whole_column(typed):
     assert typed(dates, ["01/02/2001"] * 3000 + ["03/14/1938"])[0] == DAYS[2]
 
 
+def test_six_digit_dates_that_lost_their_zeros_are_no_day_numbers(typed):
+    cells = ["10438", "140338", "251240", "170149"]
+    assert typed(dates, cells, date_order="dmy", two_digit_years_from=1900)[0] == dt.date(1938, 4, 1)
+    cells = ["314", "50314", "991231", "870102", "100630"]
+    early = [dt.date(2000, 3, 14), dt.date(2005, 3, 14)]
+    assert typed(dates, cells, date_order="ymd", two_digit_years_from=1950)[:2] == early
+
+
 def test_settings_settle_order_and_century(typed):
     assert typed(dates, ["02/01/2001"], date_order="dmy") == [DAYS[2]]
     for start in (1930, {"X": 1930}):
