@@ -14,13 +14,13 @@ from ..actuarial.causes.tabulation import NO_CAUSE
 from ..actuarial.errors import InputError
 from ..config.causes import CausesSource
 from .ages import age_group, is_all_ages, is_unknown_age
-from .headings import names, year_of
+from .headings import names, states_unit, year_of
 from .layout import places, plain
 from .numbers import numbers
 from .sexes import sex_of, sexes
 from .stacked import stacked_numbers
 from .tabular import Table, read_table
-from .typed import NOTHING, looked_up
+from .typed import NOTHING, distinct, looked_up
 
 # These are taken before the other names in `headings`.
 _HEADERS = {
@@ -63,6 +63,12 @@ def read_causes(
             found[field] = column
     if source.records:
         found.pop("exposure", None)
+    for field in ("deaths", "exposure"):
+        if states_unit(found.get(field, "")):
+            raise InputError(
+                f"{name}: the heading {found[field]!r} states a unit, but the {field} must be plain figures, not "
+                "rates, shares or thousands. Convert the column, and take the unit out of its heading."
+            )
     across, headers = _across(table, found, factors, source)
     for field in ("cause", "age"):
         if field not in found and field != across:
@@ -118,7 +124,15 @@ def _column(table: Table, field: str, free: list[str], source: CausesSource) -> 
     # A single letter may head a chapter of causes.
     found = [c for c in free if len(c) > 1 and any(names(c, meaning) for meaning in meanings)]
     found = [column for column in found if not matches(column, source.ignore)]
-    return found[0] if len(found) == 1 else None
+    if field == "exposure":
+        found = [column for column in found if not states_unit(column)]
+    elif field == "year":
+        # A "period" may be several years, and a "date" that of the download.
+        found = [column for column in found if any(map(year_of, distinct(table, pl.col(column))["text"]))]
+    if len(found) != 1:
+        return None
+    table.note(f"The column {found[0]!r} was taken for the {field}.")
+    return found[0]
 
 
 def _across(

@@ -19,7 +19,7 @@ from .decoding import file_kind
 from .draft_histories import draft_histories
 from .draft_lives import draft_lives, names_birth, names_lives
 from .drafts import CHECK, Draft
-from .headings import NAMES, columns_of, is_header, names, squeezed, year_of
+from .headings import NAMES, columns_of, is_header, names, squeezed, states_unit, year_of
 from .hmd import hmd_title
 from .layout import looks_like_record, plain
 from .reference import read_reference
@@ -145,7 +145,9 @@ def _draft_causes(table: Table, sample: pl.DataFrame) -> Draft | None:
         if named := [column for column in table.columns if names(column, key)]:
             columns[key] = named[0]
     draft = Draft({"columns": columns}, facts=_stated(table) | {"coded": bool(coded)})
-    draft.facts["exposed"] = any(names(c, "exposure") or names(c, "population") for c in table.columns)
+    draft.facts["exposed"] = any(
+        (names(c, "exposure") or names(c, "population")) and not states_unit(c) for c in table.columns
+    )
     wide = sum(bool(column.age or column.year or column.sex) for column in columns_of(table)) > 1
     if "deaths" not in columns and not wide:
         draft.guess("records", True, "no column counts deaths, so each row is taken as one death.")

@@ -15,18 +15,13 @@ from ..actuarial.errors import InputError
 from ..config.files import Layout, as_list
 from . import limits
 from .ages import is_all_ages
-from .headings import AXES, Column, columns_of, count_day, duration_of, is_header, names
+from .headings import AXES, Column, columns_of, count_day, duration_of, is_header, names, states_unit
 from .labels import ALL_AGES, KEY, READERS, SCHEMA, axis_labels, could_be_axis
 from .layout import fold, places
 from .stacked import stacked_numbers
 from .tabular import Table, read_table
 
 _UNAVAILABLE = (":", "..", "...", "…", "x", "suppressed", "missing", "not applicable")
-_UNIT = re.compile(
-    r"(?<![\d.,] )(?<!\d)[%‰]|per ?(cent|mille|thousand|1[ ,.0]*00)|thousands|millions|['’(]000s?\b|"
-    r"\b(in|je|pour|x) ?1[ ,.0]*00|promille|prozent|tausend|milliers",
-    re.I,
-)
 _DASHES = ("-", "–", "—")
 
 
@@ -137,7 +132,7 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
 def _refuse_units(table: Table, cells: pl.DataFrame, chosen: list[Column]) -> None:
     """A rate of 0.4 per cent would pass for a probability. Cells that carry their own sign are scaled as read."""
     for column in chosen:
-        if _UNIT.search(" / ".join(column.headings)) and not cells[column.name].str.contains("[%‰]").any():
+        if states_unit(" / ".join(column.headings)) and not cells[column.name].str.contains("[%‰]").any():
             raise InputError(
                 f"{table.name}: the heading {str(column)!r} states a unit. Set `multiplier`: 0.01 for per cent, "
                 "0.001 for per thousand, 1000 for thousands, or 1 if the figures stand as they are."

@@ -42,6 +42,11 @@ _NAMES = {
 }
 NAMES = {field: frozenset(names.split()) for field, names in _NAMES.items()}
 AXES = ("age", "year", "sex", "duration")
+_UNIT = re.compile(
+    r"(?<![\d.,] )(?<!\d)[%‰]|per ?(cent|mille|thousand|1[ ,.0]*00)|thousands|millions|['’(]000s?\b|"
+    r"\b(in|je|pour|x) ?1[ ,.0]*00|promille|prozent|tausend|milliers",
+    re.I,
+)
 
 
 def squeezed(heading: str) -> str:
@@ -51,6 +56,11 @@ def squeezed(heading: str) -> str:
 
 def names(heading: str, field: str) -> bool:
     return squeezed(heading) in NAMES.get(field, ())
+
+
+def states_unit(heading: str) -> bool:
+    """Whether the figures below are in thousands, per cent or the like."""
+    return bool(_UNIT.search(heading))
 
 
 def count_day(label: str) -> tuple[int, str] | None:
