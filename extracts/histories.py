@@ -12,6 +12,7 @@ from ..actuarial.errors import InputError
 from ..config.states import HistoriesSource
 from .dates import confirm_origin, dates
 from .layout import fold
+from .lives import bare_number, event_dates, one_spelling, texts
 from .numbers import numbers
 from .sexes import sexes
 from .tabular import Table, read_table
@@ -49,7 +50,9 @@ def read_histories(
     def years(field: str, header: str | None, unit: str) -> pl.Expr:
         if header is None:
             return pl.lit(None, pl.Float64).alias(field)
-        typed[field] = dates(table, header) if unit == "date" else numbers(table, header)
+        # A spell that is still running may end on a stand-in date.
+        dated = event_dates if field == "at" and "start" in columns else dates
+        typed[field] = dated(table, header) if unit == "date" else numbers(table, header)
         value = typed[field].value
         return (value.cast(pl.Int32) / DAYS_A_YEAR if unit == "date" else value / _PER_YEAR[unit]).alias(
             field
@@ -80,15 +83,19 @@ def read_histories(
             else pl.lit(None)
         )
         fields.append(state.cast(pl.String).alias(field))
+    life = (
+        bare_number(texts(table, columns["id"]))
+        if "id" in columns
+        else pl.format("{}:{}", pl.lit(name), "row")
+    )
     rows = table.frame.select(
         pl.lit(name).alias("file"),
         "row",
-        (table.text(columns["id"]) if "id" in columns else pl.format("{}:{}", pl.lit(name), "row")).alias(
-            "id"
-        ),
+        life.alias("id"),
         *fields,
         readable=~pl.any_horizontal(pl.lit(False), *(column.unreadable for column in typed.values())),
     ).collect()
+    rows = rows.with_columns(one_spelling(rows.lazy(), factor) for factor in source.categories)
     if source.events:
         rows = _one_row_a_life(rows, source, codes)
     elif not (rows["to"].drop_nulls() != UNLISTED).any():

@@ -12,6 +12,7 @@ import polars as pl
 from ..actuarial.errors import InputError
 from ..config.lives import AGES, DATES, LivesSource
 from .dates import confirm_origin, dates
+from .layout import fold
 from .numbers import numbers
 from .sexes import sexes
 from .tabular import Table, read_table
@@ -25,7 +26,8 @@ _DASHES = ("-", "–", "£-", "£ -", "$-", "$ -", "€ -", "- €")  # as accou
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 
 
-def _text(table: Table, header: str) -> pl.Expr:
+def texts(table: Table, header: str) -> pl.Expr:
+    """A column of ids, names or categories, null where blank."""
     # Matched as written by databases and statistical packages: "None" and "Na" can be categories or names.
     blanks = [word.upper() for word in NOTHING if word != "none"]
     return pl.when(~table.text(header).is_in(blanks)).then(table.text(header))
@@ -91,7 +93,7 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
     typed, extract_date = _typed(table, source), _extract_date(source, name)
     confirm_origin(table, extract_date)
     fields = {
-        field: typed[field].value if field in typed else _text(table, header)
+        field: typed[field].value if field in typed else texts(table, header)
         for field, header in headers.items()
     }
     if source.amount_multiplier != 1:
@@ -106,8 +108,15 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
 
 
 def bare_code(text: pl.Expr) -> pl.Expr:
-    """A status or an id as it is compared: in any letter case, and 01 and 1.0 the same as 1."""
-    return text.str.strip_chars().str.to_lowercase().str.replace(r"^0*(\d+)(?:\.0)?$", "$1")
+    """A status or an id as it is compared: in any letter case or Unicode form, and as `bare_number`."""
+    # Normalising is slow, and ASCII needs none.
+    accented = pl.when(text.str.len_bytes() > text.str.len_chars()).then(text).str.normalize("NFKC")
+    return bare_number(accented.fill_null(text).str.strip_chars().str.to_lowercase())
+
+
+def bare_number(text: pl.Expr) -> pl.Expr:
+    """01 and 1.0 are the same as 1, since a spreadsheet turns one into another."""
+    return text.str.replace(r"^0*(\d+)(?:\.0)?$", "$1")
 
 
 def one_spelling(records: pl.LazyFrame, field: str) -> pl.Expr:
@@ -115,6 +124,6 @@ def one_spelling(records: pl.LazyFrame, field: str) -> pl.Expr:
     counts = records.group_by(field).len("the count").drop_nulls().collect(engine="streaming")
     usual: dict[str, str] = {}
     for text, _ in Counter(dict(sorted(counts.rows()))).most_common():
-        usual.setdefault(text.casefold(), text)
-    changes = {text: usual[text.casefold()] for text in counts[field] if text != usual[text.casefold()]}
+        usual.setdefault(fold(text), text)
+    changes = {text: usual[fold(text)] for text in counts[field] if text != usual[fold(text)]}
     return pl.col(field).replace(changes) if changes else pl.col(field)

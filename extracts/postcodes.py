@@ -16,7 +16,7 @@ _SECTOR = r"^([A-Z]{1,2}\d[A-Z\d]?)\s+(\d)$"
 
 
 def _compact(postcode: pl.Expr) -> pl.Expr:
-    return postcode.str.to_uppercase().str.replace_all(r"[\s-]", "")
+    return postcode.str.to_uppercase().str.replace_all(r"[\s-]|\.0$", "")
 
 
 def read_postcode_classes(path: Path, name: str, lookup: PostcodeClasses) -> pl.DataFrame:
@@ -27,6 +27,8 @@ def read_postcode_classes(path: Path, name: str, lookup: PostcodeClasses) -> pl.
     prefix = pl.when(written.str.contains(_SECTOR)).then(sector).otherwise(_compact(written))
     entries = table.frame.select("row", prefix=prefix, postcode_class=table.text(lookup.label))
     entries = entries.drop_nulls().collect()
+    if entries.is_empty():
+        raise InputError(f"{name}: no row has both a postcode and a class. Fill the columns, or name others.")
     clashes = entries.filter(pl.col("postcode_class").n_unique().over("prefix") > 1).sort("prefix", "row")
     if clashes.height:
         raise InputError(
