@@ -57,6 +57,10 @@ class StudyFile:
             raise InputError(
                 f"{path} is over {MAX_BYTES:,} bytes, too large for a study file. Name the YAML file."
             )
+        if path.suffix.lower() in (".csv", ".xlsx", ".xls", ".ods", ".parquet"):
+            raise InputError(
+                f"{path} is data, where a study is needed. Draft one from it with `graduant init`."
+            )
         content = path.read_bytes()
         settings, lines = _parse(content, str(path))
         if not isinstance(settings, dict):
@@ -118,7 +122,7 @@ class StudyFile:
         elif error["type"] == "string_pattern_mismatch" and context["pattern"] == r"\S":
             problem = "this cannot be blank. Write some text."
         else:
-            messages = dict.fromkeys(other["msg"] for place, other in located if place == keys)
+            messages = dict.fromkeys(_in_plain_words(other) for place, other in located if place == keys)
             problem = error["msg"] if error["type"] == "value_error" else ", or ".join(messages)
             problem = (
                 problem.replace("Value error, ", "").replace("Input should", "it should").rstrip(".") + "."
@@ -138,6 +142,15 @@ class StudyFile:
             return f"{self.path}, as changed by --set: {dotted}"
         line = next((self.lines[keys[:n]] for n in range(len(keys), 0, -1) if keys[:n] in self.lines), None)
         return f"{self.path}" + (f", line {line}" if line else "") + (f": {dotted}" if dotted else "")
+
+
+def _in_plain_words(error: Any) -> str:
+    """Pydantic's message, unless it speaks of its parser or of Python's classes."""
+    if error["type"].startswith("date_"):
+        return "it should be a date written like 2019-12-31"
+    if error["type"] == "float_parsing":
+        return "it should be a number written like 0.025"
+    return "it should be a block of keys" if error["type"] == "model_type" else error["msg"]
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
