@@ -34,15 +34,15 @@ def draft_histories(table: Table) -> Draft | None:
     needless = {"birth_date": not dated, "entry_age": measure != "time"}
     found = {field: column for field, column in found.items() if not needless.get(field)}
     # The typers go by the names of the fields of individual records.
-    timed = "entry_date" if dated else "time_observed"
-    draft, fields = Draft(), {"at": timed, "start": "transfer_date" if dated else "exit_age"}
+    timed = "time_observed" if not dated else "death_date" if "start" in found else "entry_date"
+    draft, fields = Draft(), {"at": timed, "start": "entry_date" if dated else "exit_age"}
     typed = typed_fields(table, {fields.get(field, field): column for field, column in found.items()}, draft)
     rows = table.frame.select(
         id=found["id"],
         at=typed.get(timed, pl.col("row")),
         **{field: _states(table, found[field]) for field in ("from", "to") if field in found},
     ).collect()
-    rows = rows.drop_nulls("id").sort("id", "at", maintain_order=True)
+    rows = rows.drop_nulls("id").sort("id", "at", nulls_last=True, maintain_order=True)
     if "from" not in found:
         rows = rows.with_columns(pl.col("to").shift().over("id").alias("from"))
     moves = Counter(rows.filter(pl.col("from") != pl.col("to")).select("from", "to").rows())

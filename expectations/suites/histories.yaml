@@ -8,7 +8,7 @@ rules:
     action: quarantine
     essential: true
     reason: An id or a time is blank, or a figure cannot be read
-    mend: Correct the row, or check `columns` and `format`.
+    mend: Correct the row, or check `columns` and `format`. Spells that have no end yet need an `extract_date`.
   states_are_declared:
     description: Every state is one of the study's.
     expect: column_values_to_be_in_set

@@ -6,6 +6,7 @@ import pytest
 import xlsxwriter
 import yaml
 
+from graduant.actuarial.errors import InputError
 from graduant.cli.init import draft_study
 from graduant.config.loading import StudyFile
 from graduant.extracts.draft_sources import draft_sources, recognise
@@ -170,6 +171,14 @@ def test_histories_are_drafted_with_their_states_and_moves(tmp_path, text, expec
     assert {key: source[key] for key in expected} == expected
 
 
+def test_spells_that_end_on_a_stand_in_date_are_drafted_as_running(tmp_path):
+    (tmp_path / "h.csv").write_text(
+        "id,start,end,from,to\n1,2010-01-15,2012-05-23,well,ill\n1,2012-05-23,9999-12-31,ill,\n"
+        "2,2013-02-01,9999-12-31,well,\n"
+    )
+    assert drafted(tmp_path, tmp_path / "h.csv")[1]["sources"]["h"]["extract_date"] == "2013-02-01"
+
+
 def test_benefits_that_share_an_id_are_not_histories(tmp_path):
     rows = members(20).rename({"Start date": "Commenced", "Date of leaving": "End date"})
     rows.with_columns(pl.col("Member No") // 2).write_csv(tmp_path / "m.csv")
@@ -226,3 +235,12 @@ def test_a_column_named_censored_is_never_guessed(shared, tmp_path):
     text, study = drafted(tmp_path, shared / "data/lives/channing.csv")
     assert "DECIDE: which of the codes in cens mean death" in text
     assert study["sources"]["channing"]["age_unit"] == "months"
+
+
+def test_data_in_place_of_a_study_and_a_local_date_are_explained(tmp_path):
+    members(20).write_csv(tmp_path / "m.csv")
+    with pytest.raises(InputError, match="is data, where a study is needed"):
+        StudyFile.read(tmp_path / "m.csv")
+    study = StudyFile(tmp_path / "study.yaml", drafted(tmp_path, tmp_path / "m.csv")[1])
+    with pytest.raises(InputError, match="extract_date: it should be a date written like 2019-12-31"):
+        study.with_changes({"sources.m.extract_date": "31.12.2019"}).validate()
