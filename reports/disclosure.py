@@ -54,7 +54,22 @@ def _ratios(rows: pl.DataFrame) -> pl.DataFrame:
             part.with_columns(hidden=pl.Series(too_few(part["deaths"].to_list(), part["hidden"].to_list())))
             for part in amounts.partition_by("factor", "sex")
         )
+    for also in (pl.col("sex").is_not_null(), pl.lit(True)):
+        amounts = amounts.with_columns(hidden=hidden | also & pl.col("factor").is_in(_leaking(amounts)))
     return rows.remove(pl.int_range(pl.len()).is_in(amounts.filter(hidden)["place"].to_list()))
+
+
+def _leaking(amounts: pl.DataFrame) -> list[str]:
+    """The factors in which a sex's total, less the levels where only that sex dies, leaves too few deaths."""
+    sex, deaths = pl.col("sex"), pl.col("deaths")
+    # The withheld levels of both sexes are known only by their sum, and so count as one.
+    shown = pl.when((sex.is_null() & ~pl.col("hidden")).any().over("factor", "level")).then("level")
+    cells = amounts.with_columns(shown=shown).filter(sex.is_not_null(), deaths > 0)
+    cells = cells.filter(deaths.sum().over("factor", "sex") >= FEWEST).filter("hidden")
+    left = (
+        cells.filter(sex.n_unique().over("factor", "shown") > 1).group_by("factor", "sex").agg(deaths.sum())
+    )
+    return left.filter(deaths < FEWEST)["factor"].to_list()
 
 
 def releasable(name: str, rows: pl.DataFrame, individual: Collection[str] = ()) -> pl.DataFrame | None:

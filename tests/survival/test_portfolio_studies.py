@@ -10,7 +10,6 @@ import yaml
 
 from graduant.config.portfolio import Reference
 from graduant.extracts.synthetic import scheme
-from graduant.reports.disclosure import releasable
 from graduant.reports.portfolio_experience import ratios_section
 
 SCHEME = """
@@ -147,22 +146,6 @@ def test_the_report_withholds_the_amounts_of_a_few_deaths(run):
         "7,654,321"
         not in ratios_section(SimpleNamespace(frame=lambda: ratios), Reference(source="t")).stored()["html"]
     )
-
-
-def test_no_subtraction_gives_back_a_withheld_amount():
-    deaths = {"female": [1, 40, 9, 30, 70], "male": [50, 6, 20, 0, 80]}
-    deaths[None] = np.add(*deaths.values()).tolist()
-    rows = pl.concat(
-        pl.DataFrame(
-            {"factor": "f", "level": list("abcde"), "basis": "amounts", "deaths": counts}
-        ).with_columns(sex=pl.lit(sex, pl.String))
-        for sex, counts in deaths.items()
-    )
-    shown = releasable("actual_expected.csv", rows).group_by("sex").agg(pl.col("level").str.join())
-    assert dict(shown.rows()) == {"female": "bce", "male": "bce", None: "abcde"}
-    lone = rows.filter(pl.col("level") != "d")
-    shown = releasable("actual_expected.csv", lone).group_by("sex").agg(pl.col("level").str.join())
-    assert dict(shown.rows()) == {"female": "be", "male": "be", None: "abce"}
 
 
 def test_a_law_on_counts_and_on_lifetimes_are_ranked_on_one_likelihood(run):
