@@ -63,6 +63,7 @@ class Variable:
                 )
         if self.levels is not None:
             return self._positions(frame[self.name].cast(pl.String), self.levels)
+        frame = pl.DataFrame([_numbered(frame[name]) for name in dict.fromkeys(self.needs)])
         if wrong := [name for name in self.needs if not frame[name].dtype.is_numeric()]:
             raise InputError(f"The term {self.name} needs numbers, but the column {wrong[0]} holds none.")
         numbers = frame.select(pl.col(set(self.needs)).cast(pl.Float64)).select(_read(self.code)[0])
@@ -172,6 +173,14 @@ def formula_columns(formula: str) -> list[str]:
     """The columns that a formula reads. Anything but the listed grammar is refused."""
     names = (name for term in _terms(formula) for code in term for name in _read(code)[0].meta.root_names())
     return list(dict.fromkeys(names))
+
+
+def _numbered(column: pl.Series) -> pl.Series:
+    """A factor whose levels are all numbers serves as those numbers inside a function."""
+    if column.dtype != pl.Enum:
+        return column
+    numbers = column.cast(pl.String).cast(pl.Float64, strict=False)
+    return column if numbers.has_nulls() else numbers
 
 
 def ordered_levels(column: pl.Series) -> list[str]:

@@ -41,6 +41,12 @@ def test_categorical_amounts_and_flags_of_lives_keep_their_values():
     assert fit_law(lives, "constant", level="smoker").hazard([61], smoker=True) == pytest.approx(2 / 3)
 
 
+def test_numbered_categories_are_numbers_inside_a_function():
+    spells = pd.DataFrame({"entry_age": 60.0, "exit_age": [61.0, 64] * 5, "died": True})
+    lives = Lives.from_frame(spells.assign(band=pd.Categorical([1, 4] * 5)))
+    assert fit_law(lives, "constant", level="log(band)").hazard([61], band=2) == pytest.approx(1 / 2)
+
+
 def test_categorical_terms_of_policies_and_widths_keep_their_values():
     rates = pd.DataFrame({"sex": "male", "age": [60, 61, 62], "q": [0.5, 0.5, 1]}).astype("category")
     policies = {"sex": "male", "age": 60, "amount": 1, "frequency": 1, "timing": ["arrears", None]}
