@@ -148,6 +148,11 @@ def _doubts(who: str, told: dict[str, Any], lived: pl.DataFrame) -> list[str]:
     doubts = []
     if told["strays"]:
         doubts.append(f"Under {who}, q leaves (0, 1) on {told['strays']:,} of {told['simulations']:,} paths.")
+    if told["unit_root"]:
+        doubts.append(
+            f"Under {who}, the ARIMA fit has a root near the unit circle, so its fan and capital may be much too "
+            "narrow. Choose a lower order, or leave it out."
+        )
     if told["failed_refits"]:
         doubts.append(
             f"Under {who}, {told['failed_refits']:,} of {told['bootstrap']:,} bootstrap refits failed."

@@ -140,6 +140,7 @@ def forecast_model(
         "simulations": found.simulations,
         "strays": found.strays,
         "failed_refits": projection.failed_refits,
+        "unit_root": bool(projection.period and any(m.near_unit_root for m in projection.period.models)),
         "crossing": first_crossing(projection),
         "misfit": misfit(projection, old_age(projection.ages)),
         # A rule of improvement is the study's own choice of pace.

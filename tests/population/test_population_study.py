@@ -220,6 +220,15 @@ def test_a_changed_projection_refits_nothing_and_other_populations_fan_out(run_s
     ]
 
 
+def test_an_index_differenced_once_too_often_is_pointed_out(run_study, study, folder, undrawn):
+    changes = *LC_ONLY, "population.projection={method: arima, order: [0, 2, 1], simulations: 100}"
+    changes += ("population.comparison.backtest=false",)
+    again = run_study(STUDY, *changes, folder=folder, home=study.home, options=["--direct"])
+    assert float(again.csv("time_series.csv")["ma"][0].lstrip("'")) < -0.99
+    noted = [any("unit circle" in note for note in run.record["attention"]) for run in (study, again)]
+    assert noted == [False, True]
+
+
 @pytest.mark.parametrize(
     ("changes", "status", "message"),
     [
