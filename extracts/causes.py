@@ -14,7 +14,7 @@ from ..actuarial.causes.tabulation import NO_CAUSE
 from ..actuarial.errors import InputError
 from ..config.causes import CausesSource
 from .ages import age_group, is_all_ages, is_unknown_age
-from .headings import names, states_unit, year_of
+from .headings import names, require_years, states_unit, year_of
 from .layout import places, plain
 from .numbers import numbers
 from .sexes import sex_of, sexes
@@ -63,6 +63,7 @@ def read_causes(
             found[field] = column
     if source.records:
         found.pop("exposure", None)
+    require_years(name, found.get("age", ""))
     for field in ("deaths", "exposure"):
         if states_unit(found.get(field, "")):
             raise InputError(

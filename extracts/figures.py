@@ -15,7 +15,17 @@ from ..actuarial.errors import InputError
 from ..config.files import Layout, as_list
 from . import limits
 from .ages import is_all_ages
-from .headings import AXES, Column, columns_of, count_day, duration_of, is_header, names, states_unit
+from .headings import (
+    AXES,
+    Column,
+    columns_of,
+    count_day,
+    duration_of,
+    is_header,
+    names,
+    require_years,
+    states_unit,
+)
 from .labels import ALL_AGES, KEY, READERS, SCHEMA, axis_labels, could_be_axis
 from .layout import fold, places
 from .stacked import stacked_numbers
@@ -87,6 +97,8 @@ def read_figures(table: Table, layout: Layout, wanted: Wanted) -> Figures:
     """The figures, with the columns of `SCHEMA`. An axis that the file lacks is null."""
     columns = columns_of(table)
     axes = {axis: _axis_columns(table, columns, axis, wanted) for axis in AXES}
+    for column in (*axes["age"], *axes["duration"]):
+        require_years(table.name, column.header)
     unnamed = list(takewhile(lambda column: not column.header, columns[:2]))
     axes["sex"] = axes["sex"] or [column for column in unnamed if could_be_axis(table, column, "sex")][:1]
     # A corner cell is often blank, or names both axes. Beside a column of sexes it is two cells wide.
@@ -135,7 +147,8 @@ def _refuse_units(table: Table, cells: pl.DataFrame, chosen: list[Column]) -> No
         if states_unit(" / ".join(column.headings)) and not cells[column.name].str.contains("[%‰]").any():
             raise InputError(
                 f"{table.name}: the heading {str(column)!r} states a unit. Set `multiplier`: 0.01 for per cent, "
-                "0.001 for per thousand, 1000 for thousands, or 1 if the figures stand as they are."
+                "0.001 for per thousand, 1000 for thousands, 0.0833333 for months, or 1 if the figures "
+                "stand as they are."
             )
 
 

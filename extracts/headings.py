@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from ..actuarial.errors import InputError
 from ..config.files import FileFormat
 from .ages import AgeGroup, age_group, is_all_ages, is_unknown_age
 from .layout import Cells, filled, fold, plain
@@ -47,6 +48,7 @@ _UNIT = re.compile(
     r"\b(in|je|pour|x) ?1[ ,.0]*00|promille|prozent|tausend|milliers",
     re.I,
 )
+_PARTS_OF_A_YEAR = re.compile(r"([(\[]|\bin )((person|life)[- ])?(months|weeks|days)[)\]]?$", re.I)
 
 
 def squeezed(heading: str) -> str:
@@ -60,7 +62,15 @@ def names(heading: str, field: str) -> bool:
 
 def states_unit(heading: str) -> bool:
     """Whether the figures below are in thousands, per cent or the like."""
-    return bool(_UNIT.search(heading))
+    return bool(_UNIT.search(heading) or _PARTS_OF_A_YEAR.search(heading))
+
+
+def require_years(file: str, heading: str) -> None:
+    """Of a column of ages or durations."""
+    if _PARTS_OF_A_YEAR.search(heading):
+        raise InputError(
+            f"{file}: the column {heading!r} is not in years. Convert it to whole years, and rename it."
+        )
 
 
 def count_day(label: str) -> tuple[int, str] | None:

@@ -5,9 +5,11 @@ import pytest
 
 from graduant.actuarial.errors import InputError
 from graduant.config.causes import CausesSource
+from graduant.config.counts import PopulationSource
 from graduant.config.lives import PostcodeClasses
 from graduant.config.states import HistoriesSource
 from graduant.extracts.causes import read_causes
+from graduant.extracts.counts import read_counts
 from graduant.extracts.histories import read_histories
 from graduant.extracts.lives import bare_code, one_spelling
 from graduant.extracts.postcodes import postcode_classes, read_postcode_classes
@@ -51,6 +53,18 @@ def test_a_heading_alone_does_not_make_years_exposures_or_deaths(saved):
     assert read("Gestorbene").select("year", "exposure", "deaths").rows() == [(None, None, 3)]
     with pytest.raises(InputError, match="states a unit"):
         read("Deaths (per 100 000)")
+
+
+def test_months_are_not_taken_for_years(saved):
+    with pytest.raises(InputError, match="not in years"):
+        read_causes(*saved("Age (months),cause,deaths\n6,P07,3\n"), CausesSource(kind="causes", path="a"), {})
+    source = PopulationSource(kind="population", deaths="a", exposures="b")
+    for header, message in [
+        ("Age (months),exposure", "not in years"),
+        ("age,Exposure (days)", "states a unit"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_counts(*saved(f"sex,year,{header}\nmale,2001,6,90\nmale,2001,7,80\n"), "exposure", source)
 
 
 def test_a_lookup_of_postcodes_stored_as_numbers_or_without_classes(saved):
