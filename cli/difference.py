@@ -34,7 +34,11 @@ def show_difference(found: dict[str, Any]) -> None:
     if moved := [line for line in found["figures"] if line["before"] != line["after"]]:
         say("")
         rows = [
-            (line["label"], shown(line["before"], line["format"]), shown(line["after"], line["format"]))
+            (
+                line["label"]
+                + f" (before: {line['label_before']})" * (line["label_before"] != line["label"]),
+                *(shown(line[when], line["format"]) for when in ("before", "after")),
+            )
             for line in moved
         ]
         table(["Figure, as each run gave it", "Before", "After"], rows, right=[1, 2])

@@ -77,7 +77,9 @@ def difference(
         "code_changed": first.code != second.code,
         "versions": changed_versions(first, second),
         "figures": [
-            line | {"before": then.get(key, {}).get("value"), "after": now.get(key, {}).get("value")}
+            line
+            | {"before": then.get(key, {}).get("value"), "after": now.get(key, {}).get("value")}
+            | {"label_before": then.get(key, line)["label"]}
             for key, line in (then | now).items()
         ],
         "rates": [],

@@ -228,7 +228,8 @@ def test_diff_attributes_the_change_step_by_step(first, later, study, run_study,
     changes = cells.filter(pl.col("age") < 105).select(pl.col("q") / pl.col("q_right") - 1).to_series()
     assert found["rates"][0]["mean_change"] == pytest.approx(changes.mean(), rel=1e-12)
     show_difference(found)
-    assert "total change" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "total change" in printed and "Annuity at 2%, male, at 65 (before: Annuity at 1%" in printed
 
 
 def test_diff_sees_a_changed_file_and_joins_causes_that_only_work_together(study, home, run_study, at_home):
