@@ -6,20 +6,17 @@ The large run needs about 5 GB of free disk, and takes several minutes.
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-import os
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from datetime import date
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import yaml
-from harness import seconds, show
+from harness import apart, command, seconds, show
 
 from graduant.extracts.staging import YEAR
 from graduant.extracts.synthetic import scheme
@@ -108,24 +105,10 @@ def write_study(folder: Path, millions: int) -> None:
 
 def from_csv(folder: Path, millions: int) -> tuple[float, float, float]:
     """The wall seconds, CPU seconds and peak gigabytes of `graduant check` on the flawed scheme."""
-    # A child starts with its parent's peak memory on record, so the parent must stay small.
-    writer = multiprocessing.get_context("spawn").Process(target=write_study, args=(folder, millions))
-    writer.start()
-    writer.join()
-    command = ["check", folder / "study.yaml", "--direct", "--home", folder / "home", "--out", folder / "out"]
-    start = time.perf_counter()
-    with (folder / "log.txt").open("wb") as log:
-        child = subprocess.Popen([sys.executable, "-m", "graduant", *command], stdout=log, stderr=log)
-    _, status, usage = os.wait4(child.pid, 0)
-    wall = time.perf_counter() - start
-    if status:
-        sys.exit((folder / "log.txt").read_text(encoding="utf-8"))
+    apart(write_study, folder, millions)
+    measured = command(folder, "check", "study.yaml", "--direct", "--out", "out")
     shutil.rmtree(folder)
-    return (
-        wall,
-        usage.ru_utime + usage.ru_stime,
-        usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
-    )
+    return measured
 
 
 def scaling(folder: Path) -> None:

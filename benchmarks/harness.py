@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -22,6 +24,27 @@ def seconds(work: Callable[[], object], repeats: int = 3, *, wall: bool = False)
             work()
             timings.append(clock() - start)
     return min(timings)
+
+
+def apart(work: Callable[..., object], *arguments: object) -> None:
+    """Work in another process. A child starts with its parent's peak memory on record, so this one stays small."""
+    process = multiprocessing.get_context("spawn").Process(target=work, args=arguments)
+    process.start()
+    process.join()
+
+
+def command(folder: Path, *arguments: str) -> tuple[float, float, float]:
+    """The wall seconds, CPU seconds and peak gigabytes of a command, run in a folder that takes its home."""
+    start = time.perf_counter()
+    with (folder / "log.txt").open("wb") as log:
+        line = [sys.executable, "-m", "graduant", *arguments, "--home", "home"]
+        child = subprocess.Popen(line, cwd=folder, stdout=log, stderr=log)
+    _, status, usage = os.wait4(child.pid, 0)
+    wall = time.perf_counter() - start
+    if status:
+        sys.exit((folder / "log.txt").read_text(encoding="utf-8"))
+    gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return wall, usage.ru_utime + usage.ru_stime, gigabytes
 
 
 def show(
