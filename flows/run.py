@@ -12,9 +12,9 @@ from ..actuarial.errors import FitError, GateError, InputError
 from ..config.loading import StudyFile, suggest
 from ..config.remote import Location
 from ..config.study import Study
-from ..reports.blocks import CHAPTERS, Section
+from ..reports.blocks import CHAPTERS, SectionStep
 from ..reports.quality import blocking_message, quality_section
-from ..tasks.step import Outputs, Result, Step, Stored, name_of
+from ..tasks.step import Outputs, Result, Step, Stored
 from ..warehouse import runs
 from ..warehouse.steps import describe
 from .executors import Executor, Job
@@ -182,11 +182,11 @@ class Run:
         if self.findings is not None:
             self.findings.exports.setdefault(name, {})[rows.sha256] = rows
 
-    def section(self, build: Callable[P, Section], label: str, /, *_: P.args, **arguments: P.kwargs) -> None:
+    def section(self, drawn: SectionStep[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> None:
         """Add a section to the report. Drawing it is a step like any other."""
         if self.findings is not None:
-            render: Callable[..., Section] = build
-            drawing = Step(name_of(build), lambda **given: {"section": render(**given).stored()})
+            draw: Callable[..., Any] = drawn.draw
+            drawing = Step(drawn.name, lambda **given: {"section": draw(**given).stored()})
             section = self.map(drawing, {label: arguments})[label]["section"]
             self.findings.sections[section.sha256] = section.json()
 
@@ -209,7 +209,7 @@ def once(stage: Callable[Concatenate[Run, P], T]) -> Callable[Concatenate[Run, P
 
     @functools.wraps(stage)
     def remembered(run: Run, /, *positional: P.args, **named: P.kwargs) -> T:
-        key = repr((name_of(stage), describe(positional), describe(named)))
+        key = repr((stage.__module__, stage.__name__, describe(positional), describe(named)))
         if key not in run.memo:
             run.memo[key] = stage(run, *positional, **named)
         return run.memo[key]

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, TypeAlias
 
 import jinja2
 
 if TYPE_CHECKING:
     import polars as pl
 
+P = ParamSpec("P")
 CHAPTERS = {
     "summary": "Summary",
     "data": "Data",
@@ -125,6 +126,19 @@ class Section:
             "headlines": [asdict(line) for line in self.headlines if math.isfinite(line.value)],
             "attention": list(self.attention),
         }
+
+
+@dataclass(frozen=True)
+class SectionStep(Generic[P]):
+    """The step that draws a section."""
+
+    name: str
+    draw: Callable[P, Section]
+
+
+def section(name: str) -> Callable[[Callable[P, Section]], SectionStep[P]]:
+    """Declare a section. The view `run_steps` shows its name, which therefore stays when the code moves."""
+    return lambda draw: SectionStep(name, draw)
 
 
 def _is_label(column: str) -> bool:

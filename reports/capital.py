@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..config.solvency import Aggregation
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .valuation import MONEY, counted, in_words, indented, matrix_table
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ def _name(row: Mapping[str, Any]) -> str:
     return ", ".join(filter(None, [row["model"], over, _subject(row)]))
 
 
+@section("reports.capital.risk_section")
 def risk_section(risk: str, results: Sequence[Result], concentration: Stored | None) -> Section:
     import polars as pl
 
@@ -233,6 +234,7 @@ def _concentration(rows: pl.DataFrame) -> list[Block]:
     ]
 
 
+@section("reports.capital.aggregation_section")
 def aggregation_section(total: Result, settings: Aggregation) -> Section:
     import polars as pl
 
@@ -264,6 +266,7 @@ def aggregation_section(total: Result, settings: Aggregation) -> Section:
     return Section("capital", "Aggregation", blocks)
 
 
+@section("reports.capital.comparison_section")
 def comparison_section(capitals: Sequence[Stored]) -> Section:
     import polars as pl
 

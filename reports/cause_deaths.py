@@ -7,7 +7,7 @@ import polars as pl
 from ..actuarial.causes.age_groups import LOWEST_OPEN
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Section, Table, Text, Verdict
+from .blocks import Block, Details, Section, Table, Text, Verdict, section
 from .charts import Line, Points, chart
 
 # Mortality doubles in under this many years of adult age, so one rate cannot stand for a wider group.
@@ -36,6 +36,7 @@ def spread(rows: pl.DataFrame, across: str, index: list[str], values: str) -> pl
     return rows.with_columns(pl.col(across) + " ").pivot(across, index=index, values=values)
 
 
+@section("reports.cause_deaths.deaths_section")
 def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str]) -> Section:
     frame, figures = cells.frame(), checks.frame()
     groups = frame.select("age", "width").unique().sort("age")
@@ -102,6 +103,7 @@ def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str
     return Section("data", "Deaths by cause", blocks, attention=attention)
 
 
+@section("reports.cause_deaths.correspondence_section")
 def correspondence_section(found: Result, factor: str, codes: Stored) -> Section:
     points, axes, test = found.frame("points"), found.frame("axes"), found.json("test")
     differs = test["p_value"] < 0.05

@@ -8,7 +8,7 @@ import polars as pl
 from ..config.causes import OBSERVED, CauseModel
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Section, Table, Text, Verdict
+from .blocks import Block, Details, Section, Table, Text, Verdict, section
 from .cause_deaths import people, spread
 from .charts import Line, Points, chart
 
@@ -25,6 +25,7 @@ def with_verdicts(tests: pl.DataFrame, found: str, absent: str) -> pl.DataFrame:
     )
 
 
+@section("reports.cause_models.models_section")
 def models_section(
     fits: dict[str, Result], models: dict[str, CauseModel], pairs: Stored | None, basis: str
 ) -> Section:
@@ -165,6 +166,7 @@ def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> li
     return blocks
 
 
+@section("reports.cause_models.projection_section")
 def projection_section(projected: Result, name: str) -> Section:
     table, expectancies = projected.frame("table"), projected.frame("expectancies")
     observed = table.filter(~pl.col("projected"))["year"].unique().sort()
@@ -210,6 +212,7 @@ def projection_section(projected: Result, name: str) -> Section:
     return Section("scenarios", "Projection by cause", blocks, attention=attention)
 
 
+@section("reports.cause_models.effects_section")
 def effects_section(effects: Result) -> Section:
     title = "Effects of other factors on each cause"
     if "failure" in effects:

@@ -9,7 +9,7 @@ import polars as pl
 from ..config.causes import CENTRAL, OBSERVED
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .cause_deaths import AGE_GROUP, people, spread
 from .charts import Bars, Line, chart
 
@@ -25,6 +25,7 @@ def _expectancy(rows: pl.DataFrame) -> str:
     return "life expectancy" if end is None else f"life expectancy (to age {end})"
 
 
+@section("reports.cause_scenarios.decrements_section")
 def decrements_section(tables: Result, year: int | None, remove: list[str]) -> Section:
     table, gains = (
         tables.frame(name).filter(pl.col("year").eq_missing(year)) for name in ("table", "elimination")
@@ -87,6 +88,7 @@ def _described(shock: dict[str, Any]) -> str:
     return "; ".join(parts)
 
 
+@section("reports.cause_scenarios.scenarios_section")
 def scenarios_section(
     rows: Stored,
     shocks: dict[str, dict[str, Any]],
@@ -185,6 +187,7 @@ def scenarios_section(
     return Section("scenarios", "Scenarios" if shocks else "Life expectancy", blocks, headlines, attention)
 
 
+@section("reports.cause_scenarios.dependence_section")
 def dependence_section(rows: Stored) -> Section:
     frame = rows.frame()
     factor, first = frame["factor"][0], frame.filter(pl.col("age") == pl.min("age"))

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ..warehouse.store import Stored
-from .blocks import Block, Headline, Section, Table, Text, Verdict, figure, shown
+from .blocks import Block, Headline, Section, Table, Text, Verdict, figure, section, shown
 from .charts import Line, Points, chart
 from .rates import CELL, beside, labelled, nearest_year
 
@@ -44,6 +44,7 @@ def table_summary(table: Stored, year: int | None) -> Section:
     return Section("summary", "The table", [listing])
 
 
+@section("reports.change.change_section")
 def change_section(
     release: str,
     ratios: Stored | None,

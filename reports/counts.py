@@ -7,10 +7,11 @@ import polars as pl
 from ..config.counts import CountsCorrection
 from ..config.files import as_list
 from ..warehouse.store import Stored
-from .blocks import Block, Heading, Section, Table, Text
+from .blocks import Block, Heading, Section, Table, Text, section
 from .charts import Line, Mark, Points, chart
 
 
+@section("reports.counts.counts_files_section")
 def counts_files_section(source: str, summary: Stored, corrections: list[CountsCorrection]) -> Section:
     """What was read. It comes before the gate, so that a blocked run still shows it."""
     read = summary.json()
@@ -47,6 +48,7 @@ def _cells(correction: CountsCorrection) -> str:
     return "; ".join(given) or "all"
 
 
+@section("reports.counts.counts_section")
 def counts_section(source: str, exposure: Stored) -> Section:
     cells = exposure.frame()
     known = cells.drop_nulls(["deaths", "exposure"])

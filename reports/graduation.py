@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from ..warehouse.steps import Result
-from .blocks import Block, Section, Table, Text, Verdict
+from .blocks import Block, Section, Table, Text, Verdict, section
 from .portfolio_fit import verdict_of
 
 
+@section("reports.graduation.graduation_section")
 def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
     """`judged` holds each sex's graduated cells and tests."""
     import polars as pl

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..warehouse.steps import Result
-from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .table import HEADLINE_AGE, MOST_CURVES
 
 MOST_TABLES = 12
@@ -13,6 +13,7 @@ _COLUMNS = ("age", "width", "m", "a", "q", "l", "d", "L", "T", "e")
 _FORMATS = {"width": ".0f", "m": ".6f", "a": ".3f", "q": ".6f", "e": ".2f", **dict.fromkeys("ldLT", ",.0f")}
 
 
+@section("reports.life_tables.life_table_section")
 def life_table_section(result: Result) -> Section:
     from .charts import Line, chart
 

@@ -10,7 +10,7 @@ import polars as pl
 from ..extracts.field_names import speaks_of_death
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Section, Table, Text, Verdict
+from .blocks import Block, Details, Section, Table, Text, Verdict, section
 from .charts import Bars, chart
 
 STILL_IN_FORCE = (
@@ -35,6 +35,7 @@ def _in_brief(notes: list[str]) -> str:
     return " ".join([*(f"The dates in {', '.join(names)} {how}" for how, names in orders.items()), *others])
 
 
+@section("reports.lives.source_section")
 def source_section(name: str, summary: Stored, lists_alive: bool) -> Section:
     read = summary.json()
     files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
@@ -99,6 +100,7 @@ def blocking_sense_check(quality: Stored, subject: str) -> str | None:
     return None
 
 
+@section("reports.lives.sense_section")
 def sense_section(name: str, sense: Result) -> Section:
     blocks, attention = sense_verdicts(sense["quality"], f"The source {name}")
     if (
@@ -133,6 +135,7 @@ def sense_section(name: str, sense: Result) -> Section:
     )
 
 
+@section("reports.lives.changes_section")
 def changes_section(name: str, summary: Stored) -> Section:
     found = summary.json()
     title, earlier = f"{name} against its previous extract", ", ".join(found["previous_files"])
@@ -164,6 +167,7 @@ def _shared(entry: dict[str, Any]) -> str:
     )
 
 
+@section("reports.lives.deduplication_section")
 def deduplication_section(subject: str, summary: Stored) -> Section:
     linked = summary.json()
     title = f"Deduplication of {subject}"

@@ -9,7 +9,7 @@ import polars as pl
 from ..config.lives import Observation
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Headline, Section, Table, Text, Verdict, section
 from .charts import Line, Points, chart
 from .disclosure import WITHHELD, reportable, without_few
 from .lives import sense_verdicts, words
@@ -22,6 +22,7 @@ _LABELS = {
 }
 
 
+@section("reports.lives_exposure.reconciliation_section")
 def reconciliation_section(reconciliation: Stored) -> Section:
     rows = reportable("reconciliation.csv", reconciliation.frame())
     text = (
@@ -145,6 +146,7 @@ def _bands(summary: dict[str, Any]) -> Block:
     )
 
 
+@section("reports.lives_exposure.exposure_section")
 def exposure_section(observed: Result, cells: Stored, checked: Result, settings: Observation) -> Section:
     summary, frame = observed.json("summary"), cells.frame()
     verdicts, attention = sense_verdicts(checked["quality"], "The portfolio")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ..config.population import Backtest
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Chart, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Chart, Details, Headline, Section, Table, Text, Verdict, section
 
 if TYPE_CHECKING:
     import polars as pl
@@ -26,6 +26,7 @@ MOST_TRENDING_AGES = 0.2
 COVERAGE_MARGIN = 0.1
 
 
+@section("reports.model_choice.ranking_section")
 def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section:
     """Every fit, failed ones included; the ranking by BIC; and the tests of trend."""
     import polars as pl
@@ -97,6 +98,7 @@ def _each(results: ByName, output: str) -> Iterator[tuple[str, str, Result]]:
     return ((name, sex, one) for name, own in results.items() for sex, one in own.items() if output in one)
 
 
+@section("reports.model_choice.values_section")
 def values_section(
     values: ByName, forecasts: ByName, closure: str, interest: float, timing: str, with_headlines: bool
 ) -> Section:
@@ -199,6 +201,7 @@ def _overlays(forecasts: ByName) -> list[Chart]:
     ]
 
 
+@section("reports.model_choice.backtest_section")
 def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[str]) -> Section:
     """How far each model's earlier forecasts missed, and how often their intervals held."""
     import polars as pl

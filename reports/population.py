@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..config.population_models import PopulationModel
 from ..warehouse.steps import Result
-from .blocks import Block, Chart, Details, Section, Table, Text, Verdict
+from .blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 
 if TYPE_CHECKING:
     import polars as pl
@@ -58,6 +58,7 @@ AXES = {
 BY_YEAR = ("Year", "The estimate for each year.")
 
 
+@section("reports.population.fit_section")
 def fit_section(
     name: str, fits: Mapping[str, Result], settings: PopulationModel, with_indices: bool
 ) -> Section:

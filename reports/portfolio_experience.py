@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..config.portfolio import Reference
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .disclosure import FEWEST, reportable
 from .lives import words
 
@@ -25,6 +25,7 @@ def series(rows: pl.DataFrame, column: str) -> list[tuple[str, pl.DataFrame]]:
     return [(key[0], part) for key, part in rows.group_by(column, maintain_order=True)]
 
 
+@section("reports.portfolio_experience.curves_section")
 def curves_section(curves: Stored, bandwidth: float) -> Section:
     blocks: list[Block] = [
         Text(
@@ -102,6 +103,7 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
     return [*blocks, table] if decades.height else blocks
 
 
+@section("reports.portfolio_experience.ratios_section")
 def ratios_section(ratios: Stored, settings: Reference) -> Section:
     from ..actuarial.survival.ratios import full_credibility
 

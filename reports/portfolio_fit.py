@@ -8,7 +8,7 @@ from ..config.graduation import GraduationSettings
 from ..config.portfolio import FinancialTest, PortfolioLaw
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
 from .portfolio_experience import HAZARD, series
 from .portfolio_words import model_in_words, readings
 
@@ -70,6 +70,7 @@ def _table(caption: str, rows: pl.DataFrame, **formats: str) -> Table:
     return Table(caption, filled, FORMATS | formats, LABELS)
 
 
+@section("reports.portfolio_fit.comparison_section")
 def comparison_section(compared: Result, choice: Stored) -> Section:
     rows, made = compared["comparison"].frame(), choice.json()
     name, criterion = made["name"], LABELS[made["criterion"]]
@@ -154,6 +155,7 @@ def _tests(caption: str, tests: pl.DataFrame) -> Table:
     return _table(caption, tests.drop("passed").with_columns(verdict=verdicts))
 
 
+@section("reports.portfolio_fit.chosen_section")
 def chosen_section(
     name: str,
     settings: PortfolioLaw | GraduationSettings,
@@ -315,6 +317,7 @@ def _financial(name: str, rows: pl.DataFrame, settings: FinancialTest) -> tuple[
     return [*blocks, _table(caption, rows.drop("passed"), **shares)], attention
 
 
+@section("reports.portfolio_fit.cox_section")
 def cox_section(formula: str, cox: Result, law: Stored | None, proportional: bool) -> Section:
     """`law` holds the chosen model's coefficients, which are log hazard ratios too if it is `proportional`."""
     title = "Cox's model as a check"

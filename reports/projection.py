@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..warehouse.steps import Result
-from .blocks import Block, Chart, Details, Section, Table, Text, Verdict
+from .blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 from .population import effect_labels
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ SERIES_LABELS = {
 }
 
 
+@section("reports.projection.projection_section")
 def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
     """What was assumed, what went wrong, and fans of q, of the years lived and of the indices."""
     import polars as pl
@@ -72,6 +73,7 @@ def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
     return Section("projection", f"Projection of {name}", blocks, attention=[*failures, *doubts])
 
 
+@section("reports.projection.reference_section")
 def reference_section(name: str, results: Mapping[str, Result]) -> Section:
     """A damped trend beside that of the population that it trails."""
     import polars as pl

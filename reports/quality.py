@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Section, Table, Verdict
+from .blocks import Block, Details, Section, Table, Verdict, section
 
 _OUTCOMES = {
     "passed": "passed",
@@ -32,6 +32,7 @@ def blocking_message(quality: Stored, subject: str) -> str | None:
     return f"The rule {first['suite']}.{first['rule']} blocks {subject}. {_finding(first)} {mend}{also}"
 
 
+@section("reports.quality.quality_section")
 def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
     results = quality.frame()
     blocks: list[Block] = []

@@ -5,9 +5,10 @@ from __future__ import annotations
 import polars as pl
 
 from ..warehouse.store import Stored
-from .blocks import Block, Section, Table, Text
+from .blocks import Block, Section, Table, Text, section
 
 
+@section("reports.reference.reference_section")
 def reference_section(source: str, rows: Stored, summary: Stored) -> Section:
     read, figures = summary.json(), rows.frame()
     spans = {

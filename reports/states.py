@@ -10,7 +10,7 @@ import polars as pl
 from ..config.states import Policy, Transition
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
 from .cause_deaths import p_words, spread
 from .charts import Band, Line, Mark, Points, chart
 
@@ -62,6 +62,7 @@ def _totals(cells: pl.DataFrame, *by: str) -> pl.DataFrame:
     return _tidy(totals.with_columns(rate=rate))
 
 
+@section("reports.states.intensities_section")
 def intensities_section(
     results: dict[str, Result], transitions: dict[str, Transition], clock: str, notes: Stored
 ) -> Section:
@@ -126,6 +127,7 @@ def _intensity_chart(name: str, cells: pl.DataFrame, clock: str, law: str | None
     return chart(f"The intensity of {name}", reading, marks, x=AXES[clock], y="Moves a year", log_y=True)
 
 
+@section("reports.states.occupancy_section")
 def occupancy_section(found: Result, state: str, clock: str) -> Section:
     rows = found.frame("occupancy")
     observed, start = rows.filter(method="aalen_johansen"), rows["time"][0]
@@ -183,6 +185,7 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
     return Section("states", "Occupancy", [*blocks, Details("Figures", tables)], attention=attention)
 
 
+@section("reports.states.policy_section")
 def policy_section(
     valued: Result, policy: Policy, cells: list[Stored], clock: str, transitions: dict[str, Transition]
 ) -> Section:

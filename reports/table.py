@@ -10,7 +10,7 @@ from ..config.table import FirstOrder
 from ..config.table import Table as TableSettings
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Chart, Heading, Section, Table, Text, Verdict
+from .blocks import Block, Chart, Heading, Section, Table, Text, Verdict, section
 
 if TYPE_CHECKING:
     import polars as pl
@@ -67,6 +67,7 @@ def _recipe(settings: TableSettings, base: str, table: pl.DataFrame) -> str:
     return " ".join([*words, "Its second-order rates, the best estimate, are in table.csv."])
 
 
+@section("reports.table.table_section")
 def table_section(
     table: Stored,
     select: Stored,
@@ -223,6 +224,7 @@ def headline_age(ages: pl.Series) -> int:
     return min(sorted(set(ages.drop_nulls())), key=lambda age: abs(age - HEADLINE_AGE))
 
 
+@section("reports.table.first_order_section")
 def first_order_section(
     versions: Mapping[str, Stored], settings: FirstOrder, year: int | None, errors: Sequence[Stored]
 ) -> Section:

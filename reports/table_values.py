@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..config.table import Annuity, Assurance, Values
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .table import headline_age, whole, without_empty
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def _measure(name: str) -> str:
     return name.replace("_", " ").capitalize() if name in (*_LIVED, "best_estimate") else name
 
 
+@section("reports.table_values.values_section")
 def values_section(values: Stored, settings: Values) -> Section:
     rows = values.frame()
     day = f"1 January {settings.year}" if "cohort" in rows["basis"] else "any day"
@@ -102,6 +103,7 @@ def _headlines(rows: pl.DataFrame, settings: Values) -> list[Headline]:
     return lines
 
 
+@section("reports.table_values.sensitivity_section")
 def sensitivity_section(rows: Stored, settings: Values) -> Section:
     import polars as pl
 

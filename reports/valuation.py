@@ -9,7 +9,7 @@ from ..config.regimes import RegimeSettings
 from ..config.solvency import Benefit, Correlated, Valuation
 from ..warehouse.steps import Result
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Headline, Section, Table, Text, Verdict
+from .blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .disclosure import FEWEST, WITHHELD, reportable
 from .lives import STILL_IN_FORCE
 
@@ -89,6 +89,7 @@ def _terms(benefit: Benefit) -> str:
     return ", ".join(parts)
 
 
+@section("reports.valuation.valuation_section")
 def valuation_section(
     valued: Result, in_force: Stored, settings: Valuation, interest: float | Stored
 ) -> Section:
@@ -173,6 +174,7 @@ def _constants(keys: list[str]) -> str:
     return ", ".join(f"the {key} correlations" if key in ("life", "basic") else key for key in keys)
 
 
+@section("reports.valuation.standard_formula_section")
 def standard_formula_section(result: Result, regime: RegimeSettings, date: datetime.date) -> Section:
     import polars as pl
 
@@ -245,6 +247,7 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
     return Section("capital", "Standard formula", blocks, headlines, attention)
 
 
+@section("reports.valuation.equivalent_section")
 def equivalent_section(equivalents: Stored) -> Section:
     import polars as pl
 

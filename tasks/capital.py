@@ -113,7 +113,7 @@ def block_outputs(simulation: Simulation, values: Floats) -> Outputs:
     return {"values": pl.DataFrame(values, orient="row"), "about": about}
 
 
-@step
+@step("capital.simulate_block")
 def simulate_block(job: Job, index: int, size: int) -> Outputs:
     """One block on its own. A run builds the simulation once for all its blocks, and records the same."""
     simulation = job.build()
@@ -124,7 +124,7 @@ def risk_name(risk: str, horizon: str | None) -> str:
     return f"{risk}_run_off" if horizon == "run_off" else risk
 
 
-@step
+@step("capital.measure_tail")
 def measure_tail(
     blocks: Sequence[Result], risk: str, model: str | None, level: float, cte_level: float
 ) -> Outputs:
@@ -187,7 +187,7 @@ def modules_of(settings: Aggregation, simulated: Sequence[str]) -> dict[str, Mod
     return {name: module_of(module) for name, module in modules.items()}
 
 
-@step
+@step("capital.aggregate_capital")
 def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) -> Outputs:
     """`simulated` holds each risk's rows of capital.csv. The total's error takes theirs as independent."""
     import polars as pl

@@ -17,7 +17,7 @@ from .step import Outputs, Stored, step
 WHOLE_OF_LIFE = 94
 
 
-@step
+@step("cause_deaths.read_cause_files")
 def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesSource) -> Outputs:
     """Each file comes with the year, sex and sheet that the study gives it."""
     from ..extracts.causes import join_files, read_causes
@@ -49,7 +49,7 @@ def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesS
     }
 
 
-@step
+@step("cause_deaths.portfolio_causes")
 def portfolio_causes(cells: Stored, factors: list[str]) -> Outputs:
     """A portfolio's cells by cause, as the rows and exposures of a table of deaths by cause."""
     frame = cells.frame().with_columns(
@@ -79,7 +79,7 @@ def portfolio_causes(cells: Stored, factors: list[str]) -> Outputs:
     }
 
 
-@step
+@step("cause_deaths.tabulate_causes")
 def tabulate_causes(rows: Stored, exposures: Stored | None, plan: Plan, source: str) -> Outputs:
     exposed = None if exposures is None else exposures.frame()
     if exposed is not None and "kind" in exposed.columns:
@@ -112,7 +112,7 @@ def tabulate_causes(rows: Stored, exposures: Stored | None, plan: Plan, source: 
     }
 
 
-@step
+@step("cause_deaths.check_causes")
 def check_causes(checks: Stored, quality: Quality, source: str) -> Outputs:
     from ..expectations.checking import check
 

@@ -62,7 +62,7 @@ def _labelled(frame: pl.DataFrame, name: str, sex: str | None = None) -> pl.Data
     return frame.select(*labels, pl.all())
 
 
-@step
+@step("cause_models.fit_cause_model")
 def fit_cause_model(cells: Stored, name: str, model: CauseModel, ages: list[int]) -> Outputs:
     """`name` labels the rows. A fit that fails has only `models` and `failure`."""
     frame = cells.frame()
@@ -118,7 +118,7 @@ def fit_cause_model(cells: Stored, name: str, model: CauseModel, ages: list[int]
     }
 
 
-@step
+@step("cause_models.compare_cause_models")
 def compare_cause_models(cells: Stored, models: dict[str, CauseModel]) -> Outputs:
     """Test every pair of which one extends the other."""
     frame = cells.frame()
@@ -132,7 +132,7 @@ def compare_cause_models(cells: Stored, models: dict[str, CauseModel]) -> Output
     return {"tests": pl.DataFrame(tests, dict.fromkeys(["name", "sex", "against"], pl.String) | TEST_COLUMNS)}
 
 
-@step
+@step("cause_models.project_causes")
 def project_causes(cells: Stored, name: str, model: CauseModel, last_year: int, ages: list[int]) -> Outputs:
     """Rates from the first observed year to `last_year`, with life expectancy and the chance of each cause."""
     frame = cells.frame()
@@ -154,7 +154,7 @@ def project_causes(cells: Stored, name: str, model: CauseModel, last_year: int, 
     }
 
 
-@step
+@step("cause_models.cause_effects")
 def cause_effects(cells: Stored, factors: list[str]) -> Outputs:
     frame = cells.frame()
     try:
@@ -164,7 +164,7 @@ def cause_effects(cells: Stored, factors: list[str]) -> Outputs:
     return {"ratios": ratios, "tests": tests}
 
 
-@step
+@step("cause_models.cause_correspondence")
 def cause_correspondence(deaths: Stored, factor: str) -> Outputs:
     found = correspondence_analysis(deaths.frame(), factor)
     test = {
@@ -175,7 +175,7 @@ def cause_correspondence(deaths: Stored, factor: str) -> Outputs:
     return {"points": found.points, "axes": found.axes, "test": test}
 
 
-@step
+@step("cause_models.read_formula")
 @fallible
 def read_formula(formula: str) -> Outputs:
     """A step, so that an unchanged run need not load the parser."""

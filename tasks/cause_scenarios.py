@@ -36,7 +36,7 @@ def _against_central(rows: pl.DataFrame, value: str, keys: list[str], change: st
     return rows.with_columns((pl.col(value) - pl.col(value).first().over(keys)).alias(change))
 
 
-@step
+@step("cause_scenarios.cause_decrements")
 def cause_decrements(basis: Basis, ages: list[int], remove: list[str], assumption: Assumption) -> Outputs:
     rates = basis.rates()
     table = decrement_table(rates, remove=remove, assumption=assumption)
@@ -56,7 +56,7 @@ def cause_decrements(basis: Basis, ages: list[int], remove: list[str], assumptio
     }
 
 
-@step
+@step("cause_scenarios.cause_scenarios")
 def cause_scenarios(basis: Basis, shocks: dict[str, dict[str, Any]], ages: list[int]) -> Outputs:
     rates, expectancies, causes = basis.rates(), [], []
     for name, shock in ({CENTRAL: {}} | shocks).items():
@@ -75,7 +75,7 @@ def cause_scenarios(basis: Basis, shocks: dict[str, dict[str, Any]], ages: list[
     }
 
 
-@step
+@step("cause_scenarios.shock_table")
 def shock_table(table: Stored, basis: Basis, shock: dict[str, Any], start: float) -> Outputs:
     """The valuation table under a scenario, or the `reason` why the causes cannot shock it."""
     rates, scenario, parts = basis.rates(), Scenario(**shock), []
@@ -93,7 +93,7 @@ def shock_table(table: Stored, basis: Basis, shock: dict[str, Any], start: float
     return {"table": pl.concat(parts).select("sex", "group", "age", "year", "mu", "q")}
 
 
-@step
+@step("cause_scenarios.scenario_values")
 def scenario_values(values: dict[str, float]) -> Outputs:
     """The best estimate by scenario, the central one first."""
     rows = pl.DataFrame({"scenario": list(values), "best_estimate": list(values.values())})
@@ -101,7 +101,7 @@ def scenario_values(values: dict[str, float]) -> Outputs:
     return {"values": rows.with_columns(relative_change=(pl.col("change") / values[CENTRAL]).fill_nan(None))}
 
 
-@step
+@step("cause_scenarios.cause_dependence")
 def cause_dependence(
     basis: Basis, year: int | None, settings: Dependence, ages: list[int], rest: str
 ) -> Outputs:

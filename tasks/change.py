@@ -10,7 +10,7 @@ from ..reports.rates import CELL, beside, labelled
 from .step import Outputs, Stored, step
 
 
-@step
+@step("change.expected_by_release")
 def expected_by_release(exposure: Stored, sources: list[str], table: Stored, seen: Stored | None) -> Outputs:
     """`ratios`: source, sex, year, new (to the release), deaths, expected, ratio, its 95% interval, and left_out.
 

@@ -55,7 +55,7 @@ class Valuing:
         return sorted(age for age in wanted if age >= fitted[0]), self.year or cells["year"][-1] + 1
 
 
-@step
+@step("comparison.rank_models")
 def rank_models(fits: Sequence[tuple[Subject, Stored]]) -> Outputs:
     """Rank the fits that are of the same population, sex, ages and years, and test each for trends."""
     import polars as pl
@@ -85,7 +85,7 @@ def rank_models(fits: Sequence[tuple[Subject, Stored]]) -> Outputs:
     return {"ranking": pl.concat(rankings), "trends": pl.concat(trends)}
 
 
-@step
+@step("comparison.value_model")
 @fallible
 def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: Subject) -> Outputs:
     """`values` by age, also without any damping or straightening. `gaps` says why an age has none."""
@@ -122,7 +122,7 @@ def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: 
     return {"gaps": gaps} | ({"values": subject.labelled(pl.concat(frames))} if frames else {})
 
 
-@step
+@step("comparison.backtest_model")
 @fallible
 def backtest_model(
     fitting: Fitting, projecting: Projecting, settings: Backtest, seed: int, subject: Subject
@@ -142,7 +142,7 @@ def backtest_model(
     return {"scores": subject.labelled(found.scores), "ages": ages, "failures": dict(found.failures)}
 
 
-@step
+@step("comparison.follow_reference")
 @fallible
 def follow_reference(
     fit: Stored,

@@ -23,7 +23,7 @@ class CountsInput:
     layout: CountsLayout
 
 
-@step(loads={"cells": "counts"})
+@step("counts.load_counts", loads={"cells": "counts"})
 def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) -> Outputs:
     from ..extracts.count_cells import Assembly
     from ..extracts.counts import read_counts
@@ -56,7 +56,7 @@ def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) 
     return {"cells": cells, "summary": summary}
 
 
-@step
+@step("counts.check_counts")
 def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range, quality: Quality) -> Outputs:
     from ..expectations.checking import check
     from ..expectations.counts import with_measures
@@ -71,7 +71,7 @@ def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range,
     return {"quality": checked.results, "failures": failures.filter(pl.col("status") != "outside")}
 
 
-@step
+@step("counts.build_exposure")
 def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Range) -> Outputs:
     """The study's cells, in the finest age groups that all its years share."""
     from ..extracts.count_cells import NO_END, covering_sum, in_common_groups

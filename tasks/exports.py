@@ -6,7 +6,7 @@ import polars as pl
 
 from ..reports.delimited import to_csv
 from ..warehouse import loading
-from .step import Outputs, Step, Stored, name_of
+from .step import Outputs, Step, Stored
 
 # Promised columns, which lead their file whatever else a study adds.
 CONTRACT = {
@@ -25,7 +25,7 @@ LOADED = {f"{table}.csv": table for table in loading.TABLES if table != "counts"
 
 
 def export_step(name: str) -> Step[...]:
-    return Step(name_of(export_file), export_file, {"rows": LOADED[name]} if name in LOADED else {})
+    return Step("exports.export_file", export_file, {"rows": LOADED[name]} if name in LOADED else {})
 
 
 def export_file(name: str, parts: list[Stored]) -> Outputs:

@@ -6,7 +6,7 @@ from .population import Subject, load_fit
 from .step import Outputs, Result, step
 
 
-@step
+@step("graduation.judge_graduation")
 def judge_graduation(fit: Result, subject: Subject) -> Outputs:
     """`cells` holds the graduated rates with their intervals, and `tests` the battery for each year."""
     from ..actuarial.graduation.adherence import graduation_cells, graduation_tests

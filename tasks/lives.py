@@ -49,7 +49,7 @@ def numbered(files: list[Stored], source: LivesSource) -> tuple[pl.LazyFrame, li
     return records, list(notes)
 
 
-@step
+@step("lives.read_lives")
 def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: date | None) -> Outputs:
     """`records` holds personal data. It stays in the home, and is never exported."""
     records, notes = numbered(files, source)
@@ -95,7 +95,7 @@ def _statuses(records: pl.LazyFrame) -> list[dict]:
     return found.sort("read_as", "code").to_dicts() if found.height <= _MOST_CODES else []
 
 
-@step
+@step("lives.check_lives")
 def check_lives(records: Stored, name: str, quality: Quality) -> Outputs:
     checked = check("lives", records.scan(), quality, key=KEY, source=name)
     rejected = records.scan().join(checked.quarantine.lazy(), on=KEY, how="semi")
@@ -108,7 +108,7 @@ def check_lives(records: Stored, name: str, quality: Quality) -> Outputs:
     }
 
 
-@step
+@step("lives.link_lives")
 def link_lives(
     records: dict[str, Stored],
     rejected: dict[str, Stored],
@@ -179,7 +179,7 @@ def _duplicates(joined: pl.LazyFrame) -> pl.DataFrame:
     return rows.select("source", "row", pl.col("life").rank("dense"), "file", quarantined="conflict")
 
 
-@step
+@step("lives.gather_members")
 def gather_members(
     records: dict[str, Stored],
     links: Stored,

@@ -34,7 +34,7 @@ def _as_it_came(files: list[Stored], source: LivesSource, identity: str | None) 
     )
 
 
-@step
+@step("lives_changes.compare_extracts")
 def compare_extracts(
     files: list[Stored], previous: list[Stored], name: str, source: LivesSource, quality: Quality
 ) -> Outputs:

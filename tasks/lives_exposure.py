@@ -34,7 +34,7 @@ _TIMES = (
 )
 
 
-@step
+@step("lives_exposure.make_spells")
 def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Outputs:
     late = settings.late_reporting
     with Workspace(scratch()) as work:
@@ -189,17 +189,17 @@ def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:
     return cells
 
 
-@step
+@step("lives_exposure.exposure_cells")
 def exposure_cells(spells: Stored, clock: Stored) -> Outputs:
     return {"cells": _cells(spells, clock, [])}
 
 
-@step
+@step("lives_exposure.exposure_cells_by")
 def exposure_cells_by(spells: Stored, clock: Stored, by: list[str]) -> Outputs:
     return {"cells": _cells(spells, clock, by)}
 
 
-@step
+@step("lives_exposure.select_in_force")
 def select_in_force(
     members: Stored,
     linked: Stored,

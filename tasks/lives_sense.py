@@ -33,7 +33,7 @@ def judged(suite: str, name: str, findings: Findings, quality: Quality) -> dict[
     return {"quality": results.with_columns(examples=pl.col("rule").replace_strict(texts))}
 
 
-@step
+@step("lives_sense.sense_check")
 def sense_check(
     records: Stored,
     rejected: Stored,
@@ -137,7 +137,7 @@ def _gap(*pairs: tuple[Any, Any]) -> float:
     return max(abs(one - other) / max(abs(one), 1) for one, other in pairs)
 
 
-@step
+@step("lives_sense.check_exposure")
 def check_exposure(
     observed: Result, cells: Stored, read: dict[str, Stored], linked: Stored, quality: Quality
 ) -> Outputs:

@@ -96,7 +96,7 @@ def load_fit(result: Result) -> PopulationFit:
     return restored(result.json("fit"))
 
 
-@step
+@step("population.fit_model")
 @fallible
 def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
     """`models` is the row of models.csv. A failed fit has that and `failure`, and nothing to build on."""

@@ -66,7 +66,7 @@ def law_of(settings: PortfolioLaw | GraduationSettings) -> str:
     return kind if "law" in given else f"{kind} on counts"
 
 
-@step
+@step("portfolio.formula_needs")
 @fallible
 def formula_needs(formula: str) -> Outputs:
     """A step, so that an unchanged run need not load the parser."""
@@ -77,7 +77,7 @@ def formula_needs(formula: str) -> Outputs:
     return {"columns": formula_columns(formula)}
 
 
-@step
+@step("portfolio.fit_lifetimes")
 @fallible
 def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
     """`fit` is the basis. `summary` has its form, its notes, and for each part the sex, likelihood and parameters."""
@@ -113,7 +113,7 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
     }
 
 
-@step
+@step("portfolio.graduate_counts")
 @fallible
 def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings) -> Outputs:
     """The same outputs for a graduation of each sex. Its likelihood is that of the lifetimes, as a law's is."""
@@ -188,7 +188,7 @@ def _form(settings: GraduationSettings) -> dict[str, Any] | None:
     return asdict(Form(f"counts, {settings.calendar or 'pooled'}", law, r, s, [], True))
 
 
-@step
+@step("portfolio.rank_candidates")
 def rank_candidates(
     fits: Mapping[str, Result], criterion: Criterion, named: tuple[str, str] | None
 ) -> Outputs:
@@ -233,7 +233,7 @@ def rank_candidates(
     return {"ranking": ranking, "choice": choice}
 
 
-@step
+@step("portfolio.tabulate_fit")
 @fallible
 def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> Outputs:
     """The ultimate and the select rates, and the values at which each risk group is tabulated."""

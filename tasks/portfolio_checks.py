@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..actuarial.lives import Lives
 
 
-@step
+@step("portfolio_checks.judge_fit")
 @fallible
 def judge_fit(spells: Stored, fit: Stored, by: Sequence[str], financial: FinancialTest, seed: int) -> Outputs:
     """Residuals, their tests, the financial test, crude against fitted hazards, and each sex's deviance."""
@@ -37,7 +37,7 @@ def judge_fit(spells: Stored, fit: Stored, by: Sequence[str], financial: Financi
     }
 
 
-@step
+@step("portfolio_checks.compare_fits")
 def compare_fits(
     ranking: Stored, kinds: Mapping[str, str], fits: Mapping[str, Result], judged: Mapping[str, Result]
 ) -> Outputs:
@@ -114,7 +114,7 @@ def compare_fits(
     return outputs
 
 
-@step
+@step("portfolio_checks.estimate_curves")
 @fallible
 def estimate_curves(spells: Stored, by: Sequence[str], settings: Curves) -> Outputs:
     """At whole ages only, so that no row gives away one person's age at death."""
@@ -165,7 +165,7 @@ def _curve(lives: Lives, start: int, bandwidth: float, amounts: bool) -> pl.Data
     )
 
 
-@step
+@step("portfolio_checks.fit_cox_check")
 @fallible
 def fit_cox_check(spells: Stored, formula: str) -> Outputs:
     from ..actuarial.survival.cox import fit_cox
@@ -173,7 +173,7 @@ def fit_cox_check(spells: Stored, formula: str) -> Outputs:
     return {"coefficients": fit_cox(load_lives(spells), formula).coefficients()}
 
 
-@step
+@step("portfolio_checks.measure_ratios")
 @fallible
 def measure_ratios(
     spells: Stored, rates: Mapping[str, Stored], by: Sequence[str], settings: Reference

@@ -93,7 +93,7 @@ def load_projection(result: Result) -> Projection:
     return project(load_fit(result), *restored(result.json("assumptions")))
 
 
-@step
+@step("projection.project_model")
 @fallible
 def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Outputs:
     """`rates` holds sex, age, year, mu and q in the fitted and the projected years, not closed."""
@@ -105,7 +105,7 @@ def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Output
     }
 
 
-@step
+@step("projection.forecast_model")
 @fallible
 def forecast_model(
     fit: Stored, projecting: Projecting, last_year: int | None, simulations: int, seed: int, subject: Subject

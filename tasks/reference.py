@@ -6,7 +6,7 @@ from ..config.reference import TableLayout
 from .step import Outputs, Stored, step
 
 
-@step
+@step("reference.load_reference")
 def load_reference(inputs: list[tuple[Stored, TableLayout]]) -> Outputs:
     from ..extracts.reference import read_reference
     from ..extracts.reference_rows import KINDS, combined

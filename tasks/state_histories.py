@@ -32,7 +32,7 @@ def _grouped(spells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     return spells.select("life", "group", "from", "to", "start", "stop", "duration")
 
 
-@step
+@step("state_histories.read_history_files")
 def read_history_files(files: list[Stored], source: HistoriesSource, codes: dict[str, str]) -> Outputs:
     read = [read_histories(file.path, file.name, source, codes) for file in files]
     notes = [f"{file.name}: {note}" for file, (_, said) in zip(files, read, strict=True) for note in said]
@@ -41,7 +41,7 @@ def read_history_files(files: list[Stored], source: HistoriesSource, codes: dict
     return {"rows": rows.with_columns(pl.col("id").rank("dense")), "notes": notes}
 
 
-@step
+@step("state_histories.check_histories")
 def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str) -> Outputs:
     from ..expectations.checking import check
 
@@ -70,7 +70,7 @@ def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str)
     }
 
 
-@step
+@step("state_histories.portfolio_histories")
 def portfolio_histories(
     lives: Stored,
     first: str,

@@ -69,7 +69,7 @@ def _times(start: float, end: float) -> Floats:
     return np.append(np.arange(start, end - 1e-6, spacing), end)
 
 
-@step
+@step("states.fit_intensity")
 def fit_intensity(
     spells: Stored, scheme: Scheme, name: str, transition: Transition, bands: float | list[float]
 ) -> Outputs:
@@ -151,7 +151,7 @@ def _first_time(groups: Mapping[str | None, Histories], state: str, low: float, 
     )
 
 
-@step
+@step("states.state_occupancy")
 def state_occupancy(
     spells: Stored, scheme: Scheme, start: Start, bands: float | list[float], fits: dict[str, Stored] | None
 ) -> Outputs:
@@ -177,7 +177,7 @@ def state_occupancy(
     return {"occupancy": pl.concat(occupancy, how="diagonal"), "incidence": pl.concat(incidence)}
 
 
-@step
+@step("states.value_policy")
 def value_policy(scheme: Scheme, fits: dict[str, Stored], name: str, policy: Policy) -> Outputs:
     """Thiele's equation is linear, so benefits and premiums are valued apart and the net premium follows."""
     state, times = policy.state or scheme.states[0], _times(*policy.term)

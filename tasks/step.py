@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, overload
+from typing import Any, Generic, ParamSpec
 
 from ..actuarial.errors import FitError, InputError
 from ..warehouse.steps import Result
@@ -30,15 +30,9 @@ class Step(Generic[P]):
     loads: Mapping[str, str] = field(default_factory=dict)
 
 
-@overload
-def step(compute: Callable[P, Outputs], /) -> Step[P]: ...
-@overload
-def step(*, loads: Mapping[str, str]) -> Callable[[Callable[P, Outputs]], Step[P]]: ...
-def step(compute: Any = None, /, *, loads: Mapping[str, str] | None = None) -> Any:
-    def declare(function: Callable[P, Outputs]) -> Step[P]:
-        return Step(name_of(function), function, loads or {})
-
-    return declare if compute is None else declare(compute)
+def step(name: str, *, loads: Mapping[str, str] | None = None) -> Callable[[Callable[P, Outputs]], Step[P]]:
+    """Declare a step. The view `run_steps` shows its name, which therefore stays when the code moves."""
+    return lambda compute: Step(name, compute, loads or {})
 
 
 def fallible(compute: Callable[P, Outputs]) -> Callable[P, Outputs]:
@@ -59,10 +53,6 @@ def fallible(compute: Callable[P, Outputs]) -> Callable[P, Outputs]:
 def failure_of(result: Result) -> str | None:
     """Why a step gave nothing, if it did not."""
     return next((result.json(name) for name in ("failure", "refusal") if name in result), None)
-
-
-def name_of(function: Callable[..., Any]) -> str:
-    return f"{function.__module__.partition('.')[2]}.{function.__name__}".removeprefix("tasks.")
 
 
 def scratch() -> Path:

@@ -150,7 +150,7 @@ def _usual_closure(table: MortalityTable) -> Closure:
     return Flat(final_age=end) if end <= table.ages[-1] or end >= USUAL_FINAL_AGE else Kannisto()
 
 
-@step
+@step("table.close_table")
 @fallible
 def close_table(
     base: Mapping[str, Sequence[Stored]],
@@ -192,7 +192,7 @@ def close_table(
     return _stored(closed) | {"joins": described, "unclosed": _stored(unclosed)["table"]}
 
 
-@step
+@step("table.adjust_table")
 @fallible
 def adjust_table(
     closed: Result,
@@ -232,7 +232,7 @@ def adjust_table(
     return _stored(tables) | ({"ratings": pl.DataFrame(ratings)} if ratings else {})
 
 
-@step
+@step("table.last_whole_year")
 @fallible
 def last_whole_year(cells: Stored, spells: Stored) -> Outputs:
     """A portfolio's cells of the last calendar year that it observes throughout, or else all, scaled to one year."""
@@ -273,7 +273,7 @@ def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, fl
     return {age: count for age, count in lives.items() if low <= age <= high}
 
 
-@step
+@step("table.load_table")
 @fallible
 def load_table(second_order: Result, settings: FirstOrder, cells: Stored | None) -> Outputs:
     """The first-order tables. `cells` gives the lives where the settings state none."""
@@ -289,7 +289,7 @@ def load_table(second_order: Result, settings: FirstOrder, cells: Stored | None)
     )
 
 
-@step
+@step("table.predict_next_year")
 @fallible
 def predict_next_year(
     projection: Result, settings: FirstOrder, cells: Stored | None, seed: int, simulations: int = 4000
@@ -314,7 +314,7 @@ def predict_next_year(
     return {"error": pl.DataFrame([place | errors])}
 
 
-@step
+@step("table.check_table")
 def check_table(
     versions: Mapping[str, Result], joins: Stored, base_year: int | None, quality: Quality
 ) -> Outputs:

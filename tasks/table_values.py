@@ -30,7 +30,7 @@ def interest_of(given: float | Mapping[float, float] | None) -> Interest:
     return YieldCurve(*np.array(sorted(given.items())).T) if isinstance(given, Mapping) else given
 
 
-@step
+@step("table_values.value_table")
 @fallible
 def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
     """`values`: sex, group, version, select, measure, basis, age, year, value, outliving."""
@@ -67,7 +67,7 @@ def _both_forms(complete: pl.DataFrame | None, abridged: pl.DataFrame, **labels:
     )
 
 
-@step
+@step("table_values.tabulate_lives")
 @fallible
 def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> Outputs:
     """`life_tables`: sex, group, rates, basis, year (of birth, for a cohort), form, and the life table's columns."""
@@ -101,7 +101,7 @@ def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> 
     return {"life_tables": pl.concat(found), "notes": notes} if found else {}
 
 
-@step
+@step("table_values.tabulate_observed")
 @fallible
 def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
     """The same from a population's own deaths and exposure. Data in age groups has an abridged table only."""
@@ -152,7 +152,7 @@ def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
     return {"life_tables": pl.concat(found), "notes": list(dict.fromkeys(notes))} if found else {}
 
 
-@step
+@step("table_values.compare_variants")
 def compare_variants(
     central: Stored,
     variants: Mapping[str, Stored | str],

@@ -167,7 +167,7 @@ def interest_of(interest: float | Stored) -> Interest:
     return YieldCurve(curve["term"].to_numpy(), curve["rate"].to_numpy())
 
 
-@step
+@step("valuation.read_yield_curve")
 def read_yield_curve(file: Stored, settings: CurveFile) -> Outputs:
     """`curve` holds term and rate."""
     from ..extracts.curves import read_curve
@@ -175,14 +175,14 @@ def read_yield_curve(file: Stored, settings: CurveFile) -> Outputs:
     return {"curve": read_curve(file.path, file.name, settings)}
 
 
-@step
+@step("valuation.total_book")
 @fallible
 def total_book(valuing: Valuing) -> Outputs:
     """The best estimate alone, for a scenario or a sensitivity."""
     return {"best_estimate": book_of(valuing).best_estimate}
 
 
-@step
+@step("valuation.value_book")
 @fallible
 def value_book(valuing: Valuing) -> Outputs:
     """The best estimate in all, by sex and product, by policy and by year; and how concentrated it is."""
@@ -240,7 +240,7 @@ def _by_life(rows: pl.DataFrame) -> Any:
     return np.bincount(np.unique(rows["life"].to_numpy(), return_inverse=True)[1], rows["amount"].to_numpy())
 
 
-@step
+@step("valuation.pool_book")
 def pool_book(valuing: Valuing) -> Outputs:
     """The book as pools of payments, which is all that a simulated table needs of it."""
     import polars as pl
@@ -291,7 +291,7 @@ def regime_of(settings: RegimeSettings) -> Regime:
     return Regime(**given)
 
 
-@step
+@step("valuation.apply_standard_formula")
 def apply_standard_formula(
     valuing: Valuing, regime: RegimeSettings, supplied: Mapping[str, float]
 ) -> Outputs:
@@ -316,7 +316,7 @@ def apply_standard_formula(
     }
 
 
-@step
+@step("valuation.equivalent_reserves")
 @fallible
 def equivalent_reserves(
     valuing: Valuing, published: Mapping[str, Stored], names: Mapping[str, str], stresses: Mapping[str, float]

@@ -190,7 +190,7 @@ def test_a_projection_that_runs_away_is_flagged(nation):
     projected = SimpleNamespace(frame={"table": table, "expectancies": rows}.get)
     assert (
         "takes 1.5 years off the life expectancy of males"
-        in projection_section(projected, "logit").attention[0]
+        in projection_section.draw(projected, "logit").attention[0]
     )
 
 
@@ -198,7 +198,7 @@ def test_a_very_wide_adult_age_group_is_flagged():
     cells = pl.DataFrame({"sex": "male", "year": 2020, "age": [0, 40, 85], "width": [40, 45, None]})
     cells = cells.with_columns(cause=pl.lit("other"), deaths=1.0, check=pl.lit("total"), value=0.0)
     stored = SimpleNamespace(frame=lambda: cells)
-    (note,) = deaths_section(stored, stored, stored, []).attention
+    (note,) = deaths_section.draw(stored, stored, stored, []).attention
     assert "The age group 40-84" in note
 
 

@@ -59,7 +59,7 @@ def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
     about["facts"] = {"errors": "parameter", "played_down": 3, "fitted_to": 2013, "valued_in": 2020}
     block = stored({"values": pl.DataFrame(values), "about": about})
     measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
-    failed, errors, hidden, stale, shifted = risk_section("trend", [measured], None).attention
+    failed, errors, hidden, stale, shifted = risk_section.draw("trend", [measured], None).attention
     assert "parameter error only" in errors and "last 3 years" in hidden and "news of 2014" in stale
     assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
 

@@ -144,7 +144,9 @@ def test_the_report_withholds_the_amounts_of_a_few_deaths(run):
     ratios = ratios.with_columns(actual=pl.when(basis="amounts").then("actual").otherwise(3))
     assert (
         "7,654,321"
-        not in ratios_section(SimpleNamespace(frame=lambda: ratios), Reference(source="t")).stored()["html"]
+        not in ratios_section.draw(SimpleNamespace(frame=lambda: ratios), Reference(source="t")).stored()[
+            "html"
+        ]
     )
 
 
