@@ -18,7 +18,7 @@ import polars as pl
 import yaml
 from harness import apart, command, seconds, show
 
-from graduant.extracts.staging import YEAR
+from graduant.extracts.sources.staging import YEAR
 from graduant.extracts.synthetic import scheme
 from graduant.warehouse.exposure import Clock, day_of, open_file, split
 from graduant.warehouse.workspace import Workspace

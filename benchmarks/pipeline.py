@@ -8,7 +8,7 @@ from pathlib import Path
 
 from harness import real_data, seconds, show
 
-from graduant.flows import server
+from graduant.flows.engine import server
 
 TRIVIAL = """
 from prefect import flow, task

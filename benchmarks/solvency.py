@@ -19,7 +19,7 @@ from graduant.actuarial.experience import Experience
 from graduant.actuarial.solvency.blocks import Simulation
 from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 from graduant.actuarial.solvency.valuation import Book
-from graduant.flows.workers import LocalCores, packed
+from graduant.flows.engine.workers import LocalCores, packed
 
 # A worker process imports this file again, so it loads at the top only what a study's worker would.
 if TYPE_CHECKING:

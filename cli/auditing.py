@@ -68,7 +68,7 @@ def trace(
     as_json: Json = False,
 ) -> None:
     """Follow a published rate back to its steps, settings, code and input files."""
-    from ..reports import trace as tracing
+    from ..reports.release import trace as tracing
     from ..warehouse.home import Home
 
     cell = {k: v for k, v in {"sex": sex, "group": group, "age": age, "year": year}.items() if v is not None}
@@ -107,7 +107,7 @@ def pack(
 ) -> None:
     """Write one archive of a release and its evidence, without personal data."""
     from ..reports import outputs
-    from ..reports import pack as packing
+    from ..reports.release import pack as packing
     from ..warehouse import releases
     from ..warehouse.home import Home
     from ..warehouse.store import sha256_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..extracts.synthetic import causes, population, scheme
-from ..flows import server as servers
+from ..flows.engine import server as servers
 from ..flows.publishing import publish
 from ..flows.study import Request
 from ..warehouse.home import Home

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from ..reports.blocks import shown
+from ..reports.layout.blocks import shown
 from .terminal import say, table
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from ..extracts.draft_sources import draft_sources, recognise
-from ..extracts.drafts import CHECK, DECIDE, Draft, commented
+from ..extracts.drafting.drafts import CHECK, DECIDE, Draft, commented
+from ..extracts.drafting.sources import draft_sources, recognise
 
 FITTED_AGES, FITTED_YEARS = (50, 95), 50
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import typer
 
-from ..flows.faults import OUR_FAULT, explain
-from ..flows.process import prepare
+from ..flows.engine.faults import OUR_FAULT, explain
+from ..flows.engine.process import prepare
 from . import auditing, history, releasing, running
 from .terminal import refuse
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
-from ..flows.ledger import Watcher
+from ..flows.engine.ledger import Watcher
 from .terminal import note, plain
 
 

@@ -151,7 +151,7 @@ def export(
 ) -> None:
     """Write a release's rates for periods or cohorts as XTbML."""
     from ..reports import outputs
-    from ..reports.release import exchange_files
+    from ..reports.release.files import exchange_files
     from ..warehouse import releases
     from ..warehouse.home import Home
 

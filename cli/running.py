@@ -150,7 +150,7 @@ def serve(
     scheduler: Scheduler = None,
 ) -> None:
     """Serve studies on their schedules, on a local Prefect server or the one at PREFECT_API_URL."""
-    from ..flows import server as servers
+    from ..flows.engine import server as servers
     from ..warehouse.home import Home
 
     servers.quieten()

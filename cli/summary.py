@@ -11,9 +11,9 @@ import typer
 from ..flows.launch import launch
 from ..flows.study import Request
 from ..reports import outputs
-from ..reports.agreement import agreement
-from ..reports.blocks import CHAPTERS, figure, shown
-from ..reports.page import headlines
+from ..reports.layout.blocks import CHAPTERS, figure, shown
+from ..reports.layout.page import headlines
+from ..reports.release.agreement import agreement
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .progress import watching

@@ -9,7 +9,7 @@ from ..tasks.change import expected_by_release
 from ..warehouse import releases
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
-from .run import Run
+from .engine.run import Run
 
 COMPARED_CHAPTERS = ("table", "capital", "scenarios", "states")
 

@@ -14,18 +14,18 @@ from ..config import keys
 from ..config.lives import Observation
 from ..config.loading import StudyFile
 from ..config.privacy import without_personal_data
-from ..reports.agreement import changed_versions
+from ..reports.release.agreement import changed_versions
 from ..tasks.change import rate_changes
 from ..tasks.step import Stored
-from ..tasks.table import tables_in
-from ..tasks.table_values import interest_of
+from ..tasks.table.finish import tables_in
+from ..tasks.table.values import interest_of
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .change import year_of_values
-from .executors import Executor
-from .ledger import Watcher
+from .engine.executors import Executor
+from .engine.ledger import Watcher
 from .study import Request, opened
-from .table import finished_table, table_reserve, value_settings
+from .table.stage import finished_table, table_reserve, value_settings
 
 # In the order in which they are applied. An effect is measured on top of those before it.
 CAUSES = ("data", "model", "projection", "closure", "interest", "other settings")

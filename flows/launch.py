@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
-from . import server as servers
-from .executors import Executor
-from .ledger import Watcher
+from .engine import server as servers
+from .engine.executors import Executor
+from .engine.ledger import Watcher
 from .study import Request, carry_out
 
 STARTING = "Start a temporary Prefect server"

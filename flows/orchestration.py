@@ -20,15 +20,15 @@ from prefect.states import Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..actuarial.errors import GraduantError, InputError
-from ..extracts.remote import PassingFault
+from ..extracts.files.remote import PassingFault
 from ..reports.artifacts import headline_rows, quality_rows
 from ..warehouse.home import Home
 from ..warehouse.releases import folder_name
 from ..warehouse.runs import RunRecord
-from .executors import Executor, Job
-from .faults import explain
-from .ledger import Watcher
-from .server import Server
+from .engine.executors import Executor, Job
+from .engine.faults import explain
+from .engine.ledger import Watcher
+from .engine.server import Server
 from .study import Request, carry_out
 
 # Two threads that first import parts of one large package can each see the other's half-built module.

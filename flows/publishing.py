@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..actuarial.errors import GateError
-from ..reports.release import release_files
+from ..reports.release.files import release_files
 from ..warehouse.home import Home
 from ..warehouse.publishing import propose
 from ..warehouse.releases import Release

@@ -17,15 +17,15 @@ from prefect.types.entrypoint import EntrypointType
 
 from ..actuarial.errors import GraduantError, InputError
 from ..config.loading import StudyFile
-from ..extracts.remote import secret
+from ..extracts.files.remote import secret
 from ..reports import outputs
 from ..warehouse import releases
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
-from .faults import explain
-from .ledger import Watcher
+from .engine.faults import explain
+from .engine.ledger import Watcher
+from .engine.process import prepare
 from .orchestration import PrefectExecutor, publish_artifacts, task_runner
-from .process import prepare
 from .publishing import publish
 from .study import Request, carry_out
 

@@ -19,12 +19,12 @@ from ..warehouse import log, runs, steps
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .change import change_stage
-from .executors import Executor
-from .inputs import Inputs
-from .ledger import Ledger, Watcher
-from .run import Findings, Run
+from .engine.executors import Executor
+from .engine.inputs import Inputs
+from .engine.ledger import Ledger, Watcher
+from .engine.run import Findings, Run
 
-# The blocks of a study, in the order of their stages. Each has a module of its name in this package.
+# The blocks of a study, in the order of their stages. Each has a folder of its name in this package.
 STAGES = ("population", "portfolio", "table", "causes", "states", "solvency")
 
 
@@ -134,7 +134,7 @@ def _stages(study: Study, parts: tuple[str, ...]) -> Iterator[Callable[[Run], An
     blocks = [block for block in STAGES if getattr(study, block) is not None]
     for part in parts:
         for block in blocks:
-            module = importlib.import_module(f".{block}", __package__)
+            module = importlib.import_module(f".{block}.stage", __package__)
             if part == "stage" or hasattr(module, f"{block}_{part}"):
                 yield getattr(module, f"{block}_{part}")
 

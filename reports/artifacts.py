@@ -6,7 +6,7 @@ from typing import Any
 
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
-from .blocks import figure
+from .layout.blocks import figure
 
 
 def headline_rows(record: RunRecord) -> list[dict[str, Any]]:

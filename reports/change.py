@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from ..warehouse.store import Stored
-from .blocks import Block, Headline, Section, Table, Text, Verdict, figure, section, shown
-from .charts import Line, Points, chart
+from .layout.blocks import Block, Headline, Section, Table, Text, Verdict, figure, section, shown
+from .layout.charts import Line, Points, chart
 from .rates import CELL, beside, labelled, nearest_year
 
 

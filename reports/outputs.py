@@ -14,7 +14,7 @@ from ..config.privacy import without_personal_data
 from ..warehouse.home import KEPT, Home
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import to_json
-from .page import render
+from .layout.page import render
 
 
 def shareable(record: RunRecord) -> dict[str, Any]:

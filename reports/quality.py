@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..warehouse.store import Stored
-from .blocks import Block, Details, Section, Table, Verdict, section
+from .layout.blocks import Block, Details, Section, Table, Verdict, section
 
 _OUTCOMES = {
     "passed": "passed",

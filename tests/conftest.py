@@ -10,8 +10,8 @@ import pytest
 import yaml
 
 from graduant.cli.main import main
-from graduant.flows.process import prepare
-from graduant.flows.server import quieten
+from graduant.flows.engine.process import prepare
+from graduant.flows.engine.server import quieten
 
 prepare()
 quieten()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from ..extracts.staging import YEAR
+from ..extracts.sources.staging import YEAR
 from .workspace import Workspace, parquet, quoted
 
 _EPOCH = date(1970, 1, 1)

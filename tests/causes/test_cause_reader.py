@@ -8,7 +8,7 @@ from graduant.actuarial.errors import InputError
 from graduant.config.causes import CausesSource
 from graduant.config.quality import Quality
 from graduant.expectations.checking import check
-from graduant.extracts.causes import join_files, read_causes
+from graduant.extracts.sources.causes import join_files, read_causes
 
 GROUPS = {"circulatory": ["I00-I99"], "neoplasms": ["C00-D48"], "external": ["V01-Y98", "S00-T98"]}
 WIDE = "cause,0-64,65+\nAll causes,9,13\nI21,1,6\nC50,3,4\nV01,5,-\nR99,-,1\nJ18,-,2\n"

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 
 from graduant.extracts.synthetic import causes, population
-from graduant.reports.cause_deaths import deaths_section
-from graduant.reports.cause_models import projection_section
+from graduant.reports.causes.deaths import deaths_section
+from graduant.reports.causes.models import projection_section
 
 CZECH = [
     "causes.projection.to=2012",

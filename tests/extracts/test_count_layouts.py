@@ -9,8 +9,8 @@ import xlsxwriter
 
 from graduant.actuarial.errors import InputError
 from graduant.config.counts import PopulationSource
-from graduant.extracts.count_cells import Assembly
-from graduant.extracts.counts import read_counts
+from graduant.extracts.sources.count_cells import Assembly
+from graduant.extracts.sources.counts import read_counts
 
 SEXES, AGES, YEARS = ("female", "male"), ("60", "61", "62", "63+"), (2001, 2002, 2003)
 GRID = list(itertools.product(SEXES, AGES, YEARS))

@@ -9,7 +9,7 @@ import yaml
 from graduant.actuarial.errors import InputError
 from graduant.cli.init import draft_study
 from graduant.config.loading import StudyFile
-from graduant.extracts.draft_sources import draft_sources, recognise
+from graduant.extracts.drafting.sources import draft_sources, recognise
 from graduant.extracts.synthetic import population
 
 

@@ -8,11 +8,11 @@ from graduant.config.causes import CausesSource
 from graduant.config.counts import PopulationSource
 from graduant.config.lives import PostcodeClasses
 from graduant.config.states import HistoriesSource
-from graduant.extracts.causes import read_causes
-from graduant.extracts.counts import read_counts
-from graduant.extracts.histories import read_histories
-from graduant.extracts.lives import bare_code, one_spelling
-from graduant.extracts.postcodes import postcode_classes, read_postcode_classes
+from graduant.extracts.sources.causes import read_causes
+from graduant.extracts.sources.counts import read_counts
+from graduant.extracts.sources.histories import read_histories
+from graduant.extracts.sources.lives import bare_code, one_spelling
+from graduant.extracts.sources.postcodes import postcode_classes, read_postcode_classes
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ import pytest
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.table import MortalityTable
 from graduant.config.reference import TableLayout, TableSource
-from graduant.extracts.reference import read_reference
-from graduant.extracts.reference_rows import combined
+from graduant.extracts.sources.reference import read_reference
+from graduant.extracts.sources.reference_rows import combined
 
 
 def load(folder, **settings):

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 
 from graduant.actuarial.errors import InputError
 from graduant.config.files import FileFormat
-from graduant.extracts import delimited, limits
-from graduant.extracts.dates import dates
-from graduant.extracts.numbers import numbers
-from graduant.extracts.tabular import read_table
+from graduant.extracts.columns.dates import dates
+from graduant.extracts.columns.numbers import numbers
+from graduant.extracts.files import delimited, limits
+from graduant.extracts.files.tabular import read_table
 
 CLEAN = "id,name,born\n1,Müller,1938-03-14\n2,Noël,1940-12-01\n3,,1951-07-30\n"
 RECORDS = [("1", "Müller", "1938-03-14"), ("2", "Noël", "1940-12-01"), ("3", None, "1951-07-30")]

@@ -7,12 +7,12 @@ import xlsxwriter
 from graduant.actuarial.errors import InputError
 from graduant.config.files import FileFormat
 from graduant.config.lives import LivesSource
-from graduant.extracts.ages import age_group, age_groups
-from graduant.extracts.dates import dates
-from graduant.extracts.lives import event_dates, read_records
-from graduant.extracts.numbers import numbers
-from graduant.extracts.sexes import sexes
-from graduant.extracts.tabular import read_table
+from graduant.extracts.columns.ages import age_group, age_groups
+from graduant.extracts.columns.dates import dates
+from graduant.extracts.columns.numbers import numbers
+from graduant.extracts.columns.sexes import sexes
+from graduant.extracts.files.tabular import read_table
+from graduant.extracts.sources.lives import event_dates, read_records
 
 
 @pytest.fixture

@@ -84,9 +84,9 @@ def study(run_study, tmp_path_factory, standard_q):
         """The table calls for the fits that it needs, so earlier stages run only where their files are read."""
         with pytest.MonkeyPatch.context() as patch:
             for stage in {"population", "portfolio"} - set(stages):
-                patch.setattr(f"graduant.flows.{stage}.{stage}_stage", lambda run: None)
+                patch.setattr(f"graduant.flows.{stage}.stage.{stage}_stage", lambda run: None)
             if "--direct" in options:
-                patch.setattr("graduant.reports.charts._image", lambda axes: "")
+                patch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
             places = {"folder": folder, "home": folder / "home"}
             return run_study(SOURCES + blocks, *changes, expect=expect, options=options, **places)
 

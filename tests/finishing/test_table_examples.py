@@ -23,7 +23,7 @@ EXAMPLES = Path(graduant.config.__file__).with_name("examples")
 
 @pytest.fixture
 def example(run_study, shared, monkeypatch):
-    monkeypatch.setattr("graduant.reports.charts._image", lambda axes: "")
+    monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
 
     def run(name, sex, *changes):
         path = EXAMPLES / f"{name}.yaml"

@@ -299,7 +299,7 @@ def test_observed_life_tables_need_no_model(study):
 
 
 def test_a_valuation_has_its_table_though_the_block_asks_only_for_life_tables(study, whole, monkeypatch):
-    monkeypatch.setattr("graduant.flows.solvency.solvency_stage", lambda run: None)
+    monkeypatch.setattr("graduant.flows.solvency.stage.solvency_stage", lambda run: None)
     run = study(
         NATION + OBSERVED + "solvency: {interest: 0.02, valuation: {source: scheme, date: 2024-12-31}}"
     )

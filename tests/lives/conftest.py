@@ -38,7 +38,7 @@ def check_lives(run_study, tmp_path_factory):
             "quality": quality or {},
         }
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("graduant.reports.charts._image", lambda axes: "")
+            patch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
             return run_study(study, folder=folder, check=True, options=["--direct"], **options)
 
     return check

@@ -14,8 +14,9 @@ from graduant.actuarial.lives import Lives
 from graduant.actuarial.survival.basis import FittedBasis, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Valuation
-from graduant.flows import lives, portfolio
-from graduant.tasks.valuation import Valuing
+from graduant.flows.portfolio import stage as portfolio
+from graduant.flows.sources import lives
+from graduant.tasks.solvency.valuation import Valuing
 
 YEAR = 365.242
 FILES = {

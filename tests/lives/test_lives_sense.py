@@ -12,7 +12,7 @@ from graduant.actuarial import sense_checks as signs
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.reporting_delay import share_reported
 from graduant.config.quality import Quality
-from graduant.tasks.lives_sense import judged
+from graduant.tasks.sources.lives_sense import judged
 
 
 def failing(suite, findings):

@@ -18,9 +18,9 @@ from graduant.actuarial.projection.assumptions import Assumptions, Damping
 from graduant.actuarial.projection.forecast import project
 from graduant.actuarial.projection.straightening import Straightening
 from graduant.config.population import Population
-from graduant.reports import charts
-from graduant.reports.blocks import Chart
-from graduant.tasks.projection import Projecting
+from graduant.reports.layout import charts
+from graduant.reports.layout.blocks import Chart
+from graduant.tasks.population.projection import Projecting
 from graduant.tasks.saving import restored, saved
 from graduant.warehouse.store import to_json
 

@@ -1,6 +1,6 @@
 import polars as pl
 
-from graduant.reports.blocks import Table, shown
+from graduant.reports.layout.blocks import Table, shown
 
 
 def test_what_rounds_to_zero_has_no_sign_and_no_p_value_is_zero():

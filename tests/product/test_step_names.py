@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from graduant import reports, tasks
-from graduant.reports.blocks import SectionStep
+from graduant.reports.layout.blocks import SectionStep
 from graduant.tasks.exports import export_step
 from graduant.tasks.step import Step
 

@@ -17,8 +17,8 @@ def dying(*given, **named):
         real(*given, **named)
     os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 setattr(owner, "{name}", dying)
-import graduant.flows.ledger
-graduant.flows.ledger.FLUSH_SECONDS = 0
+import graduant.flows.engine.ledger
+graduant.flows.engine.ledger.FLUSH_SECONDS = 0
 """
 
 
@@ -28,7 +28,10 @@ def killing(module, name, *, owner="", when="True", after=False):
 
 def at_step(name):
     return killing(
-        "graduant.flows.ledger", "record", owner=".Ledger", when=f"given[1].step.name.startswith({name!r})"
+        "graduant.flows.engine.ledger",
+        "record",
+        owner=".Ledger",
+        when=f"given[1].step.name.startswith({name!r})",
     )
 
 

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 from graduant.cli.difference import show_difference
-from graduant.reports.agreement import agreement
 from graduant.reports.assumptions import assumptions
+from graduant.reports.release.agreement import agreement
 from graduant.warehouse.home import Home
 
 

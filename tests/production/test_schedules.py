@@ -15,7 +15,7 @@ import psutil
 import pytest
 from filelock import FileLock
 
-from graduant.flows.server import running, temporary
+from graduant.flows.engine.server import running, temporary
 from graduant.warehouse.home import Home
 
 SCHEDULE = "schedule: {cron: '* * * * * */10', timezone: Europe/Prague, propose: true, webhook_env: ALERTS}\n"

@@ -14,9 +14,9 @@ import pytest
 
 from graduant.actuarial.solvency.basis import tables_by_group
 from graduant.extracts.synthetic import population
-from graduant.flows import workers
-from graduant.reports import charts
-from graduant.reports.blocks import Chart
+from graduant.flows.engine import workers
+from graduant.reports.layout import charts
+from graduant.reports.layout.blocks import Chart
 
 DAY = date(2019, 12, 31)
 COLUMNS = {

@@ -11,7 +11,7 @@ from graduant.actuarial.lives import Lives
 from graduant.actuarial.survival.basis import FittedBasis, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Benefit, Valuation
-from graduant.tasks.valuation import Valuing
+from graduant.tasks.solvency.valuation import Valuing
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from graduant.actuarial.solvency.standard_formula import standard_formula
 from graduant.actuarial.solvency.valuation import Book
 from graduant.config.regimes import regime_on
 from graduant.config.solvency import StandardFormula
-from graduant.tasks.valuation import regime_of
+from graduant.tasks.solvency.valuation import regime_of
 
 TIME = 2024.37
 

@@ -8,8 +8,8 @@ from graduant.actuarial.solvency.aggregation import Module, aggregate, aggregate
 from graduant.actuarial.solvency.blocks import Subject
 from graduant.actuarial.solvency.idiosyncratic import concentration
 from graduant.actuarial.solvency.quantiles import capital_rows, harrell_davis, settling, tail_expectation
-from graduant.reports.capital import risk_section
-from graduant.tasks.capital import measure_tail
+from graduant.reports.solvency.capital import risk_section
+from graduant.tasks.solvency.capital import measure_tail
 from graduant.warehouse.steps import Result
 from graduant.warehouse.store import Store
 

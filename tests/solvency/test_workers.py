@@ -10,8 +10,8 @@ import pytest
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 from graduant.actuarial.solvency.valuation import Book
-from graduant.flows import cluster as clusters
-from graduant.flows import workers
+from graduant.flows.engine import cluster as clusters
+from graduant.flows.engine import workers
 
 
 def test_other_processes_give_the_same_bits_and_a_lost_one_costs_nothing(tables, monkeypatch):

@@ -2,7 +2,7 @@ import pytest
 
 from graduant.actuarial.errors import InputError
 from graduant.config.solvency import CurveFile
-from graduant.extracts.curves import read_curve
+from graduant.extracts.sources.curves import read_curve
 
 
 def read(tmp_path, text, **settings):

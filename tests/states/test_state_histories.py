@@ -8,7 +8,7 @@ import pytest
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.states.sequences import FLAGS, Layout, sequenced, spells_of
 from graduant.config.states import HistoriesSource
-from graduant.extracts.histories import read_histories
+from graduant.extracts.sources.histories import read_histories
 
 STATES = ["well", "ill", "dead"]
 MOVES = {

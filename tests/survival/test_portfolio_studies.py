@@ -10,7 +10,7 @@ import yaml
 
 from graduant.config.portfolio import Reference
 from graduant.extracts.synthetic import scheme
-from graduant.reports.portfolio_experience import ratios_section
+from graduant.reports.portfolio.diagnostics import ratios_section
 
 SCHEME = """
 name: scheme
@@ -64,7 +64,7 @@ def run(run_study, folder):
 
 @pytest.fixture
 def rerun(run_study, folder, run, monkeypatch):
-    monkeypatch.setattr("graduant.reports.charts._image", lambda axes: "")
+    monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
     shared = {"folder": folder, "home": run.home, "options": ["--direct"]}
     return lambda *changes, expect=0: run_study(SCHEME, *changes, expect=expect, **shared)
 

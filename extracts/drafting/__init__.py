@@ -1,0 +1,1 @@
+"""Draft a study from a user's files."""

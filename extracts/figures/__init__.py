@@ -1,0 +1,1 @@
+"""Figures by sex, age and year, and what their headings and labels mean."""

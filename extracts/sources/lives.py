@@ -1,0 +1,129 @@
+"""Individual records from a file, as typed fields. Nothing is judged here; a bad cell is only marked."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from ...actuarial.errors import InputError
+from ...config.lives import AGES, DATES, LivesSource
+from ..columns.dates import confirm_origin, dates
+from ..columns.numbers import numbers
+from ..columns.sexes import sexes
+from ..columns.typed import NOTHING, Typed
+from ..files.layout import fold
+from ..files.tabular import Table, read_table
+
+NUMBERS = (*AGES, "amount")
+EVENTS = ("exit_date", "death_date", "transfer_date", "report_date")
+# What databases and spreadsheets write in a date field that may not be empty.
+_FILLERS = [date(1753, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(9999, 12, 31)]
+_DASHES = ("-", "–", "£-", "£ -", "$-", "$ -", "€ -", "- €")  # as accountants' formats show nothing
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
+
+
+def texts(table: Table, header: str) -> pl.Expr:
+    """A column of ids, names or categories, null where blank."""
+    # Matched as written by databases and statistical packages: "None" and "Na" can be categories or names.
+    blanks = [word.upper() for word in NOTHING if word != "none"]
+    return pl.when(~table.text(header).is_in(blanks)).then(table.text(header))
+
+
+def event_dates(table: Table, header: str) -> Typed:
+    """Type the dates of an event. In a column that is never blank, a stand-in date means that there was none.
+
+    Beside true blanks, or on a few rows, it may mean an event whose date is unknown, and is left to the rules.
+    """
+    cells = dates(table, header)
+    if table.frame.head(1000).select(cells.blank.any()).collect().item():
+        return cells
+    counts = table.frame.select(
+        *((cells.value == day).sum().alias(str(day)) for day in _FILLERS),
+        blank=cells.blank.sum(),
+        all=pl.len(),
+    )
+    *found, blanks, rows = counts.collect(engine="streaming").row(0)
+    if blanks or max(found) * 20 < rows:
+        return cells
+    filler = _FILLERS[found.index(max(found))]
+    table.note(
+        f"{cells.column!r} is never blank, and its {max(found):,} cells of {filler} were read as blank."
+    )
+    is_filler = cells.value.eq_missing(filler)
+    return Typed(cells.column, pl.when(~is_filler).then(cells.value), is_filler)
+
+
+def _typed(table: Table, source: LivesSource) -> dict[str, Typed]:
+    """The fields whose cells can be unreadable."""
+    typed = {name: numbers(table, header) for name, header in source.numbers.items()}
+    for name, header in source.columns.mapped().items():
+        if name in EVENTS:
+            typed[name] = event_dates(table, header)
+        elif name in (*DATES, "extract_date"):
+            typed[name] = dates(table, header)
+        elif name in NUMBERS:
+            typed[name] = numbers(table, header, blank=_DASHES)
+        elif name == "sex":
+            typed[name] = sexes(table, header)
+    return typed
+
+
+def _extract_date(source: LivesSource, name: str) -> date | None:
+    if source.extract_date != "file_name":
+        return source.extract_date
+    found = {(year, month, day) for year, _, month, day in _DATE_IN_NAME.findall(Path(name).name)}
+    try:
+        (parts,) = found
+        return date(*map(int, parts))
+    except ValueError:
+        raise InputError(
+            f"{name}: the file's name does not hold exactly one date such as 2024-12-31 or 20241231. "
+            "Rename the file, or write the date itself as `extract_date`."
+        ) from None
+
+
+def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFrame, list[str]]:
+    """One file's records, and notes on how it was read. `FIELD_readable` is false where a cell was not."""
+    headers = {**source.columns.mapped(), **source.categories, **source.numbers}
+    table = read_table(path, name, source.format, expect=list(headers.values()))
+    typed, extract_date = _typed(table, source), _extract_date(source, name)
+    confirm_origin(table, extract_date)
+    fields = {
+        field: typed[field].value if field in typed else texts(table, header)
+        for field, header in headers.items()
+    }
+    if source.amount_multiplier != 1:
+        fields["amount"] *= source.amount_multiplier
+        table.note(f"The amounts were multiplied by {source.amount_multiplier:g}.")
+    if source.sex:
+        fields["sex"] = pl.lit(source.sex)
+    if extract_date:
+        fields["extract_date"] = pl.lit(extract_date)
+    readable = {f"{field}_readable": ~cells.unreadable for field, cells in typed.items()}
+    return table.frame.select(pl.lit(name).alias("file"), "row", **fields, **readable), table.notes
+
+
+def bare_code(text: pl.Expr) -> pl.Expr:
+    """A status or an id as it is compared: in any letter case or Unicode form, and as `bare_number`."""
+    # Normalising is slow, and ASCII needs none.
+    accented = pl.when(text.str.len_bytes() > text.str.len_chars()).then(text).str.normalize("NFKC")
+    return bare_number(accented.fill_null(text).str.strip_chars().str.to_lowercase())
+
+
+def bare_number(text: pl.Expr) -> pl.Expr:
+    """01 and 1.0 are the same as 1, since a spreadsheet turns one into another."""
+    return text.str.replace(r"^0*(\d+)(?:\.0)?$", "$1")
+
+
+def one_spelling(records: pl.LazyFrame, field: str) -> pl.Expr:
+    """A category in which `North`, `NORTH` and `north` are one level, written in its commonest way."""
+    counts = records.group_by(field).len("the count").drop_nulls().collect(engine="streaming")
+    usual: dict[str, str] = {}
+    for text, _ in Counter(dict(sorted(counts.rows()))).most_common():
+        usual.setdefault(fold(text), text)
+    changes = {text: usual[fold(text)] for text in counts[field] if text != usual[fold(text)]}
+    return pl.col(field).replace(changes) if changes else pl.col(field)

@@ -1,0 +1,1 @@
+"""What carries out any study: the run, its ledger and inputs, and the servers and workers behind it."""

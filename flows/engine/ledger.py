@@ -1,0 +1,134 @@
+"""Reuse a step whose fingerprint is known; compute and record one that is not."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...tasks.step import Outputs, Step, working_folder
+from ...warehouse import loading, log, steps
+from ...warehouse.database import Connection
+from ...warehouse.home import Home
+from ...warehouse.steps import Result, StepRecord
+from ...warehouse.store import Stored, sha256_of, to_json
+
+# Each write opens the warehouse, so quick steps share one. A killed run loses no more work than this.
+FLUSH_SECONDS = 2.0
+
+
+class Watcher:
+    """Hears of progress. The command line overrides it."""
+
+    def started(self, label: str) -> None:
+        pass
+
+    def advanced(self, label: str, done: int, total: int) -> None:
+        pass
+
+    def finished(self, label: str, reused: bool) -> None:
+        pass
+
+
+@dataclass(frozen=True)
+class Call:
+    """A step with its arguments."""
+
+    step: Step[...]
+    label: str
+    arguments: Mapping[str, Any]
+    definition: str
+    fingerprint: str
+
+    @classmethod
+    def of(cls, step: Step[...], label: str, arguments: Mapping[str, Any]) -> Call:
+        definition = steps.define(step.name, arguments)
+        return cls(step, label, arguments, definition, sha256_of(definition.encode()))
+
+
+class Ledger:
+    """The steps of one run. With `fresh`, nothing from earlier runs is reused."""
+
+    def __init__(self, home: Home, scratch: Path, watcher: Watcher, *, fresh: bool = False) -> None:
+        self.home, self.scratch, self.watcher = home, scratch, watcher
+        self.used: dict[str, dict[str, Any]] = {}
+        self._results: dict[str, Result] = {}
+        self._unsaved: list[tuple[StepRecord, list[tuple[str, Stored]]]] = []
+        self._saved_at = time.monotonic()
+        self._guard = threading.RLock()
+        with home.read() as connection:
+            self._known = {} if fresh else steps.reusable(connection)
+
+    def lookup(self, call: Call) -> Result | None:
+        if call.fingerprint in self._results:
+            return self._results[call.fingerprint]
+        if call.fingerprint not in self._known:
+            return None
+        result = Result.from_hashes(call.fingerprint, self._known[call.fingerprint], self.home.results)
+        if not all(stored.location.is_file() for stored in result.outputs.values()):
+            return None
+        self._use(call, result, reused=True)
+        return result
+
+    def result(self, call: Call) -> Result:
+        return self._results[call.fingerprint]
+
+    def compute(self, call: Call, *, announce: bool = True) -> Result:
+        if announce:
+            self.watcher.started(call.label)
+        token = working_folder.set(self.scratch)
+        start = time.perf_counter()
+        try:
+            outputs = call.step.compute(**call.arguments)
+        finally:
+            working_folder.reset(token)
+        return self.record(call, outputs, time.perf_counter() - start)
+
+    def record(self, call: Call, outputs: Outputs, seconds: float) -> Result:
+        stored = {name: self.home.results.put(name, value, self.scratch) for name, value in outputs.items()}
+        result = Result(call.fingerprint, stored)
+        record = StepRecord(
+            call.fingerprint,
+            call.step.name,
+            steps.code_hash(),
+            call.definition,
+            to_json(result.hashes),
+            log.now(),
+            seconds,
+        )
+        loads = [(table, result[name]) for name, table in call.step.loads.items() if name in result]
+        with self._guard:
+            self._unsaved.append((record, loads))
+            self._use(call, result, reused=False)
+            if time.monotonic() - self._saved_at > FLUSH_SECONDS:
+                self.flush()
+        return result
+
+    def _use(self, call: Call, result: Result, *, reused: bool) -> None:
+        self._results[call.fingerprint] = result
+        self.used[call.fingerprint] = {
+            "step": call.step.name,
+            "label": call.label,
+            "fingerprint": call.fingerprint,
+            "reused": reused,
+            "outputs": result.hashes,
+            "loads": {name: table for name, table in call.step.loads.items() if name in result},
+        }
+        self.watcher.finished(call.label, reused)
+
+    def flush(self) -> None:
+        with self._guard:
+            if self._unsaved:
+                with self.home.write() as connection:
+                    self.save(connection)
+            self._saved_at = time.monotonic()
+
+    def save(self, connection: Connection) -> None:
+        unsaved, self._unsaved = self._unsaved, []
+        steps.save(connection, [record for record, _ in unsaved])
+        for _, loads in unsaved:
+            for table, stored in loads:
+                loading.load(connection, table, stored)

@@ -1,0 +1,217 @@
+"""What a stage works with: the study, its files, and steps that are reused when nothing has changed."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from ...actuarial.errors import FitError, GateError, InputError
+from ...config.loading import StudyFile, suggest
+from ...config.remote import Location
+from ...config.study import Study
+from ...reports.layout.blocks import CHAPTERS, SectionStep
+from ...reports.quality import blocking_message, quality_section
+from ...tasks.step import Outputs, Result, Step, Stored
+from ...warehouse import runs
+from ...warehouse.steps import describe
+from .executors import Executor, Job
+from .inputs import Inputs, listed
+from .ledger import Call, Ledger
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclass
+class Findings:
+    """What the stages hand to the report and to the exported files, each once and in order."""
+
+    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
+    exports: dict[str, dict[str, Stored]] = field(default_factory=dict)
+
+    def by_chapter(self) -> dict[str, dict[str, Any]]:
+        """The sections in the report's order, by the hashes under which they are stored."""
+        return dict(sorted(self.sections.items(), key=lambda item: list(CHAPTERS).index(item[1]["chapter"])))
+
+    def headlines(self) -> list[dict[str, Any]]:
+        lines = {
+            line["key"]: line | {"chapter": section["chapter"]}
+            for section in self.by_chapter().values()
+            for line in section["headlines"]
+        }
+        return list(lines.values())
+
+
+class Run:
+    """One pass of a study through the stages. `scheduler` is the Dask address given on the command line."""
+
+    def __init__(
+        self,
+        source: StudyFile,
+        ledger: Ledger,
+        inputs: Inputs,
+        executor: Executor,
+        scheduler: str | None = None,
+    ) -> None:
+        self.study_file = source
+        self.study: Study = source.validate()
+        self.ledger, self.inputs, self.executor, self.scheduler = ledger, inputs, executor, scheduler
+        self.findings: Findings | None = Findings()
+        self.memo: dict[str, Any] = {}
+
+    def variant(self, changes: Mapping[str, Any]) -> Run:
+        """The same run on a changed study. Its steps are recorded; its sections and exports are dropped."""
+        other = copy.copy(self)
+        other.study_file = self.study_file.with_changes(changes)
+        other.study, other.findings, other.memo = other.study_file.validate(), None, {}
+        return other
+
+    def refuse(self, key: str, problem: str) -> InputError:
+        """An error that names the study file, and the line of a dotted key."""
+        keys = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
+        return self.study_file.refusal(keys, problem)
+
+    def accepted(self, key: str, result: Result) -> Result:
+        """A fallible step's result. Its refusal or failure is raised at the study key that mends it."""
+        if "refusal" in result:
+            raise self.refuse(key, result.json("refusal"))
+        if "failure" in result:
+            raise FitError(f"{key}: {result.json('failure')}")
+        return result
+
+    def source(self, name: str, kind: type[T] | tuple[type[T], ...], key: str = "sources") -> T:
+        """The source that the dotted `key` names, which must be of this kind, or of one of these."""
+        suitable = {label: source for label, source in self.study.sources.items() if isinstance(source, kind)}
+        if name in suitable:
+            return suitable[name]
+        if name in self.study.sources:
+            problem = (
+                f"the source {name!r} is of kind {self.study.sources[name].kind}, which cannot be used here."
+            )
+        else:
+            problem = f"there is no source {name!r}."
+        raise self.refuse(
+            key, f"{problem} {suggest(name, suitable) if suitable else 'Add a suitable one under sources.'}"
+        )
+
+    def files(self, location: Location) -> list[Stored]:
+        """Snapshots of the files at a location, in order of name."""
+        return self.inputs.files(location)
+
+    def file(self, location: Location) -> Stored:
+        """The snapshot of a location that must be one file."""
+        files = self.files(location)
+        if len(files) > 1:
+            raise InputError(
+                f"{self.study_file.path}: a pattern matches {len(files)} files ({files[0].name} to "
+                f"{files[-1].name}) where one is needed. Write {{pattern: ..., take: latest}} to take the last "
+                "by name."
+            )
+        return files[0]
+
+    def previous_files(self, source: str, files: list[Stored]) -> list[Stored]:
+        """The last different extract that passed a run of this study, if there was one."""
+        if self.findings is not None:
+            self.inputs.record.extracts[source] = listed(files)
+
+        def find() -> list[Stored]:
+            with self.ledger.home.read() as connection:
+                seen: set[str] = set()
+                for entry in runs.of_study(connection, self.study.name):
+                    # Beside a blocked extract, the next one with the same fault would look sound.
+                    if entry.facts["status"] == "blocked" or entry.facts["basis"] in seen:
+                        continue
+                    record = runs.load(connection, entry)
+                    if record.parent is not None:
+                        continue
+                    seen.add(entry.facts["basis"])
+                    earlier = self.inputs.stored(record.extracts.get(source, []))
+                    if earlier and [file.sha256 for file in earlier] != [file.sha256 for file in files]:
+                        return earlier
+            return []
+
+        return self.inputs.recall(f"previous extract of {source}", find)
+
+    def step(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result:
+        """Reuse or compute a step. Its arguments are given by keyword."""
+        return self.map(step, {label: arguments})[label]
+
+    def map(
+        self, step: Step[...], calls: Mapping[Key, Mapping[str, Any]], label: Callable[[Key], str] = str
+    ) -> dict[Key, Result]:
+        """The same for several sets of arguments, side by side."""
+        planned = {key: Call.of(step, label(key), arguments) for key, arguments in calls.items()}
+        missing = {call.fingerprint: call for call in planned.values() if self.ledger.lookup(call) is None}
+        jobs = [
+            Job(step.name, call.label, functools.partial(self.ledger.compute, call))
+            for call in missing.values()
+        ]
+        self.executor.run(jobs)
+        return {key: self.ledger.result(call) for key, call in planned.items()}
+
+    def inline(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result:
+        """The same for a step too quick to be worth a Prefect task."""
+        call = Call.of(step, label, arguments)
+        return self.ledger.lookup(call) or self.ledger.compute(call, announce=False)
+
+    def lookup(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result | None:
+        """A step's stored result, for work that is computed elsewhere and handed to `record`."""
+        return self.ledger.lookup(Call.of(step, label, arguments))
+
+    def record(
+        self,
+        step: Step[P],
+        label: str,
+        outputs: Outputs,
+        seconds: float,
+        /,
+        *_: P.args,
+        **arguments: P.kwargs,
+    ) -> Result:
+        return self.ledger.record(Call.of(step, label, arguments), outputs, seconds)
+
+    def progress(self, label: str, done: int, total: int) -> None:
+        self.ledger.watcher.advanced(label, done, total)
+
+    def export(self, name: str, rows: Stored) -> None:
+        """Add a stored frame to a CSV file of `--out` and of any release."""
+        if self.findings is not None:
+            self.findings.exports.setdefault(name, {})[rows.sha256] = rows
+
+    def section(self, drawn: SectionStep[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> None:
+        """Add a section to the report. Drawing it is a step like any other."""
+        if self.findings is not None:
+            draw: Callable[..., Any] = drawn.draw
+            drawing = Step(drawn.name, lambda **given: {"section": draw(**given).stored()})
+            section = self.map(drawing, {label: arguments})[label]["section"]
+            self.findings.sections[section.sha256] = section.json()
+
+    def gate(self, result: Result, subject: str, *, chapter: str = "data") -> None:
+        """Report a step's `quality` output, and stop the run if a rule blocks."""
+        self.export("quality.csv", result["quality"])
+        self.section(
+            quality_section,
+            f"Report on the checks of {subject}",
+            quality=result["quality"],
+            subject=subject,
+            chapter=chapter,
+        )
+        if message := blocking_message(result["quality"], subject):
+            raise GateError(message)
+
+
+def once(stage: Callable[Concatenate[Run, P], T]) -> Callable[Concatenate[Run, P], T]:
+    """Remember a stage's answer, so that a later stage can simply call the earlier ones that it needs."""
+
+    @functools.wraps(stage)
+    def remembered(run: Run, /, *positional: P.args, **named: P.kwargs) -> T:
+        key = repr((stage.__module__, stage.__name__, describe(positional), describe(named)))
+        if key not in run.memo:
+            run.memo[key] = stage(run, *positional, **named)
+        return run.memo[key]
+
+    return remembered

@@ -1,0 +1,144 @@
+"""The candidates of a population block: what each is fitted to, and its fit and projection for later stages."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...actuarial.errors import FitError
+from ...config.loading import suggest
+from ...config.population import Population
+from ...config.population_models import StratifiedLeeCarter
+from ...config.projection import PopulationProjection
+from ...tasks.population.fit import Fitting, Subject, fit_model
+from ...tasks.population.projection import Projecting, project_model
+from ...tasks.step import Result, Stored, failure_of
+from ..engine.run import Run, once
+
+SEXES = ["male", "female"]
+
+
+def population_cells(run: Run, source: str | None = None, key: str = "population.source") -> Stored:
+    """The gated exposure cells of the block's source, or of another, on the block's ages and years."""
+    from ..sources.counts import counts_exposure
+
+    block = block_of(run)
+    by_sex = any(getattr(model, "strata", None) == "sex" for model in block.models.values())
+    source = source or block.source
+    key = next((place for place, name in count_sources(block).items() if name == source), key)
+    sexes = SEXES if by_sex else list(block.sexes)
+    return counts_exposure(run, source, key, sexes=sexes, ages=block.ages, years=block.years)
+
+
+@once
+def population_fit(run: Run, model: str, sex: str, key: str = "population.models") -> Result:
+    """A fit that converged, for `tasks.population.load_fit`. `key` is the study key that names the model."""
+    subject = _subject(run, model, sex, key)
+    fit = run.step(fit_model, f"Fit {subject}", **fit_arguments(run, subject))
+    return _required(run, fit, subject, "fit")
+
+
+@once
+def population_projection(
+    run: Run, model: str, sex: str, last_year: int, key: str = "population.models"
+) -> Result:
+    """A fit carried on to `last_year`: `rates`, and what `tasks.projection.load_projection` needs."""
+    fit, subject = population_fit(run, model, sex, key), _subject(run, model, sex, key)
+    projection = run.step(
+        project_model,
+        f"Project {subject}, to {last_year}",
+        fit=fit["fit"],
+        projecting=projecting_of(run, subject),
+        last_year=last_year,
+    )
+    return _required(run, projection, subject, "projection")
+
+
+def block_of(run: Run, key: str = "population") -> Population:
+    """The population block, which `key` needs."""
+    if run.study.population is None:
+        raise run.refuse(key, "this needs a population block. Add one, with a model.")
+    return run.study.population
+
+
+def _subject(run: Run, name: str, sex: str, key: str) -> Subject:
+    block = block_of(run, key)
+    candidates = block.candidates()
+    if name not in candidates:
+        mend = suggest(name, candidates) if candidates else "Add it under population.models."
+        raise run.refuse(key, f"there is no population model {name!r}. {mend}")
+    if sex not in block.sexes:
+        raise run.refuse(
+            key, f"{name} is needed for {sex}s, who are not fitted. Add {sex} to population.sexes."
+        )
+    return Subject(candidates[name][0], name, sex)
+
+
+def count_sources(block: Population) -> dict[str, str]:
+    """Every source of counts that the block names, by the study key that names it."""
+    named = {"population.source": block.source}
+    named |= {f"population.other_sources.{place}": name for place, name in enumerate(block.other_sources)}
+    for key, model in block.models.items():
+        if isinstance(model, StratifiedLeeCarter) and model.strata != "sex":
+            named |= {f"population.models.{key}.strata.{n}": name for n, name in enumerate(model.strata)}
+        if (damping := block.projection_of(key).damping) and damping.reference:
+            own = model.projection and model.projection.damping
+            place = f"population.models.{key}" if own else "population"
+            named[f"{place}.projection.damping.reference"] = damping.reference
+    return named
+
+
+def model_key(run: Run, subject: Subject) -> str:
+    """A candidate's key under `models`."""
+    return block_of(run).candidates()[subject.name][1]
+
+
+def fitting_of(run: Run, key: str, source: str, sex: str) -> Fitting:
+    """One of the models on one source and sex."""
+    block = block_of(run)
+    model, cells, strata = block.models[key], population_cells(run, source), None
+    if isinstance(model, StratifiedLeeCarter) and model.strata == "sex":
+        strata = {group: None if group == sex else (cells, group) for group in SEXES}
+    elif isinstance(model, StratifiedLeeCarter):
+        names = [block.source, *model.strata, source]
+        strata = {name: None if name == source else (population_cells(run, name), sex) for name in names}
+    weights = block.weights if model.weights is None else model.weights
+    return Fitting(
+        cells, sex, model.model_copy(update={"projection": None, "weights": None}), weights, strata
+    )
+
+
+def fit_arguments(run: Run, subject: Subject) -> dict[str, Any]:
+    """The arguments of `fit_model`."""
+    return {
+        "fitting": fitting_of(run, model_key(run, subject), subject.source, subject.sex),
+        "subject": subject,
+    }
+
+
+def projecting_of(run: Run, subject: Subject) -> Projecting:
+    """A candidate's projection, with any scale or goal table read."""
+    block, key = block_of(run), model_key(run, subject)
+    settings, reference = block.projection_of(key), None
+    if settings.source:
+        from ..sources.reference import reference_improvements, reference_rates
+
+        own = (projection := block.models[key].projection) and projection.source
+        place = f"population.models.{key}" if own else "population"
+        read = reference_improvements if settings.method == "scale" else reference_rates
+        reference = read(run, settings.source, f"{place}.projection.source")
+    # What only shapes the fan charts must not recompute the table.
+    kept = {name: value for name, value in settings if name not in ("last_year", "simulations")}
+    return Projecting(PopulationProjection.model_construct(**kept), reference)
+
+
+def pass_on_refusal(run: Run, result: Result, subject: Subject) -> None:
+    """Raise a step's refusal of a setting, at the model's place in the study."""
+    if "refusal" in result:
+        raise run.refuse(f"population.models.{model_key(run, subject)}", result.json("refusal"))
+
+
+def _required(run: Run, result: Result, subject: Subject, what: str) -> Result:
+    pass_on_refusal(run, result, subject)
+    if "failure" in result:
+        raise FitError(f"The {what} of {subject}, is needed, but failed. {failure_of(result)}")
+    return result

@@ -1,0 +1,310 @@
+"""The portfolio block: from checked lives to a chosen basis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...actuarial.errors import FitError
+from ...config.loading import suggest
+from ...config.portfolio import Portfolio, PortfolioLaw
+from ...config.reference import TableSource
+from ...reports.portfolio.diagnostics import curves_section, ratios_section
+from ...reports.portfolio.fit import chosen_section, comparison_section, cox_section
+from ...tasks.portfolio import diagnostics as checks
+from ...tasks.portfolio import fit as fitting
+from ...tasks.step import Result, Stored
+from ..engine.run import Run, once
+from ..sources.lives import lives_preflight, portfolio_lives
+from ..sources.lives_checks import check_cells_by, sources_of
+
+Range = tuple[int, int]
+SEXES = ("female", "male")
+FILES = {
+    "models": "models.csv",
+    "coefficients": "coefficients.csv",
+    "comparison": "portfolio_comparison.csv",
+    "nested": "portfolio_nested.csv",
+    "tests": "portfolio_tests.csv",
+    "financial": "portfolio_financial.csv",
+    "residuals": "portfolio_residuals.csv",
+    "hazards": "portfolio_hazards.csv",
+}
+
+
+@dataclass(frozen=True)
+class PortfolioBasis:
+    """A fit as tables, not yet closed.
+
+    `rates`: sex, group, age, year (null without a trend), mu, q. The group null is the whole portfolio.
+    `select`: the same and duration. `fit`: JSON for `tasks.portfolio.load_basis`.
+    """
+
+    name: str
+    rates: Stored
+    select: Stored
+    fit: Stored
+
+
+def portfolio_preflight(run: Run) -> None:
+    """Refuse what the sources cannot serve, before any file is read."""
+    lives_preflight(run)
+    block = _block(run)
+    sources = sources_of(run, block.sources, "portfolio.source").values()
+    undated = any(source.by_ages for source in sources)
+    _named(run)
+    formulas = {"portfolio.cox": block.cox or None}
+    for name, model in block.models.items():
+        key = f"portfolio.models.{name}"
+        if isinstance(model, PortfolioLaw):
+            formulas |= {f"{key}.level": model.level, f"{key}.slope": model.slope}
+            dated = "trend" if model.trend else "season" if model.season else None
+        else:
+            dated = None if model.calendar_or("pooled") == "pooled" else "calendar"
+        if dated and undated:
+            raise run.refuse(
+                f"{key}.{dated}",
+                "records given by ages have no calendar time. Map their dates, or remove this.",
+            )
+    columns = {"portfolio.by": block.by}
+    for key, formula in formulas.items():
+        if formula:
+            read = run.inline(fitting.formula_needs, f"Read the formula {formula}", formula=formula)
+            columns[key] = _accepted(run, read, key).json("columns")
+    always = {"sex", "source"} | ({"amount"} if any(source.columns.amount for source in sources) else set())
+    for key, names in columns.items():
+        if key == "portfolio.by" and (fixed := {"age", "year", "duration"} & set(names)):
+            raise run.refuse(key, f"results are always shown by {min(fixed)}. Remove it from the list.")
+        check_cells_by(run, block, [name for name in names if name not in always], key)
+    for sex in SEXES if block.reference else ():
+        if source := block.reference and block.reference.source_of(sex):
+            run.source(source, TableSource, "portfolio.reference")
+
+
+def portfolio_quality(run: Run) -> None:
+    """Read and gate the records, and the reference table."""
+    portfolio_preflight(run)
+    portfolio_lives(run)
+    _reference_rates(run)
+
+
+def portfolio_stage(run: Run) -> None:
+    block, spells = _block(run), portfolio_lives(run).spells
+    estimated = run.step(
+        checks.estimate_curves, "Estimate survival curves", spells=spells, by=block.by, settings=block.curves
+    )
+    curves = _accepted(run, estimated, "portfolio")["curves"]
+    run.export("survival_curves.csv", curves)
+    run.section(
+        curves_section, "Report on the survival curves", curves=curves, bandwidth=block.curves.bandwidth
+    )
+    if block.reference:
+        ratios = portfolio_ae(run)["ratios"]
+        run.export("actual_expected.csv", ratios)
+        run.section(
+            ratios_section, "Report on actual against expected", ratios=ratios, settings=block.reference
+        )
+    chosen = _models(run, curves) if block.models else None
+    _cox(run, chosen)
+    # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.
+    if chosen and run.study.table is None and "rates" in _tabulated(run, chosen):
+        basis = portfolio_basis(run)
+        run.export("table.csv", basis.rates)
+        if getattr(block.models[chosen], "selection", None):
+            run.export("table_select.csv", basis.select)
+
+
+@once
+def portfolio_basis(
+    run: Run,
+    model: str | None = None,
+    *,
+    ages: Range | None = None,
+    years: Range | None = None,
+    key: str = "portfolio.model",
+) -> PortfolioBasis:
+    """A candidate's tables, by default the chosen one's, on the ages and years observed unless others are given.
+
+    A law is extrapolated; a graduation gives what it has. `key` is the study key that names the model.
+    """
+    block = _block(run)
+    if not block.models:
+        raise run.refuse("portfolio", "there is no model to take rates from. Add one under models.")
+    if model is not None and model not in block.models:
+        raise run.refuse(key, f"the portfolio has no model {model!r}. {suggest(model, block.models)}")
+    name: str = model or _ranked(run).json("choice")["name"]
+    fit = _stands(_fits(run)[name], name)["fit"]
+    tables = _stands(_accepted(run, _tabulated(run, name, ages, years), f"portfolio.models.{name}"), name)
+    if "groups" in tables and name == _ranked(run).json("choice")["name"]:
+        run.export("risk_groups.csv", tables["groups"])
+    return PortfolioBasis(name, tables["rates"], tables["select"], fit)
+
+
+@once
+def portfolio_ae(run: Run) -> Result:
+    """`ratios` on the block's reference table, as `actual_to_expected` gives them."""
+    block = _block(run)
+    if block.reference is None:
+        raise run.refuse("portfolio", "actual against expected needs a table. Add `reference: SOURCE`.")
+    measured = run.step(
+        checks.measure_ratios,
+        "Measure actual against expected",
+        spells=portfolio_lives(run).spells,
+        rates=_reference_rates(run),
+        by=block.by,
+        settings=block.reference,
+    )
+    return _accepted(
+        run,
+        measured,
+        "portfolio.reference",
+        " The keys portfolio.ages, portfolio.period and reference.year choose what is compared.",
+    )
+
+
+def _block(run: Run) -> Portfolio:
+    if run.study.portfolio is None:
+        raise run.refuse("portfolio", "this needs a portfolio block that names a lives source. Add one.")
+    return run.study.portfolio
+
+
+def _accepted(run: Run, result: Result, key: str, mend: str = "") -> Result:
+    """Bad input that a step met is the fault of a key of the study."""
+    if "refusal" in result:
+        raise run.refuse(key, result.json("refusal") + mend)
+    return result
+
+
+def _stands(result: Result, name: str) -> Result:
+    if "failure" in result:
+        raise FitError(f"The portfolio's model {name} cannot be used. {result.json('failure')}")
+    return result
+
+
+def _reference_rates(run: Run) -> dict[str, Stored]:
+    reference = _block(run).reference
+    if reference is None:
+        return {}
+    from ..sources.reference import reference_rates
+
+    sources = {sex: reference.source_of(sex) for sex in SEXES}
+    return {sex: reference_rates(run, name, "portfolio.reference") for sex, name in sources.items() if name}
+
+
+@once
+def _fits(run: Run) -> dict[str, Result]:
+    models, lives = _block(run).models, portfolio_lives(run)
+    laws: dict[str, dict[str, Any]] = {}
+    graduations: dict[str, dict[str, Any]] = {}
+    for name, model in models.items():
+        if isinstance(model, PortfolioLaw):
+            laws[name] = {"spells": lives.spells, "settings": model}
+        else:
+            graduations[name] = {"spells": lives.spells, "cells": lives.cells, "settings": model}
+    fits = run.map(fitting.fit_lifetimes, laws, label="Fit {}".format)
+    fits |= run.map(fitting.graduate_counts, graduations, label="Graduate {}".format)
+    return {name: _accepted(run, fits[name], f"portfolio.models.{name}") for name in models}
+
+
+def _tabulated(run: Run, name: str, ages: Range | None = None, years: Range | None = None) -> Result:
+    return run.inline(
+        fitting.tabulate_fit, f"Tabulate {name}", fit=_fits(run)[name]["fit"], ages=ages, years=years
+    )
+
+
+def _named(run: Run) -> tuple[str, str] | None:
+    """The candidate that the study names, and the key. The table's counts, as the record must say what was used."""
+    block, table = _block(run), run.study.table
+    names = {"table.model": table and table.model, "portfolio.model": block.model}
+    given = [(name, key) for key, name in names.items() if name and name in block.models]
+    if len({name for name, _ in given}) > 1:
+        raise run.refuse(
+            "portfolio.model", f"table.model names another candidate, {given[0][0]}. Remove one of them."
+        )
+    return given[0] if given else None
+
+
+@once
+def _ranked(run: Run) -> Result:
+    block, named = _block(run), _named(run)
+    return run.inline(
+        fitting.rank_candidates,
+        "Rank the candidates",
+        fits=_fits(run),
+        criterion=block.criterion,
+        named=named,
+    )
+
+
+def _models(run: Run, curves: Stored) -> str | None:
+    """Judge, compare and report the candidates. The answer is the chosen one, if its fit stands."""
+    block, fits, ranked = _block(run), _fits(run), _ranked(run)
+    shared = {
+        "spells": portfolio_lives(run).spells,
+        "by": block.by,
+        "financial": block.financial_test,
+        "seed": run.study.seed,
+    }
+    calls = {name: shared | {"fit": fit["fit"]} for name, fit in fits.items() if "fit" in fit}
+    judged = run.map(checks.judge_fit, calls, label="Test the fit of {}".format)
+    for name, result in judged.items():
+        _stands(_accepted(run, result, f"portfolio.models.{name}"), name)
+    kinds = {name: fitting.law_of(model) for name, model in block.models.items()}
+    compared = run.inline(
+        checks.compare_fits,
+        "Compare the candidates",
+        ranking=ranked["ranking"],
+        kinds=kinds,
+        fits=fits,
+        judged=judged,
+    )
+    for output, file in FILES.items():
+        if output in compared:
+            run.export(file, compared[output])
+    run.section(comparison_section, "Report on the candidates", compared=compared, choice=ranked["choice"])
+    choice = ranked.json("choice")
+    name = choice["name"]
+    if not judged:
+        raise FitError(f"Every portfolio fit failed. {name}: {fits[name].json('failure')}")
+    if not choice["stands"]:
+        return None
+    run.section(
+        chosen_section,
+        f"Report on the model {name}",
+        name=name,
+        settings=block.models[name],
+        fit=fits[name],
+        judged=judged[name],
+        curves=curves,
+        financial=block.financial_test,
+    )
+    return name
+
+
+def _cox(run: Run, chosen: str | None) -> None:
+    block = _block(run)
+    model = block.models[chosen] if chosen else None
+    formula = block.cox
+    if formula is None and isinstance(model, PortfolioLaw) and model.level:
+        formula = f"sex + {model.level}" if model.by_sex else model.level
+    if not formula:
+        return
+    cox = run.step(
+        checks.fit_cox_check, "Fit Cox's model", spells=portfolio_lives(run).spells, formula=formula
+    )
+    if "coefficients" in _accepted(run, cox, "portfolio.cox"):
+        run.export("cox.csv", cox["coefficients"])
+    # A factor's effect on the level is one hazard ratio only where it neither fades nor has a slope of its own.
+    alike = (
+        isinstance(model, PortfolioLaw)
+        and model.level == formula
+        and not model.slope
+        and model.law != "hermite"
+    )
+    law = _fits(run)[chosen]["coefficients"] if chosen and alike else None
+    proportional = (
+        isinstance(model, PortfolioLaw) and model.law in ("constant", "gompertz", "gm") and not model.r
+    )
+    run.section(
+        cox_section, "Report on Cox's model", formula=formula, cox=cox, law=law, proportional=proportional
+    )

@@ -1,0 +1,146 @@
+"""What can be refused in the solvency block before any model is fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ...actuarial.errors import InputError
+from ...config.loading import suggest
+from ...config.reference import TableSource
+from ...config.regimes import RegimeSettings, regime_on
+from ...config.solvency import Correlated, Solvency, Trend, Valuation
+from ...tasks.solvency.capital import modules_of
+from ...tasks.solvency.valuation import module_of, regime_of
+from ..engine.run import Run
+from ..sources.lives_checks import sources_of
+from ..table.base import table_base
+
+
+def solvency_block(run: Run) -> Solvency:
+    assert run.study.solvency
+    return run.study.solvency
+
+
+@contextmanager
+def blamed(run: Run, key: str) -> Iterator[None]:
+    """Place a refusal at the study key that mends it."""
+    try:
+        yield
+    except InputError as error:
+        raise run.refuse(key, str(error)) from None
+
+
+def valued_sources(run: Run, valuation: Valuation) -> list[str]:
+    given = valuation.source or (run.study.portfolio and run.study.portfolio.source)
+    if not given:
+        raise run.refuse(
+            "solvency.valuation", "say whose policies to value: add `source`, naming a lives source."
+        )
+    return [given] if isinstance(given, str) else given
+
+
+def regime(run: Run) -> RegimeSettings:
+    block = solvency_block(run)
+    assert block.valuation and block.standard_formula
+    with blamed(run, "solvency.standard_formula.regime"):
+        return regime_on(block.valuation.date, block.standard_formula)
+
+
+def check_solvency(run: Run) -> None:
+    block = solvency_block(run)
+    if block.valuation:
+        _check_valuation(run, block.valuation)
+    if block.trend:
+        _check_trend(run, block.trend)
+    if block.mis_estimation:
+        _check_mis_estimation(run)
+    if block.standard_formula:
+        constants = regime(run)
+        for name in ("life", "basic"):
+            _check_matrix(run, f"solvency.standard_formula.{name}", getattr(constants, name))
+        with blamed(run, "solvency.standard_formula"):
+            regime_of(constants).modules(block.standard_formula.supplied)
+    if settings := block.aggregation:
+        from ...actuarial.solvency.aggregation import top_module
+
+        if taken := settings.judgements.keys() & block.simulated:
+            raise run.refuse(
+                "solvency.aggregation.judgements", f"{min(taken)} is simulated already. Rename it."
+            )
+        for name, module in settings.modules.items():
+            _check_matrix(run, f"solvency.aggregation.modules.{name}", module)
+        with blamed(run, "solvency.aggregation.modules"):
+            top_module(modules_of(settings, block.simulated), [*block.simulated, *settings.judgements])
+    if block.equivalent_reserve:
+        names = block.equivalent_reserve.table
+        for name in [names] if isinstance(names, str) else names.values():
+            run.source(name, TableSource, "solvency.equivalent_reserve.table")
+
+
+def _check_matrix(run: Run, key: str, module: Correlated) -> None:
+    with blamed(run, f"{key}.correlations"):
+        _ = module_of(module).matrix
+
+
+def _check_valuation(run: Run, valuation: Valuation) -> None:
+    key = "solvency.valuation"
+    if run.study.table is None:
+        raise run.refuse(key, "policies are valued on the finished table. Add a table block.")
+    benefits = {f"products.{code}": benefit for code, benefit in valuation.products.items()}
+    benefits |= {"benefit": valuation.benefit} if valuation.benefit else {}
+    sources = sources_of(run, valued_sources(run, valuation), f"{key}.source")
+    for name, source in sources.items():
+        if source.by_ages:
+            raise run.refuse(
+                key, f"{name} gives ages, which do not say who is in force at a date. Map its dates."
+            )
+        if source.columns.amount is None:
+            raise run.refuse(
+                f"sources.{name}.columns", "a valuation needs each policy's amount. Map `amount`."
+            )
+    if valuation.products and not any(source.columns.product for source in sources.values()):
+        raise run.refuse(f"{key}.products", "no source maps columns.product. Map it, or use `benefit` alone.")
+    covariates = [name for source in sources.values() for name in source.numbers]
+    for place, benefit in benefits.items():
+        for term, name in benefit.covariates.items():
+            if name not in covariates:
+                mend = (
+                    suggest(name, covariates) if covariates else "Write a number, or add it to `covariates`."
+                )
+                raise run.refuse(f"{key}.{place}.{term}", f"the source has no covariate {name!r}. {mend}")
+
+
+def _check_trend(run: Run, trend: Trend) -> None:
+    key, population = "solvency.trend.models", run.study.population
+    if population is None or not population.models:
+        raise run.refuse(key, "trend risk is that of a population model. Add one under population.models.")
+    for name in trend.models:
+        if name not in (candidates := population.candidates()):
+            raise run.refuse(key, f"there is no population model {name!r}. {suggest(name, candidates)}")
+        if (method := population.projection_of(candidates[name][1]).method) not in (
+            "random_walk",
+            "arima",
+            "trend",
+        ):
+            raise run.refuse(
+                key,
+                f"{name} is projected by {method}, which has no measure of its error. Add a model that is "
+                "projected by random_walk or arima, and name that one here.",
+            )
+
+
+def _check_mis_estimation(run: Run) -> None:
+    base, portfolio = table_base(run), run.study.portfolio
+    if base.kind != "portfolio" or portfolio is None:
+        raise run.refuse(
+            "solvency.mis_estimation",
+            "this is the risk in the portfolio's own fit, but the table does not rest on one. Name a portfolio "
+            "model under table.model, or state the risk under aggregation.judgements.",
+        )
+    name = base.name or portfolio.model
+    if name and not hasattr(portfolio.models[name], "law"):
+        raise run.refuse(
+            "solvency.mis_estimation",
+            f"{name} is a graduation of counts, whose parameters are not drawn. Use a model with `law:`.",
+        )

@@ -1,0 +1,112 @@
+"""Run simulations block by block. Each finished block is a step, so a run that was stopped carries on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ...actuarial.errors import FitError, InputError
+from ...tasks.solvency.capital import Job, block_outputs, measure_tail, simulate_block
+from ...tasks.step import Result
+from ..engine.run import Run
+from ..engine.workers import LocalCores, packed
+
+if TYPE_CHECKING:
+    from ...actuarial.solvency.blocks import Simulation
+    from ..engine.cluster import Cluster
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A simulation, the number of runs in each of its blocks, and the study key that asks for it."""
+
+    title: str
+    key: str
+    risk: str
+    model: str | None
+    job: Job
+    sizes: list[int]
+
+    def label(self, index: int) -> str:
+        return f"Simulate {self.title}, block {index + 1}"
+
+
+def scheduler_of(run: Run) -> str | None:
+    return run.scheduler or (run.study.solvency and run.study.solvency.scheduler)
+
+
+def simulate(run: Run, plans: Sequence[Plan], level: float, cte_level: float) -> list[Result]:
+    """Each plan's `capital` and `settling`. Every simulation is set up, and so checked, before any is run."""
+    found = [
+        {
+            index: run.lookup(simulate_block, plan.label(index), job=plan.job, index=index, size=size)
+            for index, size in enumerate(plan.sizes)
+        }
+        for plan in plans
+    ]
+    unfinished = [
+        (plan, blocks, _built(run, plan))
+        for plan, blocks in zip(plans, found, strict=True)
+        if None in blocks.values()
+    ]
+    if unfinished:
+        with _computer(run) as computer:
+            for plan, blocks, simulation in unfinished:
+                _finish(run, plan, blocks, simulation, computer)
+    results = []
+    for plan, blocks in zip(plans, found, strict=True):
+        result = run.step(
+            measure_tail,
+            f"Measure {plan.title}",
+            blocks=[block for block in blocks.values() if block],
+            risk=plan.risk,
+            model=plan.model,
+            level=level,
+            cte_level=cte_level,
+        )
+        if "failure" in result:
+            raise FitError(f"{plan.key}: {plan.title}: {result.json('failure')}")
+        results.append(result)
+    return results
+
+
+def _built(run: Run, plan: Plan) -> Simulation:
+    try:
+        return plan.job.build()
+    except InputError as error:
+        raise run.refuse(plan.key, f"{plan.title}: {error}") from None
+    except FitError as error:
+        raise FitError(f"{plan.key}: {plan.title}: {error}") from None
+
+
+def _computer(run: Run) -> LocalCores | Cluster:
+    if (address := scheduler_of(run)) is None:
+        return LocalCores()
+    from ..engine.cluster import Cluster
+
+    return Cluster(address)
+
+
+def _finish(
+    run: Run,
+    plan: Plan,
+    blocks: dict[int, Result | None],
+    simulation: Simulation,
+    computer: LocalCores | Cluster,
+) -> None:
+    missing = {index: plan.sizes[index] for index, block in blocks.items() if block is None}
+    label, kept = f"Simulate {plan.title}, in blocks", len(blocks) - len(missing)
+    run.progress(label, kept, len(blocks))
+    for done, (index, values, seconds) in enumerate(computer.compute(packed(simulation), missing), kept + 1):
+        outputs = block_outputs(simulation, values)
+        blocks[index] = run.record(
+            simulate_block,
+            plan.label(index),
+            outputs,
+            seconds,
+            job=plan.job,
+            index=index,
+            size=missing[index],
+        )
+        run.progress(label, done, len(blocks))

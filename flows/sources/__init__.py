@@ -1,0 +1,1 @@
+"""Read and gate the sources: counts, reference tables, individual records and curves."""

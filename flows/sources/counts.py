@@ -1,0 +1,78 @@
+"""Registry counts: load, gate and cut to a study's cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ...config.counts import CountsLayout, PopulationSource
+from ...reports.sources.counts import counts_files_section, counts_section
+from ...tasks.sources.counts import CountsInput, Range, build_exposure, check_counts, load_counts
+from ...tasks.step import Result, Stored
+from ..engine.run import Run, once
+
+
+@once
+def _loaded(run: Run, source: str, key: str) -> Result:
+    settings = run.source(source, PopulationSource, key)
+    inputs = [
+        CountsInput(measure, file, entry.layout(CountsLayout))
+        for measure in settings.measures
+        for entry in settings.files(measure)
+        for file in run.files(entry.path)
+    ]
+    loaded = run.step(
+        load_counts, f"Load {source}", source=source, inputs=inputs, conversion=settings.conversion
+    )
+    run.section(
+        counts_files_section,
+        f"Report on the files of {source}",
+        source=source,
+        summary=loaded["summary"],
+        corrections=settings.corrections,
+    )
+    return loaded
+
+
+@once
+def counts_exposure(
+    run: Run,
+    source: str,
+    key: str,
+    *,
+    sexes: Sequence[str] | None = None,
+    ages: Range = None,
+    years: Range = None,
+    export: bool = True,
+) -> Stored:
+    """The gated cells of the registry source that the dotted `key` names. None means all that the data has.
+
+    A full grid with source, sex, age, width (null for an open group), year, deaths, exposure and kind (central
+    or initial). Deaths or exposure are null only where the study waives or declares a missing cell.
+    """
+    loaded = _loaded(run, source, key)
+    held, block = loaded["summary"].json(), key.partition(".")[0]
+    sexes = list(sexes or held["sexes"])
+    if absent := [sex for sex in sexes if sex not in held["sexes"]]:
+        raise run.refuse(
+            f"{block}.sexes",
+            f"the source {source} has no {absent[0]}s ({held['coverage']}). Study only {held['sexes'][0]}s.",
+        )
+    for axis, wanted in (("ages", ages), ("years", years)):
+        low, high = held[axis]
+        if wanted and not low <= wanted[0] <= wanted[1] <= high:
+            raise run.refuse(
+                f"{block}.{axis}",
+                f"{axis} {wanted[0]}-{wanted[1]} are needed, but the source {source} has {axis} {low}-{high} "
+                f"({held['coverage']}). Choose {axis} within those; if a file ends early, download it again.",
+            )
+    scope = {"cells": loaded["cells"], "sexes": sexes, "ages": ages, "years": years}
+    checked = run.step(
+        check_counts, f"Check {source}", **scope, quality=run.study.quality.of("counts", source)
+    )
+    run.export("flagged_cells.csv", checked["failures"])
+    run.gate(checked, f"the source {source}")
+    exposure = run.step(build_exposure, f"Build the exposure of {source}", **scope)["exposure"]
+    if export:
+        run.export("exposure.csv", exposure)
+    run.section(counts_section, f"Report on the counts of {source}", source=source, exposure=exposure)
+    return exposure

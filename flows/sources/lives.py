@@ -1,0 +1,285 @@
+"""Individual records: read, check, deduplicate, observe and split into exposure cells."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...actuarial.errors import GateError
+from ...config.lives import LivesSource, Observation
+from ...reports.sources import lives as report
+from ...reports.sources.lives_exposure import exposure_section, reconciliation_section
+from ...tasks.sources import lives, lives_changes, lives_exposure, lives_sense
+from ...tasks.step import Result, Stored
+from ...warehouse.linking import keys_for
+from ..engine.run import Run, once
+from .lives_checks import carried, check_cells_by, check_observation, observation_of, sources_of
+
+
+@dataclass(frozen=True)
+class PortfolioLives:
+    """The observed lives of the portfolio block.
+
+    `spells`, in order of life and age: life, source, sex, entry_age, exit_age, died, entry_duration. By
+    dates also entry_time, exit_time, birth_year and entry_year. Where mapped: amount, amount_band, product,
+    postcode_class, cause, exit_status, factors and covariates. With scaling for late reports, `unreported`:
+    the years of the spell's exposure that do not count.
+
+    `cells`: source, sex, age, year, deaths, exposure, and with amounts deaths_amount and exposure_amount.
+
+    `summary`: by_ages, factors, covariates, amount_limits, lives, deaths and exposure.
+    """
+
+    spells: Stored
+    cells: Stored
+    summary: Stored
+
+
+@dataclass(frozen=True)
+class _Accepted:
+    read: dict[str, Stored]
+    linked: Stored
+    members: Stored
+
+
+def lives_preflight(run: Run) -> None:
+    """Refuse settings that the sources cannot serve, before any file is read."""
+    check_observation(run, _portfolio(run))
+
+
+@once
+def portfolio_lives(run: Run) -> PortfolioLives:
+    settings = _portfolio(run)
+    accepted, observed = _accepted(run, settings.sources, "portfolio.source"), _observed(run)
+    cells = run.step(
+        lives_exposure.exposure_cells,
+        "Split the exposure",
+        spells=observed["spells"],
+        clock=observed["clock"],
+    )["cells"]
+    run.export("exposure.csv", cells)
+    checked = run.step(
+        lives_sense.check_exposure,
+        "Check the exposure",
+        observed=observed,
+        cells=cells,
+        read=accepted.read,
+        linked=accepted.linked,
+        quality=run.study.quality.of("exposure"),
+    )
+    run.export("reconciliation.csv", checked["reconciliation"])
+    run.section(
+        reconciliation_section, "Report on the reconciliation", reconciliation=checked["reconciliation"]
+    )
+    run.section(
+        exposure_section,
+        "Report on the exposure",
+        observed=observed,
+        cells=cells,
+        checked=checked,
+        settings=_observing(settings),
+    )
+    _sense_gate(run, checked, "the portfolio")
+    if settings.cells_by:
+        run.export("exposure_by.csv", portfolio_cells(run, settings.cells_by))
+    return PortfolioLives(observed["spells"], cells, observed["summary"])
+
+
+@once
+def portfolio_cells(run: Run, by: Sequence[str], key: str = "portfolio.cells_by") -> Stored:
+    """Exposure cells by source, sex, further factors or `duration`, age and year.
+
+    `cause` divides the deaths only: sum the exposure over it. The study key `key` is blamed for a bad name.
+    """
+    further = [name for name in by if name not in ("source", "sex", "age", "year")]
+    check_cells_by(run, _portfolio(run), further, key, cause=True)
+    observed = _observed(run)
+    return run.step(
+        lives_exposure.exposure_cells_by,
+        f"Split the exposure by {', '.join(by)}",
+        spells=observed["spells"],
+        clock=observed["clock"],
+        by=further,
+    )["cells"]
+
+
+@once
+def lives_in_force(
+    run: Run, source: str | Sequence[str], date: dt.date | None = None, key: str = "solvency"
+) -> Result:
+    """The benefit records in force at the end of a date, by default the extract date.
+
+    `lives`: life, source, row, sex, age (exact), duration, amount and product (the record's own, or null),
+    birth_year, entry_year and, where mapped, the life's amount_band, postcode_class, factors and covariates.
+    The struct `own terms` has the record's own duration, factors and covariates, which set its benefits,
+    and `planned exit`: the years to an exit date after the extract's, or null.
+    The struct `life terms` has the source, amount and product that a fit knows the life by.
+    `summary`: date, time (a decimal year), records, lives, amount, `just_left` (the records that left alive
+    in the week to the date), and the count (`quarantined`) and `quarantined_amount` of the records that look
+    in force at the extract date but were left out.
+    """
+    names = [source] if isinstance(source, str) else list(source)
+    if any(one.by_ages for one in sources_of(run, names, key).values()):
+        raise run.refuse(key, "records given by ages do not say who is in force at a date. Map their dates.")
+    settings = observation_of(run, names)
+    accepted = _accepted(run, settings.sources, key)
+    observed = _observed(run) if run.study.portfolio else None
+    return run.step(
+        lives_exposure.select_in_force,
+        f"Find the lives in force in {' and '.join(names)}",
+        members=accepted.members,
+        linked=accepted.linked,
+        when=date,
+        clock=observed and observed["clock"],
+        bands=observed and observed.json("summary")["amount_limits"],
+    )
+
+
+def _portfolio(run: Run) -> Observation:
+    if run.study.portfolio is None:
+        raise run.refuse("portfolio", "this needs a portfolio block that names a lives source. Add one.")
+    return observation_of(run, run.study.portfolio.sources)
+
+
+def _observing(settings: Observation) -> Observation:
+    """Only what shapes the spells, so that a change of models leaves them as they are."""
+    used = ("source", "ages", "period", "age_basis", "late_reporting", "revaluation", "amount_bands")
+    return Observation(**{name: getattr(settings, name) for name in used})
+
+
+def _sense_gate(run: Run, checked: Result, subject: str) -> None:
+    """A sense check judges no single row, so its own section and message say what was seen."""
+    run.export("quality.csv", checked["quality"])
+    if message := report.blocking_sense_check(checked["quality"], subject):
+        raise GateError(message)
+
+
+@once
+def _observed(run: Run) -> Result:
+    settings = _portfolio(run)
+    sources = check_observation(run, settings)
+    return run.step(
+        lives_exposure.make_spells,
+        "Observe the lives",
+        members=_accepted(run, settings.sources, "portfolio.source").members,
+        by_ages=any(source.by_ages for source in sources.values()),
+        settings=_observing(settings),
+    )
+
+
+def _accepted(run: Run, names: list[str], key: str) -> _Accepted:
+    sources_of(run, names, key)
+    return _linked(run, names)
+
+
+@once
+def _linked(run: Run, names: list[str]) -> _Accepted:
+    sources, settings = sources_of(run, names, "sources"), observation_of(run, names)
+    gated = {name: _checked(run, name) for name in names}
+    records = {name: read["records"] for name, (read, _) in gated.items()}
+    fields = {field for source in sources.values() for field in source.columns.mapped()}
+    by_ages, subject = sources[names[0]].by_ages, " and ".join(names)
+    linked = run.step(
+        lives.link_lives,
+        f"Deduplicate {subject}",
+        records=records,
+        rejected={name: checked["rejected"] for name, (_, checked) in gated.items()},
+        keys=keys_for(settings.deduplicate, fields, by_ages),
+        settings=settings.deduplicate,
+        by_ages=by_ages,
+        quality=run.study.quality.of("lives_merged"),
+    )
+    run.export("quarantine.csv", linked["quarantine"])
+    run.export("duplicates.csv", linked["duplicates"])
+    run.section(
+        report.deduplication_section,
+        f"Report on the deduplication of {subject}",
+        subject=subject,
+        summary=linked["summary"],
+    )
+    run.gate(linked, f"the merged lives of {subject}")
+    for name, (read, checked) in gated.items():
+        _sense_check(run, name, read, checked, linked.json("summary")["quarantined"][name])
+    lookup = settings.postcode_classes if "postcode" in fields else None
+    categories, covariates = carried(sources.values())
+    members = run.step(
+        lives.gather_members,
+        f"Gather the accepted records of {subject}",
+        records=records,
+        links=linked["links"],
+        dropped=linked["dropped"],
+        categories=categories,
+        covariates=covariates,
+        lookup=(run.file(lookup.path), lookup) if lookup else None,
+    )
+    return _Accepted(
+        {name: read["summary"] for name, (read, _) in gated.items()}, linked["summary"], members["members"]
+    )
+
+
+@once
+def _checked(run: Run, name: str) -> tuple[Result, Result]:
+    source = run.source(name, LivesSource)
+    files, quality = run.files(source.path), run.study.quality
+    period = run.study.portfolio.period if run.study.portfolio else None
+    last_day = period[1] if period and not source.has_extract_date else None
+    read = run.step(
+        lives.read_lives, f"Read {name}", files=files, name=name, source=source, last_day=last_day
+    )
+    checked = run.step(
+        lives.check_lives,
+        f"Check {name}",
+        records=read["records"],
+        name=name,
+        quality=quality.of("lives", name),
+    )
+    run.export("quarantine.csv", checked["quarantine"])
+    run.export("flagged_rows.csv", checked["warnings"])
+    run.section(
+        report.source_section,
+        f"Report on the records of {name}",
+        name=name,
+        summary=read["summary"],
+        lists_alive=source.alive is not None,
+    )
+    run.gate(checked, f"the source {name}")
+    if previous := run.previous_files(name, files):
+        _compare(run, name, files, previous)
+    return read, checked
+
+
+def _compare(run: Run, name: str, files: list[Stored], previous: list[Stored]) -> None:
+    compared = run.step(
+        lives_changes.compare_extracts,
+        f"Compare {name} with its previous extract",
+        files=files,
+        previous=previous,
+        name=name,
+        source=run.source(name, LivesSource),
+        quality=run.study.quality.of("lives_changes", name),
+    )
+    run.section(
+        report.changes_section, f"Report on the changes in {name}", name=name, summary=compared["summary"]
+    )
+    if "quality" in compared:
+        run.export("extract_changes.csv", compared["changes"])
+        run.gate(compared, f"the changes in {name}")
+
+
+def _sense_check(run: Run, name: str, read: Result, checked: Result, quarantined: dict[str, float]) -> None:
+    source = run.source(name, LivesSource)
+    sense = run.step(
+        lives_sense.sense_check,
+        f"Sense-check {name}",
+        records=read["records"],
+        rejected=checked["rejected"],
+        name=name,
+        fields=[*source.columns.mapped(), *source.categories, *source.numbers],
+        has_deaths=source.died != [],
+        read=read.json("summary")["read"],
+        quarantined=quarantined,
+        quality=run.study.quality.of("lives_sense", name),
+    )
+    run.section(report.sense_section, f"Report on the sense checks of {name}", name=name, sense=sense)
+    _sense_gate(run, sense, f"the source {name}")

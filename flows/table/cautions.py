@@ -1,0 +1,96 @@
+"""What the report's first page should say of a table's base."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from ..engine.run import Run
+from .base import base_law, base_rates, portfolio_cells, span_of, table_base, table_block, values_of
+
+# A law that runs further than this many years beyond the data is pointed out, unless few live that long.
+FAR, VERY_OLD = 10, 105
+
+
+def cautions(run: Run) -> Iterator[str]:
+    """Settings that are allowed, but seldom give the table that was meant."""
+    block, rates = table_block(run), base_rates(run)
+    ultimate = next(iter(rates.frames.values()))[0]
+    if isinstance(block.reference, str) and None in values_of(ultimate, "sex"):
+        yield f"The source {block.reference} names no sex, so the table gives its rates to both."
+    if run.study.population and block.projection is None and span_of([ultimate], "year") is None:
+        yield (
+            "The table allows for no future improvement, and does not use the population's projection. "
+            "Name its model under table.projection to lay it on."
+        )
+    yield from _rising_amounts(run)
+    if table_base(run).kind != "portfolio":
+        return
+    if block.selection:
+        yield (
+            "The portfolio's fit already reflects its recent entrants, so the selection factors may count their "
+            "mortality twice. A law with `selection` measures it instead."
+        )
+    if base_law(run):
+        yield from _extrapolation(run, span_of([ultimate], "age") or (0, 0))
+    yield from _dating(run, dated=span_of([ultimate], "year") is not None)
+
+
+def _rising_amounts(run: Run) -> Iterator[str]:
+    study, law, experience = run.study, base_law(run), table_block(run).experience
+    valuation = study.solvency and study.solvency.valuation
+    if not valuation or not study.portfolio or study.portfolio.revaluation is not None:
+        return
+    by_law = law and re.search(r"\bamount(_band)?\b", f"{law.level} {law.slope}")
+    rising = any(each and each.escalation for each in (valuation.benefit, *valuation.products.values()))
+    if rising and (by_law or (experience and experience.weight == "amounts")):
+        yield (
+            "The benefits rise each year, but past deaths keep the amounts that they had, so large amounts look "
+            "longer-lived than they are. Set portfolio.revaluation, to 0 if the extract allows for this."
+        )
+
+
+def _extrapolation(run: Run, ages: tuple[int, int]) -> Iterator[str]:
+    closure = table_block(run).closure
+    youngest, oldest = span_of([portfolio_cells(run)], "age") or (0, 0)
+    first, last = ages[0], (closure and closure.join_age) or ages[1]
+    beyond = [f"down to age {first}"] * (first < youngest - FAR)
+    beyond += [f"up to age {last}"] * (min(last, VERY_OLD) > oldest + FAR)
+    if beyond:
+        yield (
+            f"The portfolio is observed at ages {youngest}-{oldest}, and its law is extrapolated "
+            f"{' and '.join(beyond)}. No data supports the table there."
+        )
+
+
+def _dating(run: Run, dated: bool) -> Iterator[str]:
+    """Whether the improvements start from the right rates, in the right year, and count once."""
+    projection, years, law = table_block(run).projection, base_rates(run).years, base_law(run)
+    exposure: dict[int, float] = {}
+    for year, lived in portfolio_cells(run).frame().select("year", "exposure").drop_nulls().iter_rows():
+        exposure[year] = exposure.get(year, 0) + lived
+    if not exposure:
+        return
+    first, last, given = min(exposure), max(exposure), projection and projection.base_year
+    middle = sum(year * lived for year, lived in exposure.items()) / sum(exposure.values())
+    if given and not dated and abs(given - middle) > 1:
+        yield (
+            f"The portfolio's fit holds around {middle:.0f}, the middle of its exposure, but base_year dates it to "
+            f"{given}. The table so has {abs(given - middle):.1f} years of improvement too "
+            f"{'few' if given > middle else 'many'}. Without base_year, the portfolio's own years are used."
+        )
+    if dated and not law and (given or last) == last and exposure[last] < exposure.get(last - 1, 0) / 2:
+        yield (
+            f"The graduation's last year, {last}, is only partly observed, and later years rest on its rates. "
+            "End portfolio.period with a whole year."
+        )
+    if dated and law and projection is None and years and years[1] > last:
+        yield (
+            f"The portfolio's own trend of {first}-{last} is carried on to {years[1]}. So short a trend is seldom "
+            "a sound projection: consider table.projection."
+        )
+    if law and projection and (cohort := re.search(r"\b(birth|entry)_year\b", f"{law.level} {law.slope}")):
+        yield (
+            f"With {cohort[0]} among its risk factors, each group's rates already improve as it ages, so the "
+            "projection counts improvements twice. Use `trend: true` in its place."
+        )

@@ -1,0 +1,1 @@
+"""What every section is made of, and the page that holds them."""

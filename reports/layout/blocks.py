@@ -1,0 +1,182 @@
+"""What a section of the report is made of. Text is escaped here, so sections never write HTML."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, TypeAlias
+
+import jinja2
+
+if TYPE_CHECKING:
+    import polars as pl
+
+P = ParamSpec("P")
+CHAPTERS = {
+    "summary": "Summary",
+    "data": "Data",
+    "fit": "Fit",
+    "projection": "Projection",
+    "table": "Table",
+    "scenarios": "Causes and scenarios",
+    "states": "Multiple states",
+    "capital": "Capital",
+    "change": "Since the last release",
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of a test, in words."""
+
+    text: str
+    status: Literal["pass", "warn", "fail"]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`formats` and `labels` go by column; a format is one of Python's, such as `,.2f` or `.1%`."""
+
+    caption: str
+    rows: pl.DataFrame
+    formats: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    limit: int = 150
+
+    @property
+    def header(self) -> list[tuple[str, bool]]:
+        """Each column's label, and whether it holds numbers."""
+        return [
+            (self.labels.get(name) or name[:1].upper() + name[1:].replace("_", " "), kind.is_numeric())
+            for name, kind in self.rows.schema.items()
+        ]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        return [list(map(self._cell, self.rows.columns, row)) for row in self.rows.head(self.limit).rows()]
+
+    def _cell(self, column: str, value: Any) -> str:
+        text = shown(value, self.formats.get(column, ".0f" if _is_label(column) else None))
+        # No p-value is zero.
+        return f"<{text[:-1]}1" if column.endswith("p_value") and re.fullmatch(r"0\.0+", text) else text
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Made by `reports.charts`. `reading` says in a line how to read it."""
+
+    title: str
+    reading: str
+    image: str
+
+
+@dataclass(frozen=True)
+class Details:
+    """Blocks that open on a click, and are printed open."""
+
+    summary: str
+    blocks: Sequence[Block]
+
+
+Block: TypeAlias = Text | Heading | Verdict | Table | Chart | Details
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A figure for the head of the report and the terminal. `key` finds the same figure in another run."""
+
+    key: str
+    label: str
+    value: float
+    format: str = ",.2f"
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    """`attention` lists, a sentence each, what a reader of the first page must not miss."""
+
+    chapter: str
+    title: str
+    blocks: Sequence[Block]
+    headlines: Sequence[Headline] = ()
+    attention: Sequence[str] = ()
+
+    def stored(self) -> dict[str, Any]:
+        if self.chapter not in CHAPTERS:
+            raise ValueError(f"Unknown chapter {self.chapter!r}; the chapters are {', '.join(CHAPTERS)}.")
+        return {
+            "chapter": self.chapter,
+            "title": self.title,
+            "html": to_html(self.blocks),
+            "headlines": [asdict(line) for line in self.headlines if math.isfinite(line.value)],
+            "attention": list(self.attention),
+        }
+
+
+@dataclass(frozen=True)
+class SectionStep(Generic[P]):
+    """The step that draws a section."""
+
+    name: str
+    draw: Callable[P, Section]
+
+
+def section(name: str) -> Callable[[Callable[P, Section]], SectionStep[P]]:
+    """Declare a section. The view `run_steps` shows its name, which therefore stays when the code moves."""
+    return lambda draw: SectionStep(name, draw)
+
+
+def _is_label(column: str) -> bool:
+    """Years and row numbers are not grouped in thousands."""
+    return column in ("year", "cohort", "row", "origin") or column.endswith("_year")
+
+
+def shown(value: Any, form: str | None = None) -> str:
+    """A value as a reader sees it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        form = form or ("," if isinstance(value, int) else ",.0f" if abs(value) >= 1e4 else ",.5g")
+        # What rounds to zero has no sign.
+        return re.sub(r"^[+-](?=[0.]+%?$)", "", format(value, form))
+    return str(value)
+
+
+def figure(headline: Mapping[str, Any]) -> str:
+    """A stored headline's value with its unit."""
+    return f"{shown(headline['value'], headline['format'])} {headline['unit']}".strip()
+
+
+@cache
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parents[1] / "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["shown"] = shown
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
+
+
+def to_html(blocks: Sequence[Block]) -> str:
+    return templates().get_template("blocks.html").render(blocks=blocks)

@@ -1,0 +1,270 @@
+"""The report on one population model's projection: its assumptions and its fan charts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ...warehouse.steps import Result
+from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
+from .fit import effect_labels
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ..layout.charts import Mark
+
+BANDS = (("p025", "p975"), ("p100", "p900"), ("p250", "p750"))
+FAN = "From dark to light, the bands hold 50%, 80% and 95% of the paths."
+ERRORS = {"both": "process and parameter error", "process": "process error", "parameter": "parameter error"}
+# Half a point a year moves a cohort's life expectancy at 65 by most of a year.
+PACE_MARGIN = 0.005
+SERIES_FORMATS: dict[str, str] = dict.fromkeys(("drift", "drift_error", "volatility"), ".4g")
+SERIES_LABELS = {
+    "drift": "Drift a year",
+    "drift_error": "Its standard error",
+    "ar": "AR terms",
+    "ma": "MA terms",
+}
+
+
+@section("reports.projection.projection_section")
+def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
+    """What was assumed, what went wrong, and fans of q, of the years lived and of the indices."""
+    import polars as pl
+
+    failures = _failures(f"The projection of {name}", forecasts)
+    good = {sex: result for sex, result in forecasts.items() if "summary" in result}
+    blocks: list[Block] = [Verdict(text, "fail") for text in failures]
+    if not good:
+        return Section("projection", f"Projection of {name}", blocks, attention=failures)
+    summaries = {sex: result.json("summary") for sex, result in good.items()}
+    lived = {sex: result.frame("years_lived") for sex, result in good.items()}
+    told = {sex: _assumptions(summary) for sex, summary in summaries.items()}
+    alike = len(set(told.values())) == 1
+    blocks += [
+        Text(text if alike else f"{sex.title()}s: {text}")
+        for sex, text in list(told.items())[: 1 if alike else 2]
+    ]
+    doubts = [text for sex in good for text in _doubts(f"{name}, {sex}s", summaries[sex], lived[sex])]
+    blocks += [Verdict(text, "warn") for text in doubts]
+    for pace in (_pace(f"{name}, {sex}s", told) for sex, told in summaries.items() if told["paces"]):
+        blocks.append(pace)
+        doubts += [pace.text] if pace.status == "warn" else []
+    blocks += [_crossing(sex, summary) for sex, summary in summaries.items()]
+    series = pl.concat([result.frame("time_series") for result in good.values()])
+    if series.height:
+        blocks.append(_series_table(f"Time series of {name}", series.drop("source", "name")))
+    summary = next(iter(summaries.values()))
+    low, high = summary["lived_ages"]
+    marks = [mark for colour, (sex, rows) in enumerate(lived.items()) for mark in _fan(sex, rows, colour)]
+    blocks.append(
+        _chart(
+            f"Years lived from {low} to {high} under {name}",
+            "Each year's period life expectancy, cut off where the fitted ages end. Points are observed.",
+            marks,
+            summary,
+            y="Years",
+        )
+    )
+    more = [_rates(name, sex, result.frame("q"), summaries[sex]) for sex, result in good.items()]
+    more += _indices(name, {sex: result.frame("indices") for sex, result in good.items()}, summary)
+    blocks.append(Details("Death probabilities and indices", more))
+    return Section("projection", f"Projection of {name}", blocks, attention=[*failures, *doubts])
+
+
+@section("reports.projection.reference_section")
+def reference_section(name: str, results: Mapping[str, Result]) -> Section:
+    """A damped trend beside that of the population that it trails."""
+    import polars as pl
+
+    from ..layout.charts import Line, chart
+
+    failures = _failures(f"The comparison of {name} with its reference population", results)
+    blocks: list[Block] = [Verdict(text, "fail") for text in failures]
+    good = {sex: result for sex, result in results.items() if "summary" in result}
+    marks, series, told = [], [], {}
+    for colour, (sex, result) in enumerate(good.items()):
+        told = result.json("summary")
+        (own, other), year, reached = told["populations"], told["base_year"], told["reached"]
+        outcome = (
+            f"does not reach it by {told['last_year']}"
+            if reached is None
+            else "has reached it already"
+            if reached <= year
+            else f"reaches it in {reached}, {reached - year} years later"
+        )
+        blocks.append(
+            Text(
+                f"{sex.title()}s: in {year} the period life expectancy of {other} at {told['age']} is "
+                f"{told['present']:.2f} years; {own} {outcome}. Its damping lags by {told['lag']} years."
+            )
+        )
+        for (population,), rows in result.frame("trends").group_by("population", maintain_order=True):
+            marks.append(Line(f"{population}, {sex}", rows["year"], rows["life_expectancy"], colour))
+        series.append(result.frame("time_series").insert_column(1, pl.lit(sex).alias("sex")))
+    if good:
+        reading = "The same model in both populations. The horizontal distance between two lines is the lag."
+        title = f"Period life expectancy at {told['age']}"
+        blocks.append(chart(title, reading, marks, x="Year", y="Years", dividers=[told["base_year"]]))
+        blocks += [_series_table("Both populations' trends", pl.concat(series))] if series[0].height else []
+    return Section("projection", f"{name} and its reference population", blocks, attention=failures)
+
+
+def _failures(what: str, results: Mapping[str, Result]) -> list[str]:
+    return [
+        f"{what}, {sex}s, failed. {each.json('failure')}"
+        for sex, each in results.items()
+        if "failure" in each
+    ]
+
+
+def _assumptions(told: dict[str, Any]) -> str:
+    parts = [f"Projected by {told['title']}, from the {told['jump_off']} rates of {told['base_year']}."]
+    if told["kept_fitted"]:
+        parts.append(
+            f"At {told['kept_fitted']} ages without deaths or weight in that year, the fitted rate is kept."
+        )
+    for what in ("drift", "volatility"):
+        if window := told[f"{what}_years"]:
+            parts.append(f"The {what} is that of {window[0]} to {window[1]}.")
+    if down := told["played_down"]:
+        listed = ", ".join(f"{year} ({weight:g})" for year, weight in down[:12]) + ", ..." * (len(down) > 12)
+        parts.append(f"These years have less weight in the trend: {listed}.")
+    if told["damping"]:
+        parts.append("From {} the trend is damped, to half in {:g} years.".format(*told["damping"]))
+    if told["straightening"]:
+        parts.append(
+            "At ages {} to {}, beta becomes a straight line over {} years.".format(*told["straightening"])
+        )
+    if told["rates"] == "mean":
+        parts.append("The central rates are means under process error.")
+    if not told["simulations"]:
+        return " ".join([*parts, "The method has no measure of its error, so there is no fan."])
+    errors = ERRORS[told["errors"] if told["indexed"] else "parameter"]
+    refits = f", over {told['bootstrap']:,} bootstrap refits" if told["bootstrap"] else ""
+    return " ".join([*parts, f"The fans show {errors} in {told['simulations']:,} paths{refits}."])
+
+
+def _doubts(who: str, told: dict[str, Any], lived: pl.DataFrame) -> list[str]:
+    doubts = []
+    if told["strays"]:
+        doubts.append(f"Under {who}, q leaves (0, 1) on {told['strays']:,} of {told['simulations']:,} paths.")
+    if told["unit_root"]:
+        doubts.append(
+            f"Under {who}, the ARIMA fit has a root near the unit circle, so its fan and capital may be much too "
+            "narrow. Choose a lower order, or leave it out."
+        )
+    if told["failed_refits"]:
+        doubts.append(
+            f"Under {who}, {told['failed_refits']:,} of {told['bootstrap']:,} bootstrap refits failed."
+        )
+    if (ratio := told["misfit"]) is not None:
+        doubts.append(
+            f"Under {who}, the projection starts from rates that miss the data: from age {told['lived_ages'][0]}, the "
+            f"deaths of the last three years were {ratio:.0%} of those fitted. Fit recent "
+            "years only, or set jump_off: observed."
+        )
+    start, end = lived["central"][told["base_year"] - lived["year"][0]], lived["central"][-1]
+    if end < start - 0.01:
+        doubts.append(
+            f"Under {who}, mortality rises: the years lived from {told['lived_ages'][0]} fall from {start:.1f} in "
+            f"{told['base_year']} to {end:.1f} in {lived['year'][-1]}."
+        )
+    return doubts
+
+
+def _pace(who: str, told: dict[str, Any]) -> Verdict:
+    """Cohort effects and penalties can project a pace that no fitted stretch has shown."""
+    past, ahead, years = told["paces"]
+    text = (
+        f"Under {who}, mortality from age {told['lived_ages'][0]} improves by {ahead:.1%} a year over the next "
+        f"{years} years. Over all the fitted years, their last 20 and their last 10, the observed paces range from "
+        f"{min(past):.1%} to {max(past):.1%}."
+    )
+    if min(past) - PACE_MARGIN <= ahead <= max(past) + PACE_MARGIN:
+        return Verdict(f"{text} Its pace is within half a point of that range.", "pass")
+    side = "faster" if ahead > max(past) else "slower"
+    cause = ", perhaps by straightening" if told["straightening"] else ""
+    return Verdict(
+        f"{text} The projection is {side} than any of them{cause}: do not reserve on it unexamined.", "warn"
+    )
+
+
+def _crossing(sex: str, told: dict[str, Any]) -> Verdict:
+    if told["crossing"] is None:
+        return Verdict(f"{sex.title()}s: no adult age overtakes the next in the projection.", "pass")
+    year, age = told["crossing"]
+    return Verdict(
+        f"{sex.title()}s: ages cross, first in {year}, when q at {age} falls below q at {age - 1}.", "warn"
+    )
+
+
+def _series_table(caption: str, rows: pl.DataFrame) -> Table:
+    import polars as pl
+
+    def short(terms: str) -> str:
+        return ", ".join(f"{float(term):.3f}" for term in terms.split())
+
+    walk = (pl.col("p") + pl.col("q") == 0) & (pl.col("d") == 1)
+    model = pl.when(walk).then(pl.lit("random walk")).otherwise(pl.format("ARIMA({},{},{})", "p", "d", "q"))
+    # Without differences the constant is a level, and with two there is none.
+    drifts = pl.when(pl.col("d") == 1).then(pl.col("drift", "drift_error"))
+    rows = rows.with_columns(pl.col("ar", "ma").map_elements(short, pl.String), drifts, p=model)
+    unused = [name for name in ("ar", "ma") if not rows[name].count()]
+    return Table(caption, rows.drop("d", "q", *unused).rename({"p": "model"}), SERIES_FORMATS, SERIES_LABELS)
+
+
+def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
+    import polars as pl
+
+    from ..layout.charts import Band, Line, Points
+
+    spread, seen = rows.drop_nulls("p025"), rows.filter(pl.col("observed") > 0)
+    marks: list[Mark] = [Band(None, spread["year"], spread[low], spread[high], colour) for low, high in BANDS]
+    return [
+        *marks,
+        Points(None, seen["year"], seen["observed"], colour),
+        Line(label, rows["year"], rows["central"], colour),
+    ]
+
+
+def _chart(title: str, reading: str, marks: list[Mark], told: dict[str, Any], **axes: Any) -> Chart:
+    from ..layout.charts import chart
+
+    reading = f"{reading} {FAN}" if told["simulations"] else reading
+    return chart(title, reading, marks, x="Year", dividers=[told["last_fitted"]], **axes)
+
+
+def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
+    import polars as pl
+
+    low, high = q["age"][0], q["age"][-1]
+    ages = [age for age in (25, 45, 65, 85) if low <= age <= high]
+    ages = ages if len(ages) > 1 else sorted({low, high})
+    marks = [
+        mark for n, age in enumerate(ages) for mark in _fan(f"age {age}", q.filter(pl.col("age") == age), n)
+    ]
+    noise = ", and so also carry the chance in a year's deaths, which the bands leave out"
+    reading = f"Points are observed{noise if told['simulations'] else ''}."
+    return _chart(
+        f"q under {name}, {sex}s",
+        reading,
+        marks,
+        told,
+        y="Probability of dying in the year",
+        log_y=True,
+    )
+
+
+def _indices(name: str, fans: Mapping[str, pl.DataFrame], told: dict[str, Any]) -> list[Chart]:
+    import polars as pl
+
+    charts = []
+    for index in next(iter(fans.values()))["index"].unique(maintain_order=True):
+        own = {sex: rows.filter(pl.col("index") == index) for sex, rows in fans.items()}
+        marks = [mark for colour, (sex, rows) in enumerate(own.items()) for mark in _fan(sex, rows, colour)]
+        reading = "The fitted index, and after the dotted line its forecast."
+        title, unit = effect_labels(index, name)
+        charts.append(_chart(title, reading, marks, told, y=unit))
+    return charts

@@ -1,0 +1,90 @@
+"""A portfolio's model and its coefficients, in words."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import TYPE_CHECKING
+
+from ...config.graduation import GraduationSettings
+from ...config.portfolio import PortfolioLaw
+from ...warehouse.store import Stored
+
+if TYPE_CHECKING:
+    from ...actuarial.survival.fit import SurvivalFit
+
+MONTHS = "January February March April May June July August September October November December"
+MOST_EFFECTS = 8
+_G = "g = exp(intercept + age × x + the other terms)"
+HAZARDS = {
+    "constant": "exp(intercept + the other terms)",
+    "gompertz": _G.removeprefix("g = "),
+    "makeham": f"exp(makeham) + g, where {_G}",
+    "perks": f"g / (1 + g), where {_G}",
+    "beard": f"g / (1 + exp(beard) g), where {_G}",
+    "makeham_perks": f"(exp(makeham) + g) / (1 + g), where {_G}",
+    "makeham_beard": f"(exp(makeham) + g) / (1 + exp(beard) g), where {_G}",
+    "gm": "a polynomial in x (the added terms) plus the exponential of another",
+    "lgm": "h / (1 + h), where h is a polynomial in x (the added terms) plus the exponential of another",
+    "hermite": "the exponential of a cubic in x, fixed by its level and slope at a young and an old age",
+    "heligman_pollard": "made of a childhood fall, an accident hump and a rise with age",
+}
+
+
+def model_in_words(settings: PortfolioLaw | GraduationSettings) -> str:
+    given = settings.model_dump(exclude_defaults=True)
+    kind = given.pop("law", None) or given.pop("model")
+    listed = "; ".join(f"{key}: {'true' if value is True else value}" for key, value in given.items())
+    listed = f" ({listed})" if listed else ""
+    if isinstance(settings, PortfolioLaw):
+        return f"The law {kind}{listed}, fitted to the individual lifetimes. The hazard at age x is {HAZARDS[kind]}."
+    return f"The graduation {kind}{listed}, fitted to each sex's deaths and exposure."
+
+
+def _effects(law: SurvivalFit) -> str:
+    """Each level's effect as a percentage, where one figure holds at all ages and for all lives."""
+    model = law.model
+    terms = model.level.terms[1:]
+    if model.slope_terms or model.name == "hermite" or any(":" in term for term in terms):
+        return ""
+    levels = [term for term in terms if re.search(r"\[.*\]$", term)][:MOST_EFFECTS]
+    changes = ", ".join(
+        f"{term} by {math.expm1(law.estimates[law.terms.index(term)]):+.0%}" for term in levels
+    )
+    return (
+        changes
+        and f"{'the hazard' if model.law.log_linear else 'the exponential term'} changes for {changes}"
+    )
+
+
+def readings(fit: Stored) -> list[str]:
+    """What the risk factors, the terms of time and the risk groups mean."""
+    from ...actuarial.survival.basis import FittedBasis
+
+    lines = []
+    for part in FittedBasis.from_json(fit.json()).laws:
+        law, whose = part.fit, "" if len(part.sexes) > 1 else f"{part.sexes[0].capitalize()}s: "
+        if effects := _effects(law):
+            lines.append(f"{whose}Against each factor's reference level, {effects}.")
+        if law.model.trend:
+            trend = law.parameters[law.terms.index("trend")]
+            lines.append(
+                f"{whose}The level moves by {trend:+.2%} a year, and is stated as of 1 January 2000."
+            )
+        if period := law.model.selection:
+            first = law.parameters[law.terms.index("selection" if law.model.fading else "duration[0]")]
+            lines.append(
+                f"{whose}Just after entry the level differs by {math.expm1(first):+.0%}, and after {period} "
+                f"year{'s' * (period > 1)} it is the ultimate one."
+            )
+        if peak := law.seasonal_peak():
+            month = MONTHS.split()[int(peak[1] * 12) % 12]
+            lines.append(
+                f"{whose}The season moves the level by {peak[0]:.1%} either way, and peaks in {month}."
+            )
+        lines += [
+            f"{whose}In the table, {classes.column} is divided into {len(classes.labels)} classes, each at its median."
+            for classes in part.groups.classes
+            if classes.limits is not None
+        ]
+    return lines

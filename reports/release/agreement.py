@@ -1,0 +1,79 @@
+"""Whether a rerun gave the results of its original."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from ...warehouse.runs import RunRecord
+from ...warehouse.store import Store
+
+Verdict = Literal["identical", "equal", "different"]
+# What should be zero comes out as rounding noise, which no relative tolerance could accept.
+NOISE = 1e-12
+
+
+@dataclass(frozen=True)
+class FileAgreement:
+    """`difference` is the largest relative one, or None where more than numbers differ."""
+
+    file: str
+    verdict: Verdict
+    difference: float | None
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """`versions` gives, for each library that differs, its version then and now."""
+
+    verdict: Verdict
+    tolerance: float
+    files: list[FileAgreement]
+    code_changed: bool
+    versions: dict[str, tuple[str | None, str | None]]
+
+
+def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float) -> Agreement:
+    """A file or column that a later version adds is no disagreement; one that it lacks is."""
+    files = []
+    for name, hashes in then.outputs.items():
+        before, after = then.rows(name, results), now.rows(name, results)
+        if hashes["csv"] == now.outputs.get(name, {}).get("csv"):
+            files.append(FileAgreement(name, "identical", 0.0))
+            continue
+        gap = _largest_difference(before.frame(), after.frame()) if before and after else None
+        files.append(
+            FileAgreement(name, "equal" if gap is not None and gap <= tolerance else "different", gap)
+        )
+    verdicts = {file.verdict for file in files} | {"identical" if then.status == now.status else "different"}
+    verdict = "different" if "different" in verdicts else "equal" if "equal" in verdicts else "identical"
+    return Agreement(verdict, tolerance, files, then.code != now.code, changed_versions(then, now))
+
+
+def changed_versions(then: RunRecord, now: RunRecord) -> dict[str, tuple[str | None, str | None]]:
+    pairs = {name: (then.versions.get(name), now.versions.get(name)) for name in then.versions | now.versions}
+    return {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def _largest_difference(before: pl.DataFrame, after: pl.DataFrame) -> float | None:
+    if before.height != after.height or not set(before.columns) <= set(after.columns):
+        return None
+    largest = 0.0
+    for old in before:
+        new = after[old.name]
+        if not (old.dtype.is_float() and new.dtype.is_float()):
+            if not old.equals(new):
+                return None
+            continue
+        a, b = old.to_numpy(), new.to_numpy()
+        finite = np.isfinite(a) & np.isfinite(b)
+        if not np.array_equal(a[~finite], b[~finite], equal_nan=True):
+            return None
+        a, b = a[finite], b[finite]
+        apart = np.abs(a - b) > NOISE
+        gaps = np.abs(a - b)[apart] / np.maximum(np.abs(a), np.abs(b))[apart]
+        largest = max(largest, float(gaps.max(initial=0)))
+    return largest

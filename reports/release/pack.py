@@ -1,0 +1,87 @@
+"""The audit pack: one archive that a regulator can check without Graduant."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from collections.abc import Iterator
+from dataclasses import asdict, astuple
+from typing import Any
+
+import polars as pl
+import yaml
+
+from ...actuarial.errors import GateError
+from ...config.keys import naming
+from ...config.privacy import without_personal_data
+from ...warehouse import lineage, releases, signatures
+from ...warehouse.home import Home
+from ...warehouse.lineage import Link
+from ...warehouse.runs import RunRecord
+from ...warehouse.store import sha256_of, to_json
+from ...warehouse.verifying import verify
+from ..assumptions import assumptions
+from ..delimited import to_csv
+from ..layout.blocks import templates
+
+
+def pack(home: Home, reference: str) -> bytes:
+    """A ZIP file. Stored results and raw files hold personal data, so only their hashes go in."""
+    if faults := verify(home).faults:
+        raise GateError(f"{faults[0]} No pack is made from a home that fails `graduant audit verify`.")
+    entries = home.trusted_entries()
+    release = releases.find(entries, reference)
+    record = home.run(release.id)
+    with home.read() as connection:
+        links = list(lineage.links(connection, record).values())
+    settings = without_personal_data(record.settings)
+    files = {f"release/{name}": content for name, content in release.files(home.releases).items()}
+    files |= {
+        "study.yaml": yaml.safe_dump(settings, sort_keys=False, allow_unicode=True).encode(),
+        "sources.csv": to_csv(pl.DataFrame(list(_register(record, links, home)))),
+        "assumptions.csv": to_csv(pl.DataFrame(assumptions(record))),
+        "steps.json": to_json([asdict(link) for link in links], indent=2).encode(),
+        "approvals.json": to_json(release.summary(), indent=2).encode(),
+        "log.jsonl": "".join(to_json(astuple(entry)) + "\n" for entry in entries).encode(),
+        "requirements.txt": "".join(f"{pin}\n" for pin in record.environment).encode(),
+    }
+    if record.study_copy and settings == record.settings:
+        files["study-as-written.yaml"] = home.raw.get("the study file", record.study_copy).path.read_bytes()
+    if (approval := release.event("approve")) and "signature" in approval.facts:
+        files["approval/statement.json"] = signatures.statement(release.id, approval.actor, approval.facts)
+        files["approval/signature.bin"] = bytes.fromhex(approval.facts["signature"])
+        files["approval/key.pub"] = signatures.public_pem(approval.facts["key"])
+    guide = templates().overlay(autoescape=False).get_template("pack.txt")
+    files["README.txt"] = guide.render(release=release, run=record, files=files, head=entries[-1]).encode()
+    files["SHA256SUMS"] = "".join(f"{sha256_of(files[name])}  {name}\n" for name in sorted(files)).encode()
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in sorted(files):
+            archive.writestr(name, files[name])
+    return buffer.getvalue()
+
+
+def _register(record: RunRecord, links: list[Link], home: Home) -> Iterator[dict[str, Any]]:
+    for location, files in (record.inputs | record.history).items():
+        named = naming(record.settings, location)
+        sources = dict.fromkeys(key.split(".")[1] if key.startswith("sources.") else key for key in named)
+        for file in files:
+            readers = [link for link in links if any(read["sha256"] == file["sha256"] for read in link.files)]
+            yield {
+                "source": location if location in record.history else ", ".join(sources),
+                **file,
+                "bytes": home.raw.get(**file).path.stat().st_size,
+                "rows": _rows_read(readers[0], home) if readers else None,
+                "use": "; ".join(dict.fromkeys(link.label for link in readers)),
+            }
+
+
+def _rows_read(reader: Link, home: Home) -> int | None:
+    """The rows of the largest table that the step made."""
+    heights = []
+    for name, sha256 in reader.outputs.items():
+        stored = home.results.get(name, sha256)
+        with stored.path.open("rb") as file:
+            if file.read(4) == b"PAR1":
+                heights.append(stored.scan().select(pl.len()).collect().item())
+    return max(heights, default=None)

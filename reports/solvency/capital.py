@@ -1,0 +1,318 @@
+"""The report on simulated capital, its aggregation, and all the capital side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ...config.solvency import Aggregation
+from ...warehouse.steps import Result
+from ...warehouse.store import Stored
+from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from .valuation import MONEY, counted, in_words, indented, matrix_table
+
+if TYPE_CHECKING:
+    import polars as pl
+
+ABOUT = {
+    "trend": (
+        "Over one year, each simulation draws next year's rates and deaths, fits the model again with that year "
+        "added, estimates its time series again, projects and values. Over the run-off, it draws the whole future "
+        "path. A portfolio keeps its own table, which moves in proportion to the population's rates."
+    ),
+    "mis_estimation": (
+        "Each simulation draws the parameters of the portfolio's model from the normal distribution of their "
+        "estimator, and values the portfolio again. It takes the model's form as right. The "
+        "error lasts for good, so this one figure serves for one year and for the run-off."
+    ),
+    "idiosyncratic": (
+        "Each simulation draws the date of death of every life and spouse on the best-estimate table. Over one year "
+        "it adds the survivors' reserves to that year's payments; over the run-off it pays every benefit to the end."
+    ),
+}
+INDEPENDENT = (
+    "No correlations are given, so the risks are taken as independent. If they are not, the total is wrong."
+)
+MOST_PATHS = 6
+# In standard deviations. Beyond this, the gap from the best estimate to the mean is a tenth of the capital.
+OFF_CENTRE = 0.25
+
+
+def _subject(row: Mapping[str, Any]) -> str:
+    return "portfolio" if row["age"] is None else f"{row['sex']} {row['age']}"
+
+
+def _name(row: Mapping[str, Any]) -> str:
+    over = "run-off" if row["risk"].endswith("_run_off") else "one year" * (row["risk"] != "mis_estimation")
+    return ", ".join(filter(None, [row["model"], over, _subject(row)]))
+
+
+@section("reports.capital.risk_section")
+def risk_section(risk: str, results: Sequence[Result], concentration: Stored | None) -> Section:
+    import polars as pl
+
+    from ...actuarial.solvency.quantiles import simulations_needed
+
+    rows = pl.concat([result.frame("capital") for result in results])
+    title, first = f"{in_words(risk)} risk", rows.row(0, named=True)
+    level, cte_level, count = first["level"], first["cte_level"], first["simulations"]
+    attention = []
+    if count < (needed := simulations_needed(max(level, cte_level))):
+        attention.append(
+            f"{title} rests on {count:,} simulations, too few for the {100 * max(level, cte_level):g}% level: "
+            f"the figure and its standard error are unreliable. Run at least {needed:,}."
+        )
+    for result in results:
+        worst = result.frame("capital").sort("failed").row(-1, named=True)
+        if worst["failed"]:
+            attention.append(
+                f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
+                "is measured on the rest, and is too low if the failures lay in the tail."
+            )
+    attention += dict.fromkeys(note for result in results for note in _reach(result))
+    shift = (pl.col("mean") - pl.col("best_estimate")) / pl.col("standard_deviation")
+    attention += [
+        f"The simulations of {title.lower()} ({_name(row)}) centre {row['mean'] / row['best_estimate'] - 1:+.2%} from "
+        "the best estimate, and the capital includes that shift. The model's estimates are unstable or skewed."
+        for row in rows.filter(shift.abs() > OFF_CENTRE + 3 / count**0.5).head(MOST_PATHS).to_dicts()
+    ]
+    passed = Verdict(
+        f"All {count:,} simulations succeeded. They centre on the best estimate, and are enough for this level.",
+        "pass",
+    )
+    blocks: list[Block] = [Text(ABOUT[risk]), *([Verdict(note, "warn") for note in attention] or [passed])]
+    blocks.append(
+        Text(
+            f"VaR capital is the rise in value that only {100 * (1 - level):.4g}% of the simulations exceed, and CTE "
+            f"capital the mean rise in the worst {100 * (1 - cte_level):.4g}%. Standard errors are those of simulating."
+        )
+    )
+    facts = results[0].json("facts")
+    if facts.get("annuity"):
+        blocks.append(Text(_specimens(facts["annuity"], facts["interest"])))
+    if facts.get("sex_correlation") is not None:
+        blocks.append(
+            Text(f"The errors of men and of women have a correlation of {facts['sex_correlation']:.2f}.")
+        )
+    for own, caption, form in (
+        (rows.filter(pl.col("age").is_null()), "The portfolio", MONEY),
+        (rows.filter(pl.col("age").is_not_null()), "Specimen annuities", ".4f"),
+    ):
+        if own.height:
+            blocks += [*_measures(own, caption, form), *_model_risk(own)]
+    blocks.append(_settling(pl.concat([result.frame("settling") for result in results]), level))
+    if concentration:
+        blocks += _concentration(concentration.frame())
+    # The portfolio's figure for each horizon and model, or without one each specimen's.
+    leading = rows.filter(pl.col("age").is_null()) if rows["age"].null_count() else rows
+    headlines = [
+        Headline(
+            ".".join(
+                str(part)
+                for part in ("capital", *(row[key] for key in ("risk", "model", "sex", "age")))
+                if part is not None
+            ),
+            f"{in_words(risk)} capital ({_name(row)})",
+            row["capital"],
+            ".2%",
+        )
+        for row in leading.head(MOST_PATHS).to_dicts()
+    ]
+    return Section("capital", title, blocks, headlines, attention)
+
+
+def _specimens(terms: Mapping[str, Any], interest: float | None) -> str:
+    often = f"{counted(terms['frequency'], 'time', 'times')} a year in {terms['timing']}"
+    paid = "continuously" if terms["timing"] == "continuous" else often
+    rising = f" and rising by {terms['escalation']:.2%} a year" if terms["escalation"] else ""
+    basis = "on the yield curve" if interest is None else f"at {interest:.2%}"
+    return (
+        f"Specimens are annuities of 1 a year, paid {paid}{rising}. They are valued {basis} and on the "
+        "population's rates, on 1 January after the last fitted year."
+    )
+
+
+def _reach(result: Result) -> list[str]:
+    """Settings of the population block that change what a trend capital covers."""
+    facts, row, notes = result.json("facts"), result.frame("capital").row(0, named=True), []
+    if facts.get("errors", "both") != "both":
+        notes.append(
+            f"The trend risk of {row['model']} holds {facts['errors']} error only, as its projection's `errors` "
+            "says, and so is too low for a capital requirement."
+        )
+    if facts.get("played_down") and row["horizon"] == "one_year":
+        notes.append(
+            f"{row['model']} gives less than full weight to its last {counted(facts['played_down'], 'year', 'years')}, "
+            "so the simulated year also reveals the trend that was hidden. That raises the one-year capital."
+        )
+    if (
+        row["horizon"] == "one_year"
+        and (facts.get("valued_in") or 0) > (last := facts.get("fitted_to", 0)) + 1
+    ):
+        notes.append(
+            f"{row['model']} is fitted up to {last}, so its one-year trend risk is that of the news of {last + 1}, "
+            "and not of the year after the valuation. Fit later years if there are any."
+        )
+    return notes
+
+
+def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
+    import polars as pl
+
+    level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
+    labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
+    rows = rows.with_columns(pl.col("horizon").replace({"one_year": "one\u00a0year", "run_off": "run-off"}))
+    values = ["best_estimate", "quantile", "sample_quantile", "cte"]
+    shares = ["capital", "standard_error", "cte_capital", "cte_standard_error"]
+    return [
+        Table(
+            f"{caption}: value at risk at {level} and tail expectation at {cte_level}, over the best estimate",
+            rows.select(*labels, *shares, "failed"),
+            dict.fromkeys(shares, ".3%"),
+            {"capital": "VaR capital", "cte_capital": "CTE capital", "cte_standard_error": "Standard error"},
+        ),
+        Table(
+            f"{caption}: the values behind them",
+            rows.select(*labels, *values),
+            dict.fromkeys(values, form),
+            {"quantile": "Harrell-Davis quantile", "cte": "CTE"},
+        ),
+    ]
+
+
+def _model_risk(rows: pl.DataFrame) -> list[Block]:
+    """The widest disagreement between the models, on any one subject."""
+    parts = [part for part in rows.partition_by("risk", "sex", "age") if part.height > 1]
+    if not parts:
+        return []
+    widest = (
+        max(parts, key=lambda part: max(part["capital"]) - min(part["capital"])).sort("capital").to_dicts()
+    )
+    low, high = widest[0], widest[-1]
+    return [
+        Text(
+            f"The choice of model moves this capital from {low['capital']:.2%} ({_name(low)}) to "
+            f"{high['capital']:.2%} ({_name(high)}). That gap is model risk, which no one simulation holds."
+        )
+    ]
+
+
+def _settling(paths: pl.DataFrame, level: float) -> Block:
+    from ..layout.charts import Band, Line, Mark, chart
+
+    marks: list[Mark] = []
+    ordered = paths.sort("age", nulls_last=False, maintain_order=True)
+    for colour, path in enumerate(ordered.partition_by("risk", "model", "sex", "age")[:MOST_PATHS]):
+        x, y, error = (path[name].to_numpy() for name in ("simulations", "capital", "standard_error"))
+        marks += [
+            Band(None, x, y - 2 * error, y + 2 * error, colour),
+            Line(_name(path.row(0, named=True)), x, y, colour),
+        ]
+    return chart(
+        "How the estimate settles",
+        "The capital from the first so many simulations, with two standard errors either side. It has settled when "
+        "the line is level and the band is narrow enough for your purpose.",
+        marks,
+        x="Simulations",
+        y=f"VaR capital at {100 * level:g}%, of the best estimate",
+        percent_y=True,
+    )
+
+
+def _concentration(rows: pl.DataFrame) -> list[Block]:
+    names = {"annuity": "Yearly pensions", "cover": "Sums assured", "best_estimate": "Best estimate"}
+    largest = rows.filter(decile=1).to_dicts()
+    said = [
+        f"{names[row['measure']]}: the largest tenth of the lives holds {row['share']:.1%}, and the Gini coefficient "
+        f"is {row['gini']:.3f}."
+        for row in largest
+    ]
+    shares = rows.pivot("measure", index="decile", values="share")
+    return [
+        Text(" ".join(["The more the amounts lie with a few lives, the greater this risk.", *said])),
+        Table("Share of each tenth of the lives, largest first", shares, dict.fromkeys(names, ".1%"), names),
+    ]
+
+
+@section("reports.capital.aggregation_section")
+def aggregation_section(total: Result, settings: Aggregation) -> Section:
+    import polars as pl
+
+    modules, row = total.frame("modules"), total.frame("capital").row(0, named=True)
+    apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
+    horizon = "one year" if settings.horizon == "one_year" else "the run-off"
+    blocks: list[Block] = [
+        Text(
+            f"Over {horizon}, the risks add up to {apart:,.0f} when taken one by one, and to {row['amount']:,.0f} "
+            f"together, so diversification saves {apart - row['amount']:,.0f}. The total is {row['capital']:.2%} of "
+            f"the best estimate, with a simulation error of {row['standard_error']:.3%}. The risks' contributions add "
+            "up to the total."
+        ),
+        Table(
+            "Capital by module",
+            modules.select(
+                indented(modules), "basis", "amount", "capital", "diversification", "contribution"
+            ),
+            dict.fromkeys(("amount", "diversification", "contribution"), MONEY) | {"capital": ".2%"},
+            {"basis": "From", "amount": "Capital", "capital": "Of the best estimate"},
+        ),
+    ]
+    if settings.judgements:
+        stated = [(name, each.capital, each.reason) for name, each in settings.judgements.items()]
+        rows = pl.DataFrame(stated, schema=["risk", "capital", "reason"], orient="row")
+        blocks.append(Table("Stated judgements, not computed", rows, {"capital": ".2%"}))
+    matrices = [matrix_table(name, module) for name, module in settings.modules.items()]
+    blocks.append(Details("Correlations", matrices) if matrices else Verdict(INDEPENDENT, "warn"))
+    return Section("capital", "Aggregation", blocks)
+
+
+@section("reports.capital.comparison_section")
+def comparison_section(capitals: Sequence[Stored]) -> Section:
+    import polars as pl
+
+    from ..layout.charts import Bars, chart
+
+    rows = pl.concat([stored.frame() for stored in capitals], how="diagonal_relaxed")
+    rows = rows.filter(pl.col("age").is_null(), ~pl.col("risk").str.starts_with("standard_formula_"))
+    names = [in_words(risk) for risk in rows["risk"]]
+    twice = [names.count(name) > 1 for name in names]
+    labels = [
+        f"{name} ({model})" if again else name
+        for name, model, again in zip(names, rows["model"], twice, strict=True)
+    ]
+    blocks: list[Block] = [
+        Table(
+            f"Capital on a best estimate of {rows['best_estimate'][0]:,.0f}",
+            rows.select(pl.Series("risk", names), "model", "amount", "capital", "standard_error"),
+            {"amount": MONEY, "capital": ".2%", "standard_error": ".3%"},
+            {"model": "Model or regime", "amount": "Capital", "capital": "Of the best estimate"},
+        )
+    ]
+    if rows["standard_error"].count():
+        blocks.append(
+            Text(
+                "The standard formula is a prescribed shock, the same for every portfolio. A simulated figure covers "
+                "only its own risk and takes its model as right: basis and model risk are in the aggregate only "
+                "where the study states them as judgements."
+            )
+        )
+    if rows.height > 1:
+        reading = "Each bar is one measure of capital. They overlap in what they cover, so they are not to be added."
+        bars = [Bars(None, labels, rows["capital"])]
+        blocks.append(
+            chart(
+                "Capital side by side",
+                reading,
+                bars,
+                x="Measure",
+                y="Capital, of the best estimate",
+                percent_y=True,
+            )
+        )
+    headlines = [
+        Headline(
+            "capital.aggregate", f"Simulated capital in all ({row['capital']:.2%})", row["amount"], MONEY
+        )
+        for row in rows.filter(risk="aggregate").to_dicts()
+    ]
+    return Section("capital", "Capital side by side", blocks, headlines)

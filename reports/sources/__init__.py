@@ -1,0 +1,1 @@
+"""The report on the sources: counts, reference tables, individual records and curves."""

@@ -1,0 +1,33 @@
+"""The report's account of a reference table."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ...warehouse.store import Stored
+from ..layout.blocks import Block, Section, Table, Text, section
+
+
+@section("reports.reference.reference_section")
+def reference_section(source: str, rows: Stored, summary: Stored) -> Section:
+    read, figures = summary.json(), rows.frame()
+    spans = {
+        f"{axis}s": pl.format("{} to {}", pl.col(axis).min(), pl.col(axis).max())
+        for axis in ("age", "year", "duration")
+        if axis in figures.columns and figures[axis].count()
+    }
+    extent = figures.group_by(pl.col("sex").fill_null("both"), maintain_order=True).agg(
+        **spans, figures=pl.len()
+    )
+    blocks: list[Block] = [
+        Table("Files read", pl.DataFrame(read["files"], infer_schema_length=None)),
+        Table("What they cover", extent),
+        *map(Text, read["notes"]),
+    ]
+    if read["kind"] == "rates":
+        ultimate = figures.filter(pl.col("duration").is_null())
+        if (
+            ends := ultimate.filter(pl.col("age") == pl.col("age").max().over("sex"), pl.col("q") < 1)
+        ).height:
+            blocks.append(Text(f"The table ends at age {ends['age'][0]} without q = 1: it is not closed."))
+    return Section("data", f"The reference table {source}", blocks)

@@ -1,0 +1,127 @@
+"""Fit one population model to one sex."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ...actuarial.errors import FitError
+from ...config.population_models import PopulationModel, Weights
+from ..saving import restored, saved
+from ..step import Outputs, Result, Stored, fallible, step
+
+if TYPE_CHECKING:
+    import numpy as np
+    import polars as pl
+
+    from ...actuarial.experience import Experience
+    from ...actuarial.population.fit import PopulationFit
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Which fit a row or a message is about."""
+
+    source: str
+    name: str
+    sex: str
+
+    def __str__(self) -> str:
+        return f"{self.name}, {self.sex}"
+
+    def generator(self, seed: int) -> np.random.Generator:
+        """Random numbers of its own, which other candidates do not disturb."""
+        import numpy as np
+
+        return np.random.default_rng([seed, zlib.crc32(str(self).encode())])
+
+    def labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows, with source, name and sex in front."""
+        import polars as pl
+
+        labels = {"source": self.source, "name": self.name, "sex": self.sex}
+        front = [pl.repeat(value, rows.height, eager=True).alias(key) for key, value in labels.items()]
+        return pl.DataFrame(front).hstack(rows.drop(*labels, strict=False))
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """All that decides a fit. `strata` gives each group's cells and sex, or None for the one being fitted."""
+
+    cells: Stored
+    sex: str
+    model: PopulationModel
+    weights: Weights
+    strata: Mapping[str, tuple[Stored, str] | None] | None = None
+
+    def prepared(self) -> tuple[Experience, dict[str, Any]]:
+        """The experience, and the other arguments of `fit_population`."""
+        import numpy as np
+
+        from ...actuarial.population.weights import cell_weights
+
+        whole, model = experience_of(self.cells, self.sex), self.model
+        ages, years = (whole.ages[0], whole.ages[-1]), (whole.years[0], whole.years[-1])
+        blocks = [(block.ages or ages, block.years or years, block.weight) for block in self.weights.cells]
+        weights = cell_weights(whole, years=self.weights.years, cohorts=self.weights.cohorts, cells=blocks)
+        own, options = whole.subset(model.ages, model.years), model.options()
+        if self.strata:
+            options["strata"] = {
+                name: group and experience_of(*group).subset(model.ages, model.years)
+                for name, group in self.strata.items()
+            }
+        weights = weights[np.ix_(np.isin(whole.ages, own.ages), np.isin(whole.years, own.years))]
+        return own, options | {"model": model.model, "weights": weights, "clip_cohorts": model.clip_cohorts}
+
+    def fit(self) -> PopulationFit:
+        """The fit, which may not have converged."""
+        from ...actuarial.population.models import fit_population
+
+        experience, options = self.prepared()
+        return fit_population(experience, **options)
+
+
+def experience_of(cells: Stored, sex: str) -> Experience:
+    """One sex of the stored exposure cells."""
+    from ...actuarial.experience import Experience
+
+    rows = cells.frame()
+    return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
+
+
+def load_fit(result: Result) -> PopulationFit:
+    """The fit that a fitting or projecting step stored."""
+    return restored(result.json("fit"))
+
+
+@step("population.fit_model")
+@fallible
+def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
+    """`models` is the row of models.csv. A failed fit has that and `failure`, and nothing to build on."""
+    import polars as pl
+
+    model = fitting.model
+    measures = ("deviance", "log_likelihood", "parameters", "aic", "bic", "dispersion")
+    schema = {"model": pl.String, **dict.fromkeys(measures, pl.Float64)}
+    schema |= {"converged": pl.Boolean, "note": pl.String}
+
+    def row(**values: Any) -> pl.DataFrame:
+        return subject.labelled(
+            pl.DataFrame([{"model": model.model, **values}], schema=schema).fill_nan(None)
+        )
+
+    try:
+        fit = fitting.fit()
+        rates = fit.table().to_frame()
+    except FitError as error:
+        return {"models": row(converged=False, note=str(error)), "failure": str(error)}
+    figures = {name: getattr(fit, name) for name in measures}
+    return {
+        "models": row(converged=True, note=" ".join(fit.notes) or None, **figures),
+        "coefficients": subject.labelled(fit.coefficients),
+        "rates": rates,
+        "cells": fit.to_frame(),
+        "fit": saved(fit),
+    }

@@ -1,0 +1,28 @@
+"""Judge a population's graduation by the tests of fit."""
+
+from __future__ import annotations
+
+from ..step import Outputs, Result, step
+from .fit import Subject, load_fit
+
+
+@step("graduation.judge_graduation")
+def judge_graduation(fit: Result, subject: Subject) -> Outputs:
+    """`cells` holds the graduated rates with their intervals, and `tests` the battery for each year."""
+    from ...actuarial.graduation.adherence import graduation_cells, graduation_tests
+    from ...actuarial.graduation.graduate import graduate
+    from ...actuarial.population.graduated import Graduated
+
+    stored = load_fit(fit)
+    assert isinstance(stored.surface, Graduated)
+    # A population fit keeps the smoothing that was chosen, but not the standard errors.
+    found = graduate(
+        stored.experience, stored.surface.method, weights=stored.weights, **stored.surface.settings
+    )
+    settings = stored.surface.settings
+    quasi = settings.get("dispersion", "none") != "none"
+    return {
+        "cells": subject.labelled(graduation_cells(found)),
+        "tests": subject.labelled(graduation_tests(found)),
+        "summary": {"dispersion": found.dispersion if quasi else None, "by": settings.get("dispersion")},
+    }

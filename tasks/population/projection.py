@@ -1,0 +1,156 @@
+"""Project a fitted population model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+from ...config.projection import PopulationProjection
+from ..saving import restored, saved
+from ..step import Outputs, Result, Stored, fallible, step
+from .fit import Subject, load_fit
+
+if TYPE_CHECKING:
+    from ...actuarial.population.fit import PopulationFit
+    from ...actuarial.projection.assumptions import Assumptions
+    from ...actuarial.projection.forecast import Projection
+    from ...actuarial.projection.improvements import Improvement
+
+USUAL_HORIZON = 50
+
+
+@dataclass(frozen=True)
+class Projecting:
+    """All that decides a projection besides the fit. `reference` is the scale or goal table that it names."""
+
+    settings: PopulationProjection
+    reference: Stored | None = None
+
+    def assumptions(self, sex: str | None) -> Assumptions:
+        """The settings as the mathematics takes them."""
+        from ...actuarial.projection.assumptions import Assumptions, Damping
+        from ...actuarial.projection.straightening import Straightening
+
+        given = self.settings
+        values = {field.name: getattr(given, field.name) for field in fields(Assumptions)}
+        if damping := given.damping:
+            values["damping"] = Damping(damping.half_time, damping.start, damping.lag)
+        if straightening := given.straightening:
+            values["straightening"] = Straightening(straightening.years, straightening.ages)
+        # Without a method, a graduation of one year, which has no trend, keeps its rates.
+        values["method"] = None if given.method == "trend" else self._rule(sex) or given.method
+        return Assumptions(**values)
+
+    def _rule(self, sex: str | None) -> Improvement | None:
+        import polars as pl
+
+        from ...actuarial.errors import InputError
+        from ...actuarial.projection import improvements as rules
+        from ...actuarial.table import MortalityTable
+
+        given, base = self.settings, self.settings.base_year
+        match given.method:
+            case "constant":
+                return rules.Constant(base_year=base)
+            case "exponential":
+                return rules.Exponential(base_year=base, rate=given.rate, trend_years=given.trend_years)
+            case "reduction_factors":
+                return rules.ReductionFactors(base_year=base, floor=given.floor, fall=given.fall)
+            case "long_term_rate":
+                assert given.rate is not None
+                return rules.LongTermRate(
+                    base_year=base,
+                    rate=given.rate,
+                    convergence_years=given.convergence_years,
+                    trend_years=given.trend_years,
+                )
+            case "goal_table":
+                assert self.reference and given.goal_year
+                goal = MortalityTable.from_frame(self.reference.frame(), sex=sex, name=str(given.source))
+                return rules.GoalTable(
+                    base_year=base, table=goal, year=given.goal_year, trend_years=given.trend_years
+                )
+            case "scale":
+                assert self.reference
+                rows = self.reference.frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
+                if rows.is_empty():
+                    raise InputError(f"The scale {given.source!r} has no rates for {sex}s. Add them to it.")
+                return rules.ImprovementScale(base_year=base, rates=rows.select("age", "year", "improvement"))
+        return None
+
+    def of(self, fit: PopulationFit, last_year: int | None, **changes: Any) -> Projection:
+        """The projection of a fit, by default for `USUAL_HORIZON` years."""
+        from ...actuarial.projection.forecast import project
+
+        last_year = last_year or int(fit.surface.years[-1]) + USUAL_HORIZON
+        return project(fit, last_year, self.assumptions(fit.experience.sex), **changes)
+
+
+def load_projection(result: Result) -> Projection:
+    """The projection that `project_model` stored, ready to be simulated."""
+    from ...actuarial.projection.forecast import project
+
+    return project(load_fit(result), *restored(result.json("assumptions")))
+
+
+@step("projection.project_model")
+@fallible
+def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Outputs:
+    """`rates` holds sex, age, year, mu and q in the fitted and the projected years, not closed."""
+    projection = projecting.of(restored(fit.json()), last_year)
+    return {
+        "rates": projection.table().to_frame(),
+        "fit": fit,
+        "assumptions": saved([last_year, projection.assumptions]),
+    }
+
+
+@step("projection.forecast_model")
+@fallible
+def forecast_model(
+    fit: Stored, projecting: Projecting, last_year: int | None, simulations: int, seed: int, subject: Subject
+) -> Outputs:
+    """The rows of projection.csv and time_series.csv, the frames of `Fans`, and a `summary` for the report."""
+    import polars as pl
+
+    from ...actuarial.projection.fans import fans, old_age
+    from ...actuarial.projection.values import first_crossing, misfit, paces
+
+    projection = projecting.of(restored(fit.json()), last_year)
+    found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
+    fitted = projection.fit.surface.years
+    limits = found.q.select(q_lower="p025", q_upper="p975")
+    rows = projection.table().to_frame().hstack(limits).with_columns(projected=pl.col("year") > fitted[-1])
+    summary = {
+        "title": projection.title,
+        "base_year": projection.base_year,
+        "last_fitted": fitted[-1],
+        "lived_ages": [old_age(projection.ages), projection.ages[-1] + 1],
+        "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
+        "kept_fitted": projection.kept_fitted,
+        "indexed": projection.period is not None,
+        **{key: getattr(given, key) for key in ("errors", "bootstrap", "rates", "jump_off")},
+        # With two differences there is no drift for the report to date.
+        "drift_years": None if given.order and given.order[1] == 2 else given.drift_years,
+        "volatility_years": given.volatility_years,
+        "damping": given.damping and [given.damping.first_year(int(fitted[-1])), given.damping.half_time],
+        "straightening": given.straightening
+        and projection.straightened
+        and [*projection.straightened[0], given.straightening.years],
+        "simulations": found.simulations,
+        "strays": found.strays,
+        "failed_refits": projection.failed_refits,
+        "unit_root": bool(projection.period and any(m.near_unit_root for m in projection.period.models)),
+        "crossing": first_crossing(projection),
+        "misfit": misfit(projection, old_age(projection.ages)),
+        # A rule of improvement is the study's own choice of pace.
+        "paces": paces(projection, old_age(projection.ages)) if isinstance(projection.method, str) else None,
+    }
+    return {
+        "projection": subject.labelled(rows),
+        "time_series": subject.labelled(projection.time_series()),
+        "q": found.q,
+        "years_lived": found.years_lived,
+        "indices": found.indices,
+        "summary": summary,
+    }

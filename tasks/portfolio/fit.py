@@ -1,0 +1,255 @@
+"""Fit a portfolio's candidate models, choose one, and tabulate it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ...actuarial.errors import FitError, InputError
+from ...config.graduation import GraduationSettings
+from ...config.portfolio import Criterion, PortfolioLaw
+from ..step import Outputs, Result, Stored, fallible, step
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...actuarial.experience import Experience
+    from ...actuarial.lives import Lives
+    from ...actuarial.survival.basis import FittedBasis
+
+CRITERIA = ("aic", "aicc", "bic", "hqic")
+# Day numbers, and what is known only at exit: no model may read them.
+HIDDEN = ("born", "entered", "start", "stop", "cutoff", "exit_status", "cause", "unreported")
+
+
+def load_lives(spells: Stored) -> Lives:
+    """The stored spells. Exposure lost to late reporting comes off a spell's end, or off its start if it is a death."""
+    import polars as pl
+
+    from ...actuarial.lives import INSTANT, Lives
+
+    frame = spells.frame()
+    if "unreported" in frame.columns:
+        lost = (
+            pl.col("unreported")
+            .fill_null(0)
+            .clip(0, pl.col("exit_age") - pl.col("entry_age") - 100 * INSTANT)
+        )
+        frame = frame.with_columns(
+            *(pl.col(name) + lost * pl.col("died") for name in ("entry_age", "entry_time", "entry_duration")),
+            *(pl.col(name) - lost * ~pl.col("died") for name in ("exit_age", "exit_time")),
+        )
+    return Lives.from_frame(frame.drop(HIDDEN, strict=False))
+
+
+def load_basis(fit: Stored) -> FittedBasis:
+    from ...actuarial.survival.basis import FittedBasis
+
+    return FittedBasis.from_json(fit.json())
+
+
+def labelled(rows: pl.DataFrame, **labels: str | None) -> pl.DataFrame:
+    """The rows, with these columns of text in front."""
+    import polars as pl
+
+    front = {key: pl.lit(value, pl.String) for key, value in labels.items()}
+    return rows.with_columns(**front).select(*front, pl.exclude(*front))
+
+
+def law_of(settings: PortfolioLaw | GraduationSettings) -> str:
+    """Its kind, as a reader would name it."""
+    given = settings.model_dump()
+    kind = given.get("law") or given["model"]
+    if kind in ("gm", "lgm"):
+        kind = f"{kind}({given['r'] or 0},{2 if given['s'] is None else given['s']})"
+    return kind if "law" in given else f"{kind} on counts"
+
+
+@step("portfolio.formula_needs")
+@fallible
+def formula_needs(formula: str) -> Outputs:
+    """A step, so that an unchanged run need not load the parser."""
+    from ...actuarial.formulas import formula_columns
+    from ...actuarial.survival.fitting import risk_formula
+
+    risk_formula(formula)
+    return {"columns": formula_columns(formula)}
+
+
+@step("portfolio.fit_lifetimes")
+@fallible
+def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
+    """`fit` is the basis. `summary` has its form, its notes, and for each part the sex, likelihood and parameters."""
+    import polars as pl
+
+    from ...actuarial.survival.basis import FittedBasis, LawPart
+    from ...actuarial.survival.comparison import Form
+
+    lives, parts, notes = load_lives(spells), {}, []
+    for sex, own in lives.by("sex").items() if settings.by_sex else [(None, lives)]:
+        try:
+            parts[sex] = LawPart.of(settings.fit(own), own, settings.classes or 5)
+            notes += [str(_about(sex, note)) for note in parts[sex].cautions(own)]
+        except FitError as error:
+            raise _about(sex, error) from None
+        if settings.classes and all(classes.limits is None for classes in parts[sex].groups.classes):
+            raise InputError(
+                "classes has no effect, as no numerical risk factor has more values than that. Remove it."
+            )
+    fits = {sex: part.fit for sex, part in parts.items()}
+    summary = {
+        "lives": lives.count,
+        "form": asdict(Form.of(next(iter(fits.values())).model, settings.by_sex)),
+        "notes": notes,
+        "parts": [(sex, fit.log_likelihood, len(fit.terms)) for sex, fit in fits.items()],
+    }
+    return {
+        "fit": FittedBasis(
+            list(parts.values()), lives.ages, lives.years if settings.trend else None
+        ).to_json(),
+        "summary": summary,
+        "coefficients": pl.concat(labelled(fit.coefficients(), sex=sex) for sex, fit in fits.items()),
+    }
+
+
+@step("portfolio.graduate_counts")
+@fallible
+def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings) -> Outputs:
+    """The same outputs for a graduation of each sex. Its likelihood is that of the lifetimes, as a law's is."""
+    import polars as pl
+
+    from ...actuarial.survival.basis import FittedBasis, GraduatedPart
+
+    lives, graduations, parts, standings = load_lives(spells), {}, [], []
+    for sex, own in lives.by("sex").items():
+        try:
+            graduations[sex] = settings.graduate(_experience(cells.frame(), sex, own))
+        except FitError as error:
+            raise _about(sex, error) from None
+        parts.append(part := GraduatedPart.of(graduations[sex]))
+        standings.append((sex, part.log_likelihood(own), part.parameters))
+    dated = any(graduation.years is not None for graduation in graduations.values())
+    basis = FittedBasis(parts, lives.ages, lives.years if dated else None)
+    summary = {
+        "lives": lives.count,
+        "form": _form(settings),
+        "notes": [
+            str(_about(sex, note)) for sex, graduation in graduations.items() for note in graduation.notes
+        ],
+        "parts": standings,
+        # Nested graduations are tested on the likelihood that they maximise.
+        "maximised": sum(graduation.log_likelihood for graduation in graduations.values()),
+    }
+    coefficients = pl.concat(
+        labelled(graduation.coefficients, sex=sex) for sex, graduation in graduations.items()
+    )
+    return {
+        "fit": basis.to_json(),
+        "summary": summary,
+        "coefficients": coefficients
+        if coefficients["year"].is_not_null().any()
+        else coefficients.drop("year"),
+    }
+
+
+def _about(sex: str | None, problem: FitError | str) -> FitError:
+    return FitError(f"{sex.capitalize()}s: {problem}" if sex else str(problem))
+
+
+def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
+    """One sex's cells from all sources, on a grid without gaps."""
+    import numpy as np
+
+    from ...actuarial.experience import Experience
+
+    own = cells.filter(cells["sex"] == sex)
+    found = own["age"].to_numpy().astype(np.int64), own["year"].fill_null(0).to_numpy().astype(np.int64)
+    ages, years = (
+        np.arange(min(axis.min(), ends[0]), max(axis.max(), ends[1]) + 1)
+        for axis, ends in zip(found, (lives.ages, lives.years or (0, 0)), strict=True)
+    )
+    deaths, exposure = np.zeros((2, len(ages), len(years)))
+    for grid, column in ((deaths, "deaths"), (exposure, "exposure")):
+        np.add.at(grid, (found[0] - ages[0], found[1] - years[0]), own[column].to_numpy())
+    return Experience(ages, years, deaths, exposure, sex=sex)
+
+
+def _form(settings: GraduationSettings) -> dict[str, Any] | None:
+    """The structure of a graduation that maximises the Poisson likelihood of a law; others nest in nothing."""
+    from ...actuarial.survival.comparison import FORMS, Form
+
+    given = settings.model_dump()
+    law, r, s = given["model"], given.get("r"), given.get("s")
+    if law == "polynomial" and isinstance(given["degree"], int) and given["link"] in (None, "log"):
+        law, s = "gm", given["degree"] + 1
+    if law not in FORMS or given["estimator"] != "poisson" or settings.calendar == "smooth":
+        return None
+    return asdict(Form(f"counts, {settings.calendar or 'pooled'}", law, r, s, [], True))
+
+
+@step("portfolio.rank_candidates")
+def rank_candidates(
+    fits: Mapping[str, Result], criterion: Criterion, named: tuple[str, str] | None
+) -> Outputs:
+    """`ranking` has a row a candidate, best first. `choice` has the name chosen, if its fit stands, and why.
+
+    `named` is a candidate that the study names, with the key that names it.
+    """
+    import polars as pl
+
+    from ...actuarial.fit_tests import information_criteria
+
+    rows = []
+    for name, fit in fits.items():
+        if "failure" in fit:
+            rows.append({"name": name, "converged": False, "note": fit.json("failure")})
+            continue
+        summary = fit.json("summary")
+        likelihood, parameters = (sum(part[k] for part in summary["parts"]) for k in (1, 2))
+        rows.append(
+            {"name": name, "converged": True, "note": " ".join(summary["notes"]) or None}
+            | {"log_likelihood": likelihood, "parameters": parameters}
+            | information_criteria(likelihood, parameters, summary["lives"])
+        )
+    numbers = dict.fromkeys(("log_likelihood", "parameters", *CRITERIA), pl.Float64)
+    ranking = pl.DataFrame(
+        rows, schema={"name": pl.String, "converged": pl.Boolean, **numbers, "note": pl.String}
+    )
+    # Two forms of one model differ only by rounding, which must not decide between them.
+    ranking = ranking.sort(
+        ~pl.col("converged"), pl.col(criterion).round(6), nulls_last=True, maintain_order=True
+    )
+    wanted = named[0] if named else ranking["name"][0]
+    why = f"named by {named[1]}" if named else f"the lowest {criterion.upper().replace('CC', 'Cc')}"
+    chosen = (pl.col("name") == wanted) & pl.col("converged")
+    ranking = ranking.with_columns(
+        rank=pl.when("converged").then(pl.int_range(1, pl.len() + 1)),
+        behind=pl.col(criterion) - pl.col(criterion).min(),
+        chosen=chosen,
+        chosen_by=pl.when(chosen).then(pl.lit(why)),
+    )
+    choice = {"name": wanted, "stands": ranking["chosen"].any(), "why": why, "criterion": criterion}
+    return {"ranking": ranking, "choice": choice}
+
+
+@step("portfolio.tabulate_fit")
+@fallible
+def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> Outputs:
+    """The ultimate and the select rates, and the values at which each risk group is tabulated."""
+    import polars as pl
+
+    basis = load_basis(fit)
+    rates, select = basis.rates(ages, years)
+    groups = [
+        part.groups.frame(sex).with_columns(group=pl.Series(part.groups.labels, dtype=pl.String))
+        for part in basis.laws
+        for sex in part.sexes
+        if part.groups.classes
+    ]
+    outputs = {"rates": rates, "select": select}
+    if groups:
+        outputs["groups"] = pl.concat(groups, how="vertical_relaxed").select(
+            "sex", "group", pl.exclude("sex", "group")
+        )
+    return outputs

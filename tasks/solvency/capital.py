@@ -1,0 +1,219 @@
+"""Simulate capital in blocks, measure its tail, and add the risks up."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from ...config.closures import ClosureSettings
+from ...config.solvency import Aggregation, Correlated, Horizon, Specimen
+from ..step import Outputs, Result, Stored, step
+from ..table.finish import Counts, built_closure
+from .valuation import Valuing, book_of, interest_of, load_pools, module_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...actuarial.arrays import Floats
+    from ...actuarial.solvency.aggregation import Module
+    from ...actuarial.solvency.blocks import Simulation
+
+LEADING = ("risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error", "amount")
+
+
+class Job(Protocol):
+    """All that decides a simulation, besides how many times it is run."""
+
+    def build(self) -> Simulation: ...
+
+
+@dataclass(frozen=True)
+class TrendJob:
+    projections: Mapping[str, Result]
+    closure: ClosureSettings
+    counts: Counts | None
+    horizon: Horizon
+    ages: Sequence[int]
+    annuity: Specimen
+    interest: float | Stored
+    pools: Result | None
+    sex_correlation: float | None
+    seed: int
+
+    def build(self) -> Simulation:
+        from ...actuarial.solvency.trend import TrendRisk
+        from ..population.projection import load_projection
+
+        return TrendRisk(
+            [load_projection(result) for result in self.projections.values()],
+            interest=interest_of(self.interest),
+            ages=self.ages,
+            closures=[built_closure(self.closure, sex, self.counts) for sex in self.projections],
+            horizon=self.horizon,
+            annuity=self.annuity.model_dump(),
+            portfolio=self.pools and load_pools(self.pools),
+            sex_correlation=self.sex_correlation,
+            seed=self.seed,
+        )
+
+
+@dataclass(frozen=True)
+class MisEstimationJob:
+    """`projected` says that a projection takes over from any fitted trend, in `base_year` or when the data ends."""
+
+    valuing: Valuing
+    pools: Result
+    fit: Stored
+    closure: ClosureSettings | None
+    counts: Counts | None
+    projected: bool
+    base_year: int | None
+    seed: int
+
+    def build(self) -> Simulation:
+        import polars as pl
+
+        from ...actuarial.solvency.mis_estimation import MisEstimationRisk
+        from ...actuarial.survival.basis import FittedBasis
+
+        fit, closure = FittedBasis.from_json(self.fit.json()), self.closure
+        low, high = (
+            self.valuing.table.scan().select(low=pl.min("age"), high=pl.max("age") - 1).collect().row(0)
+        )
+        if closure:
+            high = max(fit.ages[1], closure.join_age or 0, (getattr(closure, "fit_ages", None) or (0, 0))[1])
+        return MisEstimationRisk(
+            book_of(self.valuing),
+            fit,
+            closures=closure and {sex: built_closure(closure, sex, self.counts) for sex, _ in fit.keys},
+            ages=(min(low, fit.ages[0]), high),
+            last_year=(self.base_year or fit.years[1]) if self.projected and fit.years else None,
+            pooled=load_pools(self.pools),
+            seed=self.seed,
+        )
+
+
+@dataclass(frozen=True)
+class IdiosyncraticJob:
+    valuing: Valuing
+    seed: int
+
+    def build(self) -> Simulation:
+        from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
+
+        return IdiosyncraticRisk(book_of(self.valuing), seed=self.seed)
+
+
+def block_outputs(simulation: Simulation, values: Floats) -> Outputs:
+    """A block as it is stored, wherever it was computed."""
+    import polars as pl
+
+    about = {"subjects": simulation.subjects, "additive": simulation.additive, "facts": simulation.facts}
+    return {"values": pl.DataFrame(values, orient="row"), "about": about}
+
+
+@step("capital.simulate_block")
+def simulate_block(job: Job, index: int, size: int) -> Outputs:
+    """One block on its own. A run builds the simulation once for all its blocks, and records the same."""
+    simulation = job.build()
+    return block_outputs(simulation, simulation.block(index, size))
+
+
+def risk_name(risk: str, horizon: str | None) -> str:
+    return f"{risk}_run_off" if horizon == "run_off" else risk
+
+
+@step("capital.measure_tail")
+def measure_tail(
+    blocks: Sequence[Result], risk: str, model: str | None, level: float, cte_level: float
+) -> Outputs:
+    """`capital` has the rows of capital.csv; `settling` the same capital after more and more simulations."""
+    import polars as pl
+
+    from ...actuarial.errors import FitError
+    from ...actuarial.solvency.blocks import Subject, gathered
+    from ...actuarial.solvency.quantiles import capital_rows, settling
+
+    about = blocks[0].json("about")
+    subjects = [Subject(*subject) for subject in about["subjects"]]
+    values = gathered([block.frame("values").to_numpy() for block in blocks], about["additive"])
+    try:
+        rows = capital_rows(subjects, values, level, cte_level)
+    except FitError as error:
+        return {"failure": str(error)}
+    rows = rows.with_columns(
+        risk=pl.Series([risk_name(risk, subject.horizon) for subject in subjects]),
+        model=pl.lit(model, pl.String),
+        amount=pl.col("quantile") - pl.col("best_estimate"),
+        level=level,
+        cte_level=cte_level,
+    )
+    paths = [
+        rows[place].select(LEADING[:4]).join(settling(column, subject.best_estimate, level), how="cross")
+        for place, (subject, column) in enumerate(zip(subjects, values.T, strict=True))
+    ]
+    return {
+        "capital": rows.select(*LEADING, pl.exclude(LEADING)),
+        "settling": pl.concat(paths),
+        "facts": about["facts"],
+    }
+
+
+def stated_rows(
+    amounts: Mapping[str, float], model: str | None, horizon: str, best_estimate: float
+) -> pl.DataFrame:
+    """Rows of capital.csv for amounts of the whole portfolio that were not simulated."""
+    import polars as pl
+
+    amount = pl.col("amount")
+    return pl.DataFrame({"risk": list(amounts), "amount": list(amounts.values())}).select(
+        "risk",
+        model=pl.lit(model, pl.String),
+        sex=pl.lit(None, pl.String),
+        age=pl.lit(None, pl.Int64),
+        best_estimate=best_estimate,
+        quantile=best_estimate + amount,
+        capital=amount / best_estimate,
+        standard_error=pl.lit(None, pl.Float64),
+        amount=amount,
+        horizon=pl.lit(horizon),
+    )
+
+
+def modules_of(settings: Aggregation, simulated: Sequence[str]) -> dict[str, Module]:
+    """The study's modules, or one in which every risk is independent."""
+    modules = settings.modules or {"total": Correlated(risks=[*simulated, *settings.judgements])}
+    return {name: module_of(module) for name, module in modules.items()}
+
+
+@step("capital.aggregate_capital")
+def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) -> Outputs:
+    """`simulated` holds each risk's rows of capital.csv. The total's error takes theirs as independent."""
+    import polars as pl
+
+    from ...actuarial.solvency.aggregation import aggregate_modules
+
+    rows = {
+        risk: stored.frame()
+        .filter(pl.col("age").is_null(), pl.col("horizon").fill_null(settings.horizon) == settings.horizon)
+        .row(0, named=True)
+        for risk, stored in simulated.items()
+    }
+    reserve = next(iter(rows.values()))["best_estimate"]
+    amounts = {risk: max(row["amount"], 0.0) for risk, row in rows.items()}
+    amounts |= {name: judgement.capital * reserve for name, judgement in settings.judgements.items()}
+    modules = aggregate_modules(amounts, modules_of(settings, list(simulated)))
+    shares = dict(modules.select("name", "contribution").rows())
+    variance = sum(
+        (shares[risk] / amounts[risk] * rows[risk]["standard_error"]) ** 2 for risk in rows if amounts[risk]
+    )
+    total = stated_rows({"aggregate": modules["capital"][0]}, None, settings.horizon, reserve)
+    bases = {risk: row["model"] or "simulation" for risk, row in rows.items()}
+    bases |= dict.fromkeys(settings.judgements, "judgement")
+    return {
+        "capital": total.with_columns(standard_error=pl.lit(variance**0.5, pl.Float64)),
+        "modules": modules.rename({"capital": "amount"}).with_columns(
+            capital=pl.col("amount") / reserve, basis=pl.col("name").replace_strict(bases, default=None)
+        ),
+    }

@@ -1,0 +1,352 @@
+"""Value the policies in force: the best estimate, the standard formula and the equivalent reserve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from ...actuarial.errors import InputError
+from ...config.regimes import RegimeSettings
+from ...config.solvency import Benefit, Correlated, CurveFile, Valuation
+from ...warehouse.steps import describe
+from ...warehouse.store import to_json
+from ..step import Outputs, Result, Stored, fallible, step
+from ..table.finish import rows_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...actuarial.interest import Interest
+    from ...actuarial.solvency.aggregation import Module
+    from ...actuarial.solvency.revaluation import Revaluation
+    from ...actuarial.solvency.standard_formula import Regime
+    from ...actuarial.solvency.valuation import Book
+
+
+@dataclass(frozen=True, eq=False)
+class Valuing:
+    """All that decides a book. `fit` places lives in risk groups; `changed` stands in for the table's rates."""
+
+    in_force: Result
+    table: Stored
+    select: Stored
+    fit: Stored | None
+    settings: Valuation
+    interest: float | Stored
+    changed: Stored | None = None
+
+    def __hash__(self) -> int:
+        return hash(to_json(describe(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Valuing) and describe(self) == describe(other)
+
+    def policies(self) -> pl.DataFrame:
+        """The records in force with their terms and their risk groups, as `Book` takes them."""
+        import polars as pl
+
+        from ...actuarial.solvency.policies import OTHER_SEX
+        from ...actuarial.survival.basis import FittedBasis
+
+        records = self.in_force.frame("lives")
+        if records.is_empty():
+            raise InputError(
+                f"nobody is in force on {self.settings.date}. Check the date and the status codes."
+            )
+        policies = _with_terms(records, self.settings)
+        if self.fit is None:
+            return policies
+        fit = FittedBasis.from_json(self.fit.json())
+        records = records.with_columns(pl.col("life terms").struct.unnest())
+        married = (policies["spouse_share"] > 0).arg_true()
+        spouses = records[married].with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
+        if "birth_year" in fit.needs:
+            # The spouse keeps the member's other risk factors.
+            gap = self.settings.age_gap
+            moved = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
+            spouses = fit.at_nearest_level(spouses.with_columns(moved), "birth_year")
+        groups = fit.group_of(records)
+        return policies.with_columns(
+            group=groups, spouse_group=groups.clone().scatter(married, fit.group_of(spouses))
+        )
+
+    def on(self, policies: pl.DataFrame, tables: Any) -> Book:
+        from ...actuarial.solvency.valuation import Book
+
+        return Book(
+            policies,
+            tables,
+            time=self.in_force.json("summary")["time"],
+            interest=interest_of(self.interest),
+            age_gap=self.settings.age_gap,
+            young_lives=self.settings.young_lives,
+        )
+
+
+@lru_cache(maxsize=1)
+def book_of(valuing: Valuing) -> Book:
+    """The latest book is kept, since one step after another asks for it."""
+    import polars as pl
+
+    table, select = valuing.table.frame(), valuing.select.frame()
+    if valuing.changed is not None:
+        cell, changed = ["sex", "group", "age", "year"], valuing.changed.frame()
+        select = select.join(table.select(*cell, before="mu"), on=cell, nulls_equal=True)
+        if table["year"].null_count():  # A static table takes the years of its changed copy.
+            select = select.drop(cell.pop())
+        select = select.join(
+            changed.select("sex", "group", "age", "year", after="mu"), on=cell, nulls_equal=True
+        )
+        moved = (pl.col("mu") * pl.col("after") / pl.col("before")).fill_nan(0.0)
+        # A null hazard stands for q = 1, as in every table.
+        table, select = changed, select.select("sex", "group", "age", "year", "duration", mu=moved, q=1.0)
+    return valuing.on(valuing.policies(), pl.concat([table, select], how="diagonal_relaxed"))
+
+
+def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
+    import polars as pl
+
+    from ...actuarial.solvency.policies import refuse
+
+    codes = [code.strip().lower() for code in settings.products]
+    benefits = [*settings.products.values(), settings.benefit or Benefit()]
+    product = pl.col("product").cast(pl.String).str.to_lowercase()
+    place = product.replace_strict(codes, range(len(codes)), default=len(codes)) if codes else pl.lit(0)
+    records = records.with_columns(_terms=place.fill_null(len(codes)))
+    if codes:
+        found = records["product"].cast(pl.String).drop_nulls().unique().sort().head(12)
+        listed = f"The products in force are {', '.join(found) or 'blank'}"
+        if settings.benefit is None:
+            mend = f"{listed}: list each under products, or give `benefit` for the rest"
+            refuse(records, pl.col("_terms") == len(codes), "the product has no terms", mend)
+        elif idle := [code for i, code in enumerate(settings.products) if i not in records["_terms"]]:
+            # With a default to fall back on, a misspelt code would go unnoticed.
+            raise InputError(
+                f"no record in force has the product {idle[0]!r}. {listed}. Correct or remove it."
+            )
+    parts = []
+    # Risk groups and selection go by the life, but a policy's terms by its own record.
+    own = pl.col("own terms").struct
+    for (index,), rows in records.with_row_index("_order").partition_by("_terms", as_dict=True).items():
+        benefit = benefits[index]
+        for name in {"escalation", "spouse_share"} & benefit.covariates.keys():
+            refuse(rows, own[benefit.covariates[name]].is_null(), f"{name} is blank", "Supply it, or write 0")
+
+        def term(name: str, benefit: Benefit = benefit) -> pl.Expr:
+            given = getattr(benefit, name)
+            return (own[given] if isinstance(given, str) else pl.lit(given)).cast(pl.Float64)
+
+        deferred = (term("from_age") - pl.col("age")).clip(0).fill_null(0.0)
+        left = pl.min_horizontal(term("to_age") - pl.col("age"), term("term") - own["duration"])
+        parts.append(
+            rows.select(
+                *("_order", "life", "source", "row", "sex", "age", "duration", "amount", "product"),
+                benefit=pl.lit(benefit.kind),
+                frequency=benefit.frequency,
+                timing=pl.lit(benefit.timing),
+                escalation=term("escalation"),
+                spouse_share=term("spouse_share"),
+                deferred=deferred,
+                term=(left - deferred).clip(0),
+                # A date such as 9999-12-31 only stands for none.
+                past_exit=own["planned exit"] + 1 / 12 < pl.min_horizontal(left, 110 - pl.col("age")),
+            )
+        )
+    return pl.concat(parts).sort("_order").drop("_order")
+
+
+def interest_of(interest: float | Stored) -> Interest:
+    """A flat rate as it is, and a stored curve as a curve."""
+    from ...actuarial.interest import YieldCurve
+
+    if not isinstance(interest, Stored):
+        return interest
+    curve = interest.frame()
+    return YieldCurve(curve["term"].to_numpy(), curve["rate"].to_numpy())
+
+
+@step("valuation.read_yield_curve")
+def read_yield_curve(file: Stored, settings: CurveFile) -> Outputs:
+    """`curve` holds term and rate."""
+    from ...extracts.sources.curves import read_curve
+
+    return {"curve": read_curve(file.path, file.name, settings)}
+
+
+@step("valuation.total_book")
+@fallible
+def total_book(valuing: Valuing) -> Outputs:
+    """The best estimate alone, for a scenario or a sensitivity."""
+    return {"best_estimate": book_of(valuing).best_estimate}
+
+
+@step("valuation.value_book")
+@fallible
+def value_book(valuing: Valuing) -> Outputs:
+    """The best estimate in all, by sex and product, by policy and by year; and how concentrated it is."""
+    import polars as pl
+
+    from ...actuarial.solvency.idiosyncratic import concentration
+
+    book = book_of(valuing)
+    if not book.best_estimate > 0:
+        raise InputError("the policies in force are worth nothing. Check their amounts, terms and end ages.")
+    policies = book.policies.with_columns(pl.col("product").cast(pl.String), best_estimate=book.values)
+    keys = ["benefit", "product", "sex"]
+    # Sums in a fixed order, which a threaded group_by would not keep.
+    parts = [
+        {key: rows[key][0] for key in keys}
+        | {"policies": rows.height}
+        | {name: float(rows[name].to_numpy().sum()) for name in ("amount", "best_estimate")}
+        for rows in policies.sort(keys, maintain_order=True).partition_by(keys)
+    ]
+    shares = []
+    for name, rows in {
+        "annuity": policies.filter(benefit="annuity").select("life", "amount"),
+        "cover": policies.filter(benefit="cover").select("life", "amount"),
+        "best_estimate": policies.select("life", amount="best_estimate"),
+    }.items():
+        if rows["amount"].sum() > 0:
+            deciles, gini = concentration(_by_life(rows))
+            shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
+    first_age = valuing.table.scan().select(pl.min("age")).collect().item()
+    young = (pl.col("age") < first_age) | ((pl.col("spouse_share") > 0) & (pl.col("spouse_age") < first_age))
+    summary = {
+        "best_estimate": book.best_estimate,
+        "policies": policies.height,
+        "lives": policies["life"].n_unique(),
+        "last_year": int(book.basis.years[-1]),
+        "expired": policies.filter(term=0).height,
+        "without_amount": policies.filter(amount=0).height,
+        "past_exit": policies.filter("past_exit").height,
+        "young": policies.filter(young).height,
+        "first_age": first_age,
+        "static": valuing.table.frame()["year"].null_count() > 0,
+    }
+    return {
+        "summary": summary,
+        "parts": pl.DataFrame(parts, schema_overrides={"product": pl.String}),
+        "policies": policies.select("source", "row", "benefit", "best_estimate").sort("source", "row"),
+        "cash_flows": book.cash_flows(),
+        "concentration": pl.concat(shares),
+    }
+
+
+def _by_life(rows: pl.DataFrame) -> Any:
+    import numpy as np
+
+    return np.bincount(np.unique(rows["life"].to_numpy(), return_inverse=True)[1], rows["amount"].to_numpy())
+
+
+@step("valuation.pool_book")
+def pool_book(valuing: Valuing) -> Outputs:
+    """The book as pools of payments, which is all that a simulated table needs of it."""
+    import polars as pl
+
+    from ...actuarial.solvency.revaluation import Revaluation
+
+    pooled = Revaluation.of(book_of(valuing))
+    arrays = dict(zip(("data", "indices", "starts"), pooled.matrix, strict=True))
+    arrays |= {"worth": pooled.worth, "mu": pooled.mu.ravel(), "select": pooled.select.ravel()}
+    small = {name: getattr(pooled, name) for name in ("groups", "tables", "ages", "years", "best_estimate")}
+    return {
+        "arrays": pl.DataFrame([pl.Series(name, each).implode() for name, each in arrays.items()]),
+        "axes": small,
+    }
+
+
+def load_pools(result: Result) -> Revaluation:
+    """What `pool_book` stored."""
+    import numpy as np
+
+    from ...actuarial.solvency.revaluation import Revaluation
+
+    axes, arrays = result.json("axes"), {s.name: s[0].to_numpy(writable=True) for s in result.frame("arrays")}
+    return Revaluation(
+        groups=tuple(map(tuple, axes["groups"])),
+        tables=tuple(axes["tables"]),
+        ages=np.array(axes["ages"]),
+        years=np.array(axes["years"]),
+        mu=arrays["mu"].reshape(-1, len(axes["ages"]), len(axes["years"])),
+        best_estimate=axes["best_estimate"],
+        worth=arrays["worth"],
+        matrix=(arrays["data"], arrays["indices"], arrays["starts"]),
+        select=arrays["select"].reshape(len(axes["tables"]), len(axes["ages"]), -1),
+    )
+
+
+def module_of(settings: Correlated) -> Module:
+    from ...actuarial.solvency.aggregation import Module
+
+    return Module(settings.risks, settings.correlations)
+
+
+def regime_of(settings: RegimeSettings) -> Regime:
+    from ...actuarial.solvency.standard_formula import Regime
+
+    given = {field.name: getattr(settings, field.name) for field in fields(Regime)}
+    given.update(life=module_of(settings.life), basic=module_of(settings.basic))
+    return Regime(**given)
+
+
+@step("valuation.apply_standard_formula")
+def apply_standard_formula(
+    valuing: Valuing, regime: RegimeSettings, supplied: Mapping[str, float]
+) -> Outputs:
+    """`capital` has the rows of capital.csv, and `run_off` the terms of the risk margin."""
+    import polars as pl
+
+    from ...actuarial.solvency.standard_formula import SHOCKED, standard_formula
+    from .capital import stated_rows
+
+    book = book_of(valuing)
+    found = standard_formula(book, regime_of(regime), supplied)
+    amounts = {
+        "standard_formula" if name == "basic" else f"standard_formula_{name}": amount
+        for name, amount in found.modules.select("name", "capital").rows()
+    }
+    shocked = pl.DataFrame({"name": SHOCKED, "policies": [int((found.losses[n] > 0).sum()) for n in SHOCKED]})
+    return {
+        "capital": stated_rows(amounts, regime.name, "one_year", book.best_estimate),
+        "modules": found.modules.join(shocked, on="name", how="left", maintain_order="left"),
+        "run_off": found.run_off,
+        "summary": {"best_estimate": book.best_estimate, "risk_margin": found.risk_margin},
+    }
+
+
+@step("valuation.equivalent_reserves")
+@fallible
+def equivalent_reserves(
+    valuing: Valuing, published: Mapping[str, Stored], names: Mapping[str, str], stresses: Mapping[str, float]
+) -> Outputs:
+    """For each sex of policyholder, the percentage that gives the best estimate and each stressed reserve."""
+    import numpy as np
+    import polars as pl
+
+    from ...actuarial.finishing.closures import Flat, open_ages
+    from ...actuarial.solvency.equivalent import equivalent_percentages
+    from ...actuarial.table import MortalityTable
+
+    book, tables = book_of(valuing), {}
+    for sex in published:
+        table = MortalityTable.from_frame(rows_of(published, sex, "The table"), name=names[sex])
+        ends = Flat(final_age=int(open_ages(table)[-1]) + 1)
+        tables[sex, None] = table if np.isinf(table.mu).any() else ends.close(table)
+    rows, policies = [], valuing.policies()
+    for sex in sorted(policies["sex"].unique(), reverse=True):
+        own = policies["sex"] == sex
+        reserve = float(book.values[own.to_numpy()].sum())
+        reserves = {"best_estimate": reserve} | {
+            name: reserve * (1 + rise) for name, rise in stresses.items()
+        }
+        if reserve > 0:
+            found = equivalent_percentages(valuing.on(policies.filter(own), tables), list(reserves.values()))
+            rows += [
+                (sex, names[sex], *row, factor) for row, factor in zip(reserves.items(), found, strict=True)
+            ]
+    schema = dict.fromkeys(["sex", "table", "basis"], pl.String) | dict.fromkeys(
+        ["reserve", "factor"], pl.Float64
+    )
+    return {"equivalents": pl.DataFrame(rows, schema=schema, orient="row")}

@@ -1,0 +1,1 @@
+"""The steps of the sources: counts, reference tables, individual records and curves."""

@@ -1,0 +1,122 @@
+"""Load registry counts, check them, and cut out a study's cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from ...actuarial.errors import InputError
+from ...config.counts import Conversion, CountsLayout, Measure
+from ...config.quality import Quality
+from ..step import Outputs, Stored, step
+
+Range = tuple[int, int] | None
+COLUMNS = ["source", "sex", "age", "width", "year", "deaths", "exposure", "kind"]
+
+
+@dataclass(frozen=True)
+class CountsInput:
+    measure: Measure
+    file: Stored
+    layout: CountsLayout
+
+
+@step("counts.load_counts", loads={"cells": "counts"})
+def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) -> Outputs:
+    from ...extracts.sources.count_cells import Assembly
+    from ...extracts.sources.counts import read_counts
+
+    files = [read_counts(one.file.path, one.file.name, one.measure, one.layout) for one in inputs]
+    assembly = Assembly(source, files, conversion)
+    cells = assembly.cells
+    described = [
+        {
+            "file": file.name,
+            "holds": file.measure,
+            "country": file.hmd.country if file.hmd else next(iter(file.places.values()), None),
+            "first_year": file.rows["year"].min(),
+            "last_year": file.rows["year"].max(),
+            "figures": file.rows["value"].count(),
+            "blank": file.rows["value"].null_count(),
+        }
+        for file in files
+    ]
+    notes = dict.fromkeys(f"{file.name}: {note}" for file in files for note in file.notes)
+    summary = {
+        "files": described,
+        "notes": [*notes, *assembly.notes],
+        "corrected": assembly.corrected,
+        "coverage": assembly.coverage,
+        "sexes": [sex for sex in ("male", "female") if sex in cells["sex"]],
+        "ages": [cells["age"].min(), (cells["age"] + cells["width"].fill_null(1) - 1).max()],
+        "years": [cells["year"].min(), cells["year"].max()],
+    }
+    return {"cells": cells, "summary": summary}
+
+
+@step("counts.check_counts")
+def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range, quality: Quality) -> Outputs:
+    from ...expectations.checking import check
+    from ...expectations.counts import with_measures
+
+    rows = _full_grid(cells.frame())
+    rows = with_measures(rows).with_columns(in_study=_in_study(sexes, ages, years)).rename({"place": "at"})
+    key = ["sex", "age", "year", "at"]
+    checked = check("counts", rows, quality, key=key, source=rows["source"][0], scope="in_study")
+    failures = checked.failures.select(
+        pl.lit(rows["source"][0]).alias("source"), "sex", "age", "year", "rule", "status", place="at"
+    )
+    return {"quality": checked.results, "failures": failures.filter(pl.col("status") != "outside")}
+
+
+@step("counts.build_exposure")
+def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Range) -> Outputs:
+    """The study's cells, in the finest age groups that all its years share."""
+    from ...extracts.sources.count_cells import NO_END, covering_sum, in_common_groups
+
+    rows = _full_grid(cells.frame()).filter(_in_study(sexes, None, years))
+    rows = rows.with_columns(end=(pl.col("age") + pl.col("width")).fill_null(NO_END))
+    rows = in_common_groups(rows, ["source"])
+    rows = rows.group_by("source", "sex", "from", "to", "year", "kind").agg(
+        map(covering_sum, ("deaths", "exposure"))
+    )
+    rows = rows.with_columns(
+        age="from", width=pl.when(pl.col("to") != NO_END).then(pl.col("to") - pl.col("from"))
+    )
+    if ages:
+        for edge, allowed in ((ages[0], pl.col("from")), (ages[1], pl.col("to") - 1)):
+            cut = rows.filter(pl.col("from") < edge, pl.col("to") > edge, allowed != edge)
+            if cut.height:
+                low, end = cut.select("from", "to").row(0)
+                group = f"{low}+" if end == NO_END else f"{low}-{end - 1}"
+                raise InputError(
+                    f"The ages {ages[0]}-{ages[1]} cut through the age group {group} of the source "
+                    f"{cut['source'][0]}. Start and end `ages` at the edge of a group."
+                )
+    rows = rows.filter(_in_study(sexes, ages, None)).select(COLUMNS)
+    return {"exposure": rows.sort(pl.col("sex") != "male", "age", "year")}
+
+
+def _in_study(sexes: Sequence[str], ages: Range, years: Range) -> pl.Expr:
+    inside = pl.col("sex").is_in(list(sexes))
+    for name, ends in (("age", ages), ("year", years)):
+        if ends:
+            inside &= pl.col(name).is_between(*ends)
+    return inside
+
+
+def _full_grid(cells: pl.DataFrame) -> pl.DataFrame:
+    """Add an empty cell wherever a sex and year has no group that covers an age."""
+    first, last = cells["age"].min(), cells["age"].max()
+    end = (pl.col("age") + pl.col("width")).fill_null(pl.lit(last) + 1)
+    covered = cells.select("sex", "year", age=pl.int_ranges("age", end)).explode("age")
+    # An absent cell takes the narrowest width that its age has elsewhere; an age that no year has is single.
+    groups = cells.sort("width", nulls_last=True).unique("age", keep="first").select("age", "width")
+    unseen = pl.select(age=pl.int_range(first, pl.lit(last))).join(covered, on="age", how="anti")  # pyright: ignore
+    groups = pl.concat([groups, unseen.with_columns(width=pl.lit(1, pl.Int64))])
+    years = cells.select(year=pl.int_range(pl.col("year").min(), pl.col("year").max() + 1))
+    grid = cells.select("source", "sex", "kind").unique().join(groups, how="cross").join(years, how="cross")
+    absent = grid.join(covered, on=["sex", "age", "year"], how="anti")
+    return pl.concat([cells, absent], how="diagonal").sort("sex", "year", "age")

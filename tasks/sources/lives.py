@@ -1,0 +1,218 @@
+"""Steps from the files of individual records to accepted records, each with its life."""
+
+from __future__ import annotations
+
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from ...config.lives import Deduplication, LivesSource, PostcodeClasses
+from ...config.quality import Quality
+from ...expectations.checking import check
+from ...extracts.sources.lives import one_spelling, read_records
+from ...extracts.sources.postcodes import postcode_classes, read_postcode_classes
+from ...extracts.sources.staging import corrected, staged
+from ...warehouse.linking import link
+from ...warehouse.workspace import Workspace, parquet
+from ..step import Outputs, Stored, scratch, step
+
+KEY = ["file", "row"]
+_IDENTITY = ("id", "client_id", "national_id", "postcode", "surname", "forename")
+_MOST_CODES = 50
+_TOTALS = {"rows": pl.len().cast(pl.Int64), "deaths": pl.col("died").sum().cast(pl.Int64)}
+
+
+def sink(rows: pl.LazyFrame, name: str) -> Path:
+    """Write rows that may not fit in memory. Row groups of a fixed size make equal rows equal bytes."""
+    path = scratch() / f"{name}.parquet"
+    rows.sink_parquet(path, compression="lz4", row_group_size=100_000, statistics=False)
+    return path
+
+
+def scan(path: Path) -> pl.LazyFrame:
+    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+def totals(records: pl.LazyFrame) -> dict[str, float]:
+    """Rows, deaths and amount. Amounts are summed in one piece, as a stream's sum varies in its last digit."""
+    wanted = [name for name in ("died", "amount") if name in records.collect_schema()]
+    rows = records.select(wanted).collect()
+    amount = float(rows["amount"].fill_null(0).to_numpy().sum()) if "amount" in wanted else 0.0
+    return rows.select(**_TOTALS).row(0, named=True) | {"amount": amount}
+
+
+def numbered(files: list[Stored], source: LivesSource) -> tuple[pl.LazyFrame, list[list[str]]]:
+    """The typed records of all the files with a running number, `record`, and each file's notes."""
+    frames, notes = zip(*(read_records(file.path, file.name, source) for file in files), strict=True)
+    records = pl.concat(frames).with_row_index("record").with_columns(pl.col("record").cast(pl.Int64))
+    return records, list(notes)
+
+
+@step("lives.read_lives")
+def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: date | None) -> Outputs:
+    """`records` holds personal data. It stays in the home, and is never exported."""
+    records, notes = numbered(files, source)
+    records, corrections = corrected(records, name, source)
+    path = sink(staged(records, source, last_day), "records")
+    records = scan(path)
+    sizes = dict(records.group_by("file").len().collect(engine="streaming").rows())
+    in_force = pl.col("in_force")
+    blank = in_force
+    if source.columns.exit_date:
+        blank &= pl.col("exit_date").is_null() & pl.col("exit_date_readable")
+    counts = records.select(
+        blank_exits=blank.sum(),
+        planned_exits=(in_force & ~blank & pl.col("exit_date").is_not_null()).sum()
+        if source.columns.exit_date
+        else 0,
+        extract_date=pl.col("extract_date").max() if source.has_extract_date else None,
+    )
+    summary = {
+        "files": [
+            {"file": file.name, "rows": sizes[file.name], "sha256": file.sha256, "notes": said}
+            for file, said in zip(files, notes, strict=True)
+        ],
+        "corrections": corrections,
+        "statuses": _statuses(records) if source.columns.status else [],
+        "by_ages": source.by_ages,
+        "read": totals(records),
+    }
+    return {"records": path, "summary": summary | counts.collect(engine="streaming").row(0, named=True)}
+
+
+def _statuses(records: pl.LazyFrame) -> list[dict]:
+    """A column of very many codes is the wrong column, and may hold anything: it is not shown."""
+    meaning = (
+        pl.when(~pl.col("status_known"))
+        .then(pl.lit("unknown"))
+        .when("died")
+        .then(pl.lit("death"))
+        .otherwise(pl.lit("not a death"))
+    )
+    codes = records.group_by(code=pl.col("status").fill_null("(blank)"), read_as=meaning).len("records")
+    found = codes.head(_MOST_CODES + 1).collect(engine="streaming")
+    return found.sort("read_as", "code").to_dicts() if found.height <= _MOST_CODES else []
+
+
+@step("lives.check_lives")
+def check_lives(records: Stored, name: str, quality: Quality) -> Outputs:
+    checked = check("lives", records.scan(), quality, key=KEY, source=name)
+    rejected = records.scan().join(checked.quarantine.lazy(), on=KEY, how="semi")
+    flagged = checked.failures.filter(pl.col("status") != "quarantined").sort(*KEY, maintain_order=True)
+    return {
+        "quality": checked.results,
+        "quarantine": checked.quarantine.select(pl.lit(name).alias("source"), "row", "reason", "file"),
+        "warnings": flagged.select(pl.lit(name).alias("source"), "row", "reason", "file", "status"),
+        "rejected": rejected.select("record").collect(engine="streaming").sort("record"),
+    }
+
+
+@step("lives.link_lives")
+def link_lives(
+    records: dict[str, Stored],
+    rejected: dict[str, Stored],
+    keys: list[tuple[str, ...]],
+    settings: Deduplication,
+    by_ages: bool,
+    quality: Quality,
+) -> Outputs:
+    """`links` has the records that were joined; `dropped`, all that are quarantined, by their numbers here."""
+    everything, firsts = _together(records)
+    refused = pl.concat([rejected[name].frame() + first for name, first in firsts.items()])
+    with Workspace(scratch()) as work:
+        work.table("rejected", refused)
+        blanks = ", ".join(f"NULL::VARCHAR AS {field}" for field in _IDENTITY)
+        parts = [f"(SELECT {blanks}, NULL::BOOLEAN AS dummy_name LIMIT 0)"] + [
+            f"SELECT COLUMNS(lambda c: c IN {(*_IDENTITY, 'dummy_name', 'born', 'sex', 'entered', 'stop', 'died')}), "
+            f"record + {firsts[name]} AS record, '{number}' AS source FROM {parquet(stored.path)}"
+            for number, (name, stored) in enumerate(records.items())
+        ]
+        work.run(f"""
+            CREATE VIEW accepted AS FROM ({" UNION ALL BY NAME ".join(parts)})
+            ANTI JOIN rejected USING (record)""")
+        links = link(work, keys, settings, by_ages)
+    joined = everything.select("record", "source", *KEY).join(links.records.lazy(), on="record")
+    read = everything.select(pl.len()).collect().item()
+    checked = check(
+        "lives_merged",
+        joined.collect(engine="streaming").sort("record"),
+        quality,
+        key=["source", *KEY],
+        source=" + ".join(records),
+        earlier=(refused.height, read),
+    )
+    places = checked.quarantine.lazy()
+    quarantined = joined.join(places, on=["source", *KEY]).collect(engine="streaming").sort("record")
+    dropped = pl.concat([refused, quarantined.select("record")]).sort("record")
+    lost = everything.filter(pl.col("record").is_in(dropped["record"].implode()))
+    return {
+        "links": links.records.filter(~pl.col("conflict")).select(
+            "record", life=pl.col("life") + read, entered="entered"
+        ),
+        "dropped": dropped,
+        "quality": checked.results,
+        "quarantine": quarantined.select("source", "row", "reason", "file"),
+        "duplicates": _duplicates(joined),
+        "summary": {
+            "passes": links.passes,
+            "shared": links.shared,
+            "quarantined": {name: totals(lost.filter(source=name)) for name in records},
+            "quarantined_in_force": totals(lost.filter("in_force")),
+        },
+    }
+
+
+def _together(records: dict[str, Stored]) -> tuple[pl.LazyFrame, dict[str, int]]:
+    """The sources one after another, tagged and numbered throughout, and each one's first number."""
+    frames, firsts, first = [], {}, 0
+    for name, stored in records.items():
+        frames.append(stored.scan().with_columns(pl.col("record") + first, source=pl.lit(name)))
+        firsts[name] = first
+        first += stored.scan().select(pl.len()).collect().item()
+    return pl.concat(frames, how="diagonal"), firsts
+
+
+def _duplicates(joined: pl.LazyFrame) -> pl.DataFrame:
+    """Which rows were taken for one life, so that a user can look them up in the extract."""
+    rows = joined.collect(engine="streaming").sort("life", "record")
+    return rows.select("source", "row", pl.col("life").rank("dense"), "file", quarantined="conflict")
+
+
+@step("lives.gather_members")
+def gather_members(
+    records: dict[str, Stored],
+    links: Stored,
+    dropped: Stored,
+    categories: list[str],
+    covariates: list[str],
+    lookup: tuple[Stored, PostcodeClasses] | None,
+) -> Outputs:
+    """The accepted records with their lives and risk factors, and without what identifies a person."""
+    rows, _ = _together(records)
+    present = rows.collect_schema()
+    rows = rows.filter(~pl.col("record").is_in(dropped.frame()["record"].implode()))
+    texts = [name for name in ("status", "cause", "product", *categories) if name in present]
+    if len(records) > 1:
+        rows = rows.with_columns(one_spelling(rows, name) for name in texts)
+    if lookup:
+        file, settings = lookup
+        postcodes = rows.select("postcode").unique().collect(engine="streaming").to_series()
+        classes = postcode_classes(postcodes, read_postcode_classes(file.path, file.name, settings))
+        rows = rows.join(classes.lazy(), on="postcode", how="left", maintain_order="left")
+        texts.append("postcode_class")
+    exit_day = pl.col("exit_date").cast(pl.Int32) if "exit_date" in present else pl.lit(None, pl.Int32)
+    lives = links.scan().rename({"entered": "first entered"})
+    members = rows.join(lives, on="record", how="left", maintain_order="left").select(
+        "record",
+        pl.col("life").fill_null(pl.col("record")),
+        pl.col("life").is_not_null().alias("merged"),
+        pl.coalesce("first entered", "entered").alias("entered"),
+        pl.col("entered").alias("own entry"),
+        pl.when("in_force").then(exit_day).alias("planned exit"),
+        *("source", "row", "sex", "born", "start", "stop", "cutoff", "died", "in_force"),
+        *(name for name in ("amount", "reported") if name in present),
+        *texts,
+        *covariates,
+    )
+    return {"members": sink(members, "members")}

@@ -1,0 +1,65 @@
+"""Compare an extract with the previous one from its source."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import polars as pl
+
+from ...actuarial.errors import InputError
+from ...config.lives import LivesSource
+from ...config.quality import Quality
+from ...expectations.checking import check
+from ...extracts.sources.lives import bare_code
+from ...extracts.sources.staging import staged
+from ...warehouse.linking import IDS
+from ...warehouse.workspace import Workspace, parquet
+from ..step import Outputs, Stored, scratch, step
+from .lives import numbered, scan, sink, totals
+
+_KEY = ["extract", "file", "row"]
+
+
+def _as_it_came(files: list[Stored], source: LivesSource, identity: str | None) -> Path:
+    """Without corrections, which were declared for one extract's rows."""
+    records = staged(numbered(files, source)[0], source, None)
+    none = pl.lit(None, pl.String)
+    return sink(
+        records.select(
+            *("record", "file", "row", "sex", "died", "born", "stop"),
+            *(["amount"] if source.columns.amount else []),
+            identity=bare_code(pl.col(identity)) if identity else none,
+        ),
+        "extract",
+    )
+
+
+@step("lives_changes.compare_extracts")
+def compare_extracts(
+    files: list[Stored], previous: list[Stored], name: str, source: LivesSource, quality: Quality
+) -> Outputs:
+    identity = next((field for field in IDS if field in source.columns.mapped()), None)
+    summary = {"previous_files": [file.name for file in previous], "matched_by": identity}
+    try:
+        before = _as_it_came(previous, source, identity)
+    except InputError:
+        return {"summary": summary}
+    now = _as_it_came(files, source, identity)
+    summary |= {"previous": totals(scan(before)), "current": totals(scan(now))}
+    if identity is None:
+        return {"summary": summary}
+    with Workspace(scratch()) as work:
+        work.run(
+            f"CREATE VIEW previous AS FROM {parquet(before)}; CREATE VIEW current AS FROM {parquet(now)}"
+        )
+        work.transform("lives_changes")
+        skipped = "" if source.columns.birth_date else " EXCLUDE (birth_date_changed)"
+        changes = scan(work.save("changes", f"SELECT *{skipped} FROM changes ORDER BY extract, file, row"))
+    checked = check("lives_changes", changes, quality, key=_KEY, source=name)
+    summary |= changes.select(pl.col("new_life", "new_death").sum()).collect().row(0, named=True)
+    listed = checked.failures.sort(_KEY, maintain_order=True)
+    return {
+        "summary": summary,
+        "quality": checked.results,
+        "changes": listed.select(pl.lit(name).alias("source"), *_KEY, "reason"),
+    }

@@ -1,0 +1,254 @@
+"""Steps from accepted records to spells, exposure cells and the lives in force."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from ...actuarial.errors import InputError
+from ...actuarial.reporting_delay import share_reported
+from ...config.lives import Observation
+from ...reports.sources.lives import STILL_IN_FORCE
+from ...warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
+from ...warehouse.workspace import Workspace, quoted
+from ..step import Outputs, Stored, scratch, step
+from .lives import scan
+
+_BANDS, _OLDEST = 4, 151
+_NOT_FACTORS = (
+    *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
+    *("died", "in_force", "amount", "reported", "status", "cause", "own entry", "planned exit"),
+)
+_TIMES = (
+    "entry_age",
+    "exit_age",
+    "entry_time",
+    "exit_time",
+    "entry_duration",
+    "exit_status",
+    "last_spell",
+    "unreported",
+)
+
+
+@step("lives_exposure.make_spells")
+def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Outputs:
+    late = settings.late_reporting
+    with Workspace(scratch()) as work:
+        present = open_file(work, "members", members.path)
+        _refuse_endless(work, settings)
+        opens, closes = (
+            (day_of(settings.period[0]), day_of(settings.period[1]) + 1) if settings.period else (None, None)
+        )
+        shares = _shares_reported(work, opens) if late and late.method == "scale" else np.zeros(0)
+        ends = [day for day in (closes, *work.row("SELECT max(cutoff) FROM members")) if day is not None]
+        clock = Clock(
+            by_ages,
+            settings.age_basis == "birthday",
+            np.cumsum(1 - shares[::-1])[::-1].tolist(),
+            settings.revaluation,
+            min(ends, default=None),
+        )
+        clock.install(work)
+        lowest, highest = settings.ages or (None, None)
+        work.transform(
+            "lives_spells",
+            lowest_age=lowest,
+            highest_age=highest,
+            opens=opens,
+            closes=closes,
+            drop_months=late.months if late else None,
+        )
+        if clock.unreported:
+            work.transform("lives_late_spells", recent=float(np.argmax(shares >= 0.99)))
+        limits = _limits(work, "spells", settings.amount_bands) if "amount" in present else None
+        fields = ", ".join(_spell_fields(present, clock, limits))
+        path = work.save("spells", f"SELECT {fields} FROM {'late_spells' if clock.unreported else 'spells'}")
+        fates = work.frame("""
+            SELECT source, fate, death_fate, count(*) AS rows, count(*) FILTER (died) AS deaths,
+                   coalesce(sum(amount), 0) AS amount
+            FROM fates GROUP BY ALL ORDER BY ALL""")
+        if fates.filter(fate="used").is_empty():
+            raise InputError(_nothing_observed(work, by_ages))
+        open_file(work, "saved", path)
+        _refuse_impossible_ages(work)
+        summary = _summary(work, scan(path).collect_schema()) | {"by_ages": by_ages, "amount_limits": limits}
+    return {
+        "spells": path,
+        "summary": summary,
+        "clock": asdict(clock),
+        "fates": fates,
+        "delays": pl.DataFrame({"days": np.arange(len(shares)), "reported": shares}),
+    }
+
+
+def _refuse_endless(work: Workspace, settings: Observation) -> None:
+    source, count = work.row("SELECT min(source), count(*) FROM members WHERE isinf(stop)")
+    if count and not settings.period:
+        raise InputError(
+            f"sources.{source}: {count:,} records have no exit date, and nothing says until when they were in "
+            "force. Give the source an extract_date, or the portfolio a period."
+        )
+
+
+def _refuse_impossible_ages(work: Workspace) -> None:
+    """A weakened rule must not let one bad cell become millions of years of age."""
+    source, count = work.row(f"SELECT min(source), count(*) FROM saved WHERE exit_age > {_OLDEST}")
+    if count:
+        raise InputError(
+            f"sources.{source}: {count:,} records are observed beyond age {_OLDEST}. Let the rule "
+            "lives.age_plausible quarantine them, or set portfolio.ages."
+        )
+
+
+def _nothing_observed(work: Workspace, by_ages: bool) -> str:
+    youngest, oldest, first, last = work.row("""
+        SELECT min(exact_age(born, start)), max(exact_age(born, stop)), min(start), max(stop)
+        FROM (SELECT born, start, CASE WHEN isinf(stop) THEN start ELSE stop END AS stop FROM members)""")
+    if youngest is None:
+        return "Every record is quarantined, so nothing is observed. See quarantine.csv."
+    years = "" if by_ages else f" and the years {date_of(first).year} to {date_of(last).year}"
+    return (
+        f"portfolio: no record is observed. The records cover the ages {youngest:.0f} to {oldest:.0f}{years}. "
+        "Check portfolio.ages, portfolio.period and the sources' columns."
+    )
+
+
+def _shares_reported(work: Workspace, opens: float | None) -> np.ndarray:
+    """From one delay a life. Deaths before the period may show the habits of an older administration."""
+    delays = work.frame(f"""
+        SELECT min(reported - floor(stop))::BIGINT AS delay, max(cutoff - 1 - floor(stop))::BIGINT AS time_left
+        FROM members WHERE died AND reported IS NOT NULL AND stop >= {-1e9 if opens is None else opens}
+        GROUP BY life""")
+    return share_reported(delays["delay"].to_numpy(), delays["time_left"].to_numpy())
+
+
+def _limits(work: Workspace, view: str, bands: int | list[float] | None) -> list[float]:
+    return bands if isinstance(bands, list) else band_limits(work, view, bands or _BANDS)
+
+
+def _factors(present: list[str]) -> list[str]:
+    return [quoted(name) for name in present if name not in _NOT_FACTORS]
+
+
+def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) -> list[str]:
+    optional = {
+        "calendar_time(start) AS entry_time, calendar_time(stop) AS exit_time": not clock.by_ages,
+        "(lost(cutoff - stop) - lost(cutoff - start)) / year_length() AS unreported": clock.unreported,
+        "CASE WHEN died THEN cause END AS cause": "cause" in present,
+        "CASE WHEN own_exit THEN status END AS exit_status": "status" in present,
+        "amount": "amount" in present,
+    }
+    return [
+        "life, source, sex, exact_age(born, start) AS entry_age, exact_age(born, stop) AS exit_age, died",
+        "round((start - entered) / year_length(), 11) AS entry_duration",
+        *(sql for sql, wanted in optional.items() if wanted),
+        *derived_fields(clock.by_ages, limits),
+        *_factors(present),
+        "born, entered, start, stop, cutoff, last_spell",
+    ]
+
+
+def _summary(work: Workspace, schema: pl.Schema) -> dict:
+    years = "(clock(stop, cutoff) - clock(start, cutoff)) / year_length()"
+    counted = work.frame(f"""
+        SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths, fsum({years}) AS exposure,
+               coalesce(fsum(amount) FILTER (died), 0) AS deaths_amount,
+               coalesce(fsum(amount * {years}), 0) AS exposure_amount
+        FROM saved""").row(0, named=True)
+    named = [
+        name for name in schema if name in ("source", "sex", "amount") or name not in (*_NOT_FACTORS, *_TIMES)
+    ]
+    blanks = work.row(
+        f"SELECT {', '.join(f'count(*) - count({quoted(name)})' for name in named)} FROM saved WHERE last_spell"
+    )
+    bands = """
+        SELECT amount_band, count(*) AS lives, count(*) FILTER (died) AS deaths, fsum(amount) AS amount
+        FROM saved WHERE last_spell AND amount IS NOT NULL GROUP BY amount_band ORDER BY amount_band::INTEGER"""
+    return counted | {
+        "factors": [name for name in named if schema[name] == pl.String],
+        "covariates": [name for name in named if schema[name] != pl.String],
+        "blanks": {
+            name: count for name, count in zip(named, blanks, strict=True) if count and name != "amount_band"
+        },
+        "bands": work.frame(bands).to_dicts() if "amount" in schema else [],
+    }
+
+
+def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:
+    time = Clock(**clock.json())
+    with Workspace(scratch()) as work:
+        time.install(work)
+        present = open_file(work, "spells", spells.path)
+        cells = split(work, time, ["source", "sex", *by])
+    if "amount" not in present:
+        return cells.drop("deaths_amount", "exposure_amount")
+    return cells
+
+
+@step("lives_exposure.exposure_cells")
+def exposure_cells(spells: Stored, clock: Stored) -> Outputs:
+    return {"cells": _cells(spells, clock, [])}
+
+
+@step("lives_exposure.exposure_cells_by")
+def exposure_cells_by(spells: Stored, clock: Stored, by: list[str]) -> Outputs:
+    return {"cells": _cells(spells, clock, by)}
+
+
+@step("lives_exposure.select_in_force")
+def select_in_force(
+    members: Stored,
+    linked: Stored,
+    when: date | None,
+    clock: Stored | None,
+    bands: list[float] | None,
+) -> Outputs:
+    """`clock` and `bands` are those of the portfolio, if the study has one."""
+    with Workspace(scratch()) as work:
+        present = open_file(work, "members", members.path)
+        replace(Clock(**clock.json()) if clock else Clock(), by_ages=False).install(work)
+        source, cutoff = work.row(
+            "SELECT coalesce(arg_min(source, cutoff), min(source)), min(cutoff) FROM members"
+        )
+        if when is None and cutoff is None:
+            raise InputError(f"sources.{source}: give an extract_date, or a date for the valuation.")
+        end = day_of(when) + 1 if when else cutoff
+        if cutoff is not None and end > cutoff:
+            raise InputError(
+                f"sources.{source}: the extract ends on {date_of(cutoff - 1)}, so it cannot say who is in force on "
+                f"{when}. Value on the extract date at the latest, or use a later extract."
+            )
+        work.transform("lives_in_force", valued_at=end)
+        limits = _limits(work, "in_force", bands) if "amount" in present else None
+        factors = _factors([name for name in present if name != "product"])
+        terms = [f'duration := ({end}::DOUBLE - own."own entry") / year_length()']
+        terms += [f'"planned exit" := (own."planned exit" - {end}::DOUBLE) / year_length()']
+        terms += [f"{name} := own.{name}" for name in factors]
+        fields = [
+            f"life, own.source, own.row, sex, exact_age(born, {end}::DOUBLE) AS age",
+            f"({end}::DOUBLE - entered) / year_length() AS duration",
+            'own."own amount" AS amount, own.product',
+            *derived_fields(False, limits),
+            *factors,
+            f'struct_pack({", ".join(terms)}) AS "own terms"',
+            'struct_pack(in_force.source, in_force.amount, in_force.product) AS "life terms"',
+        ]
+        path = work.save("lives", f"SELECT {', '.join(fields)} FROM in_force")
+        summary = work.frame(f"""
+            SELECT calendar_time({end}::DOUBLE) AS time, count(*) AS records, count(*) FILTER (last_spell) AS lives,
+                   fsum(own."own amount") AS amount, (SELECT count(*) FROM just_left) AS just_left
+            FROM in_force""").row(0, named=True)
+    if not summary["lives"]:
+        mend = STILL_IN_FORCE if summary["just_left"] else "Choose another date."
+        raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. {mend}")
+    left_out = linked.json()["quarantined_in_force"]
+    summary |= {
+        "date": date_of(end - 1),
+        "quarantined": left_out["rows"],
+        "quarantined_amount": left_out["amount"],
+    }
+    return {"lives": path, "summary": summary}

@@ -1,0 +1,198 @@
+"""Read values and life tables off the finished table, and life tables off observed rates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ...actuarial.errors import InputError
+from ...config.table import LifeTables, Values
+from ..population.fit import experience_of
+from ..step import Outputs, Result, Stored, fallible, step
+from .finish import keyed, tables_of
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...actuarial.interest import Interest
+
+USUAL_AGES = (0, 30, 50, 60, 65, 70, 80)
+PENSION_AGE = 65
+
+
+def interest_of(given: float | Mapping[float, float] | None) -> Interest:
+    """A settled rate, or spot rates by term, as the mathematics takes it."""
+    import numpy as np
+
+    from ...actuarial.interest import YieldCurve
+
+    assert given is not None
+    return YieldCurve(*np.array(sorted(given.items())).T) if isinstance(given, Mapping) else given
+
+
+@step("table_values.value_table")
+@fallible
+def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
+    """`values`: sex, group, version, select, measure, basis, age, year, value, outliving."""
+    import polars as pl
+
+    from ...actuarial.finishing.values import table_values
+
+    interest, terms, found = interest_of(settings.interest), settings.model_dump(), []
+    for version, result in versions.items():
+        for key, table in tables_of(result).items():
+            usual = [age for age in USUAL_AGES if table.ages[0] <= age < table.ages[-1]]
+            ages = sorted(set(settings.ages or usual or [int(table.ages[0])]))
+            for duration in (None,) if table.select_mu is None else (None, 0):
+                rows = table_values(
+                    table, settings.year, ages, interest, terms["annuities"], terms["assurances"], duration
+                )
+                rows = rows.select(
+                    pl.lit(version).alias("version"), pl.lit(duration == 0).alias("select"), pl.all()
+                )
+                found.append(keyed(rows, key))
+    return {"values": pl.concat(found)}
+
+
+def _both_forms(complete: pl.DataFrame | None, abridged: pl.DataFrame, **labels: Any) -> pl.DataFrame:
+    import polars as pl
+
+    kinds = {"rates": pl.String, "basis": pl.String, "year": pl.Int64, "form": pl.String}
+    return pl.concat(
+        rows.select(
+            *(pl.lit((labels | {"form": form})[k], kind).alias(k) for k, kind in kinds.items()), pl.all()
+        )
+        for form, rows in (("complete", complete), ("abridged", abridged))
+        if rows is not None
+    )
+
+
+@step("table_values.tabulate_lives")
+@fallible
+def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> Outputs:
+    """`life_tables`: sex, group, rates, basis, year (of birth, for a cohort), form, and the life table's columns."""
+    import polars as pl
+
+    from ...actuarial.finishing.values import cohort_life_table, held, outliving, period_life_table
+    from ...actuarial.life_tables import abridged
+
+    found, notes = [], []
+    for key, table in tables_of(finished).items():
+        if table.years is None or year is None:
+            if settings.years or settings.cohorts:
+                raise InputError("The table is the same in every year and cohort. Remove years and cohorts.")
+            wanted = {("period", None): period_life_table(table)}
+        else:
+            years = [year] if settings.years is None else settings.years
+            wanted = {("period", t): period_life_table(table, t) for t in years}
+            usual = year - min(max(PENSION_AGE, int(table.ages[0])), int(table.ages[-1]) - 1)
+            for born in [usual] if settings.cohorts is None else settings.cohorts:
+                if not table.years[0] - table.ages[-1] < born <= table.years[-1] - table.ages[0]:
+                    raise InputError(f"Those born in {born} are never in the table. Choose another cohort.")
+                rows = wanted["cohort", born] = cohort_life_table(held(table), born)
+                if (share := outliving(table, rows["age"][0], born + rows["age"][0])) >= 0.0005:
+                    notes.append(
+                        f"Of the {key[0]}s born in {born}, {share:.1%} outlive the table's last year, "
+                        f"{table.years[-1]}. Their life table holds that year's rates from then on."
+                    )
+        for (basis, when), rows in wanted.items():
+            forms = _both_forms(rows, abridged(rows, settings.groups), rates="table", basis=basis, year=when)
+            found.append(keyed(forms, key))
+    return {"life_tables": pl.concat(found), "notes": notes} if found else {}
+
+
+@step("table_values.tabulate_observed")
+@fallible
+def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
+    """The same from a population's own deaths and exposure. Data in age groups has an abridged table only."""
+    import numpy as np
+    import polars as pl
+
+    from ...actuarial.life_tables import USUAL_GROUPS, observed_life_table
+
+    found, notes = [], []
+    for sex in cells.frame()["sex"].unique().sort(descending=True):
+        data = experience_of(cells, sex).as_kind("central")
+        ages, single = data.ages, bool(np.all(np.diff(data.ages) == 1))
+        if data.widths is not None and np.isfinite(data.widths[-1]) and settings.open_age is None:
+            notes.append(
+                f"The data has no open age group, so the rate at age {ages[-1]} is held for all older ages."
+            )
+        if idle := sorted(set(settings.fractions) - set(ages.tolist())):
+            raise InputError(f"No age group of the data starts at {idle[0]}. Remove it from fractions.")
+        years = data.years[-1:].tolist() if settings.years is None else settings.years
+        wanted = {("period", year): np.full(len(ages), year) for year in years}
+        if settings.cohorts:
+            if not single:
+                raise InputError("A cohort's life table needs single years of age. Remove cohorts.")
+            wanted |= {("cohort", born): born + ages for born in settings.cohorts}
+        for (basis, when), calendar in wanted.items():
+            # A cohort is followed from the first year of the data, to the open age.
+            top = settings.open_age if basis == "cohort" and settings.open_age else ages[-1]
+            kept = (ages <= top) & (calendar >= data.years[0] if basis == "cohort" else True)
+            if not kept.any() or not np.isin(calendar[kept], data.years).all():
+                mend = (
+                    "Choose an older cohort, or a lower open_age."
+                    if basis == "cohort"
+                    else "Choose one of them."
+                )
+                raise InputError(
+                    f"The {basis} life table of {when} needs years outside the data's "
+                    f"{data.years[0]}-{data.years[-1]}. {mend}"
+                )
+            at = np.flatnonzero(kept), np.searchsorted(data.years, calendar[kept])
+            given = (ages[kept], data.deaths[at], data.exposure[at])
+            starts = settings.groups or np.intersect1d(USUAL_GROUPS, ages)
+            options = {"open_age": settings.open_age, "fractions": settings.fractions}
+            complete = observed_life_table(*given, **options) if single else None
+            abridged = observed_life_table(*given, starts=starts, **options)
+            found.append(
+                keyed(_both_forms(complete, abridged, rates="observed", basis=basis, year=when), (sex, None))
+            )
+    return {"life_tables": pl.concat(found), "notes": list(dict.fromkeys(notes))} if found else {}
+
+
+@step("table_values.compare_variants")
+def compare_variants(
+    central: Stored,
+    variants: Mapping[str, Stored | str],
+    best_estimates: Mapping[str | None, float],
+) -> Outputs:
+    """`sensitivities`: each variant's values beside the central ones. A text in place of values is its failure."""
+    import polars as pl
+
+    key = ["sex", "group", "version", "select", "measure", "basis", "age"]
+    base, found = central.frame().select(*key, central="value"), []
+    for label, values in variants.items():
+        if isinstance(values, str):
+            found.append(pl.DataFrame({"sensitivity": [label], "failure": [values]}))
+            continue
+        rows = base.join(
+            values.frame().select(*key, "value"), on=key, nulls_equal=True, maintain_order="left"
+        )
+        if label in best_estimates and None in best_estimates:
+            reserve = {
+                "measure": "best_estimate",
+                "central": best_estimates[None],
+                "value": best_estimates[label],
+            }
+            rows = pl.concat([rows, pl.DataFrame([reserve])], how="diagonal_relaxed")
+        rows = (
+            rows if rows.height else pl.DataFrame({"failure": ["It has no value in common with the study."]})
+        )
+        found.append(rows.with_columns(sensitivity=pl.lit(label)))
+    empty = base.clear().with_columns(value=pl.lit(None, pl.Float64), failure=pl.lit(None, pl.String))
+    rows = pl.concat([empty, *found], how="diagonal_relaxed")
+    change = pl.col("value") - pl.col("central")
+    relative = pl.when(pl.col("central") != 0).then(change / pl.col("central"))
+    return {
+        "sensitivities": rows.select(
+            "sensitivity",
+            *key,
+            "central",
+            "value",
+            change.alias("change"),
+            relative.alias("relative_change"),
+            "failure",
+        )
+    }
