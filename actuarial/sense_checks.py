@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 import polars as pl
+from scipy.special import betaincinv, gammaincinv
 
 from .arrays import Floats, Ints
 
@@ -33,14 +34,12 @@ Findings = dict[str, Finding]
 
 def least_excess(seen: float, expected: float) -> float:
     """The lower limit of a Poisson count over its expectation."""
-    from scipy.special import gammaincinv
 
     return float(gammaincinv(seen, _TAIL) / expected) if seen else 0.0
 
 
 def least_ratio(seen: float, size: float, others: float, others_size: float) -> float:
     """The lower limit of one Poisson rate over another."""
-    from scipy.special import betaincinv
 
     if not seen:
         return 0.0

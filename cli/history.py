@@ -81,7 +81,7 @@ def sql(
     as_json: Json = False,
 ) -> None:
     """Query the warehouse, read-only."""
-    from ..reports.delimited import to_csv
+    from ..tasks.delimited import to_csv
     from ..warehouse.home import Home
     from ..warehouse.querying import select
 

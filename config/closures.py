@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
+from ..actuarial.arrays import Floats
+from ..actuarial.experience import Experience
+from ..actuarial.finishing.closures import Closure, closure
 from .base import Age, AgeRange, Settings, Sex
-
-if TYPE_CHECKING:
-    from ..actuarial.arrays import Floats
-    from ..actuarial.experience import Experience
-    from ..actuarial.finishing.closures import Closure
 
 
 class ClosureSettings(Settings):
@@ -42,7 +40,6 @@ class ClosureSettings(Settings):
         self, sex: str | None, observed: Experience | None = None, year_weights: Floats | None = None
     ) -> Closure:
         """The closure for one sex. `observed` is used where `needs_counts`."""
-        from ..actuarial.finishing.closures import closure
 
         options: dict[str, Any] = {
             key: value.get(sex) if isinstance(value, dict) else value

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from ..actuarial.arrays import Floats
+from ..actuarial.experience import Experience
+from ..actuarial.graduation.graduate import graduate
+from ..actuarial.graduation.result import Graduation
 from .base import Settings
-
-if TYPE_CHECKING:
-    from ..actuarial.arrays import Floats
-    from ..actuarial.experience import Experience
-    from ..actuarial.graduation.result import Graduation
 
 ClassicalLaw = Literal["constant", "gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"]
 Calendar = Literal["pooled", "separate", "smooth"]
@@ -61,7 +60,6 @@ class GraduationSettings(Settings):
         last_year: int | None = None,
     ) -> Graduation:
         """Graduate with these settings. `last_year` projects a penalised surface."""
-        from ..actuarial.graduation.graduate import graduate
 
         calendar = self.calendar_or(default)
         return graduate(

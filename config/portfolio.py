@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
+from ..actuarial.lives import Lives
+from ..actuarial.survival.fit import SurvivalFit
+from ..actuarial.survival.fitting import fit_law
 from .base import Age, Settings, Sex, Year
 from .graduation import AnyGraduation, ClassicalLaw
 from .lives import Observation
-
-if TYPE_CHECKING:
-    from ..actuarial.lives import Lives
-    from ..actuarial.survival.fit import SurvivalFit
 
 Criterion = Literal["aic", "aicc", "bic", "hqic"]
 Formula = Annotated[str, Field(pattern=r"\S", max_length=1_000)]
@@ -58,7 +57,6 @@ class Law(Settings):
 
     def fit(self, lives: Lives) -> SurvivalFit:
         """Fit with these settings."""
-        from ..actuarial.survival.fitting import fit_law
 
         return fit_law(lives, **self.model_dump(include=set(Law.model_fields), exclude_none=True))
 

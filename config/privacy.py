@@ -6,6 +6,8 @@ from typing import Any
 
 from .lives import AGES, DATES, IDENTIFYING
 
+# The fewest records whose amounts may be shown.
+FEWEST = 5
 WITHHELD = "(withheld)"
 _PERSONAL = (*IDENTIFYING, *DATES, *AGES, "id", "client_id", "amount", "cause")
 # The bounds of a rule describe sound data; these arguments list values that records have.

@@ -25,7 +25,9 @@ from .change import year_of_values
 from .engine.executors import Executor
 from .engine.ledger import Watcher
 from .study import Request, opened
-from .table.stage import finished_table, table_reserve, value_settings
+from .table.finish import finished_table
+from .table.reserve import table_reserve
+from .table.stage import value_settings
 
 # In the order in which they are applied. An effect is measured on top of those before it.
 CAUSES = ("data", "model", "projection", "closure", "interest", "other settings")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,14 +17,45 @@ from ..tasks.exports import export_step
 from ..warehouse import log, runs, steps
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
+from .causes import stage as causes
 from .change import change_stage
 from .engine.executors import Executor
 from .engine.inputs import Inputs
 from .engine.ledger import Ledger, Watcher
 from .engine.run import Findings, Run
+from .population import stage as population
+from .portfolio import stage as portfolio
+from .solvency import stage as solvency
+from .states import stage as states
+from .table import stage as table
 
-# The blocks of a study, in the order of their stages. Each has a folder of its name in this package.
-STAGES = ("population", "portfolio", "table", "causes", "states", "solvency")
+
+@dataclass(frozen=True)
+class Stage:
+    """What is done for one block of a study.
+
+    `preflight` refuses bad settings before the long work. `quality` is all that `check` does. `work` is the rest.
+    """
+
+    block: str
+    preflight: Callable[[Run], None]
+    quality: Callable[[Run], None] | None
+    work: Callable[[Run], None]
+
+
+STAGES = (
+    Stage(
+        "population",
+        population.population_preflight,
+        population.population_quality,
+        population.population_stage,
+    ),
+    Stage("portfolio", portfolio.portfolio_preflight, portfolio.portfolio_quality, portfolio.portfolio_stage),
+    Stage("table", table.table_preflight, None, table.table_stage),
+    Stage("causes", causes.causes_preflight, causes.causes_quality, causes.causes_stage),
+    Stage("states", states.states_preflight, states.states_quality, states.states_stage),
+    Stage("solvency", solvency.solvency_preflight, solvency.solvency_quality, solvency.solvency_stage),
+)
 
 
 @dataclass(frozen=True)
@@ -64,9 +94,10 @@ class Request:
                 raise self.source.refusal(
                     ("reasons", key), "the study sets no such key. Set it, or correct its name."
                 )
-        if all(getattr(study, block) is None for block in STAGES):
+        blocks = [stage.block for stage in STAGES]
+        if all(getattr(study, block) is None for block in blocks):
             raise self.source.refusal(
-                (), f"the study asks for nothing. Add one of the blocks {', '.join(STAGES)}."
+                (), f"the study asks for nothing. Add one of the blocks {', '.join(blocks)}."
             )
         return study
 
@@ -111,8 +142,7 @@ def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher
     with opened(request, home, executor, watcher) as run:
         record, findings = run.inputs.record, run.findings or Findings()
         try:
-            for stage in _stages(run.study, ("quality",) if request.check_only else ("preflight", "stage")):
-                stage(run)
+            _pass_through(run, check_only=request.check_only)
             record.status = "checked" if request.check_only else "done"
         except GateError as stop:
             record.status, record.message = "blocked", str(stop)
@@ -129,14 +159,17 @@ def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher
     return record
 
 
-def _stages(study: Study, parts: tuple[str, ...]) -> Iterator[Callable[[Run], Any]]:
-    """Only the modules that the study needs are imported."""
-    blocks = [block for block in STAGES if getattr(study, block) is not None]
-    for part in parts:
-        for block in blocks:
-            module = importlib.import_module(f".{block}.stage", __package__)
-            if part == "stage" or hasattr(module, f"{block}_{part}"):
-                yield getattr(module, f"{block}_{part}")
+def _pass_through(run: Run, *, check_only: bool) -> None:
+    stages = [stage for stage in STAGES if getattr(run.study, stage.block) is not None]
+    if check_only:
+        for stage in stages:
+            if stage.quality:
+                stage.quality(run)
+        return
+    for stage in stages:
+        stage.preflight(run)
+    for stage in stages:
+        stage.work(run)
 
 
 def _export(run: Run, findings: Findings) -> None:

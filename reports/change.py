@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ..tasks.rates import CELL, beside, labelled, nearest_year
 from ..warehouse.store import Stored
 from .layout.blocks import Block, Headline, Section, Table, Text, Verdict, figure, section, shown
 from .layout.charts import Line, Points, chart
-from .rates import CELL, beside, labelled, nearest_year
 
 
 def _whole(table: Stored) -> pl.DataFrame:
@@ -22,6 +22,7 @@ def _name() -> pl.Expr:
     return pl.concat_str("sex", "group", separator=", ", ignore_nulls=True).replace("", "all")
 
 
+@section("reports.change.table_summary")
 def table_summary(table: Stored, year: int | None) -> Section:
     rows = _whole(table)
     first = nearest_year(rows, year or 9999)

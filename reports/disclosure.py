@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 
 import polars as pl
 
-FEWEST = 5
+from ..config.privacy import FEWEST
+
 WITHHELD = f"Amounts of fewer than {FEWEST} records are withheld, as are others that would give them away."
 _FATES = ("quarantined", "merged", "outside", "used")
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from ..reports.rates import CELL, beside, labelled
+from ..actuarial.survival.ratios import poisson_interval
+from .rates import CELL, beside, labelled
 from .step import Outputs, Stored, step
 
 
@@ -16,7 +17,6 @@ def expected_by_release(exposure: Stored, sources: list[str], table: Stored, see
 
     `left_out` counts the deaths in cells that the release has no rate for.
     """
-    from ..actuarial.survival.ratios import poisson_interval
 
     cells = exposure.frame().filter(pl.col("source").is_in(sources)).drop_nulls(["deaths", "exposure"])
     cells = cells.with_columns(pl.col("age", "year").cast(pl.Int64), pl.col("deaths").cast(pl.Float64))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import polars as pl
 
-from ..reports.delimited import to_csv
 from ..warehouse import loading
+from .delimited import to_csv
 from .step import Outputs, Step, Stored
 
 # Promised columns, which lead their file whatever else a study adds.

@@ -8,6 +8,9 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+import polars as pl
+
 from .. import actuarial
 
 _PREFIX = f"{actuarial.__name__}."
@@ -15,8 +18,6 @@ _PREFIX = f"{actuarial.__name__}."
 
 def saved(value: Any) -> Any:
     """Dataclasses of the `actuarial` package, arrays, frames and containers as plain values."""
-    import numpy as np
-    import polars as pl
 
     if isinstance(value, partial):
         return saved(value())
@@ -37,8 +38,6 @@ def saved(value: Any) -> Any:
 
 def restored(data: Any) -> Any:
     """The inverse of `saved`."""
-    import numpy as np
-    import polars as pl
 
     match data:
         case {"class": [module, name], "fields": fields}:

@@ -2,7 +2,7 @@ import contextlib
 import io
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import polars as pl
@@ -43,6 +43,21 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("real data not found; set GRADUANT_TEST_DATA to the folder that holds data/")
     return folder
+
+
+@pytest.fixture(scope="session")
+def skip_stages():
+    """Leave out the work of some blocks, but for what the other blocks ask of them."""
+    # Imported after `prepare`, which must come before the numerical libraries.
+    from graduant.flows import study
+
+    def skip(patch, *blocks):
+        stages = [
+            replace(each, work=lambda run: None) if each.block in blocks else each for each in study.STAGES
+        ]
+        patch.setattr(study, "STAGES", stages)
+
+    return skip
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +15,6 @@ from ..actuarial.errors import GateError, InputError
 from . import log, releases, runs
 from .database import MIGRATIONS, Connection, attached, connect, migrate, pending_migrations
 from .log import Entry
-from .publishing import settle
 from .runs import RunRecord
 from .store import Store, flush_to_disk
 
@@ -50,7 +50,24 @@ class Home:
             if pending:
                 with connect(self.path) as connection:
                     migrate(connection, pending)
-            settle(self)
+            self.settle()
+
+    def settle(self) -> None:
+        """Finish the pending releases that the log names, and discard the rest. Call it with the home locked."""
+        # The home may be a folder in which its user already kept things under this name.
+        if not (waiting := list(self.pending.glob("[0-9a-f]" * 16 + "/"))):
+            return
+        logged = {release.facts["manifest"][:16]: release for release in releases.releases(self.entries())}
+        for folder in waiting:
+            if folder.name not in logged:
+                shutil.rmtree(folder)
+                continue
+            for path in folder.rglob("*"):
+                if path.is_file():
+                    path.chmod(stat.S_IMODE(path.stat().st_mode) & ~0o222)
+            target = self.releases / logged[folder.name].id
+            target.parent.mkdir(parents=True, exist_ok=True)
+            folder.rename(target)
 
     def _create(self) -> None:
         if any(self.releases.glob("*/*/manifest.json")):

@@ -6,19 +6,14 @@ opens the home finishes a release that was logged and discards one that was not.
 
 from __future__ import annotations
 
-import shutil
-import stat
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
 from ..actuarial.errors import GateError
 from . import log, releases
+from .home import Home
 from .releases import MANIFEST, Release
 from .runs import RunRecord
 from .store import flush_to_disk, sha256_of, to_json
-
-if TYPE_CHECKING:
-    from .home import Home
 
 FORMAT = 1
 
@@ -28,7 +23,7 @@ def propose(
 ) -> Release:
     """`build` gives the files, by name, for the release's id."""
     with home.locked():
-        settle(home)
+        home.settle()
         entries = home.trusted_entries()
         version = len(releases.of_table(entries, record.study)) + 1
         name = releases.release_id(record.study, version)
@@ -71,23 +66,5 @@ def propose(
                     reason=reason,
                 )
         finally:
-            settle(home)
+            home.settle()
     return Release([entry])
-
-
-def settle(home: Home) -> None:
-    """Call it with the home locked."""
-    # The home may be a folder in which its user already kept things under this name.
-    if not (waiting := list(home.pending.glob("[0-9a-f]" * 16 + "/"))):
-        return
-    logged = {release.facts["manifest"][:16]: release for release in releases.releases(home.entries())}
-    for folder in waiting:
-        if folder.name not in logged:
-            shutil.rmtree(folder)
-            continue
-        for path in folder.rglob("*"):
-            if path.is_file():
-                path.chmod(stat.S_IMODE(path.stat().st_mode) & ~0o222)
-        target = home.releases / logged[folder.name].id
-        target.parent.mkdir(parents=True, exist_ok=True)
-        folder.rename(target)

@@ -12,15 +12,13 @@ from datetime import date
 from functools import cache
 from importlib import metadata
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import polars as pl
 from pydantic import BaseModel
 
 from .database import Connection, insert, literal
 from .store import Store, Stored, sha256_of, to_json
-
-if TYPE_CHECKING:
-    import polars as pl
 
 # Whatever can change a stored result. The command line only shows results.
 _CODE = ("actuarial", "config", "expectations", "extracts", "flows", "reports", "tasks", "warehouse")

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import polars as pl
 
 from ..actuarial.errors import GateError
-
-if TYPE_CHECKING:
-    import polars as pl
 
 
 def sha256_of(content: Path | bytes) -> str:
@@ -71,7 +70,6 @@ class Stored:
         return self.scan().collect()
 
     def scan(self) -> pl.LazyFrame:
-        import polars as pl
 
         return pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
 

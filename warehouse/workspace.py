@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import glob
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
+
+import polars as pl
 
 from .database import connect, literal
-
-if TYPE_CHECKING:
-    import polars as pl
 
 TRANSFORMS = Path(__file__).with_name("transforms")
 MEMORY = "1500MB"  # Beyond this, DuckDB spills to the step's folder.

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 import polars as pl
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from ..arrays import Floats
 from ..errors import InputError
@@ -86,7 +87,6 @@ class Gaussian:
         self.weights = np.exp(-(factor**2) / 2) / np.exp(-(factor**2) / 2).sum()
 
     def joint(self, net: Floats) -> Floats:
-        from scipy.special import ndtr, ndtri_exp
 
         given_factor = ndtr((ndtri_exp(-net)[..., None] - self.shift) / self.spread)
         return -np.log(given_factor.prod(axis=-2) @ self.weights)
@@ -98,7 +98,6 @@ class Gaussian:
         jumps. Here each turn is one bracketed root, whatever the size of the move.
         """
         from scipy.optimize import brentq
-        from scipy.special import log_ndtr, ndtr, ndtri_exp
 
         def surviving(score: Any) -> Floats:
             return ndtr((score - self.shift) / self.spread)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy.special import chdtrc
 
 from ..arrays import Frame, as_polars
 from ..errors import InputError
@@ -24,7 +25,6 @@ class Correspondence:
 
 def correspondence_analysis(deaths: Frame, factor: str) -> Correspondence:
     """Decompose the table of deaths by cause and `factor`. Rows where the factor is missing are left out."""
-    from scipy.special import chdtrc
 
     cells = as_polars(deaths, ["cause", factor, "deaths"]).drop_nulls(factor)
     cells = cells.group_by("cause", factor, maintain_order=True).agg(pl.col("deaths").sum())

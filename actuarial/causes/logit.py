@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import polars as pl
+from scipy.special import chdtrc, fdtrc
 
 from ..arrays import Bools, Floats
 from ..errors import FitError, InputError
 from ..formulas import Design, design
 from .rates import CauseExperience, CauseGrid, CauseRates
+from .solver import Counts, Solution, independent_columns, least_squares, maximise, unit_deviance
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from .solver import Counts, Solution
 
 Method = Literal["likelihood", "least_squares"]
 VARIABLES = ("cause", "age", "mid_age", "t", "year", "sex")
@@ -99,7 +100,6 @@ class CauseFit:
 
         That is a deviance residual, or for least squares the observed less the fitted log odds.
         """
-        from .solver import unit_deviance
 
         fitted, predictor, residual = np.full((3, self.experience.deaths.size), np.nan)
         for part in self.parts:
@@ -180,7 +180,6 @@ def fit_causes(
     experience: CauseExperience, formula: str = "cause * age + cause * t", method: Method = "likelihood"
 ) -> CauseFit:
     """Fit terms in cause, age (the group), mid_age, t (1 in the first year), year, sex and other factors."""
-    from .solver import Counts
 
     if method not in ("likelihood", "least_squares"):
         raise InputError(f"The method is 'likelihood' or 'least_squares', not {method!r}.")
@@ -211,9 +210,6 @@ TEST_COLUMNS = {
 def nested_test(small: CauseFit, large: CauseFit) -> dict[str, Any] | None:
     """The likelihood-ratio or F test of two fits to the same deaths; None unless `large` extends `small`."""
     from scipy import sparse
-    from scipy.special import chdtrc, fdtrc
-
-    from .solver import independent_columns
 
     if small.method != large.method or not np.array_equal(small.closed.rows, large.closed.rows):
         return None
@@ -277,7 +273,6 @@ def factor_effects(experience: CauseExperience, factors: Sequence[str]) -> tuple
 
 
 def _part(rows: np.ndarray, matrix: csr_array, counts: Counts, method: Method) -> Part:
-    from .solver import least_squares, maximise
 
     solve = least_squares if method == "least_squares" and not counts.poisson else maximise
     return Part(rows, matrix, counts, solve(matrix, counts))

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from scipy.linalg import null_space, toeplitz
 
 from ..arrays import Bools, Floats, tiles
+from .arima import BOUND, Arima, from_partial
 
-if TYPE_CHECKING:
-    from .time_series import Arima
-
-# Partial autocorrelations stay within tanh(3) = 0.995 of zero: stationary and invertible.
-BOUND = 3.0
 # For each coefficient: the fixed points that are tried, and the best of them from which a search starts.
 TRIED, STARTS = 40, 2
 NUDGE = 1e-7
@@ -25,7 +20,6 @@ class ArmaSearch:
     """The likelihood is that of `Process`, on contrasts of the series that its unknown start does not move."""
 
     def __init__(self, model: Arima) -> None:
-        from scipy.linalg import null_space, toeplitz
 
         self.model, length, differences = model, len(model.weights), model.order[1]
         seen = np.flatnonzero(model.weights > 0)
@@ -139,11 +133,3 @@ def _updated(curvature: Floats, moved: Floats, turned: Floats) -> Floats:
     after = (moved * turned).sum(axis=1) + 1e-300
     added, removed = turned / np.sqrt(after)[:, None], pulled / np.sqrt(before)[:, None]
     return curvature + added[:, None] * added[..., None] - removed[:, None] * removed[..., None]
-
-
-def from_partial(partial: Floats) -> Floats:
-    """Autoregressive coefficients from partial autocorrelations (Durbin-Levinson), along the last axis."""
-    found = partial.copy()
-    for lag in range(1, partial.shape[-1]):
-        found[..., :lag] -= partial[..., lag, None] * found[..., lag - 1 :: -1]
-    return found

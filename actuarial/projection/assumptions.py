@@ -10,9 +10,9 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..population.surface import Surface
+from .arima import Order
 from .improvements import Constant, Improvement
 from .straightening import Straightening
-from .time_series import Order
 
 Method = Literal["random_walk", "arima", "trend"]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import FitError
-from .time_series import Arima, Process
+from .arima import Arima, Process
 
 Errors = Literal["both", "process", "parameter"]
 COEFFICIENT_DRAWS = 50

@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
 
 from ..arrays import Floats
 from ..errors import InputError
+from .quantiles import Subject, capital_rows
 
 BLOCK = 1000
 LIVES_A_BLOCK = 2000
-
-
-class Subject(NamedTuple):
-    """What a column of simulated values stands for: a specimen's sex and age, or else the portfolio."""
-
-    horizon: str | None
-    sex: str | None
-    age: int | None
-    best_estimate: float
 
 
 class Simulation:
@@ -56,7 +48,6 @@ class Simulation:
         self, simulations: int = 10_000, *, level: float = 0.995, cte_level: float = 0.99
     ) -> pl.DataFrame:
         """One row for each subject: its value at risk and tail expectation, with their standard errors."""
-        from .quantiles import capital_rows
 
         return capital_rows(self.subjects, self.values(simulations), level, cte_level)
 

@@ -13,7 +13,8 @@ from ..arrays import Floats, Ints, tiles
 from ..errors import InputError
 from ..interest import YieldCurve, discount
 from .basis import INSTANT, Basis
-from .blocks import LIVES_A_BLOCK, Simulation, Subject, generator, life_blocks
+from .blocks import LIVES_A_BLOCK, Simulation, generator, life_blocks
+from .quantiles import Subject
 from .valuation import Book
 
 MONTHS = 12

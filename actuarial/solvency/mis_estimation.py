@@ -11,7 +11,8 @@ from ..arrays import Floats, tiles
 from ..errors import InputError
 from ..finishing.closures import Closure
 from ..survival.basis import FittedBasis
-from .blocks import Simulation, Subject, generator
+from .blocks import Simulation, generator
+from .quantiles import Subject
 from .revaluation import Revaluation, select_slopes
 from .trend import closed_or_failed
 from .valuation import Book

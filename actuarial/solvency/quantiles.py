@@ -5,19 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
+from scipy.special import betainc
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
-from .blocks import Subject
 
 # With fewer values beyond the quantile, the estimate and its standard error are both unreliable.
 TAIL_VALUES = 25
 # Failures are seldom a fair sample, so beyond this share the rest say too little about the tail.
 MOST_FAILED = 0.02
+
+
+class Subject(NamedTuple):
+    """What a column of simulated values stands for: a specimen's sex and age, or else the portfolio."""
+
+    horizon: str | None
+    sex: str | None
+    age: int | None
+    best_estimate: float
 
 
 def harrell_davis(values: ArrayLike, level: float) -> tuple[float, float]:
@@ -110,7 +120,6 @@ def settling(values: Floats, best_estimate: float, level: float, points: int = 2
 
 
 def _weights(count: int, level: float) -> Floats:
-    from scipy.special import betainc
 
     return np.diff(betainc((count + 1) * level, (count + 1) * (1 - level), np.arange(count + 1) / count))
 

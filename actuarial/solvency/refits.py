@@ -12,6 +12,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import cho_solve_banded
 
 from ..arrays import Bools, Floats, tiles
 from ..errors import FitError
@@ -204,6 +205,5 @@ class SplineRefits(Refits):
 
 
 def _banded_inverse(factor: Floats) -> Floats:
-    from scipy.linalg import cho_solve_banded
 
     return cho_solve_banded((factor, True), np.eye(factor.shape[1]))

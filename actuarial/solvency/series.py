@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..arrays import Floats
-from ..projection.arma_search import BOUND, ArmaSearch
+from ..projection.arima import BOUND, Arima
+from ..projection.arma_search import ArmaSearch
 from ..projection.indices import Indices
-from ..projection.time_series import Arima
 
 NODES = 9
 REACH = 0.4

@@ -14,8 +14,9 @@ from ..experience import Experience
 from ..finishing.closures import Closure, closure
 from ..interest import Interest, YieldCurve
 from ..projection.forecast import Projection
-from .blocks import Simulation, Subject, generator
+from .blocks import Simulation, generator
 from .one_year import NextYear, require_stochastic
+from .quantiles import Subject
 from .revaluation import BATCH, Revaluation
 from .valuation import Book
 

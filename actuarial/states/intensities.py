@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
+from scipy.special import gammaincinv
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
 from ..lives import INSTANT, Lives, Spans
+from ..survival.fit import SurvivalFit
+from ..survival.fitting import fit_law
 from .histories import Histories, rising_times
 
 HALF_A_DAY = 0.5 / 365.242
@@ -61,8 +64,6 @@ def load_intensity(saved: dict[str, Any], low: float, high: float) -> Intensity:
     if "law" not in saved:
         return Intensity.banded(saved["limits"], np.array(saved["rates"], dtype=float), durations)
     from scipy.interpolate import CubicSpline
-
-    from ..survival.fit import SurvivalFit
 
     fit = SurvivalFit.from_json(saved["law"])
     levels = [{"in_state": _level(start)} for start in durations] if len(durations) > 1 else [{}]
@@ -138,8 +139,6 @@ def fit_transition(
     events, exposure = by_cell(pieces["died"]), by_cell(pieces["exit_age"] - pieces["entry_age"])
     saved: dict[str, Any] = {"durations": starts.tolist()}
     if law:
-        from ..survival.fitting import fit_law
-
         lives = _lives(pieces, starts)
         fit = fit_law(lives, law, level="in_state" if len(starts) > 1 else None, **options)
         cells = _cells(ends, starts, events, exposure, by_cell(fit.expected(lives)))
@@ -221,7 +220,6 @@ def _multiplicative(
 def _cells(
     limits: Floats, durations: Floats, events: Floats, exposure: Floats, expected: Floats
 ) -> pl.DataFrame:
-    from scipy.special import gammaincinv
 
     shown = len(durations) if len(durations) > 1 else 0
     events, exposure, expected = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -12,14 +12,12 @@ from scipy import linalg, special
 
 from ..arrays import Floats, Frame, Ints, as_polars
 from ..errors import GraduantError, InputError
+from ..graduation.result import Graduation
 from ..lives import Lives
 from ..table import MortalityTable
 from .fit import SurvivalFit, inclusive
 from .groups import MOST_GROUPS, RiskGroups
 from .tally import Integrator, on_table
-
-if TYPE_CHECKING:
-    from ..graduation.result import Graduation
 
 Key: TypeAlias = tuple[str, str | None]
 # In years of age. The mix of risk groups is smoothed, so that the whole portfolio's rates are smooth too.

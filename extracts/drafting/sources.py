@@ -19,6 +19,7 @@ from ..figures.hmd import hmd_title
 from ..files.decoding import file_kind
 from ..files.layout import looks_like_record, plain
 from ..files.tabular import Table, read_table
+from ..files.workbooks import sheet_names
 from ..sources.count_cells import Assembly
 from ..sources.counts import read_counts
 from ..sources.reference import read_reference
@@ -57,7 +58,6 @@ def recognise(path: Path, name: str) -> list[Found]:
     kind = file_kind(path, name)
     if kind == "xml":
         return [Found(path, name, "table")]
-    from ..files.workbooks import sheet_names
 
     sheets = sheet_names(path, name) if kind == "workbook" else []
     unknown: list[Found] = []

@@ -16,6 +16,7 @@ from . import limits
 from .decoding import Kind, file_kind
 from .delimited import read_delimited
 from .layout import PADDING, Cells, Grid, HeaderSearch, filled, fold, footer_start, no_such_column, places
+from .workbooks import read_sheet
 
 _UNUSED = {
     "text": ("sheet",),
@@ -106,8 +107,6 @@ def read_table(
     if kind == "parquet":
         table = _parquet(path, name, options)
     else:
-        from .workbooks import read_sheet
-
         reader = read_sheet if kind == "workbook" else read_delimited
         grid = reader(path, name, options, HeaderSearch(options.header_row, expect, is_header))
         if grid.from_1904 and options.date_origin is None:

@@ -12,6 +12,8 @@ from ...reports.causes import deaths as deaths_report
 from ...tasks.causes import deaths as cause_deaths
 from ...tasks.step import Result, Stored
 from ..engine.run import Run, once
+from ..sources.counts import counts_exposure
+from ..sources.lives import portfolio_cells
 
 
 def check_source(run: Run) -> None:
@@ -94,8 +96,6 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
     """The source's rows, and the exposures unless the rows hold their own."""
     block, source = causes_block(run), causes_source(run)
     if isinstance(source, LivesSource):
-        from ..sources.lives import portfolio_cells
-
         cells = portfolio_cells(run, ("cause", *block.factors), "causes.factors")
         read = run.inline(
             cause_deaths.portfolio_causes, "Count deaths by cause", cells=cells, factors=block.factors
@@ -132,7 +132,6 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
             f"sources.{block.source}",
             "the deaths have no year. Map columns.year, or give each file's under `files`.",
         )
-    from ..sources.counts import counts_exposure
 
     sexes = block.sexes or [sex for sex in summary["sexes"] if sex != "total"] or ["male", "female"]
     ages = summary["ages"] and tuple(summary["ages"])

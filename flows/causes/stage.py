@@ -16,6 +16,7 @@ from ...tasks.causes import scenarios as cause_scenarios
 from ...tasks.causes.scenarios import Basis
 from ...tasks.step import Result, Stored
 from ..engine.run import Run
+from ..table.reserve import best_estimate, valuation_table, valuation_time
 from .deaths import cause_cells, causes_block, check_source, source_factors, tabulated_by, tabulation_plan
 
 
@@ -204,7 +205,6 @@ def _best_estimates(run: Run, basis: Basis) -> tuple[Stored | None, str | None]:
     shocks = causes_block(run).shocks
     if not shocks or not (run.study.solvency and run.study.solvency.valuation):
         return None, None
-    from ..solvency.stage import best_estimate, valuation_table, valuation_time
 
     table = valuation_table(run)
     assert table is not None

@@ -70,6 +70,10 @@ class Run:
         other.study, other.findings, other.memo = other.study_file.validate(), None, {}
         return other
 
+    def block(self, kind: type[T]) -> T:
+        """The study's block of this kind, which the caller knows to be there."""
+        return next(block for _, block in self.study if isinstance(block, kind))
+
     def refuse(self, key: str, problem: str) -> InputError:
         """An error that names the study file, and the line of a dotted key."""
         keys = tuple(int(part) if part.isdecimal() else part for part in key.split("."))

@@ -14,11 +14,10 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import Self, TypeAlias
 
-if TYPE_CHECKING:
-    from ...actuarial.arrays import Floats
-    from ...actuarial.solvency.blocks import Simulation
+from ...actuarial.arrays import Floats
+from ...actuarial.solvency.blocks import Simulation, keep_memory
 
 Block: TypeAlias = "tuple[int, Floats, float]"
 """A block's index, its values, and the seconds that they took."""
@@ -35,10 +34,7 @@ def packed(simulation: Simulation) -> bytes:
 
 @lru_cache(maxsize=1)
 def _unpacked(package: bytes) -> Simulation:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
     from threadpoolctl import threadpool_limits
-
-    from ...actuarial.solvency.blocks import keep_memory
 
     keep_memory()
     # A threaded BLAS would round its sums differently.

@@ -13,13 +13,14 @@ from ...tasks.population.fit import Fitting, Subject, fit_model
 from ...tasks.population.projection import Projecting, project_model
 from ...tasks.step import Result, Stored, failure_of
 from ..engine.run import Run, once
+from ..sources.counts import counts_exposure
+from ..sources.reference import reference_improvements, reference_rates
 
 SEXES = ["male", "female"]
 
 
 def population_cells(run: Run, source: str | None = None, key: str = "population.source") -> Stored:
     """The gated exposure cells of the block's source, or of another, on the block's ages and years."""
-    from ..sources.counts import counts_exposure
 
     block = block_of(run)
     by_sex = any(getattr(model, "strata", None) == "sex" for model in block.models.values())
@@ -120,8 +121,6 @@ def projecting_of(run: Run, subject: Subject) -> Projecting:
     block, key = block_of(run), model_key(run, subject)
     settings, reference = block.projection_of(key), None
     if settings.source:
-        from ..sources.reference import reference_improvements, reference_rates
-
         own = (projection := block.models[key].projection) and projection.source
         place = f"population.models.{key}" if own else "population"
         read = reference_improvements if settings.method == "scale" else reference_rates

@@ -17,6 +17,7 @@ from ...tasks.step import Result, Stored
 from ..engine.run import Run, once
 from ..sources.lives import lives_preflight, portfolio_lives
 from ..sources.lives_checks import check_cells_by, sources_of
+from ..sources.reference import reference_rates
 
 Range = tuple[int, int]
 SEXES = ("female", "male")
@@ -185,7 +186,6 @@ def _reference_rates(run: Run) -> dict[str, Stored]:
     reference = _block(run).reference
     if reference is None:
         return {}
-    from ..sources.reference import reference_rates
 
     sources = {sex: reference.source_of(sex) for sex in SEXES}
     return {sex: reference_rates(run, name, "portfolio.reference") for sex, name in sources.items() if name}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ...actuarial.errors import InputError
+from ...actuarial.solvency.aggregation import top_module
 from ...config.loading import suggest
 from ...config.reference import TableSource
 from ...config.regimes import RegimeSettings, regime_on
@@ -15,11 +16,7 @@ from ...tasks.solvency.valuation import module_of, regime_of
 from ..engine.run import Run
 from ..sources.lives_checks import sources_of
 from ..table.base import table_base
-
-
-def solvency_block(run: Run) -> Solvency:
-    assert run.study.solvency
-    return run.study.solvency
+from ..table.reserve import valued_sources
 
 
 @contextmanager
@@ -31,24 +28,15 @@ def blamed(run: Run, key: str) -> Iterator[None]:
         raise run.refuse(key, str(error)) from None
 
 
-def valued_sources(run: Run, valuation: Valuation) -> list[str]:
-    given = valuation.source or (run.study.portfolio and run.study.portfolio.source)
-    if not given:
-        raise run.refuse(
-            "solvency.valuation", "say whose policies to value: add `source`, naming a lives source."
-        )
-    return [given] if isinstance(given, str) else given
-
-
 def regime(run: Run) -> RegimeSettings:
-    block = solvency_block(run)
+    block = run.block(Solvency)
     assert block.valuation and block.standard_formula
     with blamed(run, "solvency.standard_formula.regime"):
         return regime_on(block.valuation.date, block.standard_formula)
 
 
 def check_solvency(run: Run) -> None:
-    block = solvency_block(run)
+    block = run.block(Solvency)
     if block.valuation:
         _check_valuation(run, block.valuation)
     if block.trend:
@@ -62,8 +50,6 @@ def check_solvency(run: Run) -> None:
         with blamed(run, "solvency.standard_formula"):
             regime_of(constants).modules(block.standard_formula.supplied)
     if settings := block.aggregation:
-        from ...actuarial.solvency.aggregation import top_module
-
         if taken := settings.judgements.keys() & block.simulated:
             raise run.refuse(
                 "solvency.aggregation.judgements", f"{min(taken)} is simulated already. Rename it."

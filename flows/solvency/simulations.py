@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ...actuarial.errors import FitError, InputError
+from ...actuarial.solvency.blocks import Simulation
 from ...tasks.solvency.capital import Job, block_outputs, measure_tail, simulate_block
 from ...tasks.step import Result
 from ..engine.run import Run
 from ..engine.workers import LocalCores, packed
 
 if TYPE_CHECKING:
-    from ...actuarial.solvency.blocks import Simulation
     from ..engine.cluster import Cluster
 
 

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ...actuarial.solvency.blocks import block_sizes, life_blocks
 from ...config.closures import ClosureSettings, Kannisto
-from ...config.solvency import CurveFile, EquivalentReserve, Trend
+from ...config.solvency import EquivalentReserve, Solvency, Trend
 from ...config.table import for_sex
 from ...reports.solvency.capital import aggregation_section, comparison_section, risk_section
 from ...reports.solvency.valuation import equivalent_section, standard_formula_section, valuation_section
 from ...tasks.solvency.capital import IdiosyncraticJob, MisEstimationJob, TrendJob, aggregate_capital
 from ...tasks.solvency.valuation import (
-    Valuing,
     apply_standard_formula,
     equivalent_reserves,
     pool_book,
-    read_yield_curve,
-    total_book,
     value_book,
 )
 from ...tasks.step import Result, Stored
 from ..engine.run import Run, once
-from ..table.base import by_sex, closure_counts, table_base, table_block
-from ..table.stage import finished_select, finished_table
-from .checks import check_solvency, regime, solvency_block, valued_sources
+from ..population.stage import population_fit, population_projection
+from ..sources.curves import solvency_interest
+from ..sources.reference import reference_rates
+from ..table.base import by_sex, closure_counts, table_block
+from ..table.reserve import base_fit, valuation_inputs, valued_lives
+from .checks import check_solvency, regime
 from .simulations import Plan, simulate
 
 HORIZONS = {"one_year": "one-year", "run_off": "run-off"}
@@ -32,19 +33,19 @@ HORIZONS = {"one_year": "one-year", "run_off": "run-off"}
 def solvency_preflight(run: Run) -> None:
     """Refuse bad settings and a bad curve. Bad policies are refused by the valuation, before any simulation."""
     check_solvency(run)
-    yield_curve(run)
+    solvency_interest(run)
 
 
 def solvency_quality(run: Run) -> None:
     """Read and gate the records to be valued, which no other block may use."""
     solvency_preflight(run)
-    if solvency_block(run).valuation:
-        _in_force(run)
+    if run.block(Solvency).valuation:
+        valued_lives(run)
 
 
 def solvency_stage(run: Run) -> None:
     """Value, shock, simulate and aggregate."""
-    block, capitals = solvency_block(run), []
+    block, capitals = run.block(Solvency), []
     if block.valuation:
         _report_valuation(run)
     if block.equivalent_reserve:
@@ -89,79 +90,14 @@ def solvency_stage(run: Run) -> None:
 
 
 @once
-def yield_curve(run: Run) -> Stored | None:
-    """The curve under `solvency.interest`, as term and rate; None for a flat rate."""
-    settings = solvency_block(run).interest
-    if not isinstance(settings, CurveFile):
-        return None
-    return run.step(
-        read_yield_curve, "Read the yield curve", file=run.file(settings.path), settings=settings
-    )["curve"]
-
-
-def valuation_table(run: Run) -> Stored | None:
-    """The table that the portfolio is valued on; None if the study values none."""
-    return finished_table(run) if run.study.solvency and run.study.solvency.valuation else None
-
-
-def valuation_time(run: Run) -> float:
-    """The end of the valuation date, as a decimal year."""
-    return _in_force(run).json("summary")["time"]
-
-
-def best_estimate(run: Run, table: Stored, basis: str) -> float | None:
-    """The portfolio's best estimate on a changed copy of `valuation_table`; None if the study values none.
-
-    Select rates keep their ratio to the ultimate ones.
-    """
-    if (own := valuation_table(run)) is None:
-        return None
-    valuing = replace(_valuing(run), changed=None if table.sha256 == own.sha256 else table)
-    result = run.step(total_book, f"Value the portfolio under {basis}", valuing=valuing)
-    return run.accepted("solvency.valuation", result).json("best_estimate")
-
-
-def _interest(run: Run) -> float | Stored:
-    given = solvency_block(run).interest
-    return given if isinstance(given, float) else yield_curve(run)  # pyright: ignore[reportReturnType]
-
-
-def _in_force(run: Run) -> Result:
-    from ..sources.lives import lives_in_force
-
-    settings = solvency_block(run).valuation
-    assert settings
-    return lives_in_force(run, valued_sources(run, settings), settings.date, "solvency.valuation")
-
-
-def _fit(run: Run) -> tuple[str, Stored] | None:
-    """The name and the fit of the portfolio's model, if the table rests on one."""
-    if (base := table_base(run)).kind != "portfolio":
-        return None
-    from ..portfolio.stage import portfolio_basis
-
-    basis = portfolio_basis(run, base.name)
-    return basis.name, basis.fit
-
-
-@once
-def _valuing(run: Run) -> Valuing:
-    settings, fit = solvency_block(run).valuation, _fit(run)
-    assert settings
-    return Valuing(
-        _in_force(run), finished_table(run), finished_select(run), fit and fit[1], settings, _interest(run)
-    )
-
-
-@once
 def _valuation(run: Run) -> Result:
     return run.accepted(
-        "solvency.valuation", run.step(value_book, "Value the portfolio", valuing=_valuing(run))
+        "solvency.valuation", run.step(value_book, "Value the portfolio", valuing=valuation_inputs(run))
     )
 
 
 def _report_valuation(run: Run) -> None:
-    valued, valuing = _valuation(run), _valuing(run)
+    valued, valuing = _valuation(run), valuation_inputs(run)
     run.export("best_estimate.csv", valued["parts"])
     run.export("policy_values.csv", valued["policies"])
     run.export("cash_flows.csv", valued["cash_flows"])
@@ -181,7 +117,7 @@ def _standard_formula(run: Run, supplied: dict[str, float]) -> Stored:
     result = run.step(
         apply_standard_formula,
         "Apply the standard formula",
-        valuing=_valuing(run),
+        valuing=valuation_inputs(run),
         regime=constants,
         supplied=supplied,
     )
@@ -191,21 +127,20 @@ def _standard_formula(run: Run, supplied: dict[str, float]) -> Stored:
         "Report on the standard formula",
         result=result,
         regime=constants,
-        date=_valuing(run).settings.date,
+        date=valuation_inputs(run).settings.date,
     )
     return result["capital"]
 
 
 def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, float]) -> Stored:
     """Without stresses it runs before the simulations, so that a table that does not suit is refused early."""
-    from ..sources.reference import reference_rates
 
     key = "solvency.equivalent_reserve.table"
     published = by_sex(run, reference_rates, settings.table, key)
     result = run.step(
         equivalent_reserves,
         "Find the equivalent reserve" + (" under stress" if stresses else ""),
-        valuing=_valuing(run),
+        valuing=valuation_inputs(run),
         published=published,
         names={sex: str(for_sex(settings.table, sex)) for sex in published},
         stresses=stresses,
@@ -214,13 +149,12 @@ def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, floa
 
 
 def _pools(run: Run) -> Result:
-    return run.step(pool_book, "Pool the portfolio's payments", valuing=_valuing(run))
+    return run.step(pool_book, "Pool the portfolio's payments", valuing=valuation_inputs(run))
 
 
 def _plans(run: Run) -> list[Plan]:
-    from ...actuarial.solvency.blocks import block_sizes, life_blocks
 
-    block, seed, plans = solvency_block(run), run.study.seed, []
+    block, seed, plans = run.block(Solvency), run.study.seed, []
     if trend := block.trend:
         for model in trend.models:
             for horizon in trend.horizons:
@@ -229,10 +163,10 @@ def _plans(run: Run) -> list[Plan]:
                 plans.append(
                     Plan(title, "solvency.trend", "trend", model, replace(job, horizon=horizon), sizes)
                 )
-    if block.mis_estimation and (fit := _fit(run)):
+    if block.mis_estimation and (fit := base_fit(run)):
         table = table_block(run)
         job = MisEstimationJob(
-            _valuing(run),
+            valuation_inputs(run),
             _pools(run),
             fit[1],
             table.closure,
@@ -247,15 +181,14 @@ def _plans(run: Run) -> list[Plan]:
         )
     if block.idiosyncratic:
         sizes = life_blocks(_valuation(run).json("summary")["lives"], block.idiosyncratic.simulations)
-        job = IdiosyncraticJob(_valuing(run), seed)
+        job = IdiosyncraticJob(valuation_inputs(run), seed)
         plans.append(Plan("idiosyncratic risk", "solvency.idiosyncratic", "idiosyncratic", None, job, sizes))
     return plans
 
 
 def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
-    from ..population.stage import population_fit, population_projection
 
-    block, population, key = solvency_block(run), run.study.population, "solvency.trend.models"
+    block, population, key = run.block(Solvency), run.study.population, "solvency.trend.models"
     assert population
     fitted = population_fit(run, model, population.sexes[0], key).frame("rates")
     closure, first = _population_closure(run, max(fitted["age"])), max(fitted["year"]) + 1
@@ -273,7 +206,7 @@ def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
         trend.horizons[0],
         trend.ages,
         trend.annuity,
-        _interest(run),
+        solvency_interest(run),
         _pools(run) if block.valuation else None,
         trend.sex_correlation,
         run.study.seed,

@@ -15,6 +15,8 @@ from ...tasks.states import model as states
 from ...tasks.states.model import Scheme
 from ...tasks.step import Stored
 from ..engine.run import Run, once
+from ..sources.lives import portfolio_lives
+from ..sources.lives_checks import check_cells_by
 
 
 def states_preflight(run: Run) -> None:
@@ -116,8 +118,6 @@ def state_spells(run: Run) -> tuple[Stored, Stored]:
     """The gated spells (life, group, from, to, start, stop, duration), and notes on how they were read."""
     block, source = _block(run), _source(run)
     if isinstance(source, LivesSource):
-        from ..sources.lives import portfolio_lives
-
         exits = run.step(
             state_histories.portfolio_histories,
             "Sort the portfolio's exits into states",
@@ -179,7 +179,6 @@ def _codes(block: States) -> dict[str, str]:
 
 
 def _check_portfolio(run: Run) -> None:
-    from ..sources.lives_checks import check_cells_by
 
     block, portfolio = _block(run), run.study.portfolio
     if portfolio is None or block.source not in portfolio.sources:

@@ -12,6 +12,11 @@ from ...config.table import Table, for_sex
 from ...tasks.step import Stored
 from ...tasks.table.finish import SEXES, USUAL_FINAL_AGE, Counts, Trend
 from ..engine.run import Run, once
+from ..population.stage import population_fit, population_projection
+from ..portfolio.stage import portfolio_basis
+from ..sources.counts import counts_exposure
+from ..sources.lives import portfolio_lives
+from ..sources.reference import reference_improvements, reference_rates
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,6 @@ def base_law(run: Run) -> PortfolioLaw | None:
     base, portfolio = table_base(run), run.study.portfolio
     if base.kind != "portfolio" or portfolio is None:
         return None
-    from ..portfolio.stage import portfolio_basis
 
     model = portfolio.models[portfolio_basis(run, base.name, key="table.model").name]
     return model if isinstance(model, PortfolioLaw) else None
@@ -86,7 +90,6 @@ def closure_counts(run: Run) -> Counts | None:
     closure, population = table_block(run).closure, run.study.population
     if not isinstance(closure, Kannisto) or not closure.needs_counts or population is None:
         return None
-    from ..sources.counts import counts_exposure
 
     base, projection = table_base(run), table_block(run).projection
     name = base.name if base.kind == "population" else projection and projection.model
@@ -107,7 +110,6 @@ def closure_counts(run: Run) -> Counts | None:
 
 def portfolio_cells(run: Run) -> Stored:
     """The portfolio's deaths and exposure by sex, age and year."""
-    from ..sources.lives import portfolio_lives
 
     return portfolio_lives(run).cells
 
@@ -136,14 +138,12 @@ def span_of(frames: list[Stored], name: str) -> tuple[int, int] | None:
 
 
 def _fitted(run: Run, model: str, key: str) -> dict[str, Stored]:
-    from ..population.stage import population_fit
 
     sexes = run.study.population.sexes if run.study.population else SEXES
     return {sex: population_fit(run, model, sex, key)["rates"] for sex in sexes}
 
 
 def _projected(run: Run, model: str, key: str, last_year: int) -> dict[str, Stored]:
-    from ..population.stage import population_projection
 
     fitted = _fitted(run, model, key)
     last_year = max(last_year, (span_of(list(fitted.values()), "year") or (0, 0))[1])
@@ -154,8 +154,6 @@ def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list
     """The base's rates in its own years, or to `last_year` if it can be carried on, and what it is in words."""
     block, base = table_block(run), table_base(run)
     if base.kind == "reference":
-        from ..sources.reference import reference_rates
-
         assert block.reference
         found = by_sex(run, reference_rates, block.reference, "table.reference")
         names = (
@@ -167,7 +165,6 @@ def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list
         arguments = (run, base.name, "table.model")
         found = _fitted(*arguments) if last_year is None else _projected(*arguments, last_year)
         return {sex: [stored] for sex, stored in found.items()}, f"the population model {base.name}"
-    from ..portfolio.stage import portfolio_basis
 
     basis = portfolio_basis(run, base.name, key="table.model")
     if base_law(run):
@@ -267,8 +264,6 @@ def table_trend(run: Run, last_year: int) -> Trend | None:
     if projection.model is not None:
         frames = _projected(run, projection.model, "table.projection.model", last_year)
     elif projection.scale is not None:
-        from ..sources.reference import reference_improvements
-
         frames = by_sex(run, reference_improvements, projection.scale, "table.projection.scale")
     cells = portfolio_cells(run) if projection.base_year is None else None
     return Trend(frames, projection.rate, projection.base_year, cells)

@@ -9,22 +9,21 @@ from ...config.counts import PopulationSource
 from ...config.lives import LivesSource
 from ...config.reference import TableSource
 from ...config.table import Table, Values
-from ...reports.table.finish import first_order_section, table_section
+from ...reports.table.finish import first_order_section
 from ...reports.table.life_tables import life_table_section
 from ...reports.table.values import sensitivity_section, values_section
-from ...tasks.step import Result, Stored
+from ...tasks.step import Stored
 from ...tasks.table.finish import (
-    adjust_table,
-    check_table,
-    close_table,
-    last_whole_year,
-    load_table,
     predict_next_year,
 )
 from ...tasks.table.values import compare_variants, tabulate_lives, tabulate_observed, value_table
 from ..engine.run import Run, once
-from .base import base_rates, by_sex, closure_counts, table_base, table_block, table_trend
-from .cautions import cautions
+from ..population.stage import population_projection
+from ..sources.counts import counts_exposure
+from ..sources.curves import solvency_interest
+from .base import base_rates, table_base, table_block
+from .finish import finished_table, loading_cells, table_versions
+from .reserve import table_reserve
 
 USUAL_INTEREST = 0.01
 
@@ -34,7 +33,7 @@ def table_stage(run: Run) -> None:
     block = table_block(run)
     if not _only_life_tables(run):
         finished_table(run)
-        versions, rates = _versions(run), base_rates(run)
+        versions, rates = table_versions(run), base_rates(run)
         for version, result in versions.items():
             name = "table" if version == "second_order" else "table_first_order"
             run.export(f"{name}.csv", result["table"])
@@ -62,44 +61,6 @@ def table_preflight(run: Run) -> None:
     _refuse_unsuited(run)
     for label in block.variants():
         _refuse_unsuited(_variant(run, label))
-
-
-@once
-def finished_table(run: Run) -> Stored:
-    """The second-order ultimate rates, once the table checks allow them: sex, group, age, year, mu, q."""
-    versions, closed, rates = _versions(run), _closed(run), base_rates(run)
-    adjusted = versions["second_order"]
-    # Drawn before the gate, so that a blocked table can be looked at.
-    run.section(
-        table_section,
-        "Report on the table",
-        table=adjusted["table"],
-        select=adjusted["select"],
-        closed=closed,
-        ratings=adjusted.outputs.get("ratings"),
-        settings=table_block(run).model_copy(update={"values": Values(), "sensitivities": {}}),
-        base=rates.description,
-        year=rates.valuation_year,
-        notes=list(cautions(run)),
-    )
-    checked = run.step(
-        check_table,
-        "Check the table",
-        versions=versions,
-        joins=closed["joins"],
-        base_year=rates.base_year,
-        quality=run.study.quality.of("table"),
-    )
-    if not checked.frame("flagged").is_empty():
-        run.export("table_flags.csv", checked["flagged"])
-    run.gate(checked, "the table", chapter="table")
-    return checked["table"]
-
-
-def finished_select(run: Run) -> Stored:
-    """Its select rates: the same columns and duration, from 0. There are no rows without selection."""
-    finished_table(run)
-    return _versions(run)["second_order"]["select"]
 
 
 def valuation_year(run: Run) -> int | None:
@@ -165,96 +126,12 @@ def _table_sources(block: Table) -> dict[str, Any]:
     }
 
 
-@once
-def _closed(run: Run) -> Result:
-    block, rates = table_block(run), base_rates(run)
-    result = run.step(
-        close_table,
-        "Close the table",
-        base=rates.frames,
-        first_age=block.first_age,
-        years=rates.built_years,
-        trend=rates.years and table_trend(run, rates.years[1]),
-        closure=block.closure,
-        counts=closure_counts(run),
-    )
-    return run.accepted("table", result)
-
-
-def _exposure(run: Run) -> Stored | None:
-    """The cells whose last year gives the lives of a loading, unless the study states them."""
-    block, base, population = table_block(run), table_base(run), run.study.population
-    if block.first_order is None or block.first_order.lives is not None:
-        return None
-    if block.experience or base.kind == "portfolio":
-        from ..sources.lives import portfolio_lives
-
-        lives = portfolio_lives(run)
-        found = run.inline(
-            last_whole_year, "Count the lives of the loading", cells=lives.cells, spells=lives.spells
-        )
-        return run.accepted("table.first_order", found)["cells"]
-    from ..population.stage import population_cells
-
-    assert population and base.name
-    return population_cells(run, population.candidates()[base.name][0])
-
-
-def _rated_cells(run: Run) -> Stored:
-    """The portfolio's cells, by duration too if the table has select rates."""
-    from ..sources.lives import portfolio_cells, portfolio_lives
-
-    if table_block(run).selection or _closed(run).frame("select").height:
-        return portfolio_cells(run, ("duration",), "table.experience")
-    return portfolio_lives(run).cells
-
-
-@once
-def _versions(run: Run) -> dict[str, Result]:
-    """The second-order table, and the first-order one if it is asked for."""
-    block, result = table_block(run), _closed(run)
-    for key in ("multiplier", "selection.factors", "first_order.lives"):
-        given: Any = block
-        for part in key.split("."):
-            given = getattr(given, part, None)
-        sexes = set(base_rates(run).frames)
-        if isinstance(given, dict) and set(given) <= {"male", "female"} and set(given) != sexes:
-            raise run.refuse(
-                f"table.{key}", f"give this for each sex of the table: {', '.join(sorted(sexes))}."
-            )
-    if block.experience or block.multiplier or block.selection:
-        factors = {}
-        if block.selection and block.selection.source:
-            from ..sources.reference import reference_selection
-
-            factors = by_sex(run, reference_selection, block.selection.source, "table.selection.source")
-        adjusted = run.step(
-            adjust_table,
-            "Adjust the table",
-            closed=result,
-            experience=block.experience,
-            cells=_rated_cells(run) if block.experience else None,
-            multiplier=block.multiplier,
-            selection=block.selection,
-            factors=factors,
-            years=base_rates(run).years,
-        )
-        result = run.accepted("table", adjusted)
-    if block.first_order is None:
-        return {"second_order": result}
-    loaded = run.step(
-        load_table, "Load the table", second_order=result, settings=block.first_order, cells=_exposure(run)
-    )
-    return {"second_order": result, "first_order": run.accepted("table.first_order", loaded)}
-
-
 def _prediction_errors(run: Run) -> list[Stored]:
     block, base, rates = table_block(run), table_base(run), base_rates(run)
     if base.kind != "population" or not (base.name and block.first_order and rates.base_year):
         return []
-    from ..population.stage import population_projection
 
-    shared = {"settings": block.first_order, "cells": _exposure(run), "seed": run.study.seed}
+    shared = {"settings": block.first_order, "cells": loading_cells(run), "seed": run.study.seed}
     calls = {
         sex: {"projection": population_projection(run, base.name, sex, rates.base_year + 1, "table.model")}
         | shared
@@ -274,23 +151,16 @@ def value_settings(run: Run) -> Values:
     values, solvency = table_block(run).values, run.study.solvency
     interest = values.interest
     if interest is None and solvency is not None:
-        interest = solvency.interest if isinstance(solvency.interest, float) else _solvency_curve(run)
+        given = solvency_interest(run)
+        interest = dict(given.frame().select("term", "rate").rows()) if isinstance(given, Stored) else given
     settled = {"year": valuation_year(run), "interest": USUAL_INTEREST if interest is None else interest}
     return values.model_copy(update=settled)
-
-
-def _solvency_curve(run: Run) -> dict[float, float]:
-    from ..solvency.stage import yield_curve
-
-    curve = yield_curve(run)
-    assert curve
-    return dict(curve.frame().select("term", "rate").rows())
 
 
 @once
 def _values(run: Run) -> Stored:
     result = run.step(
-        value_table, "Value on the table", versions=_versions(run), settings=value_settings(run)
+        value_table, "Value on the table", versions=table_versions(run), settings=value_settings(run)
     )
     return run.accepted("table.values", result)["values"]
 
@@ -298,7 +168,7 @@ def _values(run: Run) -> Stored:
 def _life_tables(run: Run) -> None:
     settings = table_block(run).life_tables
     if settings.source is None:
-        finished = _versions(run)["second_order"]
+        finished = table_versions(run)["second_order"]
         result = run.step(
             tabulate_lives,
             "Build the life tables",
@@ -307,8 +177,6 @@ def _life_tables(run: Run) -> None:
             year=valuation_year(run),
         )
     else:
-        from ..sources.counts import counts_exposure
-
         # Rules block only within the years asked for, unless a cohort needs them all.
         years = (
             (min(settings.years), max(settings.years)) if settings.years and not settings.cohorts else None
@@ -336,15 +204,6 @@ def _blamed(run: Run, label: str, error: InputError) -> InputError:
     return run.refuse(
         "table.sensitivities", f"{label} cannot be run. {cause.replace(f'{run.study_file.path}, ', '')}"
     )
-
-
-def table_reserve(run: Run) -> float | None:
-    """The best estimate of the study's policies on the second-order table; None without any."""
-    if run.study.solvency is None or run.study.solvency.valuation is None:
-        return None
-    from ..solvency.stage import best_estimate
-
-    return best_estimate(run, _versions(run)["second_order"]["table"], "the table as set")
 
 
 def _sensitivities(run: Run) -> None:

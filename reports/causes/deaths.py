@@ -7,8 +7,9 @@ import polars as pl
 from ...actuarial.causes.age_groups import LOWEST_OPEN
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Line, Points, chart
+from ..layout.words import p_words
 
 # Mortality doubles in under this many years of adult age, so one rate cannot stand for a wider group.
 WIDEST = 10
@@ -21,19 +22,6 @@ AGE_GROUP = (
     .otherwise(pl.format("{}-{}", "age", _END - 1))
     .alias("ages")
 )
-
-
-def people(sex: str | None) -> str:
-    return f"{sex}s" if sex in ("male", "female") else "both sexes"
-
-
-def p_words(p: float) -> str:
-    return "p under 0.001" if p < 0.001 else f"p {p:.3f}"
-
-
-def spread(rows: pl.DataFrame, across: str, index: list[str], values: str) -> pl.DataFrame:
-    """A column for each label. A trailing space keeps the user's labels apart from the index's names."""
-    return rows.with_columns(pl.col(across) + " ").pivot(across, index=index, values=values)
 
 
 @section("reports.cause_deaths.deaths_section")

@@ -8,9 +8,9 @@ import polars as pl
 from ...config.causes import OBSERVED, CauseModel
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Line, Points, chart
-from .deaths import people, spread
+from ..layout.words import people
 
 # A model whose life expectancy is on average further than this from the observed one is pointed out. No trend
 # follows each year's epidemics and luck, so single years may be further.

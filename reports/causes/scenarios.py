@@ -9,9 +9,10 @@ import polars as pl
 from ...config.causes import CENTRAL, OBSERVED
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Bars, Line, chart
-from .deaths import AGE_GROUP, people, spread
+from ..layout.words import people
+from .deaths import AGE_GROUP
 
 
 def _rates_of(basis: str, year: int | None) -> str:

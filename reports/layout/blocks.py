@@ -8,12 +8,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Literal, ParamSpec, TypeAlias
+from typing import Any, Generic, Literal, ParamSpec, TypeAlias
 
 import jinja2
-
-if TYPE_CHECKING:
-    import polars as pl
+import polars as pl
 
 P = ParamSpec("P")
 CHAPTERS = {
@@ -157,6 +155,11 @@ def shown(value: Any, form: str | None = None) -> str:
         # What rounds to zero has no sign.
         return re.sub(r"^[+-](?=[0.]+%?$)", "", format(value, form))
     return str(value)
+
+
+def spread(rows: pl.DataFrame, across: str, index: list[str], values: str) -> pl.DataFrame:
+    """A column for each label. A trailing space keeps the user's labels apart from the index's names."""
+    return rows.with_columns(pl.col(across) + " ").pivot(across, index=index, values=values)
 
 
 def figure(headline: Mapping[str, Any]) -> str:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
+import polars as pl
+
+from ...actuarial.projection.backtest import summarised
 from ...config.population import Backtest
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Chart, Details, Headline, Section, Table, Text, Verdict, section
-
-if TYPE_CHECKING:
-    import polars as pl
+from ..layout.charts import Line, chart
 
 ByName = Mapping[str, Mapping[str, Result]]
 VALUE_LABELS = {
@@ -29,7 +29,6 @@ COVERAGE_MARGIN = 0.1
 @section("reports.model_choice.ranking_section")
 def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section:
     """Every fit, failed ones included; the ranking by BIC; and the tests of trend."""
-    import polars as pl
 
     rows = pl.concat([each.frame() for each in models])
     failed = rows.filter(~pl.col("converged")).select("name", "sex", "note")
@@ -69,7 +68,6 @@ def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section
 
 
 def _trends(tests: pl.DataFrame) -> list[Block]:
-    import polars as pl
 
     if tests.is_empty():
         return []
@@ -103,7 +101,6 @@ def values_section(
     values: ByName, forecasts: ByName, closure: str, interest: float, timing: str, with_headlines: bool
 ) -> Section:
     """Life expectancies and annuities under each model, and what damping and straightening do to them."""
-    import polars as pl
 
     blocks: list[Block] = [
         Verdict(f"No value for {name}, {sex}s. {gap}", "warn")
@@ -167,7 +164,6 @@ def values_section(
 
 
 def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:
-    import polars as pl
 
     keys = ["name", "sex", "age"]
     without = rows.filter(pl.col("variant") != "as_set").join(
@@ -184,7 +180,6 @@ def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:
 
 
 def _overlays(forecasts: ByName) -> list[Chart]:
-    from ..layout.charts import Line, chart
 
     lines: dict[tuple[str, int, int], list[Line]] = {}
     for name, sex, result in _each(forecasts, "years_lived"):
@@ -204,10 +199,6 @@ def _overlays(forecasts: ByName) -> list[Chart]:
 @section("reports.model_choice.backtest_section")
 def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[str]) -> Section:
     """How far each model's earlier forecasts missed, and how often their intervals held."""
-    import polars as pl
-
-    from ...actuarial.projection.backtest import summarised
-    from ..layout.charts import Line, chart
 
     blocks: list[Block] = [
         Verdict(f"The backtest of {name}, {sex}s, from {origin} failed. {reason}", "warn")

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+
+import polars as pl
+from scipy.special import chdtrc
 
 from ...config.population_models import PopulationModel
 from ...warehouse.steps import Result
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
-
-if TYPE_CHECKING:
-    import polars as pl
+from ..layout.charts import Band, Line, Mark, Points, chart, heat_map
 
 # In the names that the charts and coefficients.csv give the effects. {} is what the formula gives.
 LEE_CARTER, CBD = "{} = alpha(x) + beta(x) kappa(t)", "{} = kappa1(t) + kappa2(t) (x - mean x)"
@@ -63,7 +63,6 @@ def fit_section(
     name: str, fits: Mapping[str, Result], settings: PopulationModel, with_indices: bool
 ) -> Section:
     """Residuals, fitted rates and estimates by sex. Period indices are left to their fans unless `with_indices`."""
-    import polars as pl
 
     cells = {sex: fit.frame("cells") for sex, fit in fits.items()}
     rows = {sex: fit.frame("models").row(0, named=True) for sex, fit in fits.items()}
@@ -110,7 +109,6 @@ def _described(settings: PopulationModel, ranges: str) -> str:
 
 
 def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
-    from scipy.special import chdtrc
 
     weights = cells["weight"]
     counts = f"{(weights > 0).sum():,} of {len(weights):,} cells have weight"
@@ -128,7 +126,6 @@ def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
 
 
 def _residuals(name: str, sex: str, cells: pl.DataFrame) -> Chart:
-    from ..layout.charts import Points, chart, heat_map
 
     ages, years = cells["age"].unique().sort(), cells["year"].unique().sort()
     title = f"Deviance residuals of {name}, {sex}s"
@@ -153,9 +150,6 @@ def _residuals(name: str, sex: str, cells: pl.DataFrame) -> Chart:
 
 
 def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
-    import polars as pl
-
-    from ..layout.charts import Line, Mark, Points, chart
 
     marks: list[Mark] = []
     axis = "age"
@@ -176,9 +170,6 @@ def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
 
 
 def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block]:
-    import polars as pl
-
-    from ..layout.charts import Band, Line, Mark, chart
 
     parts = pl.col("term").str.extract_groups(r"^(?<effect>.+)\[(?<at>-?\d+)\]$")
     terms = terms.with_columns(parts.alias("parts")).unnest("parts").with_columns(pl.col("at").cast(pl.Int64))

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import polars as pl
+
 from ...warehouse.steps import Result
 from ..layout.blocks import Block, Section, Table, Text, Verdict, section
+from ..layout.charts import Band, Line, Mark, Points, chart
 from ..portfolio.fit import verdict_of
 
 
 @section("reports.graduation.graduation_section")
 def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
     """`judged` holds each sex's graduated cells and tests."""
-    import polars as pl
-
-    from ..layout.charts import Band, Line, Mark, Points, chart
 
     tests = pl.concat(result.frame("tests") for result in judged.values())
     year = tests["year"].max()

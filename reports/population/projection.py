@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import polars as pl
 
 from ...warehouse.steps import Result
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
+from ..layout.charts import Band, Line, Mark, Points, chart
 from .fit import effect_labels
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ..layout.charts import Mark
 
 BANDS = (("p025", "p975"), ("p100", "p900"), ("p250", "p750"))
 FAN = "From dark to light, the bands hold 50%, 80% and 95% of the paths."
@@ -31,7 +29,6 @@ SERIES_LABELS = {
 @section("reports.projection.projection_section")
 def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
     """What was assumed, what went wrong, and fans of q, of the years lived and of the indices."""
-    import polars as pl
 
     failures = _failures(f"The projection of {name}", forecasts)
     good = {sex: result for sex, result in forecasts.items() if "summary" in result}
@@ -76,9 +73,6 @@ def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
 @section("reports.projection.reference_section")
 def reference_section(name: str, results: Mapping[str, Result]) -> Section:
     """A damped trend beside that of the population that it trails."""
-    import polars as pl
-
-    from ..layout.charts import Line, chart
 
     failures = _failures(f"The comparison of {name} with its reference population", results)
     blocks: list[Block] = [Verdict(text, "fail") for text in failures]
@@ -201,7 +195,6 @@ def _crossing(sex: str, told: dict[str, Any]) -> Verdict:
 
 
 def _series_table(caption: str, rows: pl.DataFrame) -> Table:
-    import polars as pl
 
     def short(terms: str) -> str:
         return ", ".join(f"{float(term):.3f}" for term in terms.split())
@@ -216,9 +209,6 @@ def _series_table(caption: str, rows: pl.DataFrame) -> Table:
 
 
 def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
-    import polars as pl
-
-    from ..layout.charts import Band, Line, Points
 
     spread, seen = rows.drop_nulls("p025"), rows.filter(pl.col("observed") > 0)
     marks: list[Mark] = [Band(None, spread["year"], spread[low], spread[high], colour) for low, high in BANDS]
@@ -230,14 +220,12 @@ def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
 
 
 def _chart(title: str, reading: str, marks: list[Mark], told: dict[str, Any], **axes: Any) -> Chart:
-    from ..layout.charts import chart
 
     reading = f"{reading} {FAN}" if told["simulations"] else reading
     return chart(title, reading, marks, x="Year", dividers=[told["last_fitted"]], **axes)
 
 
 def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
-    import polars as pl
 
     low, high = q["age"][0], q["age"][-1]
     ages = [age for age in (25, 45, 65, 85) if low <= age <= high]
@@ -258,7 +246,6 @@ def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
 
 
 def _indices(name: str, fans: Mapping[str, pl.DataFrame], told: dict[str, Any]) -> list[Chart]:
-    import polars as pl
 
     charts = []
     for index in next(iter(fans.values()))["index"].unique(maintain_order=True):

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import polars as pl
 
+from ...actuarial.survival.ratios import full_credibility
 from ...config.portfolio import Reference
+from ...config.privacy import FEWEST
 from ...warehouse.store import Stored
-from ..disclosure import FEWEST, reportable
+from ..disclosure import reportable
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.charts import Band, Line, Mark, Points, chart
 from ..sources.lives import words
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ..layout.charts import Mark
 
 MOST_CURVES = 8
 WIDEST = 5
@@ -44,7 +42,6 @@ def curves_section(curves: Stored, bandwidth: float) -> Section:
 
 
 def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
-    from ..layout.charts import Band, Line, chart
 
     levels = series(rows, "level")
     few = len(levels) <= 2
@@ -105,7 +102,6 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
 
 @section("reports.portfolio_experience.ratios_section")
 def ratios_section(ratios: Stored, settings: Reference) -> Section:
-    from ...actuarial.survival.ratios import full_credibility
 
     rows, standard = reportable("actual_expected.csv", ratios.frame()), settings.credibility
     names = settings.source if isinstance(settings.source, str) else " and ".join(settings.source.values())
@@ -169,7 +165,6 @@ def _ratio_tables(subject: str, rows: pl.DataFrame) -> list[Block]:
 
 
 def _ratio_chart(factor: str, rows: pl.DataFrame) -> Block:
-    from ..layout.charts import Line, Points, chart
 
     # The interval of a cell that expects next to no deaths would flatten the rest.
     both = rows.filter(rows["sex"].is_null(), rows["upper"] - rows["lower"] < 3 * rows["ratio"].clip(1))

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import polars as pl
 
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import FinancialTest, PortfolioLaw
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
+from ..layout.charts import Band, Line, Mark, Points, chart
 from .diagnostics import HAZARD, series
 from .words import model_in_words, readings
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ..layout.charts import Mark
 
 # So many tests are run that some fail at 5% by chance; only failures as clear as this reach the first page.
 CLEAR = 0.001
@@ -149,7 +147,6 @@ def verdict_of(test: dict[str, Any]) -> str:
 
 
 def _tests(caption: str, tests: pl.DataFrame) -> Table:
-    import polars as pl
 
     verdicts = pl.Series([verdict_of(test) for test in tests.iter_rows(named=True)])
     return _table(caption, tests.drop("passed").with_columns(verdict=verdicts))
@@ -187,7 +184,6 @@ def chosen_section(
 
 
 def _hazard_chart(hazards: pl.DataFrame) -> Block:
-    from ..layout.charts import Band, Line, Points, chart
 
     marks: list[Mark] = []
     for colour, (sex, rows) in enumerate(series(hazards, "sex")):
@@ -218,7 +214,6 @@ def _hazard_chart(hazards: pl.DataFrame) -> Block:
 
 
 def _survival_chart(hazards: pl.DataFrame, curves: pl.DataFrame) -> Block:
-    from ..layout.charts import Line, Points, chart
 
     marks: list[Mark] = []
     for colour, (sex, rows) in enumerate(series(hazards, "sex")):
@@ -275,7 +270,6 @@ def _misfits(name: str, tests: pl.DataFrame) -> tuple[list[Block], list[str]]:
 
 
 def _residual_charts(residuals: pl.DataFrame) -> list[Block]:
-    from ..layout.charts import Points, chart
 
     charts: list[Block] = []
     for dimension, rows in series(residuals, "dimension"):

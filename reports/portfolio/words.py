@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from typing import TYPE_CHECKING
 
+from ...actuarial.survival.basis import FittedBasis
+from ...actuarial.survival.fit import SurvivalFit
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import PortfolioLaw
 from ...warehouse.store import Stored
-
-if TYPE_CHECKING:
-    from ...actuarial.survival.fit import SurvivalFit
 
 MONTHS = "January February March April May June July August September October November December"
 MOST_EFFECTS = 8
@@ -59,7 +57,6 @@ def _effects(law: SurvivalFit) -> str:
 
 def readings(fit: Stored) -> list[str]:
     """What the risk factors, the terms of time and the risk groups mean."""
-    from ...actuarial.survival.basis import FittedBasis
 
     lines = []
     for part in FittedBasis.from_json(fit.json()).laws:

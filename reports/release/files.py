@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from ...tasks.delimited import to_csv
+from ...tasks.rates import nearest_year
 from ...warehouse.home import Home
 from ...warehouse.runs import RunRecord
-from ..delimited import to_csv
 from ..disclosure import releasable
 from ..layout.blocks import figure
 from ..outputs import accounts
-from ..rates import nearest_year
 from .workbook import workbook
 from .xtbml import xtbml_files
 

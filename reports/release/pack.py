@@ -14,6 +14,7 @@ import yaml
 from ...actuarial.errors import GateError
 from ...config.keys import naming
 from ...config.privacy import without_personal_data
+from ...tasks.delimited import to_csv
 from ...warehouse import lineage, releases, signatures
 from ...warehouse.home import Home
 from ...warehouse.lineage import Link
@@ -21,7 +22,6 @@ from ...warehouse.runs import RunRecord
 from ...warehouse.store import sha256_of, to_json
 from ...warehouse.verifying import verify
 from ..assumptions import assumptions
-from ..delimited import to_csv
 from ..layout.blocks import templates
 
 

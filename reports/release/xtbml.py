@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 
 import polars as pl
 
+from ...tasks.rates import one_line, parts, years_of
 from ...warehouse.releases import folder_name
-from ..rates import one_line, parts, years_of
 
 _NOT_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import polars as pl
+
+from ...actuarial.solvency.quantiles import simulations_needed
 from ...config.solvency import Aggregation
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.charts import Band, Bars, Line, Mark, chart
 from .valuation import MONEY, counted, in_words, indented, matrix_table
-
-if TYPE_CHECKING:
-    import polars as pl
 
 ABOUT = {
     "trend": (
@@ -49,9 +50,6 @@ def _name(row: Mapping[str, Any]) -> str:
 
 @section("reports.capital.risk_section")
 def risk_section(risk: str, results: Sequence[Result], concentration: Stored | None) -> Section:
-    import polars as pl
-
-    from ...actuarial.solvency.quantiles import simulations_needed
 
     rows = pl.concat([result.frame("capital") for result in results])
     title, first = f"{in_words(risk)} risk", rows.row(0, named=True)
@@ -157,7 +155,6 @@ def _reach(result: Result) -> list[str]:
 
 
 def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
-    import polars as pl
 
     level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
     labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
@@ -198,7 +195,6 @@ def _model_risk(rows: pl.DataFrame) -> list[Block]:
 
 
 def _settling(paths: pl.DataFrame, level: float) -> Block:
-    from ..layout.charts import Band, Line, Mark, chart
 
     marks: list[Mark] = []
     ordered = paths.sort("age", nulls_last=False, maintain_order=True)
@@ -236,7 +232,6 @@ def _concentration(rows: pl.DataFrame) -> list[Block]:
 
 @section("reports.capital.aggregation_section")
 def aggregation_section(total: Result, settings: Aggregation) -> Section:
-    import polars as pl
 
     modules, row = total.frame("modules"), total.frame("capital").row(0, named=True)
     apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
@@ -268,9 +263,6 @@ def aggregation_section(total: Result, settings: Aggregation) -> Section:
 
 @section("reports.capital.comparison_section")
 def comparison_section(capitals: Sequence[Stored]) -> Section:
-    import polars as pl
-
-    from ..layout.charts import Bars, chart
 
     rows = pl.concat([stored.frame() for stored in capitals], how="diagonal_relaxed")
     rows = rows.filter(pl.col("age").is_null(), ~pl.col("risk").str.starts_with("standard_formula_"))

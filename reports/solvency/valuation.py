@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import datetime
-from typing import TYPE_CHECKING
 
-from ...config.regimes import RegimeSettings
+import polars as pl
+
+from ...config.privacy import FEWEST
+from ...config.regimes import RegimeSettings, regimes
 from ...config.solvency import Benefit, Correlated, Valuation
+from ...tasks.sources.lives_exposure import STILL_IN_FORCE
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
-from ..disclosure import FEWEST, WITHHELD, reportable
+from ..disclosure import WITHHELD, reportable
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
-from ..sources.lives import STILL_IN_FORCE
-
-if TYPE_CHECKING:
-    import polars as pl
+from ..layout.charts import Line, chart
 
 MONEY = ",.0f"
 USUAL_EXITS = 0.05
@@ -33,14 +33,12 @@ def counted(count: int, one: str, many: str) -> str:
 
 def indented(modules: pl.DataFrame) -> pl.Series:
     """The names of nested modules, each set in by its depth."""
-    import polars as pl
 
     rows = modules.select("name", "depth").rows()
     return pl.Series("module", ["\u00a0" * 4 * depth + in_words(name) for name, depth in rows])
 
 
 def matrix_table(name: str, module: Correlated) -> Block:
-    import polars as pl
 
     if module.correlations is None:
         return Text(f"Within {name}, the risks are taken as independent.")
@@ -54,7 +52,6 @@ def matrix_table(name: str, module: Correlated) -> Block:
 
 def _some_years(rows: pl.DataFrame, size: str) -> pl.DataFrame:
     """The first ten years and then every fifth, while there is anything to show, in the columns that have any."""
-    import polars as pl
 
     rows = rows.select(column for column in rows if column.name == "year" or column.sum())
     return rows.filter((pl.col("year") <= 10) | (pl.col("year") % 5 == 0), pl.col(size) > 1e-5 * pl.max(size))
@@ -93,9 +90,6 @@ def _terms(benefit: Benefit) -> str:
 def valuation_section(
     valued: Result, in_force: Stored, settings: Valuation, interest: float | Stored
 ) -> Section:
-    import polars as pl
-
-    from ..layout.charts import Line, chart
 
     summary, found, flows = valued.json("summary"), in_force.json(), valued.frame("cash_flows")
     benefits = dict(settings.products)
@@ -176,9 +170,6 @@ def _constants(keys: list[str]) -> str:
 
 @section("reports.valuation.standard_formula_section")
 def standard_formula_section(result: Result, regime: RegimeSettings, date: datetime.date) -> Section:
-    import polars as pl
-
-    from ...config.regimes import regimes
 
     summary, modules, run_off = result.json("summary"), result.frame("modules"), result.frame("run_off")
     total = modules["capital"][0]
@@ -249,7 +240,6 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
 
 @section("reports.valuation.equivalent_section")
 def equivalent_section(equivalents: Stored) -> Section:
-    import polars as pl
 
     rows = equivalents.frame()
     attention = [

@@ -13,11 +13,6 @@ from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Bars, chart
 
-STILL_IN_FORCE = (
-    "An exit falls at the start of its date. If that date only means that a record was still in force, blank it "
-    "under the source's corrections."
-)
-
 
 def words(name: str) -> str:
     return name.replace("_", " ")

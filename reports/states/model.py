@@ -10,9 +10,9 @@ import polars as pl
 from ...config.states import Policy, Transition
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
-from ..causes.deaths import p_words, spread
-from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Band, Line, Mark, Points, chart
+from ..layout.words import p_words
 
 AXES = {"age": "Age", "time": "Years since entry"}
 MOST_CHARTS = 4

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import polars as pl
+
+from ...actuarial.finishing.measures import cell_measures
 from ...config.table import FirstOrder
 from ...config.table import Table as TableSettings
 from ...warehouse.steps import Result
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Chart, Heading, Section, Table, Text, Verdict, section
-
-if TYPE_CHECKING:
-    import polars as pl
+from ..layout.charts import Line, Points, chart
 
 HEADLINE_AGE = 65
 MOST_CURVES = 6
@@ -131,10 +132,6 @@ def _cut_off(rows: pl.DataFrame, year: int | None) -> list[str]:
 
 
 def _closure(closed: Result, year: int | None) -> list[Block]:
-    import polars as pl
-
-    from ...actuarial.finishing.measures import cell_measures
-    from ..layout.charts import Line, Points, chart
 
     rows, joins, key = closed.frame("table"), closed.frame("joins"), ["sex", "group"]
     cells = rows.join(joins, on=key, nulls_equal=True).with_columns(
@@ -178,9 +175,6 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
 
 
 def _improvements(rows: pl.DataFrame, year: int | None) -> Chart:
-    import polars as pl
-
-    from ..layout.charts import Line, chart
 
     rows = whole(rows).filter(pl.col("q") < 1)
     ages = [age for age in (HEADLINE_AGE, 80, 95) if age in rows["age"]] or [rows["age"].min()]
@@ -201,7 +195,6 @@ def _improvements(rows: pl.DataFrame, year: int | None) -> Chart:
 
 
 def _selection(ultimate: pl.DataFrame, select: pl.DataFrame, year: int | None) -> Table:
-    import polars as pl
 
     select = whole(_in_year(select, year))
     age = headline_age(select["age"])
@@ -228,9 +221,6 @@ def headline_age(ages: pl.Series) -> int:
 def first_order_section(
     versions: Mapping[str, Stored], settings: FirstOrder, year: int | None, errors: Sequence[Stored]
 ) -> Section:
-    import polars as pl
-
-    from ..layout.charts import Line, chart
 
     rows = versions["second_order"].frame()
     rows = rows.with_columns(loading=versions["first_order"].frame()["q"] / pl.col("q") - 1).filter(

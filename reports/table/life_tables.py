@@ -6,6 +6,7 @@ from typing import Any
 
 from ...warehouse.steps import Result
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.charts import Line, chart
 from .finish import HEADLINE_AGE, MOST_CURVES
 
 MOST_TABLES = 12
@@ -15,7 +16,6 @@ _FORMATS = {"width": ".0f", "m": ".6f", "a": ".3f", "q": ".6f", "e": ".2f", **di
 
 @section("reports.life_tables.life_table_section")
 def life_table_section(result: Result) -> Section:
-    from ..layout.charts import Line, chart
 
     rows = result.frame("life_tables")
     # The tables of risk groups would crowd out the second sex.

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import polars as pl
 
 from ...config.table import Annuity, Assurance, Values
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from .finish import headline_age, whole, without_empty
-
-if TYPE_CHECKING:
-    import polars as pl
 
 OUTLIVING = 0.01
 _LIVED = ("life_expectancy", "curtate_life_expectancy")
@@ -105,7 +102,6 @@ def _headlines(rows: pl.DataFrame, settings: Values) -> list[Headline]:
 
 @section("reports.table_values.sensitivity_section")
 def sensitivity_section(rows: Stored, settings: Values) -> Section:
-    import polars as pl
 
     every = rows.frame()
     failed, found = every.drop_nulls("failure"), every.filter(pl.col("failure").is_null())

@@ -11,6 +11,8 @@ from ...actuarial.causes.tabulation import CHECK_KEY, NO_CAUSE, Plan, tabulate
 from ...actuarial.errors import InputError
 from ...config.causes import CausesSource
 from ...config.quality import Quality
+from ...expectations.checking import check
+from ...extracts.sources.causes import join_files, read_causes
 from ..step import Outputs, Stored, step
 
 # A portfolio observed to this age stands for the whole of life; a younger one gives temporary expectancies.
@@ -20,7 +22,6 @@ WHOLE_OF_LIFE = 94
 @step("cause_deaths.read_cause_files")
 def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesSource) -> Outputs:
     """Each file comes with the year, sex and sheet that the study gives it."""
-    from ...extracts.sources.causes import join_files, read_causes
 
     read = [read_causes(file.path, file.name, source, fixed) for file, fixed in files]
     rows = join_files([rows for rows, _ in read], source)
@@ -114,6 +115,5 @@ def tabulate_causes(rows: Stored, exposures: Stored | None, plan: Plan, source: 
 
 @step("cause_deaths.check_causes")
 def check_causes(checks: Stored, quality: Quality, source: str) -> Outputs:
-    from ...expectations.checking import check
 
     return {"quality": check("causes", checks.frame(), quality, key=CHECK_KEY, source=source).results}

@@ -179,6 +179,5 @@ def cause_correspondence(deaths: Stored, factor: str) -> Outputs:
 @fallible
 def read_formula(formula: str) -> Outputs:
     """A step, so that an unchanged run need not load the parser."""
-    from ...actuarial.formulas import formula_columns
 
     return {"columns": formula_columns(formula)}

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
+
+import polars as pl
 
 from ...actuarial.errors import FitError, GraduantError, InputError
+from ...actuarial.finishing.closures import Closure
+from ...actuarial.population.comparison import compare_fits, trend_tests
+from ...actuarial.population.fit import PopulationFit
+from ...actuarial.population.weights import year_weights
+from ...actuarial.projection.backtest import backtest
+from ...actuarial.projection.values import catching_up, closed_from, period_expectancies, values
 from ...config.closures import AnyClosure
 from ...config.population import Backtest
 from ..saving import restored
 from ..step import Outputs, Stored, fallible, step
 from .fit import Fitting, Subject
 from .projection import Projecting
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.finishing.closures import Closure
-    from ...actuarial.population.fit import PopulationFit
 
 USUAL_AGES = (30, 65)
 # Where the rates end younger than this, a value would be the closure's and not the model's.
@@ -38,7 +40,6 @@ class Valuing:
 
     def closure_for(self, fit: PopulationFit) -> Closure:
         """The closure, which may be fitted to the deaths behind the fit."""
-        from ...actuarial.population.weights import year_weights
 
         return self.closure.build(fit.experience.sex, fit.experience, year_weights(fit.weights))
 
@@ -58,9 +59,6 @@ class Valuing:
 @step("comparison.rank_models")
 def rank_models(fits: Sequence[tuple[Subject, Stored]]) -> Outputs:
     """Rank the fits that are of the same population, sex, ages and years, and test each for trends."""
-    import polars as pl
-
-    from ...actuarial.population.comparison import compare_fits, trend_tests
 
     groups: dict[tuple[str, ...], dict[str, PopulationFit]] = {}
     trends = []
@@ -89,9 +87,6 @@ def rank_models(fits: Sequence[tuple[Subject, Stored]]) -> Outputs:
 @fallible
 def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: Subject) -> Outputs:
     """`values` by age, also without any damping or straightening. `gaps` says why an age has none."""
-    import polars as pl
-
-    from ...actuarial.projection.values import closed_from, values
 
     fitted: PopulationFit = restored(fit.json())
     ages, year = valuing.ages_and_year(fitted)
@@ -128,7 +123,6 @@ def backtest_model(
     fitting: Fitting, projecting: Projecting, settings: Backtest, seed: int, subject: Subject
 ) -> Outputs:
     """`scores` by origin and year, the `ages` that they cover, and `failures` by origin."""
-    from ...actuarial.projection.backtest import backtest
 
     experience, options = fitting.prepared()
     found = backtest(
@@ -153,9 +147,6 @@ def follow_reference(
     subject: Subject,
 ) -> Outputs:
     """`trends` holds both populations' period life expectancies; `summary`, when the one reaches the other's."""
-    import polars as pl
-
-    from ...actuarial.projection.values import catching_up, closed_from, period_expectancies
 
     fitted: PopulationFit = restored(fit.json())
     own = projecting.of(fitted, last_year)

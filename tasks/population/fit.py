@@ -5,19 +5,19 @@ from __future__ import annotations
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+import polars as pl
 
 from ...actuarial.errors import FitError
+from ...actuarial.experience import Experience
+from ...actuarial.population.fit import PopulationFit
+from ...actuarial.population.models import fit_population
+from ...actuarial.population.weights import cell_weights
 from ...config.population_models import PopulationModel, Weights
 from ..saving import restored, saved
 from ..step import Outputs, Result, Stored, fallible, step
-
-if TYPE_CHECKING:
-    import numpy as np
-    import polars as pl
-
-    from ...actuarial.experience import Experience
-    from ...actuarial.population.fit import PopulationFit
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,11 @@ class Subject:
 
     def generator(self, seed: int) -> np.random.Generator:
         """Random numbers of its own, which other candidates do not disturb."""
-        import numpy as np
 
         return np.random.default_rng([seed, zlib.crc32(str(self).encode())])
 
     def labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows, with source, name and sex in front."""
-        import polars as pl
 
         labels = {"source": self.source, "name": self.name, "sex": self.sex}
         front = [pl.repeat(value, rows.height, eager=True).alias(key) for key, value in labels.items()]
@@ -58,9 +56,6 @@ class Fitting:
 
     def prepared(self) -> tuple[Experience, dict[str, Any]]:
         """The experience, and the other arguments of `fit_population`."""
-        import numpy as np
-
-        from ...actuarial.population.weights import cell_weights
 
         whole, model = experience_of(self.cells, self.sex), self.model
         ages, years = (whole.ages[0], whole.ages[-1]), (whole.years[0], whole.years[-1])
@@ -77,7 +72,6 @@ class Fitting:
 
     def fit(self) -> PopulationFit:
         """The fit, which may not have converged."""
-        from ...actuarial.population.models import fit_population
 
         experience, options = self.prepared()
         return fit_population(experience, **options)
@@ -85,7 +79,6 @@ class Fitting:
 
 def experience_of(cells: Stored, sex: str) -> Experience:
     """One sex of the stored exposure cells."""
-    from ...actuarial.experience import Experience
 
     rows = cells.frame()
     return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
@@ -100,7 +93,6 @@ def load_fit(result: Result) -> PopulationFit:
 @fallible
 def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
     """`models` is the row of models.csv. A failed fit has that and `failure`, and nothing to build on."""
-    import polars as pl
 
     model = fitting.model
     measures = ("deviance", "log_likelihood", "parameters", "aic", "bic", "dispersion")

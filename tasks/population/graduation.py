@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from ...actuarial.graduation.adherence import graduation_cells, graduation_tests
+from ...actuarial.graduation.graduate import graduate
+from ...actuarial.population.graduated import Graduated
 from ..step import Outputs, Result, step
 from .fit import Subject, load_fit
 
@@ -9,9 +12,6 @@ from .fit import Subject, load_fit
 @step("graduation.judge_graduation")
 def judge_graduation(fit: Result, subject: Subject) -> Outputs:
     """`cells` holds the graduated rates with their intervals, and `tests` the battery for each year."""
-    from ...actuarial.graduation.adherence import graduation_cells, graduation_tests
-    from ...actuarial.graduation.graduate import graduate
-    from ...actuarial.population.graduated import Graduated
 
     stored = load_fit(fit)
     assert isinstance(stored.surface, Graduated)

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import polars as pl
+
+from ...actuarial.errors import InputError
+from ...actuarial.population.fit import PopulationFit
+from ...actuarial.projection import improvements as rules
+from ...actuarial.projection.assumptions import Assumptions, Damping
+from ...actuarial.projection.fans import fans, old_age
+from ...actuarial.projection.forecast import Projection, project
+from ...actuarial.projection.improvements import Improvement
+from ...actuarial.projection.straightening import Straightening
+from ...actuarial.projection.values import first_crossing, misfit, paces
+from ...actuarial.table import MortalityTable
 from ...config.projection import PopulationProjection
 from ..saving import restored, saved
 from ..step import Outputs, Result, Stored, fallible, step
 from .fit import Subject, load_fit
-
-if TYPE_CHECKING:
-    from ...actuarial.population.fit import PopulationFit
-    from ...actuarial.projection.assumptions import Assumptions
-    from ...actuarial.projection.forecast import Projection
-    from ...actuarial.projection.improvements import Improvement
 
 USUAL_HORIZON = 50
 
@@ -28,8 +34,6 @@ class Projecting:
 
     def assumptions(self, sex: str | None) -> Assumptions:
         """The settings as the mathematics takes them."""
-        from ...actuarial.projection.assumptions import Assumptions, Damping
-        from ...actuarial.projection.straightening import Straightening
 
         given = self.settings
         values = {field.name: getattr(given, field.name) for field in fields(Assumptions)}
@@ -42,11 +46,6 @@ class Projecting:
         return Assumptions(**values)
 
     def _rule(self, sex: str | None) -> Improvement | None:
-        import polars as pl
-
-        from ...actuarial.errors import InputError
-        from ...actuarial.projection import improvements as rules
-        from ...actuarial.table import MortalityTable
 
         given, base = self.settings, self.settings.base_year
         match given.method:
@@ -80,7 +79,6 @@ class Projecting:
 
     def of(self, fit: PopulationFit, last_year: int | None, **changes: Any) -> Projection:
         """The projection of a fit, by default for `USUAL_HORIZON` years."""
-        from ...actuarial.projection.forecast import project
 
         last_year = last_year or int(fit.surface.years[-1]) + USUAL_HORIZON
         return project(fit, last_year, self.assumptions(fit.experience.sex), **changes)
@@ -88,7 +86,6 @@ class Projecting:
 
 def load_projection(result: Result) -> Projection:
     """The projection that `project_model` stored, ready to be simulated."""
-    from ...actuarial.projection.forecast import project
 
     return project(load_fit(result), *restored(result.json("assumptions")))
 
@@ -111,10 +108,6 @@ def forecast_model(
     fit: Stored, projecting: Projecting, last_year: int | None, simulations: int, seed: int, subject: Subject
 ) -> Outputs:
     """The rows of projection.csv and time_series.csv, the frames of `Fans`, and a `summary` for the report."""
-    import polars as pl
-
-    from ...actuarial.projection.fans import fans, old_age
-    from ...actuarial.projection.values import first_crossing, misfit, paces
 
     projection = projecting.of(restored(fit.json()), last_year)
     found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
+import polars as pl
+
+from ...actuarial.errors import InputError
+from ...actuarial.fit_tests import information_criteria
+from ...actuarial.lives import Lives
+from ...actuarial.survival import diagnostics
+from ...actuarial.survival.comparison import Form, Standing, nested_tests
+from ...actuarial.survival.cox import fit_cox
+from ...actuarial.survival.curves import smoothed_hazard, starting_age, survival_curve
+from ...actuarial.survival.ratios import actual_to_expected
+from ...actuarial.survival.tally import factor_levels, tally
+from ...actuarial.table import MortalityTable
 from ...config.portfolio import Curves, FinancialTest, Reference
 from ..step import Outputs, Result, Stored, fallible, step
 from .fit import labelled, load_basis, load_lives
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.lives import Lives
 
 
 @step("portfolio_checks.judge_fit")
 @fallible
 def judge_fit(spells: Stored, fit: Stored, by: Sequence[str], financial: FinancialTest, seed: int) -> Outputs:
     """Residuals, their tests, the financial test, crude against fitted hazards, and each sex's deviance."""
-    from ...actuarial.survival import diagnostics
-    from ...actuarial.survival.tally import tally
 
     lives, basis = load_lives(spells), load_basis(fit)
     counted = tally(lives, lambda sex, own: basis.part(sex).integrator(own))
@@ -42,10 +46,6 @@ def compare_fits(
     ranking: Stored, kinds: Mapping[str, str], fits: Mapping[str, Result], judged: Mapping[str, Result]
 ) -> Outputs:
     """The rows of the exported files, with the candidates in order of rank."""
-    import polars as pl
-
-    from ...actuarial.fit_tests import information_criteria
-    from ...actuarial.survival.comparison import Form, Standing, nested_tests
 
     ranked, models, standings, scores = ranking.frame(), [], {}, []
     for row in ranked.iter_rows(named=True):
@@ -118,11 +118,6 @@ def compare_fits(
 @fallible
 def estimate_curves(spells: Stored, by: Sequence[str], settings: Curves) -> Outputs:
     """At whole ages only, so that no row gives away one person's age at death."""
-    import polars as pl
-
-    from ...actuarial.errors import InputError
-    from ...actuarial.survival.curves import starting_age
-    from ...actuarial.survival.tally import factor_levels
 
     lives, frames = load_lives(spells), []
     youngest, oldest = lives.ages
@@ -146,9 +141,6 @@ def estimate_curves(spells: Stored, by: Sequence[str], settings: Curves) -> Outp
 
 
 def _curve(lives: Lives, start: int, bandwidth: float, amounts: bool) -> pl.DataFrame:
-    import polars as pl
-
-    from ...actuarial.survival.curves import smoothed_hazard, survival_curve
 
     ages = range(lives.ages[0], lives.ages[1] + 2)
     survival = survival_curve(lives, from_age=start, ages=ages, amounts=amounts)
@@ -168,7 +160,6 @@ def _curve(lives: Lives, start: int, bandwidth: float, amounts: bool) -> pl.Data
 @step("portfolio_checks.fit_cox_check")
 @fallible
 def fit_cox_check(spells: Stored, formula: str) -> Outputs:
-    from ...actuarial.survival.cox import fit_cox
 
     return {"coefficients": fit_cox(load_lives(spells), formula).coefficients()}
 
@@ -179,8 +170,6 @@ def measure_ratios(
     spells: Stored, rates: Mapping[str, Stored], by: Sequence[str], settings: Reference
 ) -> Outputs:
     """Actual against expected on each sex's table."""
-    from ...actuarial.survival.ratios import actual_to_expected
-    from ...actuarial.table import MortalityTable
 
     lives = load_lives(spells)
     tables = {

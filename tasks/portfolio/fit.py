@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+import polars as pl
 
 from ...actuarial.errors import FitError, InputError
+from ...actuarial.experience import Experience
+from ...actuarial.fit_tests import information_criteria
+from ...actuarial.formulas import formula_columns
+from ...actuarial.lives import INSTANT, Lives
+from ...actuarial.survival.basis import FittedBasis, GraduatedPart, LawPart
+from ...actuarial.survival.comparison import FORMS, Form
+from ...actuarial.survival.fitting import risk_formula
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import Criterion, PortfolioLaw
 from ..step import Outputs, Result, Stored, fallible, step
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.experience import Experience
-    from ...actuarial.lives import Lives
-    from ...actuarial.survival.basis import FittedBasis
 
 CRITERIA = ("aic", "aicc", "bic", "hqic")
 # Day numbers, and what is known only at exit: no model may read them.
@@ -25,9 +28,6 @@ HIDDEN = ("born", "entered", "start", "stop", "cutoff", "exit_status", "cause", 
 
 def load_lives(spells: Stored) -> Lives:
     """The stored spells. Exposure lost to late reporting comes off a spell's end, or off its start if it is a death."""
-    import polars as pl
-
-    from ...actuarial.lives import INSTANT, Lives
 
     frame = spells.frame()
     if "unreported" in frame.columns:
@@ -44,14 +44,12 @@ def load_lives(spells: Stored) -> Lives:
 
 
 def load_basis(fit: Stored) -> FittedBasis:
-    from ...actuarial.survival.basis import FittedBasis
 
     return FittedBasis.from_json(fit.json())
 
 
 def labelled(rows: pl.DataFrame, **labels: str | None) -> pl.DataFrame:
     """The rows, with these columns of text in front."""
-    import polars as pl
 
     front = {key: pl.lit(value, pl.String) for key, value in labels.items()}
     return rows.with_columns(**front).select(*front, pl.exclude(*front))
@@ -70,8 +68,6 @@ def law_of(settings: PortfolioLaw | GraduationSettings) -> str:
 @fallible
 def formula_needs(formula: str) -> Outputs:
     """A step, so that an unchanged run need not load the parser."""
-    from ...actuarial.formulas import formula_columns
-    from ...actuarial.survival.fitting import risk_formula
 
     risk_formula(formula)
     return {"columns": formula_columns(formula)}
@@ -81,10 +77,6 @@ def formula_needs(formula: str) -> Outputs:
 @fallible
 def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
     """`fit` is the basis. `summary` has its form, its notes, and for each part the sex, likelihood and parameters."""
-    import polars as pl
-
-    from ...actuarial.survival.basis import FittedBasis, LawPart
-    from ...actuarial.survival.comparison import Form
 
     lives, parts, notes = load_lives(spells), {}, []
     for sex, own in lives.by("sex").items() if settings.by_sex else [(None, lives)]:
@@ -117,9 +109,6 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
 @fallible
 def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings) -> Outputs:
     """The same outputs for a graduation of each sex. Its likelihood is that of the lifetimes, as a law's is."""
-    import polars as pl
-
-    from ...actuarial.survival.basis import FittedBasis, GraduatedPart
 
     lives, graduations, parts, standings = load_lives(spells), {}, [], []
     for sex, own in lives.by("sex").items():
@@ -159,9 +148,6 @@ def _about(sex: str | None, problem: FitError | str) -> FitError:
 
 def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
     """One sex's cells from all sources, on a grid without gaps."""
-    import numpy as np
-
-    from ...actuarial.experience import Experience
 
     own = cells.filter(cells["sex"] == sex)
     found = own["age"].to_numpy().astype(np.int64), own["year"].fill_null(0).to_numpy().astype(np.int64)
@@ -177,7 +163,6 @@ def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
 
 def _form(settings: GraduationSettings) -> dict[str, Any] | None:
     """The structure of a graduation that maximises the Poisson likelihood of a law; others nest in nothing."""
-    from ...actuarial.survival.comparison import FORMS, Form
 
     given = settings.model_dump()
     law, r, s = given["model"], given.get("r"), given.get("s")
@@ -196,9 +181,6 @@ def rank_candidates(
 
     `named` is a candidate that the study names, with the key that names it.
     """
-    import polars as pl
-
-    from ...actuarial.fit_tests import information_criteria
 
     rows = []
     for name, fit in fits.items():
@@ -237,7 +219,6 @@ def rank_candidates(
 @fallible
 def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> Outputs:
     """The ultimate and the select rates, and the values at which each risk group is tabulated."""
-    import polars as pl
 
     basis = load_basis(fit)
     rates, select = basis.rates(ages, years)

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
+import polars as pl
+
+from ...actuarial.arrays import Floats
+from ...actuarial.errors import FitError
+from ...actuarial.solvency.aggregation import Module, aggregate_modules
+from ...actuarial.solvency.blocks import Simulation, gathered
+from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
+from ...actuarial.solvency.mis_estimation import MisEstimationRisk
+from ...actuarial.solvency.quantiles import Subject, capital_rows, settling
+from ...actuarial.solvency.trend import TrendRisk
+from ...actuarial.survival.basis import FittedBasis
 from ...config.closures import ClosureSettings
 from ...config.solvency import Aggregation, Correlated, Horizon, Specimen
+from ..population.projection import load_projection
 from ..step import Outputs, Result, Stored, step
 from ..table.finish import Counts, built_closure
-from .valuation import Valuing, book_of, interest_of, load_pools, module_of
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.arrays import Floats
-    from ...actuarial.solvency.aggregation import Module
-    from ...actuarial.solvency.blocks import Simulation
+from .valuation import Valuing, book_of, interest_of, load_pools, module_of, stated_rows
 
 LEADING = ("risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error", "amount")
 
@@ -42,8 +47,6 @@ class TrendJob:
     seed: int
 
     def build(self) -> Simulation:
-        from ...actuarial.solvency.trend import TrendRisk
-        from ..population.projection import load_projection
 
         return TrendRisk(
             [load_projection(result) for result in self.projections.values()],
@@ -72,10 +75,6 @@ class MisEstimationJob:
     seed: int
 
     def build(self) -> Simulation:
-        import polars as pl
-
-        from ...actuarial.solvency.mis_estimation import MisEstimationRisk
-        from ...actuarial.survival.basis import FittedBasis
 
         fit, closure = FittedBasis.from_json(self.fit.json()), self.closure
         low, high = (
@@ -100,14 +99,12 @@ class IdiosyncraticJob:
     seed: int
 
     def build(self) -> Simulation:
-        from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 
         return IdiosyncraticRisk(book_of(self.valuing), seed=self.seed)
 
 
 def block_outputs(simulation: Simulation, values: Floats) -> Outputs:
     """A block as it is stored, wherever it was computed."""
-    import polars as pl
 
     about = {"subjects": simulation.subjects, "additive": simulation.additive, "facts": simulation.facts}
     return {"values": pl.DataFrame(values, orient="row"), "about": about}
@@ -129,11 +126,6 @@ def measure_tail(
     blocks: Sequence[Result], risk: str, model: str | None, level: float, cte_level: float
 ) -> Outputs:
     """`capital` has the rows of capital.csv; `settling` the same capital after more and more simulations."""
-    import polars as pl
-
-    from ...actuarial.errors import FitError
-    from ...actuarial.solvency.blocks import Subject, gathered
-    from ...actuarial.solvency.quantiles import capital_rows, settling
 
     about = blocks[0].json("about")
     subjects = [Subject(*subject) for subject in about["subjects"]]
@@ -160,27 +152,6 @@ def measure_tail(
     }
 
 
-def stated_rows(
-    amounts: Mapping[str, float], model: str | None, horizon: str, best_estimate: float
-) -> pl.DataFrame:
-    """Rows of capital.csv for amounts of the whole portfolio that were not simulated."""
-    import polars as pl
-
-    amount = pl.col("amount")
-    return pl.DataFrame({"risk": list(amounts), "amount": list(amounts.values())}).select(
-        "risk",
-        model=pl.lit(model, pl.String),
-        sex=pl.lit(None, pl.String),
-        age=pl.lit(None, pl.Int64),
-        best_estimate=best_estimate,
-        quantile=best_estimate + amount,
-        capital=amount / best_estimate,
-        standard_error=pl.lit(None, pl.Float64),
-        amount=amount,
-        horizon=pl.lit(horizon),
-    )
-
-
 def modules_of(settings: Aggregation, simulated: Sequence[str]) -> dict[str, Module]:
     """The study's modules, or one in which every risk is independent."""
     modules = settings.modules or {"total": Correlated(risks=[*simulated, *settings.judgements])}
@@ -190,9 +161,6 @@ def modules_of(settings: Aggregation, simulated: Sequence[str]) -> dict[str, Mod
 @step("capital.aggregate_capital")
 def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) -> Outputs:
     """`simulated` holds each risk's rows of capital.csv. The total's error takes theirs as independent."""
-    import polars as pl
-
-    from ...actuarial.solvency.aggregation import aggregate_modules
 
     rows = {
         risk: stored.frame()

@@ -5,24 +5,30 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+import polars as pl
 
 from ...actuarial.errors import InputError
+from ...actuarial.finishing.closures import Flat, open_ages
+from ...actuarial.interest import Interest, YieldCurve
+from ...actuarial.solvency.aggregation import Module
+from ...actuarial.solvency.equivalent import equivalent_percentages
+from ...actuarial.solvency.idiosyncratic import concentration
+from ...actuarial.solvency.policies import OTHER_SEX, refuse
+from ...actuarial.solvency.revaluation import Revaluation
+from ...actuarial.solvency.standard_formula import SHOCKED, Regime, standard_formula
+from ...actuarial.solvency.valuation import Book
+from ...actuarial.survival.basis import FittedBasis
+from ...actuarial.table import MortalityTable
 from ...config.regimes import RegimeSettings
 from ...config.solvency import Benefit, Correlated, CurveFile, Valuation
+from ...extracts.sources.curves import read_curve
 from ...warehouse.steps import describe
 from ...warehouse.store import to_json
 from ..step import Outputs, Result, Stored, fallible, step
 from ..table.finish import rows_of
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.interest import Interest
-    from ...actuarial.solvency.aggregation import Module
-    from ...actuarial.solvency.revaluation import Revaluation
-    from ...actuarial.solvency.standard_formula import Regime
-    from ...actuarial.solvency.valuation import Book
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +51,6 @@ class Valuing:
 
     def policies(self) -> pl.DataFrame:
         """The records in force with their terms and their risk groups, as `Book` takes them."""
-        import polars as pl
-
-        from ...actuarial.solvency.policies import OTHER_SEX
-        from ...actuarial.survival.basis import FittedBasis
 
         records = self.in_force.frame("lives")
         if records.is_empty():
@@ -73,7 +75,6 @@ class Valuing:
         )
 
     def on(self, policies: pl.DataFrame, tables: Any) -> Book:
-        from ...actuarial.solvency.valuation import Book
 
         return Book(
             policies,
@@ -88,7 +89,6 @@ class Valuing:
 @lru_cache(maxsize=1)
 def book_of(valuing: Valuing) -> Book:
     """The latest book is kept, since one step after another asks for it."""
-    import polars as pl
 
     table, select = valuing.table.frame(), valuing.select.frame()
     if valuing.changed is not None:
@@ -106,9 +106,6 @@ def book_of(valuing: Valuing) -> Book:
 
 
 def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
-    import polars as pl
-
-    from ...actuarial.solvency.policies import refuse
 
     codes = [code.strip().lower() for code in settings.products]
     benefits = [*settings.products.values(), settings.benefit or Benefit()]
@@ -159,7 +156,6 @@ def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
 
 def interest_of(interest: float | Stored) -> Interest:
     """A flat rate as it is, and a stored curve as a curve."""
-    from ...actuarial.interest import YieldCurve
 
     if not isinstance(interest, Stored):
         return interest
@@ -170,7 +166,6 @@ def interest_of(interest: float | Stored) -> Interest:
 @step("valuation.read_yield_curve")
 def read_yield_curve(file: Stored, settings: CurveFile) -> Outputs:
     """`curve` holds term and rate."""
-    from ...extracts.sources.curves import read_curve
 
     return {"curve": read_curve(file.path, file.name, settings)}
 
@@ -186,9 +181,6 @@ def total_book(valuing: Valuing) -> Outputs:
 @fallible
 def value_book(valuing: Valuing) -> Outputs:
     """The best estimate in all, by sex and product, by policy and by year; and how concentrated it is."""
-    import polars as pl
-
-    from ...actuarial.solvency.idiosyncratic import concentration
 
     book = book_of(valuing)
     if not book.best_estimate > 0:
@@ -235,7 +227,6 @@ def value_book(valuing: Valuing) -> Outputs:
 
 
 def _by_life(rows: pl.DataFrame) -> Any:
-    import numpy as np
 
     return np.bincount(np.unique(rows["life"].to_numpy(), return_inverse=True)[1], rows["amount"].to_numpy())
 
@@ -243,9 +234,6 @@ def _by_life(rows: pl.DataFrame) -> Any:
 @step("valuation.pool_book")
 def pool_book(valuing: Valuing) -> Outputs:
     """The book as pools of payments, which is all that a simulated table needs of it."""
-    import polars as pl
-
-    from ...actuarial.solvency.revaluation import Revaluation
 
     pooled = Revaluation.of(book_of(valuing))
     arrays = dict(zip(("data", "indices", "starts"), pooled.matrix, strict=True))
@@ -259,9 +247,6 @@ def pool_book(valuing: Valuing) -> Outputs:
 
 def load_pools(result: Result) -> Revaluation:
     """What `pool_book` stored."""
-    import numpy as np
-
-    from ...actuarial.solvency.revaluation import Revaluation
 
     axes, arrays = result.json("axes"), {s.name: s[0].to_numpy(writable=True) for s in result.frame("arrays")}
     return Revaluation(
@@ -278,13 +263,11 @@ def load_pools(result: Result) -> Revaluation:
 
 
 def module_of(settings: Correlated) -> Module:
-    from ...actuarial.solvency.aggregation import Module
 
     return Module(settings.risks, settings.correlations)
 
 
 def regime_of(settings: RegimeSettings) -> Regime:
-    from ...actuarial.solvency.standard_formula import Regime
 
     given = {field.name: getattr(settings, field.name) for field in fields(Regime)}
     given.update(life=module_of(settings.life), basic=module_of(settings.basic))
@@ -296,10 +279,6 @@ def apply_standard_formula(
     valuing: Valuing, regime: RegimeSettings, supplied: Mapping[str, float]
 ) -> Outputs:
     """`capital` has the rows of capital.csv, and `run_off` the terms of the risk margin."""
-    import polars as pl
-
-    from ...actuarial.solvency.standard_formula import SHOCKED, standard_formula
-    from .capital import stated_rows
 
     book = book_of(valuing)
     found = standard_formula(book, regime_of(regime), supplied)
@@ -322,12 +301,6 @@ def equivalent_reserves(
     valuing: Valuing, published: Mapping[str, Stored], names: Mapping[str, str], stresses: Mapping[str, float]
 ) -> Outputs:
     """For each sex of policyholder, the percentage that gives the best estimate and each stressed reserve."""
-    import numpy as np
-    import polars as pl
-
-    from ...actuarial.finishing.closures import Flat, open_ages
-    from ...actuarial.solvency.equivalent import equivalent_percentages
-    from ...actuarial.table import MortalityTable
 
     book, tables = book_of(valuing), {}
     for sex in published:
@@ -350,3 +323,23 @@ def equivalent_reserves(
         ["reserve", "factor"], pl.Float64
     )
     return {"equivalents": pl.DataFrame(rows, schema=schema, orient="row")}
+
+
+def stated_rows(
+    amounts: Mapping[str, float], model: str | None, horizon: str, best_estimate: float
+) -> pl.DataFrame:
+    """Rows of capital.csv for amounts of the whole portfolio that were not simulated."""
+
+    amount = pl.col("amount")
+    return pl.DataFrame({"risk": list(amounts), "amount": list(amounts.values())}).select(
+        "risk",
+        model=pl.lit(model, pl.String),
+        sex=pl.lit(None, pl.String),
+        age=pl.lit(None, pl.Int64),
+        best_estimate=best_estimate,
+        quantile=best_estimate + amount,
+        capital=amount / best_estimate,
+        standard_error=pl.lit(None, pl.Float64),
+        amount=amount,
+        horizon=pl.lit(horizon),
+    )

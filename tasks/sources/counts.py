@@ -10,6 +10,10 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...config.counts import Conversion, CountsLayout, Measure
 from ...config.quality import Quality
+from ...expectations.checking import check
+from ...expectations.counts import with_measures
+from ...extracts.sources.count_cells import NO_END, Assembly, covering_sum, in_common_groups
+from ...extracts.sources.counts import read_counts
 from ..step import Outputs, Stored, step
 
 Range = tuple[int, int] | None
@@ -25,8 +29,6 @@ class CountsInput:
 
 @step("counts.load_counts", loads={"cells": "counts"})
 def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) -> Outputs:
-    from ...extracts.sources.count_cells import Assembly
-    from ...extracts.sources.counts import read_counts
 
     files = [read_counts(one.file.path, one.file.name, one.measure, one.layout) for one in inputs]
     assembly = Assembly(source, files, conversion)
@@ -58,8 +60,6 @@ def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) 
 
 @step("counts.check_counts")
 def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range, quality: Quality) -> Outputs:
-    from ...expectations.checking import check
-    from ...expectations.counts import with_measures
 
     rows = _full_grid(cells.frame())
     rows = with_measures(rows).with_columns(in_study=_in_study(sexes, ages, years)).rename({"place": "at"})
@@ -74,7 +74,6 @@ def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range,
 @step("counts.build_exposure")
 def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Range) -> Outputs:
     """The study's cells, in the finest age groups that all its years share."""
-    from ...extracts.sources.count_cells import NO_END, covering_sum, in_common_groups
 
     rows = _full_grid(cells.frame()).filter(_in_study(sexes, None, years))
     rows = rows.with_columns(end=(pl.col("age") + pl.col("width")).fill_null(NO_END))

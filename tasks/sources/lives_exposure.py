@@ -11,13 +11,17 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...actuarial.reporting_delay import share_reported
 from ...config.lives import Observation
-from ...reports.sources.lives import STILL_IN_FORCE
 from ...warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
 from ...warehouse.workspace import Workspace, quoted
 from ..step import Outputs, Stored, scratch, step
 from .lives import scan
 
-_BANDS, _OLDEST = 4, 151
+STILL_IN_FORCE = (
+    "An exit falls at the start of its date. If that date only means that a record was still in force, blank it "
+    "under the source's corrections."
+)
+_BANDS = 4
+_OLDEST = 151
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
     *("died", "in_force", "amount", "reported", "status", "cause", "own entry", "planned exit"),

@@ -9,11 +9,11 @@ import polars as pl
 from ...actuarial import sense_checks as signs
 from ...actuarial.sense_checks import Finding, Findings
 from ...config.lives import IDENTIFYING
+from ...config.privacy import FEWEST
 from ...config.quality import Quality
 from ...expectations.checking import check
 from ...expectations.rules import rules_of
 from ...expectations.validator import columns_of
-from ...reports.disclosure import FEWEST
 from ...warehouse.exposure import Clock, open_file
 from ...warehouse.workspace import Workspace, parquet, quoted
 from ..step import Outputs, Result, Stored, scratch, step

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from ...config.reference import TableLayout
+from ...extracts.sources.reference import read_reference
+from ...extracts.sources.reference_rows import KINDS, combined
 from ..step import Outputs, Stored, step
 
 
 @step("reference.load_reference")
 def load_reference(inputs: list[tuple[Stored, TableLayout]]) -> Outputs:
-    from ...extracts.sources.reference import read_reference
-    from ...extracts.sources.reference_rows import KINDS, combined
 
     files = [read_reference(file.path, file.name, layout) for file, layout in inputs]
     rows = combined(files)

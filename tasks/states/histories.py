@@ -10,6 +10,7 @@ from ...actuarial.errors import InputError
 from ...actuarial.states.sequences import FLAGS, Layout, sequenced, spells_of
 from ...config.quality import Quality
 from ...config.states import HistoriesSource
+from ...expectations.checking import check
 from ...extracts.sources.histories import UNLISTED, code_of, read_histories
 from ..step import Outputs, Stored, step
 
@@ -43,7 +44,6 @@ def read_history_files(files: list[Stored], source: HistoriesSource, codes: dict
 
 @step("state_histories.check_histories")
 def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str) -> Outputs:
-    from ...expectations.checking import check
 
     events = sequenced(rows.frame(), layout)
     # With one row a life, a row of the file holds several events.

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy.special import chdtrc
 
 from ...actuarial.arrays import Floats
 from ...actuarial.errors import FitError, InputError
+from ...actuarial.fit_tests import chi_squared, pooled_residuals
 from ...actuarial.states.histories import Histories, aalen_johansen
 from ...actuarial.states.intensities import TransitionFit, fit_transition, load_intensity
 from ...actuarial.states.model import Payments, StateModel
@@ -109,9 +111,6 @@ def _tests(
     fit: TransitionFit, histories: Histories, name: str, limits: Floats, law: dict[str, Any]
 ) -> list[dict[str, Any]]:
     """Whether a law suits the bands, and whether duration matters."""
-    from scipy.special import chdtrc
-
-    from ...actuarial.fit_tests import chi_squared, pooled_residuals
 
     tests, extra = [], sum(term.startswith("in_state") for term in fit.coefficients["term"])
     if law:

@@ -5,23 +5,35 @@ Tables travel between steps as two frames: `table` (sex, group, age, year, mu, q
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+import polars as pl
 
 from ...actuarial.errors import InputError
+from ...actuarial.finishing.adjustments import (
+    from_age,
+    improve,
+    on_years,
+    rate_by_experience,
+    times_hazard,
+    with_selection,
+)
+from ...actuarial.finishing.closures import Closure, Fitted, Flat, Kannisto, open_ages
+from ...actuarial.finishing.loadings import first_order, prediction_error
+from ...actuarial.finishing.measures import cell_measures
+from ...actuarial.table import MortalityTable
 from ...config.base import Sex
 from ...config.closures import ClosureSettings
 from ...config.quality import Quality
 from ...config.table import ExperienceRating, FirstOrder, Selection, for_sex
+from ...expectations.checking import check
 from ..population.fit import experience_of
+from ..population.projection import load_projection
 from ..step import Outputs, Result, Stored, fallible, step
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.finishing.closures import Closure
-    from ...actuarial.table import MortalityTable
 
 SEXES: tuple[Sex, Sex] = ("male", "female")
 USUAL_FINAL_AGE = 120
@@ -52,11 +64,6 @@ class Trend:
     cells: Stored | None
 
     def carry(self, table: MortalityTable, first_year: int, last_year: int) -> MortalityTable:
-        import numpy as np
-        import polars as pl
-
-        from ...actuarial.finishing.adjustments import improve
-        from ...actuarial.table import MortalityTable
 
         if self.rate is not None:
             trend = pl.DataFrame({"age": [0], "improvement": [self.rate]})
@@ -81,7 +88,6 @@ class Trend:
 
 def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:
     """One sex's rows of the frame that is given for it. A row without a sex holds for both."""
-    import polars as pl
 
     if sex is not None and sex in frames:
         rows = frames[sex].frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
@@ -94,9 +100,6 @@ def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:
 
 def tables_in(frames: Iterable[pl.DataFrame]) -> dict[Key, MortalityTable]:
     """The tables in ultimate and select rows, males first."""
-    import polars as pl
-
-    from ...actuarial.table import MortalityTable
 
     rows = pl.concat(frames, how="diagonal_relaxed")
     if "group" not in rows.columns:
@@ -117,14 +120,12 @@ def label_of(key: Key) -> str:
 
 def keyed(rows: pl.DataFrame, key: Key) -> pl.DataFrame:
     """The rows, with sex and group in front."""
-    import polars as pl
 
     labelled = rows.with_columns(sex=pl.lit(key[0], pl.String), group=pl.lit(key[1], pl.String))
     return labelled.select("sex", "group", pl.exclude("sex", "group"))
 
 
 def _stored(tables: Mapping[Key, MortalityTable]) -> dict[str, Any]:
-    import polars as pl
 
     return {
         "table": pl.concat(keyed(table.to_frame(), key) for key, table in tables.items()),
@@ -134,7 +135,6 @@ def _stored(tables: Mapping[Key, MortalityTable]) -> dict[str, Any]:
 
 def built_closure(settings: ClosureSettings, sex: str, counts: Counts | None = None) -> Closure:
     """The closure of one sex, with the observed deaths where it is fitted to them."""
-    import numpy as np
 
     if counts is None or not settings.needs_counts:
         return settings.build(sex)
@@ -144,7 +144,6 @@ def built_closure(settings: ClosureSettings, sex: str, counts: Counts | None = N
 
 def _usual_closure(table: MortalityTable) -> Closure:
     """Rates that already run to the end of life only need their q = 1."""
-    from ...actuarial.finishing.closures import Flat, Kannisto, open_ages
 
     end = int(open_ages(table)[-1]) + 1
     return Flat(final_age=end) if end <= table.ages[-1] or end >= USUAL_FINAL_AGE else Kannisto()
@@ -161,11 +160,6 @@ def close_table(
     counts: Counts | None,
 ) -> Outputs:
     """Lay each sex's base rates on the years, and close them. `joins` describes each table's closure."""
-    import numpy as np
-    import polars as pl
-
-    from ...actuarial.finishing.adjustments import from_age, on_years
-    from ...actuarial.finishing.closures import Fitted, open_ages
 
     given = [
         stored.frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null()).with_columns(sex=pl.lit(sex))
@@ -204,10 +198,6 @@ def adjust_table(
     years: tuple[int, int] | None,
 ) -> Outputs:
     """The portfolio's experience, then the multiplier, then selection. `ratings` has a row for each sex rated."""
-    import numpy as np
-    import polars as pl
-
-    from ...actuarial.finishing.adjustments import on_years, rate_by_experience, times_hazard, with_selection
 
     def selected(table: MortalityTable) -> MortalityTable:
         if selection is None:
@@ -236,9 +226,6 @@ def adjust_table(
 @fallible
 def last_whole_year(cells: Stored, spells: Stored) -> Outputs:
     """A portfolio's cells of the last calendar year that it observes throughout, or else all, scaled to one year."""
-    import math
-
-    import polars as pl
 
     rows = cells.frame()
     if rows["year"].null_count():
@@ -253,8 +240,6 @@ def last_whole_year(cells: Stored, spells: Stored) -> Outputs:
 
 def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, float]:
     """The stated lives at each age, or the last year's initial exposure."""
-    import numpy as np
-    import polars as pl
 
     if settings.lives is not None:
         points: Any = for_sex(settings.lives, sex)
@@ -277,7 +262,6 @@ def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, fl
 @fallible
 def load_table(second_order: Result, settings: FirstOrder, cells: Stored | None) -> Outputs:
     """The first-order tables. `cells` gives the lives where the settings state none."""
-    from ...actuarial.finishing.loadings import first_order
 
     return _stored(
         {
@@ -295,11 +279,6 @@ def predict_next_year(
     projection: Result, settings: FirstOrder, cells: Stored | None, seed: int, simulations: int = 4000
 ) -> Outputs:
     """The error of the projection's last year, which is the first after the fit. None without a stochastic model."""
-    import numpy as np
-    import polars as pl
-
-    from ...actuarial.finishing.loadings import prediction_error
-    from ..population.projection import load_projection
 
     found = load_projection(projection)
     sex = str(found.fit.experience.sex)
@@ -319,10 +298,6 @@ def check_table(
     versions: Mapping[str, Result], joins: Stored, base_year: int | None, quality: Quality
 ) -> Outputs:
     """Run the table suite on every version. `flagged` lists the failing cells; `table` hands on the rates."""
-    import polars as pl
-
-    from ...actuarial.finishing.measures import cell_measures
-    from ...expectations.checking import check
 
     parts = [
         result.frame(part).with_columns(version=pl.lit(version))

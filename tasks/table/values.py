@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+import polars as pl
 
 from ...actuarial.errors import InputError
+from ...actuarial.finishing.values import cohort_life_table, held, outliving, period_life_table, table_values
+from ...actuarial.interest import Interest, YieldCurve
+from ...actuarial.life_tables import USUAL_GROUPS, abridged, observed_life_table
 from ...config.table import LifeTables, Values
 from ..population.fit import experience_of
 from ..step import Outputs, Result, Stored, fallible, step
 from .finish import keyed, tables_of
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from ...actuarial.interest import Interest
 
 USUAL_AGES = (0, 30, 50, 60, 65, 70, 80)
 PENSION_AGE = 65
@@ -22,9 +23,6 @@ PENSION_AGE = 65
 
 def interest_of(given: float | Mapping[float, float] | None) -> Interest:
     """A settled rate, or spot rates by term, as the mathematics takes it."""
-    import numpy as np
-
-    from ...actuarial.interest import YieldCurve
 
     assert given is not None
     return YieldCurve(*np.array(sorted(given.items())).T) if isinstance(given, Mapping) else given
@@ -34,9 +32,6 @@ def interest_of(given: float | Mapping[float, float] | None) -> Interest:
 @fallible
 def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
     """`values`: sex, group, version, select, measure, basis, age, year, value, outliving."""
-    import polars as pl
-
-    from ...actuarial.finishing.values import table_values
 
     interest, terms, found = interest_of(settings.interest), settings.model_dump(), []
     for version, result in versions.items():
@@ -55,7 +50,6 @@ def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
 
 
 def _both_forms(complete: pl.DataFrame | None, abridged: pl.DataFrame, **labels: Any) -> pl.DataFrame:
-    import polars as pl
 
     kinds = {"rates": pl.String, "basis": pl.String, "year": pl.Int64, "form": pl.String}
     return pl.concat(
@@ -71,10 +65,6 @@ def _both_forms(complete: pl.DataFrame | None, abridged: pl.DataFrame, **labels:
 @fallible
 def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> Outputs:
     """`life_tables`: sex, group, rates, basis, year (of birth, for a cohort), form, and the life table's columns."""
-    import polars as pl
-
-    from ...actuarial.finishing.values import cohort_life_table, held, outliving, period_life_table
-    from ...actuarial.life_tables import abridged
 
     found, notes = [], []
     for key, table in tables_of(finished).items():
@@ -105,10 +95,6 @@ def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> 
 @fallible
 def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
     """The same from a population's own deaths and exposure. Data in age groups has an abridged table only."""
-    import numpy as np
-    import polars as pl
-
-    from ...actuarial.life_tables import USUAL_GROUPS, observed_life_table
 
     found, notes = [], []
     for sex in cells.frame()["sex"].unique().sort(descending=True):
@@ -159,7 +145,6 @@ def compare_variants(
     best_estimates: Mapping[str | None, float],
 ) -> Outputs:
     """`sensitivities`: each variant's values beside the central ones. A text in place of values is its failure."""
-    import polars as pl
 
     key = ["sex", "group", "version", "select", "measure", "basis", "age"]
     base, found = central.frame().select(*key, central="value"), []

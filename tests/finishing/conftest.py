@@ -43,7 +43,7 @@ def standard_q():
 
 
 @pytest.fixture(scope="module")
-def study(run_study, tmp_path_factory, standard_q):
+def study(run_study, skip_stages, tmp_path_factory, standard_q):
     """Run blocks on synthetic sources. The runs share a home, so each computes only what it changes."""
     folder, rng, count = tmp_path_factory.mktemp("finishing"), np.random.default_rng(0), 8000
     population.write(folder, 0)
@@ -83,8 +83,7 @@ def study(run_study, tmp_path_factory, standard_q):
     def run(blocks, *changes, expect=0, stages=(), options=("--direct",)):
         """The table calls for the fits that it needs, so earlier stages run only where their files are read."""
         with pytest.MonkeyPatch.context() as patch:
-            for stage in {"population", "portfolio"} - set(stages):
-                patch.setattr(f"graduant.flows.{stage}.stage.{stage}_stage", lambda run: None)
+            skip_stages(patch, *({"population", "portfolio"} - set(stages)))
             if "--direct" in options:
                 patch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
             places = {"folder": folder, "home": folder / "home"}

@@ -298,8 +298,10 @@ def test_observed_life_tables_need_no_model(study):
     assert np.ptp(column(rows, "e", basis="period", age=0)) < 0.15
 
 
-def test_a_valuation_has_its_table_though_the_block_asks_only_for_life_tables(study, whole, monkeypatch):
-    monkeypatch.setattr("graduant.flows.solvency.stage.solvency_stage", lambda run: None)
+def test_a_valuation_has_its_table_though_the_block_asks_only_for_life_tables(
+    study, whole, monkeypatch, skip_stages
+):
+    skip_stages(monkeypatch, "solvency")
     run = study(
         NATION + OBSERVED + "solvency: {interest: 0.02, valuation: {source: scheme, date: 2024-12-31}}"
     )

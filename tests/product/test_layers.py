@@ -1,6 +1,9 @@
 import ast
 import subprocess
 import sys
+import tomllib
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,7 +12,17 @@ import typer.main
 from graduant.cli.main import app
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["cli", "flows", "tasks", "reports", "expectations", "warehouse", "extracts", "config", "actuarial"]
+LAYERS = ["cli", "flows", "reports", "tasks", "expectations", "warehouse", "extracts", "config", "actuarial"]
+SUBJECTS = {
+    "engine": 0,
+    "sources": 1,
+    "population": 2,
+    "portfolio": 2,
+    "states": 2,
+    "table": 3,
+    "solvency": 4,
+    "causes": 4,
+}
 HEAVY = [
     "prefect",
     "great_expectations",
@@ -50,6 +63,55 @@ def test_imports_point_down(layer):
             "os",
             "great_expectations",
         }
+
+
+def modules():
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for layer in LAYERS
+        for path in (ROOT / layer).rglob("*.py")
+        if path.name != "__init__.py"
+    }
+
+
+def import_graph():
+    """Imports inside functions and for type checking count too."""
+    known = modules()
+    graph = {}
+    for module, path in known.items():
+        names = [name[1:] for name in imports(path) if name[0] == "graduant"]
+        graph[module] = {".".join(part) for name in names for part in (name, name[:-1])} & set(known)
+    return graph
+
+
+def test_no_import_circle():
+    graph = import_graph()
+    assert "flows.engine.run" in graph["flows.study"]
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+@pytest.mark.parametrize("layer", ["flows", "reports", "tasks"])
+def test_subjects_import_downwards(layer):
+    def rank(module):
+        parts = module.split(".")
+        return SUBJECTS.get(parts[1]) if parts[0] == layer and len(parts) > 2 else None
+
+    pairs = [(module, other) for module, used in import_graph().items() for other in used]
+    ranked = [(module, other) for module, other in pairs if None not in (rank(module), rank(other))]
+    assert ranked and [(module, other) for module, other in ranked if rank(other) > rank(module)] == []
+
+
+def test_no_folder_has_more_than_thirty_modules():
+    sizes = Counter(path.parent for path in modules().values())
+    assert {folder: size for folder, size in sizes.items() if size >= 30} == {}
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"][
+        "packages"
+    ]
+    folders = [path.parent.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+    assert set(listed) == {"graduant"} | {".".join(["graduant", *folder.parts]) for folder in folders}
 
 
 def loaded_by(code):

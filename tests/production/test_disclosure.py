@@ -5,7 +5,7 @@ import polars as pl
 
 from graduant.config.privacy import without_personal_data
 from graduant.flows.publishing import publish
-from graduant.reports.delimited import to_csv
+from graduant.tasks.delimited import to_csv
 from graduant.warehouse import runs
 from graduant.warehouse.home import Home
 

@@ -5,9 +5,14 @@ from scipy import stats
 
 from graduant.actuarial.errors import FitError, InputError
 from graduant.actuarial.solvency.aggregation import Module, aggregate, aggregate_modules
-from graduant.actuarial.solvency.blocks import Subject
 from graduant.actuarial.solvency.idiosyncratic import concentration
-from graduant.actuarial.solvency.quantiles import capital_rows, harrell_davis, settling, tail_expectation
+from graduant.actuarial.solvency.quantiles import (
+    Subject,
+    capital_rows,
+    harrell_davis,
+    settling,
+    tail_expectation,
+)
 from graduant.reports.solvency.capital import risk_section
 from graduant.tasks.solvency.capital import measure_tail
 from graduant.warehouse.steps import Result
