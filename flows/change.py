@@ -31,7 +31,7 @@ def change_stage(run: Run, headlines: list[dict[str, Any]]) -> None:
         label = f"Compare the deaths with {record.last_release}"
         ratios = run.step(
             expected_by_release, label, exposure=exposure, sources=_sources(run), table=rates, seen=seen
-        )["ratios"]
+        ).ratios
         run.export("last_release.csv", ratios)
     then = {line["key"]: line for line in released.headlines if line["chapter"] in COMPARED_CHAPTERS}
     run.section(

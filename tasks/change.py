@@ -8,16 +8,21 @@ import polars as pl
 
 from ..actuarial.survival.ratios import poisson_interval
 from .rates import CELL, beside, labelled
-from .step import Outputs, Stored, step
+from .step import Out, Result, Stored, step
+
+
+class ReleaseRatios(Result):
+    ratios: Out[pl.DataFrame]
 
 
 @step("change.expected_by_release")
-def expected_by_release(exposure: Stored, sources: list[str], table: Stored, seen: Stored | None) -> Outputs:
+def expected_by_release(
+    exposure: Stored, sources: list[str], table: Stored, seen: Stored | None
+) -> ReleaseRatios:
     """`ratios`: source, sex, year, new (to the release), deaths, expected, ratio, its 95% interval, and left_out.
 
     `left_out` counts the deaths in cells that the release has no rate for.
     """
-
     cells = exposure.frame().filter(pl.col("source").is_in(sources)).drop_nulls(["deaths", "exposure"])
     cells = cells.with_columns(pl.col("age", "year").cast(pl.Int64), pl.col("deaths").cast(pl.Float64))
     single = (
@@ -47,7 +52,7 @@ def expected_by_release(exposure: Stored, sources: list[str], table: Stored, see
         upper=pl.Series(high) / pl.col("expected"),
         left_out=(pl.col("all") - pl.col("deaths")).round(6),
     )
-    return {"ratios": ratios}
+    return ReleaseRatios(ratios=ratios)
 
 
 def rate_changes(before: Stored, after: Stored) -> list[dict[str, Any]]:

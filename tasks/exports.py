@@ -6,7 +6,7 @@ import polars as pl
 
 from ..warehouse import loading
 from .delimited import to_csv
-from .step import Outputs, Step, Stored
+from .step import Out, Result, Step, Stored
 
 # Promised columns, which lead their file whatever else a study adds.
 CONTRACT = {
@@ -24,11 +24,16 @@ CONTRACT = {
 LOADED = {f"{table}.csv": table for table in loading.TABLES if table != "counts"}
 
 
-def export_step(name: str) -> Step[...]:
+class Exported(Result):
+    csv: Out[bytes]
+    rows: Out[pl.DataFrame]
+
+
+def export_step(name: str) -> Step[..., Exported]:
     return Step("exports.export_file", export_file, {"rows": LOADED[name]} if name in LOADED else {})
 
 
-def export_file(name: str, parts: list[Stored]) -> Outputs:
+def export_file(name: str, parts: list[Stored]) -> Exported:
     """Stack the frames that the stages gave to one file."""
     rows = pl.concat([part.frame() for part in parts], how="diagonal_relaxed")
     promised = CONTRACT.get(name, [])
@@ -37,4 +42,4 @@ def export_file(name: str, parts: list[Stored]) -> Outputs:
     if name == "exposure.csv":
         # Two stages may use overlapping ranges of one source.
         rows = rows.unique(promised, keep="first", maintain_order=True)
-    return {"csv": to_csv(rows), "rows": rows}
+    return Exported(csv=to_csv(rows), rows=rows)

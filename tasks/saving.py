@@ -6,19 +6,20 @@ import dataclasses
 from collections.abc import Mapping
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
 
 from .. import actuarial
 
+# What `saved` gives. Only `restored` looks inside it.
+Saved: TypeAlias = object
 _PREFIX = f"{actuarial.__name__}."
 
 
 def saved(value: Any) -> Any:
     """Dataclasses of the `actuarial` package, arrays, frames and containers as plain values."""
-
     if isinstance(value, partial):
         return saved(value())
     if dataclasses.is_dataclass(value):
@@ -38,7 +39,6 @@ def saved(value: Any) -> Any:
 
 def restored(data: Any) -> Any:
     """The inverse of `saved`."""
-
     match data:
         case {"class": [module, name], "fields": fields}:
             kind = getattr(import_module(_PREFIX + module), name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import TypedDict
 
 import polars as pl
 
@@ -22,13 +23,28 @@ _MADE_FROM = {"surname_sound": "surname", "initial": "forename"}
 _SPELLS_A_PERSON = 20
 
 
+class LinkPass(TypedDict):
+    key: list[str]
+    joined: int
+    kept_apart: int
+
+
+class SharedValues(TypedDict):
+    """The values of a field that more than `most` people share, and the records that have them."""
+
+    field: str
+    most: int
+    values: int
+    records: int
+
+
 @dataclass(frozen=True)
 class Links:
     """`records` has the record, life, entered and conflict of each record that was joined to another."""
 
     records: pl.DataFrame
-    passes: list[dict]
-    shared: list[dict]
+    passes: list[LinkPass]
+    shared: list[SharedValues]
 
 
 def field_of(part: str) -> str:
@@ -61,7 +77,7 @@ def link(work: Workspace, keys: Sequence[Sequence[str]], settings: Deduplication
         CREATE TABLE linked AS
         SELECT record, record AS life, national_id, forename, entered, stop, died
         FROM identities SEMI JOIN all_matches USING (record)""")
-    passes = []
+    passes: list[LinkPass] = []
     for number, key in enumerate(keys):
         work.run(f"CREATE OR REPLACE VIEW matches AS FROM all_matches WHERE pass = {number}")
         joined = moved = kept_apart = 0
@@ -84,7 +100,7 @@ def link(work: Workspace, keys: Sequence[Sequence[str]], settings: Deduplication
     return Links(records, passes, [entry for entry in shared if entry["values"]])
 
 
-def _forget_shared(work: Workspace, field: str, most: int, by_ages: bool) -> dict:
+def _forget_shared(work: Workspace, field: str, most: int, by_ages: bool) -> SharedValues:
     """Blank the values that implausibly many people share."""
     people = "count(DISTINCT (born, male))"
     if by_ages:

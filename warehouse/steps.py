@@ -14,11 +14,11 @@ from importlib import metadata
 from pathlib import Path, PurePath
 from typing import Any
 
-import polars as pl
 from pydantic import BaseModel
 
 from .database import Connection, insert, literal
-from .store import Store, Stored, sha256_of, to_json
+from .results import Result
+from .store import Stored, sha256_of, to_json
 
 # Whatever can change a stored result. The command line only shows results.
 _CODE = ("actuarial", "config", "expectations", "extracts", "flows", "reports", "tasks", "warehouse")
@@ -26,34 +26,6 @@ _LIBRARIES = (
     "graduant numpy scipy statsmodels pandas polars pyarrow duckdb great-expectations formulaic jellyfish "
     "fastexcel charset-normalizer matplotlib"
 )
-
-
-@dataclass(frozen=True)
-class Result:
-    """The stored outputs of one step, by name."""
-
-    fingerprint: str
-    outputs: dict[str, Stored]
-
-    def __getitem__(self, name: str) -> Stored:
-        return self.outputs[name]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.outputs
-
-    def frame(self, name: str) -> pl.DataFrame:
-        return self.outputs[name].frame()
-
-    def json(self, name: str) -> Any:
-        return self.outputs[name].json()
-
-    @property
-    def hashes(self) -> dict[str, str]:
-        return {name: stored.sha256 for name, stored in self.outputs.items()}
-
-    @classmethod
-    def from_hashes(cls, fingerprint: str, hashes: dict[str, str], store: Store) -> Result:
-        return cls(fingerprint, {name: store.get(name, sha256) for name, sha256 in hashes.items()})
 
 
 @dataclass(frozen=True)

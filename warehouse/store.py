@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
 import polars as pl
+from typing_extensions import TypeVar
 
 from ..actuarial.errors import GateError
+
+Content = TypeVar("Content", covariant=True, default=Any)
 
 
 def sha256_of(content: Path | bytes) -> str:
@@ -45,7 +48,7 @@ def flush_to_disk(path: Path) -> None:
 
 
 @dataclass(frozen=True)
-class Stored:
+class Stored(Generic[Content]):
     """A reference to a stored file. `name` is the user's name for an input, or a step's name for an output."""
 
     name: str
@@ -66,14 +69,14 @@ class Stored:
             )
         return self.location
 
-    def frame(self) -> pl.DataFrame:
+    def frame(self: Stored[pl.DataFrame]) -> pl.DataFrame:
         return self.scan().collect()
 
-    def scan(self) -> pl.LazyFrame:
+    def scan(self: Stored[pl.DataFrame]) -> pl.LazyFrame:
 
         return pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
 
-    def json(self) -> Any:
+    def json(self) -> Content:
         return json.loads(self.path.read_bytes())
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, TypedDict
 
 import polars as pl
 
@@ -60,9 +60,18 @@ def _chosen(correction: Correction, schema: pl.Schema, where: str) -> pl.Expr:
     return pl.all_horizontal(tests)
 
 
-def corrected(records: pl.LazyFrame, name: str, source: LivesSource) -> tuple[pl.LazyFrame, list[dict]]:
+class AppliedCorrection(TypedDict):
+    fields: list[str]
+    rows: int
+    reason: str
+
+
+def corrected(
+    records: pl.LazyFrame, name: str, source: LivesSource
+) -> tuple[pl.LazyFrame, list[AppliedCorrection]]:
     """Apply the source's corrections in order, and say how many records each one touched."""
-    schema, applied = records.collect_schema(), []
+    schema = records.collect_schema()
+    applied: list[AppliedCorrection] = []
     for number, correction in enumerate(source.corrections, 1):
         where = f"sources.{name}.corrections, number {number}"
         chosen = _chosen(correction, schema, where)

@@ -10,7 +10,8 @@ from ...config.counts import PopulationSource
 from ...config.lives import LivesSource
 from ...reports.causes import deaths as deaths_report
 from ...tasks.causes import deaths as cause_deaths
-from ...tasks.step import Result, Stored
+from ...tasks.causes.deaths import PortfolioCauses, ReadCauses, TabulatedCauses
+from ...tasks.step import Stored
 from ..engine.run import Run, once
 from ..sources.counts import counts_exposure
 from ..sources.lives import portfolio_cells
@@ -34,29 +35,29 @@ def check_source(run: Run) -> None:
 
 
 @once
-def cause_cells(run: Run) -> Result:
+def cause_cells(run: Run) -> TabulatedCauses:
     """The gated deaths and exposure by cause, as `tasks.cause_deaths.tabulate_causes` gives them."""
     block, (read, exposures) = causes_block(run), _inputs(run)
     tabulated = tabulated_by(run, tabulation_plan(run), "Tabulate deaths by cause")
-    run.export("cause_codes.csv", tabulated["codes"])
+    run.export("cause_codes.csv", tabulated.codes)
     checked = run.step(
         cause_deaths.check_causes,
         "Check deaths by cause",
-        checks=tabulated["checks"],
+        checks=tabulated.checks,
         quality=run.study.quality.of("causes", block.source),
         source=block.source,
     )
     run.gate(checked, f"the causes of death in {block.source}")
-    run.export("cause_deaths.csv", tabulated["cells"])
+    run.export("cause_deaths.csv", tabulated.cells)
     if exposures is None:
-        run.export("exposure.csv", tabulated["exposure"])
+        run.export("exposure.csv", tabulated.exposure)
     run.section(
         deaths_report.deaths_section,
         "Report on deaths by cause",
-        cells=tabulated["cells"],
-        codes=tabulated["codes"],
-        checks=tabulated["checks"],
-        notes=read.json("summary")["notes"],
+        cells=tabulated.cells,
+        codes=tabulated.codes,
+        checks=tabulated.checks,
+        notes=read.summary.json()["notes"],
     )
     return tabulated
 
@@ -92,7 +93,7 @@ def _check_portfolio(run: Run) -> None:
 
 
 @once
-def _inputs(run: Run) -> tuple[Result, Stored | None]:
+def _inputs(run: Run) -> tuple[ReadCauses | PortfolioCauses, Stored | None]:
     """The source's rows, and the exposures unless the rows hold their own."""
     block, source = causes_block(run), causes_source(run)
     if isinstance(source, LivesSource):
@@ -107,7 +108,7 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
             for file in run.files(part.path)
         ]
         read = run.step(cause_deaths.read_cause_files, f"Read {block.source}", files=files, source=source)
-    summary = read.json("summary")
+    summary = read.summary.json()
     years = [year for year in summary["years"] if not block.years or block.years[0] <= year <= block.years[1]]
     if block.years and not (
         years and summary["years"][0] <= block.years[0] <= block.years[1] <= summary["years"][-1]
@@ -118,8 +119,9 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
         raise run.refuse(
             "causes.sexes", f"the source has no deaths of {min(missing)}s by cause. Leave them out."
         )
-    if isinstance(source, LivesSource):
-        return read, read["exposures"]
+    if isinstance(read, PortfolioCauses):
+        return read, read.exposures
+    summary = read.summary.json()
     if block.exposures is None:
         if not summary["has_exposure"]:
             raise run.refuse(
@@ -134,7 +136,7 @@ def _inputs(run: Run) -> tuple[Result, Stored | None]:
         )
 
     sexes = block.sexes or [sex for sex in summary["sexes"] if sex != "total"] or ["male", "female"]
-    ages = summary["ages"] and tuple(summary["ages"])
+    ages = summary["ages"]
     return read, counts_exposure(
         run, block.exposures, "causes.exposures", sexes=sexes, ages=ages, years=(years[0], years[-1])
     )
@@ -151,12 +153,12 @@ def tabulation_plan(run: Run) -> Plan:
     )
 
 
-def tabulated_by(run: Run, plan: Plan, label: str) -> Result:
+def tabulated_by(run: Run, plan: Plan, label: str) -> TabulatedCauses:
     read, exposures = _inputs(run)
     return run.step(
         cause_deaths.tabulate_causes,
         label,
-        rows=read["rows"],
+        rows=read.rows,
         exposures=exposures,
         plan=plan,
         source=causes_block(run).source,

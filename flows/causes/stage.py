@@ -13,8 +13,9 @@ from ...reports.causes import models as models_report
 from ...reports.causes import scenarios as scenarios_report
 from ...tasks.causes import models as cause_models
 from ...tasks.causes import scenarios as cause_scenarios
-from ...tasks.causes.scenarios import Basis
-from ...tasks.step import Result, Stored
+from ...tasks.causes.models import CauseEffects, FailedCauses, FittedCauses, ProjectedCauses
+from ...tasks.causes.scenarios import CauseBasis, Unshocked
+from ...tasks.step import Stored
 from ..engine.run import Run
 from ..table.reserve import best_estimate, valuation_table, valuation_time
 from .deaths import cause_cells, causes_block, check_source, source_factors, tabulated_by, tabulation_plan
@@ -38,7 +39,7 @@ def causes_preflight(run: Run) -> None:
     for name, model in block.models.items():
         key = f"causes.models.{name}"
         read = run.inline(cause_models.read_formula, f"Read the formula of {name}", formula=model.formula)
-        if unknown := [column for column in run.accepted(key, read).json("columns") if column not in known]:
+        if unknown := [column for column in run.accepted(key, read).columns.json() if column not in known]:
             raise run.refuse(key, f"the exposures are not divided by {unknown[0]}. Use {', '.join(known)}.")
     choices = ["age", "year", "sex", *source_factors(run)]
     if block.correspondence and block.correspondence.factor not in choices:
@@ -54,17 +55,17 @@ def causes_quality(run: Run) -> None:
 
 def causes_stage(run: Run) -> None:
     block, tabulated = causes_block(run), cause_cells(run)
-    cells, summary = tabulated["cells"], tabulated.json("summary")
+    cells, summary = tabulated.cells, tabulated.summary.json()
     ages = block.ages or sorted({summary["ages"][0], 65} & set(summary["ages"]))
     if wrong := [age for age in ages if age not in summary["ages"]]:
         starts = ", ".join(map(str, summary["ages"]))
         raise run.refuse("causes.ages", f"no age group starts at {wrong[0]}. Choose from {starts}.")
     fits = _fits(run, cells, ages)
     name, year = block.chosen_basis, summary["last_year"]
-    basis = Basis(name, cells if name == OBSERVED else _needed(fits, name)["rates"])
+    basis = CauseBasis(name, cells if name == OBSERVED else _needed(fits, name).rates)
     if block.projection:
         projected = _projection(run, cells, fits, year, ages)
-        basis = basis if name == OBSERVED else Basis(name, projected["rates"])
+        basis = basis if name == OBSERVED else CauseBasis(name, projected.rates)
     _decrements(run, basis, year, ages)
     _scenarios(run, basis, year, ages)
     if block.dependence:
@@ -77,19 +78,19 @@ def causes_stage(run: Run) -> None:
             rest=block.rest,
             ages=ages,
         )
-        run.export("cause_dependence.csv", changed["rows"])
-        run.section(scenarios_report.dependence_section, "Report on dependent causes", rows=changed["rows"])
+        run.export("cause_dependence.csv", changed.rows)
+        run.section(scenarios_report.dependence_section, "Report on dependent causes", rows=changed.rows)
     if factors := [*(["sex"] if len(summary["sexes"]) > 1 else []), *summary["factors"]]:
         effects = run.step(
             cause_models.cause_effects, "Fit effects on each cause", cells=cells, factors=factors
         )
-        if "ratios" in effects:
-            run.export("cause_effects.csv", effects["ratios"])
+        if isinstance(effects, CauseEffects):
+            run.export("cause_effects.csv", effects.ratios)
         run.section(models_report.effects_section, "Report on effects on each cause", effects=effects)
     _correspondence(run)
 
 
-def _fits(run: Run, cells: Stored, ages: list[int]) -> dict[str, Result]:
+def _fits(run: Run, cells: Stored, ages: list[int]) -> dict[str, FittedCauses | FailedCauses]:
     models = causes_block(run).models
     # The prefix keeps these apart from the population's and the portfolio's models in the shared files.
     calls = {
@@ -97,18 +98,19 @@ def _fits(run: Run, cells: Stored, ages: list[int]) -> dict[str, Result]:
         for name, model in models.items()
     }
     fits = run.map(cause_models.fit_cause_model, calls, label=lambda name: f"Fit {name} to the causes")
-    files = {"models": "models.csv", "coefficients": "coefficients.csv", "tests": "cause_tests.csv"}
-    files |= {"residuals": "cause_residuals.csv", "expectancies": "cause_fits.csv"}
     for fit in fits.values():
-        for output, file in files.items():
-            if output in fit:
-                run.export(file, fit[output])
-    sound = {f"causes.{name}": models[name] for name, fit in fits.items() if "failure" not in fit}
+        run.export("models.csv", fit.models)
+        if isinstance(fit, FittedCauses):
+            run.export("coefficients.csv", fit.coefficients)
+            run.export("cause_tests.csv", fit.tests)
+            run.export("cause_residuals.csv", fit.residuals)
+            run.export("cause_fits.csv", fit.expectancies)
+    sound = {f"causes.{name}": models[name] for name, fit in fits.items() if isinstance(fit, FittedCauses)}
     pairs = None
     if len({model.method for model in sound.values()}) < len(sound):
-        pairs = run.step(cause_models.compare_cause_models, "Test nested models", cells=cells, models=sound)[
-            "tests"
-        ]
+        pairs = run.step(
+            cause_models.compare_cause_models, "Test nested models", cells=cells, models=sound
+        ).tests
         run.export("cause_tests.csv", pairs)
     if fits:
         run.section(
@@ -124,15 +126,16 @@ def _fits(run: Run, cells: Stored, ages: list[int]) -> dict[str, Result]:
     return fits
 
 
-def _needed(fits: dict[str, Result], name: str) -> Result:
-    if "failure" in fits[name]:
-        raise FitError(f"The model {name} of the causes failed. {fits[name].json('failure')}")
-    return fits[name]
+def _needed(fits: dict[str, FittedCauses | FailedCauses], name: str) -> FittedCauses:
+    fit = fits[name]
+    if isinstance(fit, FailedCauses):
+        raise FitError(f"The model {name} of the causes failed. {fit.failure.json()}")
+    return fit
 
 
 def _projection(
-    run: Run, cells: Stored, fits: dict[str, Result], year: int | None, ages: list[int]
-) -> Result:
+    run: Run, cells: Stored, fits: dict[str, FittedCauses | FailedCauses], year: int | None, ages: list[int]
+) -> ProjectedCauses:
     block = causes_block(run)
     assert block.projection is not None
     if year is None or block.projection.to <= year:
@@ -149,14 +152,14 @@ def _projection(
         last_year=block.projection.to,
         ages=ages,
     )
-    run.export("cause_projection.csv", projected["table"])
+    run.export("cause_projection.csv", projected.table)
     run.section(
         models_report.projection_section, "Report on the projection by cause", projected=projected, name=name
     )
     return projected
 
 
-def _decrements(run: Run, basis: Basis, year: int | None, ages: list[int]) -> None:
+def _decrements(run: Run, basis: CauseBasis, year: int | None, ages: list[int]) -> None:
     block = causes_block(run)
     tables = run.step(
         cause_scenarios.cause_decrements,
@@ -166,8 +169,8 @@ def _decrements(run: Run, basis: Basis, year: int | None, ages: list[int]) -> No
         remove=block.remove,
         assumption=block.assumption,
     )
-    run.export("decrements.csv", tables["table"])
-    run.export("cause_elimination.csv", tables["elimination"])
+    run.export("decrements.csv", tables.table)
+    run.export("cause_elimination.csv", tables.elimination)
     run.section(
         scenarios_report.decrements_section,
         "Report on the decrements",
@@ -177,21 +180,21 @@ def _decrements(run: Run, basis: Basis, year: int | None, ages: list[int]) -> No
     )
 
 
-def _scenarios(run: Run, basis: Basis, year: int | None, ages: list[int]) -> None:
+def _scenarios(run: Run, basis: CauseBasis, year: int | None, ages: list[int]) -> None:
     block = causes_block(run)
     shocks = block.shocks
     result = run.step(
         cause_scenarios.cause_scenarios, "Run the scenarios", basis=basis, shocks=shocks, ages=ages
     )
-    run.export("scenarios.csv", result["scenarios"])
-    run.export("scenario_causes.csv", result["causes"])
+    run.export("scenarios.csv", result.scenarios)
+    run.export("scenario_causes.csv", result.causes)
     values, unvalued = _best_estimates(run, basis)
     if values is not None:
         run.export("scenario_values.csv", values)
     run.section(
         scenarios_report.scenarios_section,
         "Report on the scenarios",
-        rows=result["scenarios"],
+        rows=result.scenarios,
         shocks=shocks,
         year=year,
         presets=bool(block.preset_names) or any(scenario.preset for scenario in block.scenarios.values()),
@@ -200,7 +203,7 @@ def _scenarios(run: Run, basis: Basis, year: int | None, ages: list[int]) -> Non
     )
 
 
-def _best_estimates(run: Run, basis: Basis) -> tuple[Stored | None, str | None]:
+def _best_estimates(run: Run, basis: CauseBasis) -> tuple[Stored | None, str | None]:
     """The portfolio's best estimate under each scenario, or why there is none though the study values one."""
     shocks = causes_block(run).shocks
     if not shocks or not (run.study.solvency and run.study.solvency.valuation):
@@ -218,13 +221,12 @@ def _best_estimates(run: Run, basis: Basis) -> tuple[Stored | None, str | None]:
             shock=shock,
             start=start,
         )
-        if "reason" in shocked:
-            return None, shocked.json("reason")
-        tables[name] = shocked["table"]
+        if isinstance(shocked, Unshocked):
+            return None, shocked.reason.json()
+        tables[name] = shocked.table
     values = {name: best_estimate(run, table, name) or 0.0 for name, table in tables.items()}
-    return run.inline(cause_scenarios.scenario_values, "Compare the best estimates", values=values)[
-        "values"
-    ], None
+    compared = run.inline(cause_scenarios.scenario_values, "Compare the best estimates", values=values)
+    return compared.values, None
 
 
 def _correspondence(run: Run) -> None:
@@ -236,14 +238,14 @@ def _correspondence(run: Run) -> None:
     found = run.step(
         cause_models.cause_correspondence,
         "Analyse correspondence",
-        deaths=tabulated["deaths"],
+        deaths=tabulated.deaths,
         factor=settings.factor,
     )
-    run.export("cause_correspondence.csv", found["points"])
+    run.export("cause_correspondence.csv", found.points)
     run.section(
         deaths_report.correspondence_section,
         "Report on the correspondence analysis",
         found=found,
         factor=settings.factor,
-        codes=tabulated["codes"],
+        codes=tabulated.codes,
     )

@@ -7,15 +7,17 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
-from ...tasks.step import Outputs, Step, working_folder
+from ...tasks.step import Result, Step, working_folder
 from ...warehouse import loading, log, steps
 from ...warehouse.database import Connection
 from ...warehouse.home import Home
-from ...warehouse.steps import Result, StepRecord
+from ...warehouse.steps import StepRecord
 from ...warehouse.store import Stored, sha256_of, to_json
 
+R = TypeVar("R", bound=Result, covariant=True)
+S = TypeVar("S", bound=Result)
 # Each write opens the warehouse, so quick steps share one. A killed run loses no more work than this.
 FLUSH_SECONDS = 2.0
 
@@ -34,19 +36,19 @@ class Watcher:
 
 
 @dataclass(frozen=True)
-class Call:
+class Call(Generic[R]):
     """A step with its arguments."""
 
-    step: Step[...]
+    step: Step[..., R]
     label: str
     arguments: Mapping[str, Any]
     definition: str
     fingerprint: str
 
-    @classmethod
-    def of(cls, step: Step[...], label: str, arguments: Mapping[str, Any]) -> Call:
+    @staticmethod
+    def of(step: Step[..., S], label: str, arguments: Mapping[str, Any]) -> Call[S]:
         definition = steps.define(step.name, arguments)
-        return cls(step, label, arguments, definition, sha256_of(definition.encode()))
+        return Call(step, label, arguments, definition, sha256_of(definition.encode()))
 
 
 class Ledger:
@@ -62,34 +64,36 @@ class Ledger:
         with home.read() as connection:
             self._known = {} if fresh else steps.reusable(connection)
 
-    def lookup(self, call: Call) -> Result | None:
+    def lookup(self, call: Call[S]) -> S | None:
         if call.fingerprint in self._results:
-            return self._results[call.fingerprint]
+            return self.result(call)
         if call.fingerprint not in self._known:
             return None
-        result = Result.from_hashes(call.fingerprint, self._known[call.fingerprint], self.home.results)
+        hashes = self._known[call.fingerprint]
+        result = call.step.restore(
+            {name: self.home.results.get(name, sha256) for name, sha256 in hashes.items()}
+        )
         if not all(stored.location.is_file() for stored in result.outputs.values()):
             return None
         self._use(call, result, reused=True)
         return result
 
-    def result(self, call: Call) -> Result:
-        return self._results[call.fingerprint]
+    def result(self, call: Call[S]) -> S:
+        return cast(S, self._results[call.fingerprint])
 
-    def compute(self, call: Call, *, announce: bool = True) -> Result:
+    def compute(self, call: Call[S], *, announce: bool = True) -> S:
         if announce:
             self.watcher.started(call.label)
         token = working_folder.set(self.scratch)
         start = time.perf_counter()
         try:
-            outputs = call.step.compute(**call.arguments)
+            computed = call.step.compute(**call.arguments)
         finally:
             working_folder.reset(token)
-        return self.record(call, outputs, time.perf_counter() - start)
+        return self.record(call, computed, time.perf_counter() - start)
 
-    def record(self, call: Call, outputs: Outputs, seconds: float) -> Result:
-        stored = {name: self.home.results.put(name, value, self.scratch) for name, value in outputs.items()}
-        result = Result(call.fingerprint, stored)
+    def record(self, call: Call[S], computed: S, seconds: float) -> S:
+        result = computed.stored_in(self.home.results, self.scratch)
         record = StepRecord(
             call.fingerprint,
             call.step.name,
@@ -99,7 +103,9 @@ class Ledger:
             log.now(),
             seconds,
         )
-        loads = [(table, result[name]) for name, table in call.step.loads.items() if name in result]
+        loads = [
+            (table, result.outputs[name]) for name, table in call.step.loads.items() if name in result.outputs
+        ]
         with self._guard:
             self._unsaved.append((record, loads))
             self._use(call, result, reused=False)
@@ -107,7 +113,7 @@ class Ledger:
                 self.flush()
         return result
 
-    def _use(self, call: Call, result: Result, *, reused: bool) -> None:
+    def _use(self, call: Call[Result], result: Result, *, reused: bool) -> None:
         self._results[call.fingerprint] = result
         self.used[call.fingerprint] = {
             "step": call.step.name,
@@ -115,7 +121,7 @@ class Ledger:
             "fingerprint": call.fingerprint,
             "reused": reused,
             "outputs": result.hashes,
-            "loads": {name: table for name, table in call.step.loads.items() if name in result},
+            "loads": {name: table for name, table in call.step.loads.items() if name in result.outputs},
         }
         self.watcher.finished(call.label, reused)
 

@@ -8,13 +8,15 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import polars as pl
+
 from ...actuarial.errors import FitError, GateError, InputError
 from ...config.loading import StudyFile, suggest
 from ...config.remote import Location
 from ...config.study import Study
-from ...reports.layout.blocks import CHAPTERS, SectionStep
+from ...reports.layout.blocks import CHAPTERS, SectionStep, StoredSection
 from ...reports.quality import blocking_message, quality_section
-from ...tasks.step import Outputs, Result, Step, Stored
+from ...tasks.step import Failure, Refusal, Result, Step, Stored, SuiteResult
 from ...warehouse import runs
 from ...warehouse.steps import describe
 from .executors import Executor, Job
@@ -23,6 +25,7 @@ from .ledger import Call, Ledger
 
 P = ParamSpec("P")
 T = TypeVar("T")
+R = TypeVar("R", bound=Result)
 Key = TypeVar("Key", bound=Hashable)
 
 
@@ -30,16 +33,16 @@ Key = TypeVar("Key", bound=Hashable)
 class Findings:
     """What the stages hand to the report and to the exported files, each once and in order."""
 
-    sections: dict[str, dict[str, Any]] = field(default_factory=dict)
+    sections: dict[str, StoredSection] = field(default_factory=dict)
     exports: dict[str, dict[str, Stored]] = field(default_factory=dict)
 
-    def by_chapter(self) -> dict[str, dict[str, Any]]:
+    def by_chapter(self) -> dict[str, StoredSection]:
         """The sections in the report's order, by the hashes under which they are stored."""
         return dict(sorted(self.sections.items(), key=lambda item: list(CHAPTERS).index(item[1]["chapter"])))
 
     def headlines(self) -> list[dict[str, Any]]:
         lines = {
-            line["key"]: line | {"chapter": section["chapter"]}
+            line["key"]: {**line, "chapter": section["chapter"]}
             for section in self.by_chapter().values()
             for line in section["headlines"]
         }
@@ -79,13 +82,18 @@ class Run:
         keys = tuple(int(part) if part.isdecimal() else part for part in key.split("."))
         return self.study_file.refusal(keys, problem)
 
-    def accepted(self, key: str, result: Result) -> Result:
-        """A fallible step's result. Its refusal or failure is raised at the study key that mends it."""
-        if "refusal" in result:
-            raise self.refuse(key, result.json("refusal"))
-        if "failure" in result:
-            raise FitError(f"{key}: {result.json('failure')}")
+    def unrefused(self, key: str, result: R | Refusal, advice: str = "") -> R:
+        """A step's result, which may be a failure. Its refusal is raised at the study key that fixes it."""
+        if isinstance(result, Refusal):
+            raise self.refuse(key, result.refusal.json() + advice)
         return result
+
+    def accepted(self, key: str, result: R | Failure | Refusal) -> R:
+        """The same for a result that the run cannot do without, so that a failure is raised too."""
+        found = self.unrefused(key, result)
+        if isinstance(found, Failure):
+            raise FitError(f"{key}: {found.failure.json()}")
+        return found
 
     def source(self, name: str, kind: type[T] | tuple[type[T], ...], key: str = "sources") -> T:
         """The source that the dotted `key` names, which must be of this kind, or of one of these."""
@@ -140,13 +148,13 @@ class Run:
 
         return self.inputs.recall(f"previous extract of {source}", find)
 
-    def step(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result:
+    def step(self, step: Step[P, R], label: str, /, *_: P.args, **arguments: P.kwargs) -> R:
         """Reuse or compute a step. Its arguments are given by keyword."""
         return self.map(step, {label: arguments})[label]
 
     def map(
-        self, step: Step[...], calls: Mapping[Key, Mapping[str, Any]], label: Callable[[Key], str] = str
-    ) -> dict[Key, Result]:
+        self, step: Step[..., R], calls: Mapping[Key, Mapping[str, Any]], label: Callable[[Key], str] = str
+    ) -> dict[Key, R]:
         """The same for several sets of arguments, side by side."""
         planned = {key: Call.of(step, label(key), arguments) for key, arguments in calls.items()}
         missing = {call.fingerprint: call for call in planned.values() if self.ledger.lookup(call) is None}
@@ -157,54 +165,52 @@ class Run:
         self.executor.run(jobs)
         return {key: self.ledger.result(call) for key, call in planned.items()}
 
-    def inline(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result:
+    def inline(self, step: Step[P, R], label: str, /, *_: P.args, **arguments: P.kwargs) -> R:
         """The same for a step too quick to be worth a Prefect task."""
         call = Call.of(step, label, arguments)
         return self.ledger.lookup(call) or self.ledger.compute(call, announce=False)
 
-    def lookup(self, step: Step[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> Result | None:
+    def lookup(self, step: Step[P, R], label: str, /, *_: P.args, **arguments: P.kwargs) -> R | None:
         """A step's stored result, for work that is computed elsewhere and handed to `record`."""
         return self.ledger.lookup(Call.of(step, label, arguments))
 
     def record(
         self,
-        step: Step[P],
+        step: Step[P, R],
         label: str,
-        outputs: Outputs,
+        computed: R,
         seconds: float,
         /,
         *_: P.args,
         **arguments: P.kwargs,
-    ) -> Result:
-        return self.ledger.record(Call.of(step, label, arguments), outputs, seconds)
+    ) -> R:
+        return self.ledger.record(Call.of(step, label, arguments), computed, seconds)
 
     def progress(self, label: str, done: int, total: int) -> None:
         self.ledger.watcher.advanced(label, done, total)
 
-    def export(self, name: str, rows: Stored) -> None:
-        """Add a stored frame to a CSV file of `--out` and of any release."""
-        if self.findings is not None:
+    def export(self, name: str, rows: Stored[pl.DataFrame] | None) -> None:
+        """Add a stored frame, if the step gave one, to a CSV file of `--out` and of any release."""
+        if self.findings is not None and rows is not None:
             self.findings.exports.setdefault(name, {})[rows.sha256] = rows
 
     def section(self, drawn: SectionStep[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> None:
         """Add a section to the report. Drawing it is a step like any other."""
         if self.findings is not None:
-            draw: Callable[..., Any] = drawn.draw
-            drawing = Step(drawn.name, lambda **given: {"section": draw(**given).stored()})
-            section = self.map(drawing, {label: arguments})[label]["section"]
+            section = self.map(drawn.step, {label: arguments})[label].section
             self.findings.sections[section.sha256] = section.json()
 
-    def gate(self, result: Result, subject: str, *, chapter: str = "data") -> None:
+    def gate(self, result: SuiteResult, subject: str, *, chapter: str = "data") -> None:
         """Report a step's `quality` output, and stop the run if a rule blocks."""
-        self.export("quality.csv", result["quality"])
+        self.export("quality.csv", result.quality)
         self.section(
             quality_section,
             f"Report on the checks of {subject}",
-            quality=result["quality"],
+            quality=result.quality,
             subject=subject,
             chapter=chapter,
         )
-        if message := blocking_message(result["quality"], subject):
+        if message := blocking_message(result.quality, subject):
             raise GateError(message)
 
 

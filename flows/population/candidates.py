@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 from ...actuarial.errors import FitError
 from ...config.loading import suggest
 from ...config.population import Population
 from ...config.population_models import StratifiedLeeCarter
 from ...config.projection import PopulationProjection
-from ...tasks.population.fit import Fitting, Subject, fit_model
-from ...tasks.population.projection import Projecting, project_model
-from ...tasks.step import Result, Stored, failure_of
+from ...tasks.population.fit import FitLabel, FittedModel, Fitting, fit_model
+from ...tasks.population.projection import ProjectedModel, Projecting, project_model
+from ...tasks.step import Failure, Refusal, Result, Stored
 from ..engine.run import Run, once
 from ..sources.counts import counts_exposure
 from ..sources.reference import reference_improvements, reference_rates
 
+R = TypeVar("R", bound=Result)
 SEXES = ["male", "female"]
 
 
 def population_cells(run: Run, source: str | None = None, key: str = "population.source") -> Stored:
     """The gated exposure cells of the block's source, or of another, on the block's ages and years."""
-
     block = block_of(run)
     by_sex = any(getattr(model, "strata", None) == "sex" for model in block.models.values())
     source = source or block.source
@@ -31,7 +31,7 @@ def population_cells(run: Run, source: str | None = None, key: str = "population
 
 
 @once
-def population_fit(run: Run, model: str, sex: str, key: str = "population.models") -> Result:
+def population_fit(run: Run, model: str, sex: str, key: str = "population.models") -> FittedModel:
     """A fit that converged, for `tasks.population.load_fit`. `key` is the study key that names the model."""
     subject = _subject(run, model, sex, key)
     fit = run.step(fit_model, f"Fit {subject}", **fit_arguments(run, subject))
@@ -41,13 +41,13 @@ def population_fit(run: Run, model: str, sex: str, key: str = "population.models
 @once
 def population_projection(
     run: Run, model: str, sex: str, last_year: int, key: str = "population.models"
-) -> Result:
+) -> ProjectedModel:
     """A fit carried on to `last_year`: `rates`, and what `tasks.projection.load_projection` needs."""
     fit, subject = population_fit(run, model, sex, key), _subject(run, model, sex, key)
     projection = run.step(
         project_model,
         f"Project {subject}, to {last_year}",
-        fit=fit["fit"],
+        fit=fit.fit,
         projecting=projecting_of(run, subject),
         last_year=last_year,
     )
@@ -61,7 +61,7 @@ def block_of(run: Run, key: str = "population") -> Population:
     return run.study.population
 
 
-def _subject(run: Run, name: str, sex: str, key: str) -> Subject:
+def _subject(run: Run, name: str, sex: str, key: str) -> FitLabel:
     block = block_of(run, key)
     candidates = block.candidates()
     if name not in candidates:
@@ -71,7 +71,7 @@ def _subject(run: Run, name: str, sex: str, key: str) -> Subject:
         raise run.refuse(
             key, f"{name} is needed for {sex}s, who are not fitted. Add {sex} to population.sexes."
         )
-    return Subject(candidates[name][0], name, sex)
+    return FitLabel(candidates[name][0], name, sex)
 
 
 def count_sources(block: Population) -> dict[str, str]:
@@ -88,7 +88,7 @@ def count_sources(block: Population) -> dict[str, str]:
     return named
 
 
-def model_key(run: Run, subject: Subject) -> str:
+def model_key(run: Run, subject: FitLabel) -> str:
     """A candidate's key under `models`."""
     return block_of(run).candidates()[subject.name][1]
 
@@ -108,7 +108,7 @@ def fitting_of(run: Run, key: str, source: str, sex: str) -> Fitting:
     )
 
 
-def fit_arguments(run: Run, subject: Subject) -> dict[str, Any]:
+def fit_arguments(run: Run, subject: FitLabel) -> dict[str, Any]:
     """The arguments of `fit_model`."""
     return {
         "fitting": fitting_of(run, model_key(run, subject), subject.source, subject.sex),
@@ -116,7 +116,7 @@ def fit_arguments(run: Run, subject: Subject) -> dict[str, Any]:
     }
 
 
-def projecting_of(run: Run, subject: Subject) -> Projecting:
+def projecting_of(run: Run, subject: FitLabel) -> Projecting:
     """A candidate's projection, with any scale or goal table read."""
     block, key = block_of(run), model_key(run, subject)
     settings, reference = block.projection_of(key), None
@@ -130,14 +130,13 @@ def projecting_of(run: Run, subject: Subject) -> Projecting:
     return Projecting(PopulationProjection.model_construct(**kept), reference)
 
 
-def pass_on_refusal(run: Run, result: Result, subject: Subject) -> None:
+def unrefused(run: Run, result: R | Refusal, subject: FitLabel) -> R:
     """Raise a step's refusal of a setting, at the model's place in the study."""
-    if "refusal" in result:
-        raise run.refuse(f"population.models.{model_key(run, subject)}", result.json("refusal"))
+    return run.unrefused(f"population.models.{model_key(run, subject)}", result)
 
 
-def _required(run: Run, result: Result, subject: Subject, what: str) -> Result:
-    pass_on_refusal(run, result, subject)
-    if "failure" in result:
-        raise FitError(f"The {what} of {subject}, is needed, but failed. {failure_of(result)}")
-    return result
+def _required(run: Run, result: R | Failure | Refusal, subject: FitLabel, what: str) -> R:
+    found = unrefused(run, result, subject)
+    if isinstance(found, Failure):
+        raise FitError(f"The {what} of {subject}, is needed, but failed. {found.failure.json()}")
+    return found

@@ -6,25 +6,23 @@ from collections.abc import Mapping
 
 from ...config.graduation import GraduationSettings
 from ...reports.population.graduation import graduation_section
-from ...tasks.population.fit import Subject
+from ...tasks.population.fit import FitLabel, FittedModel
 from ...tasks.population.graduation import judge_graduation
-from ...tasks.step import Result, failure_of
 from ..engine.run import Run
 from .candidates import block_of, model_key
 
 
-def report_graduations(run: Run, fits: Mapping[Subject, Result]) -> None:
-    """Export and report the intervals and tests of each graduation among the fits. Failed ones are passed over."""
+def report_graduations(run: Run, fits: Mapping[FitLabel, FittedModel]) -> None:
+    """Export and report the intervals and tests of each graduation among the fits."""
     calls = {
         subject: {"fit": fit, "subject": subject}
         for subject, fit in fits.items()
         if isinstance(block_of(run).models[model_key(run, subject)], GraduationSettings)
-        and not failure_of(fit)
     }
     judged = run.map(judge_graduation, calls, label=lambda subject: f"Test the graduation {subject}")
     for result in judged.values():
-        run.export("graduations.csv", result["cells"])
-        run.export("graduation_tests.csv", result["tests"])
+        run.export("graduations.csv", result.cells)
+        run.export("graduation_tests.csv", result.tests)
     for name in dict.fromkeys(subject.name for subject in judged):
         by_sex = {subject.sex: result for subject, result in judged.items() if subject.name == name}
         run.section(graduation_section, f"Report on the tests of {name}", name=name, judged=by_sex)

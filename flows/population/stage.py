@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 from ...actuarial.errors import FitError
 from ...config.closures import Kannisto
@@ -11,10 +11,19 @@ from ...config.population_models import BY_INDICES
 from ...reports.population.comparison import backtest_section, ranking_section, values_section
 from ...reports.population.fit import fit_section
 from ...reports.population.projection import projection_section, reference_section
-from ...tasks.population.comparison import Valuing, backtest_model, follow_reference, rank_models, value_model
-from ...tasks.population.fit import Subject, fit_model
-from ...tasks.population.projection import forecast_model
-from ...tasks.step import Result, Step, failure_of
+from ...tasks.population.comparison import (
+    Backtested,
+    BesideReference,
+    ComparisonTerms,
+    ModelValues,
+    backtest_model,
+    follow_reference,
+    rank_models,
+    value_model,
+)
+from ...tasks.population.fit import FailedModel, FitLabel, FittedModel, fit_model
+from ...tasks.population.projection import Forecast, forecast_model
+from ...tasks.step import Failure, Refusal, Result, Step, among
 from ..engine.run import Run
 from .candidates import (
     block_of,
@@ -22,24 +31,13 @@ from .candidates import (
     fit_arguments,
     fitting_of,
     model_key,
-    pass_on_refusal,
     population_cells,
-    population_fit,
-    population_projection,
     projecting_of,
+    unrefused,
 )
 from .graduation import report_graduations
 
-__all__ = [
-    "population_cells",
-    "population_fit",
-    "population_preflight",
-    "population_projection",
-    "population_quality",
-    "population_stage",
-]
-
-Results = dict[Subject, Result]
+R = TypeVar("R", bound=Result)
 
 
 def population_preflight(run: Run) -> None:
@@ -59,14 +57,10 @@ def population_stage(run: Run) -> None:
     population_quality(run)
     if not block_of(run).models:
         return
-    fits = _fit(run)
-    good = {subject: fit for subject, fit in fits.items() if "fit" in fit}
-    if not good:
-        subject, fit = next(iter(fits.items()))
-        raise FitError(f"Every population fit failed. {subject}: {failure_of(fit)}")
+    good = _fit(run)
     report_graduations(run, good)
     projected = {
-        subject: {"fit": fit["fit"], "projecting": projecting_of(run, subject), "subject": subject}
+        subject: {"fit": fit.fit, "projecting": projecting_of(run, subject), "subject": subject}
         for subject, fit in good.items()
     }
     valuing = _valuing(run)
@@ -79,72 +73,90 @@ def population_stage(run: Run) -> None:
 
 
 def _fan_out(
-    run: Run, step: Step[...], verb: str, calls: dict[Subject, dict[str, Any]], **exports: str
-) -> Results:
-    """Run a step for each candidate and sex. `exports` names the file that takes each output."""
+    run: Run, step: Step[..., R | Refusal], verb: str, calls: dict[FitLabel, dict[str, Any]]
+) -> dict[FitLabel, R]:
+    """Run a step for each candidate and sex."""
     results = run.map(step, calls, label=lambda subject: f"{verb} {subject}")
-    for subject, result in results.items():
-        pass_on_refusal(run, result, subject)
-        for output, file in exports.items():
-            if output in result:
-                run.export(file, result[output])
-    return results
+    return {subject: unrefused(run, result, subject) for subject, result in results.items()}
 
 
-def _by_name(results: Results) -> dict[str, dict[str, Result]]:
-    nested: dict[str, dict[str, Result]] = {}
+def _by_name(results: dict[FitLabel, R]) -> dict[str, dict[str, R]]:
+    nested: dict[str, dict[str, R]] = {}
     for subject, result in results.items():
         nested.setdefault(subject.name, {})[subject.sex] = result
     return nested
 
 
-def _fit(run: Run) -> Results:
+def _fit(run: Run) -> dict[FitLabel, FittedModel]:
+    """Fit, rank and report every candidate. The answer is the fits that converged."""
     block = block_of(run)
     candidates = block.candidates()
-    subjects = [Subject(source, name, sex) for name, (source, _) in candidates.items() for sex in block.sexes]
+    subjects = [
+        FitLabel(source, name, sex) for name, (source, _) in candidates.items() for sex in block.sexes
+    ]
     calls = {subject: fit_arguments(run, subject) for subject in subjects}
-    fits = _fan_out(run, fit_model, "Fit", calls, models="models.csv", coefficients="coefficients.csv")
-    good = [(subject, fit["fit"]) for subject, fit in fits.items() if "fit" in fit]
-    ranking = run.step(rank_models, "Compare the fits", fits=good) if good else None
-    if ranking:
-        run.export("model_ranking.csv", ranking["ranking"])
-        run.export("trend_tests.csv", ranking["trends"])
-    rows = [fit["models"] for fit in fits.values()]
+    fits = _fan_out(run, fit_model, "Fit", calls)
+    good = {subject: fit for subject, fit in fits.items() if isinstance(fit, FittedModel)}
+    rows = [fit.models for fit in fits.values() if isinstance(fit, FittedModel | FailedModel)]
+    for row in rows:
+        run.export("models.csv", row)
+    for fit in good.values():
+        run.export("coefficients.csv", fit.coefficients)
+    ranking = None
+    if good:
+        ranking = run.step(
+            rank_models, "Compare the fits", fits=[(subject, fit.fit) for subject, fit in good.items()]
+        )
+        run.export("model_ranking.csv", ranking.ranking)
+        run.export("trend_tests.csv", ranking.trends)
     run.section(ranking_section, "Report on the fits", models=rows, ranking=ranking)
-    for name, results in _by_name(fits).items():
-        if fitted := {sex: fit for sex, fit in results.items() if "fit" in fit}:
-            fanned = block.projection_of(candidates[name][1]).method in BY_INDICES
-            settings = calls[Subject(candidates[name][0], name, block.sexes[0])]["fitting"].model
-            run.section(
-                fit_section,
-                f"Report on {name}",
-                name=name,
-                fits=fitted,
-                settings=settings,
-                with_indices=not fanned,
-            )
-    return fits
+    for name, fitted in _by_name(good).items():
+        source, key = candidates[name]
+        run.section(
+            fit_section,
+            f"Report on {name}",
+            name=name,
+            fits=fitted,
+            settings=calls[FitLabel(source, name, block.sexes[0])]["fitting"].model,
+            with_indices=block.projection_of(key).method not in BY_INDICES,
+        )
+    subject, first = next(iter(fits.items()))
+    if not good and isinstance(first, Failure):
+        raise FitError(f"Every population fit failed. {subject}: {first.failure.json()}")
+    return good
 
 
-def _forecast(run: Run, projected: dict[Subject, dict[str, Any]]) -> Results:
+def _forecast(run: Run, projected: dict[FitLabel, dict[str, Any]]) -> dict[FitLabel, Forecast | Failure]:
     calls = {}
     for subject, shared in projected.items():
         settings = block_of(run).projection_of(model_key(run, subject))
         drawn = {"last_year": settings.last_year, "simulations": settings.simulations, "seed": run.study.seed}
         calls[subject] = shared | drawn
-    exports = {"projection": "projection.csv", "time_series": "time_series.csv"}
-    return _fan_out(run, forecast_model, "Simulate", calls, **exports)
+    forecasts = _fan_out(run, forecast_model, "Simulate", calls)
+    for forecast in among(forecasts, Forecast).values():
+        run.export("projection.csv", forecast.projection)
+        run.export("time_series.csv", forecast.time_series)
+    return forecasts
 
 
-def _valuing(run: Run) -> Valuing:
+def _valuing(run: Run) -> ComparisonTerms:
     given, table = block_of(run).comparison, run.study.table
     closure = given.closure or (table and table.closure) or Kannisto(method="kannisto")
-    return Valuing(population_cells(run), closure, given.ages, given.year, given.interest, given.timing)
+    return ComparisonTerms(
+        population_cells(run), closure, given.ages, given.year, given.interest, given.timing
+    )
 
 
-def _value(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing, forecasts: Results) -> None:
+def _value(
+    run: Run,
+    projected: dict[FitLabel, dict[str, Any]],
+    valuing: ComparisonTerms,
+    forecasts: dict[FitLabel, Forecast | Failure],
+) -> None:
     calls = {subject: shared | {"valuing": valuing} for subject, shared in projected.items()}
-    values = _fan_out(run, value_model, "Value", calls, values="model_values.csv")
+    values = _fan_out(run, value_model, "Value", calls)
+    for valued in among(values, ModelValues).values():
+        run.export("model_values.csv", valued.values)
     run.section(
         values_section,
         "Report on the models' values",
@@ -158,7 +170,7 @@ def _value(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing,
     )
 
 
-def _backtest(run: Run, projected: dict[Subject, dict[str, Any]]) -> None:
+def _backtest(run: Run, projected: dict[FitLabel, dict[str, Any]]) -> None:
     if (settings := block_of(run).comparison.backtest) is False:
         return
     common = {"settings": settings, "seed": run.study.seed}
@@ -166,7 +178,9 @@ def _backtest(run: Run, projected: dict[Subject, dict[str, Any]]) -> None:
         subject: fit_arguments(run, subject) | {"projecting": shared["projecting"]} | common
         for subject, shared in projected.items()
     }
-    tests = _fan_out(run, backtest_model, "Backtest", calls, scores="backtest.csv")
+    tests = _fan_out(run, backtest_model, "Backtest", calls)
+    for test in among(tests, Backtested).values():
+        run.export("backtest.csv", test.scores)
     trend = run.study.solvency and run.study.solvency.trend
     run.section(
         backtest_section,
@@ -177,7 +191,7 @@ def _backtest(run: Run, projected: dict[Subject, dict[str, Any]]) -> None:
     )
 
 
-def _follow(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing) -> None:
+def _follow(run: Run, projected: dict[FitLabel, dict[str, Any]], valuing: ComparisonTerms) -> None:
     """Set each damped trend beside that of the population that it trails."""
     calls = {}
     for subject, shared in projected.items():
@@ -185,8 +199,8 @@ def _follow(run: Run, projected: dict[Subject, dict[str, Any]], valuing: Valuing
         if settings.damping and (source := settings.damping.reference) and source != subject.source:
             leader = {"leader": fitting_of(run, key, source, subject.sex), "last_year": settings.last_year}
             calls[subject] = shared | leader | {"valuing": valuing}
-    results = _fan_out(
-        run, follow_reference, "Set beside its reference", calls, trends="reference_trends.csv"
-    )
+    results = _fan_out(run, follow_reference, "Set beside its reference", calls)
+    for result in among(results, BesideReference).values():
+        run.export("reference_trends.csv", result.trends)
     for name, by_sex in _by_name(results).items():
         run.section(reference_section, f"Report on {name} and its reference", name=name, results=by_sex)

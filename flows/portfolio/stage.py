@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from ...actuarial.errors import FitError
 from ...config.loading import suggest
@@ -13,24 +13,18 @@ from ...reports.portfolio.diagnostics import curves_section, ratios_section
 from ...reports.portfolio.fit import chosen_section, comparison_section, cox_section
 from ...tasks.portfolio import diagnostics as checks
 from ...tasks.portfolio import fit as fitting
-from ...tasks.step import Result, Stored
+from ...tasks.portfolio.comparison import compare_fits
+from ...tasks.portfolio.diagnostics import CoxCheck, Ratios
+from ...tasks.portfolio.fit import PortfolioFit, RankedCandidates, TabulatedFit
+from ...tasks.step import Failure, Refusal, Result, Stored, among
 from ..engine.run import Run, once
 from ..sources.lives import lives_preflight, portfolio_lives
 from ..sources.lives_checks import check_cells_by, sources_of
 from ..sources.reference import reference_rates
 
+R = TypeVar("R", bound=Result)
 Range = tuple[int, int]
 SEXES = ("female", "male")
-FILES = {
-    "models": "models.csv",
-    "coefficients": "coefficients.csv",
-    "comparison": "portfolio_comparison.csv",
-    "nested": "portfolio_nested.csv",
-    "tests": "portfolio_tests.csv",
-    "financial": "portfolio_financial.csv",
-    "residuals": "portfolio_residuals.csv",
-    "hazards": "portfolio_hazards.csv",
-}
 
 
 @dataclass(frozen=True)
@@ -71,7 +65,7 @@ def portfolio_preflight(run: Run) -> None:
     for key, formula in formulas.items():
         if formula:
             read = run.inline(fitting.formula_needs, f"Read the formula {formula}", formula=formula)
-            columns[key] = _accepted(run, read, key).json("columns")
+            columns[key] = run.accepted(key, read).columns.json()
     always = {"sex", "source"} | ({"amount"} if any(source.columns.amount for source in sources) else set())
     for key, names in columns.items():
         if key == "portfolio.by" and (fixed := {"age", "year", "duration"} & set(names)):
@@ -94,13 +88,13 @@ def portfolio_stage(run: Run) -> None:
     estimated = run.step(
         checks.estimate_curves, "Estimate survival curves", spells=spells, by=block.by, settings=block.curves
     )
-    curves = _accepted(run, estimated, "portfolio")["curves"]
+    curves = run.accepted("portfolio", estimated).curves
     run.export("survival_curves.csv", curves)
     run.section(
         curves_section, "Report on the survival curves", curves=curves, bandwidth=block.curves.bandwidth
     )
     if block.reference:
-        ratios = portfolio_ae(run)["ratios"]
+        ratios = portfolio_ae(run).ratios
         run.export("actual_expected.csv", ratios)
         run.section(
             ratios_section, "Report on actual against expected", ratios=ratios, settings=block.reference
@@ -108,7 +102,7 @@ def portfolio_stage(run: Run) -> None:
     chosen = _models(run, curves) if block.models else None
     _cox(run, chosen)
     # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.
-    if chosen and run.study.table is None and "rates" in _tabulated(run, chosen):
+    if chosen and run.study.table is None and isinstance(_tabulated(run, chosen), TabulatedFit):
         basis = portfolio_basis(run)
         run.export("table.csv", basis.rates)
         if getattr(block.models[chosen], "selection", None):
@@ -133,16 +127,16 @@ def portfolio_basis(
         raise run.refuse("portfolio", "there is no model to take rates from. Add one under models.")
     if model is not None and model not in block.models:
         raise run.refuse(key, f"the portfolio has no model {model!r}. {suggest(model, block.models)}")
-    name: str = model or _ranked(run).json("choice")["name"]
-    fit = _stands(_fits(run)[name], name)["fit"]
-    tables = _stands(_accepted(run, _tabulated(run, name, ages, years), f"portfolio.models.{name}"), name)
-    if "groups" in tables and name == _ranked(run).json("choice")["name"]:
-        run.export("risk_groups.csv", tables["groups"])
-    return PortfolioBasis(name, tables["rates"], tables["select"], fit)
+    name: str = model or _ranked(run).choice.json()["name"]
+    fit = _stands(_fits(run)[name], name).fit
+    tables = _stands(run.unrefused(f"portfolio.models.{name}", _tabulated(run, name, ages, years)), name)
+    if name == _ranked(run).choice.json()["name"]:
+        run.export("risk_groups.csv", tables.groups)
+    return PortfolioBasis(name, tables.rates, tables.select, fit)
 
 
 @once
-def portfolio_ae(run: Run) -> Result:
+def portfolio_ae(run: Run) -> Ratios:
     """`ratios` on the block's reference table, as `actual_to_expected` gives them."""
     block = _block(run)
     if block.reference is None:
@@ -155,12 +149,8 @@ def portfolio_ae(run: Run) -> Result:
         by=block.by,
         settings=block.reference,
     )
-    return _accepted(
-        run,
-        measured,
-        "portfolio.reference",
-        " The keys portfolio.ages, portfolio.period and reference.year choose what is compared.",
-    )
+    advice = " The keys portfolio.ages, portfolio.period and reference.year choose what is compared."
+    return run.accepted("portfolio.reference", run.unrefused("portfolio.reference", measured, advice))
 
 
 def _block(run: Run) -> Portfolio:
@@ -169,16 +159,9 @@ def _block(run: Run) -> Portfolio:
     return run.study.portfolio
 
 
-def _accepted(run: Run, result: Result, key: str, mend: str = "") -> Result:
-    """Bad input that a step met is the fault of a key of the study."""
-    if "refusal" in result:
-        raise run.refuse(key, result.json("refusal") + mend)
-    return result
-
-
-def _stands(result: Result, name: str) -> Result:
-    if "failure" in result:
-        raise FitError(f"The portfolio's model {name} cannot be used. {result.json('failure')}")
+def _stands(result: R | Failure, name: str) -> R:
+    if isinstance(result, Failure):
+        raise FitError(f"The portfolio's model {name} cannot be used. {result.failure.json()}")
     return result
 
 
@@ -192,7 +175,7 @@ def _reference_rates(run: Run) -> dict[str, Stored]:
 
 
 @once
-def _fits(run: Run) -> dict[str, Result]:
+def _fits(run: Run) -> dict[str, PortfolioFit | Failure]:
     models, lives = _block(run).models, portfolio_lives(run)
     laws: dict[str, dict[str, Any]] = {}
     graduations: dict[str, dict[str, Any]] = {}
@@ -203,12 +186,18 @@ def _fits(run: Run) -> dict[str, Result]:
             graduations[name] = {"spells": lives.spells, "cells": lives.cells, "settings": model}
     fits = run.map(fitting.fit_lifetimes, laws, label="Fit {}".format)
     fits |= run.map(fitting.graduate_counts, graduations, label="Graduate {}".format)
-    return {name: _accepted(run, fits[name], f"portfolio.models.{name}") for name in models}
+    return {name: run.unrefused(f"portfolio.models.{name}", fits[name]) for name in models}
 
 
-def _tabulated(run: Run, name: str, ages: Range | None = None, years: Range | None = None) -> Result:
+def _tabulated(
+    run: Run, name: str, ages: Range | None = None, years: Range | None = None
+) -> TabulatedFit | Failure | Refusal:
     return run.inline(
-        fitting.tabulate_fit, f"Tabulate {name}", fit=_fits(run)[name]["fit"], ages=ages, years=years
+        fitting.tabulate_fit,
+        f"Tabulate {name}",
+        fit=_stands(_fits(run)[name], name).fit,
+        ages=ages,
+        years=years,
     )
 
 
@@ -225,7 +214,7 @@ def _named(run: Run) -> tuple[str, str] | None:
 
 
 @once
-def _ranked(run: Run) -> Result:
+def _ranked(run: Run) -> RankedCandidates:
     block, named = _block(run), _named(run)
     return run.inline(
         fitting.rank_candidates,
@@ -245,35 +234,42 @@ def _models(run: Run, curves: Stored) -> str | None:
         "financial": block.financial_test,
         "seed": run.study.seed,
     }
-    calls = {name: shared | {"fit": fit["fit"]} for name, fit in fits.items() if "fit" in fit}
-    judged = run.map(checks.judge_fit, calls, label="Test the fit of {}".format)
-    for name, result in judged.items():
-        _stands(_accepted(run, result, f"portfolio.models.{name}"), name)
+    calls = {name: shared | {"fit": fit.fit} for name, fit in among(fits, PortfolioFit).items()}
+    judged = {
+        name: _stands(run.unrefused(f"portfolio.models.{name}", result), name)
+        for name, result in run.map(checks.judge_fit, calls, label="Test the fit of {}".format).items()
+    }
     kinds = {name: fitting.law_of(model) for name, model in block.models.items()}
     compared = run.inline(
-        checks.compare_fits,
+        compare_fits,
         "Compare the candidates",
-        ranking=ranked["ranking"],
+        ranking=ranked.ranking,
         kinds=kinds,
         fits=fits,
         judged=judged,
     )
-    for output, file in FILES.items():
-        if output in compared:
-            run.export(file, compared[output])
-    run.section(comparison_section, "Report on the candidates", compared=compared, choice=ranked["choice"])
-    choice = ranked.json("choice")
+    run.export("models.csv", compared.models)
+    run.export("coefficients.csv", compared.coefficients)
+    run.export("portfolio_comparison.csv", compared.comparison)
+    run.export("portfolio_nested.csv", compared.nested)
+    run.export("portfolio_tests.csv", compared.tests)
+    run.export("portfolio_financial.csv", compared.financial)
+    run.export("portfolio_residuals.csv", compared.residuals)
+    run.export("portfolio_hazards.csv", compared.hazards)
+    run.section(comparison_section, "Report on the candidates", compared=compared, choice=ranked.choice)
+    choice = ranked.choice.json()
     name = choice["name"]
-    if not judged:
-        raise FitError(f"Every portfolio fit failed. {name}: {fits[name].json('failure')}")
-    if not choice["stands"]:
+    fit = fits[name]
+    if isinstance(fit, Failure) and not judged:
+        raise FitError(f"Every portfolio fit failed. {name}: {fit.failure.json()}")
+    if isinstance(fit, Failure):
         return None
     run.section(
         chosen_section,
         f"Report on the model {name}",
         name=name,
         settings=block.models[name],
-        fit=fits[name],
+        fit=fit,
         judged=judged[name],
         curves=curves,
         financial=block.financial_test,
@@ -292,8 +288,9 @@ def _cox(run: Run, chosen: str | None) -> None:
     cox = run.step(
         checks.fit_cox_check, "Fit Cox's model", spells=portfolio_lives(run).spells, formula=formula
     )
-    if "coefficients" in _accepted(run, cox, "portfolio.cox"):
-        run.export("cox.csv", cox["coefficients"])
+    cox = run.unrefused("portfolio.cox", cox)
+    if isinstance(cox, CoxCheck):
+        run.export("cox.csv", cox.coefficients)
     # A factor's effect on the level is one hazard ratio only where it neither fades nor has a slope of its own.
     alike = (
         isinstance(model, PortfolioLaw)
@@ -301,7 +298,7 @@ def _cox(run: Run, chosen: str | None) -> None:
         and not model.slope
         and model.law != "hermite"
     )
-    law = _fits(run)[chosen]["coefficients"] if chosen and alike else None
+    law = _stands(_fits(run)[chosen], chosen).coefficients if chosen and alike else None
     proportional = (
         isinstance(model, PortfolioLaw) and model.law in ("constant", "gompertz", "gm") and not model.r
     )

@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING
 
 from ...actuarial.errors import FitError, InputError
 from ...actuarial.solvency.blocks import Simulation
-from ...tasks.solvency.capital import Job, block_outputs, measure_tail, simulate_block
-from ...tasks.step import Result
+from ...tasks.solvency.capital import (
+    MeasuredTail,
+    SimulatedBlock,
+    SimulationJob,
+    block_outputs,
+    measure_tail,
+    simulate_block,
+)
+from ...tasks.step import Failure
 from ..engine.run import Run
 from ..engine.workers import LocalCores, packed
 
@@ -18,14 +25,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SimulationPlan:
     """A simulation, the number of runs in each of its blocks, and the study key that asks for it."""
 
     title: str
     key: str
     risk: str
     model: str | None
-    job: Job
+    job: SimulationJob
     sizes: list[int]
 
     def label(self, index: int) -> str:
@@ -36,7 +43,7 @@ def scheduler_of(run: Run) -> str | None:
     return run.scheduler or (run.study.solvency and run.study.solvency.scheduler)
 
 
-def simulate(run: Run, plans: Sequence[Plan], level: float, cte_level: float) -> list[Result]:
+def simulate(run: Run, plans: Sequence[SimulationPlan], level: float, cte_level: float) -> list[MeasuredTail]:
     """Each plan's `capital` and `settling`. Every simulation is set up, and so checked, before any is run."""
     found = [
         {
@@ -65,13 +72,13 @@ def simulate(run: Run, plans: Sequence[Plan], level: float, cte_level: float) ->
             level=level,
             cte_level=cte_level,
         )
-        if "failure" in result:
-            raise FitError(f"{plan.key}: {plan.title}: {result.json('failure')}")
+        if isinstance(result, Failure):
+            raise FitError(f"{plan.key}: {plan.title}: {result.failure.json()}")
         results.append(result)
     return results
 
 
-def _built(run: Run, plan: Plan) -> Simulation:
+def _built(run: Run, plan: SimulationPlan) -> Simulation:
     try:
         return plan.job.build()
     except InputError as error:
@@ -90,8 +97,8 @@ def _computer(run: Run) -> LocalCores | Cluster:
 
 def _finish(
     run: Run,
-    plan: Plan,
-    blocks: dict[int, Result | None],
+    plan: SimulationPlan,
+    blocks: dict[int, SimulatedBlock | None],
     simulation: Simulation,
     computer: LocalCores | Cluster,
 ) -> None:

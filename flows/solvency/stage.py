@@ -12,20 +12,22 @@ from ...reports.solvency.capital import aggregation_section, comparison_section,
 from ...reports.solvency.valuation import equivalent_section, standard_formula_section, valuation_section
 from ...tasks.solvency.capital import IdiosyncraticJob, MisEstimationJob, TrendJob, aggregate_capital
 from ...tasks.solvency.valuation import (
+    Pools,
+    Valued,
     apply_standard_formula,
     equivalent_reserves,
     pool_book,
     value_book,
 )
-from ...tasks.step import Result, Stored
+from ...tasks.step import Stored
 from ..engine.run import Run, once
-from ..population.stage import population_fit, population_projection
+from ..population.candidates import population_fit, population_projection
 from ..sources.curves import solvency_interest
 from ..sources.reference import reference_rates
 from ..table.base import by_sex, closure_counts, table_block
 from ..table.reserve import base_fit, valuation_inputs, valued_lives
 from .checks import check_solvency, regime
-from .simulations import Plan, simulate
+from .simulations import SimulationPlan, simulate
 
 HORIZONS = {"one_year": "one-year", "run_off": "run-off"}
 
@@ -57,27 +59,27 @@ def solvency_stage(run: Run) -> None:
     results = simulate(run, plans, block.level, block.cte_level)
     for risk in block.simulated:
         own = [result for plan, result in zip(plans, results, strict=True) if plan.risk == risk]
-        capitals += [result["capital"] for result in own]
+        capitals += [result.capital for result in own]
         run.section(
             risk_section,
             f"Report on {risk.replace('_', '-')} risk",
             risk=risk,
             results=own,
-            concentration=_valuation(run)["concentration"] if risk == "idiosyncratic" else None,
+            concentration=_valuation(run).concentration if risk == "idiosyncratic" else None,
         )
     # Of several models or horizons, each risk's first that suits the aggregation counts towards the total.
     horizon, leading = block.aggregation.horizon if block.aggregation else None, {}
     for plan, result in zip(plans, results, strict=True):
         if horizon is None or not isinstance(plan.job, TrendJob) or plan.job.horizon == horizon:
-            leading.setdefault(plan.risk, result["capital"])
+            leading.setdefault(plan.risk, result.capital)
     if block.aggregation:
         total = run.step(
             aggregate_capital, "Aggregate the capital", simulated=leading, settings=block.aggregation
         )
-        run.export("aggregation.csv", total["modules"])
+        run.export("aggregation.csv", total.modules)
         run.section(aggregation_section, "Report on the aggregation", total=total, settings=block.aggregation)
-        leading = {"aggregate": total["capital"]}
-        capitals.append(total["capital"])
+        leading = {"aggregate": total.capital}
+        capitals.append(total.capital)
     if block.equivalent_reserve:
         rows = [row for stored in leading.values() for row in stored.frame().to_dicts() if row["age"] is None]
         found = _equivalents(run, block.equivalent_reserve, {row["risk"]: row["capital"] for row in rows})
@@ -90,7 +92,7 @@ def solvency_stage(run: Run) -> None:
 
 
 @once
-def _valuation(run: Run) -> Result:
+def _valuation(run: Run) -> Valued:
     return run.accepted(
         "solvency.valuation", run.step(value_book, "Value the portfolio", valuing=valuation_inputs(run))
     )
@@ -98,15 +100,15 @@ def _valuation(run: Run) -> Result:
 
 def _report_valuation(run: Run) -> None:
     valued, valuing = _valuation(run), valuation_inputs(run)
-    run.export("best_estimate.csv", valued["parts"])
-    run.export("policy_values.csv", valued["policies"])
-    run.export("cash_flows.csv", valued["cash_flows"])
-    run.export("concentration.csv", valued["concentration"])
+    run.export("best_estimate.csv", valued.parts)
+    run.export("policy_values.csv", valued.policies)
+    run.export("cash_flows.csv", valued.cash_flows)
+    run.export("concentration.csv", valued.concentration)
     run.section(
         valuation_section,
         "Report on the valuation",
         valued=valued,
-        in_force=valuing.in_force["summary"],
+        in_force=valuing.in_force.summary,
         settings=valuing.settings,
         interest=valuing.interest,
     )
@@ -121,7 +123,7 @@ def _standard_formula(run: Run, supplied: dict[str, float]) -> Stored:
         regime=constants,
         supplied=supplied,
     )
-    run.export("risk_margin.csv", result["run_off"])
+    run.export("risk_margin.csv", result.run_off)
     run.section(
         standard_formula_section,
         "Report on the standard formula",
@@ -129,12 +131,11 @@ def _standard_formula(run: Run, supplied: dict[str, float]) -> Stored:
         regime=constants,
         date=valuation_inputs(run).settings.date,
     )
-    return result["capital"]
+    return result.capital
 
 
 def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, float]) -> Stored:
     """Without stresses it runs before the simulations, so that a table that does not suit is refused early."""
-
     key = "solvency.equivalent_reserve.table"
     published = by_sex(run, reference_rates, settings.table, key)
     result = run.step(
@@ -145,15 +146,14 @@ def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, floa
         names={sex: str(for_sex(settings.table, sex)) for sex in published},
         stresses=stresses,
     )
-    return run.accepted(key, result)["equivalents"]
+    return run.accepted(key, result).equivalents
 
 
-def _pools(run: Run) -> Result:
+def _pools(run: Run) -> Pools:
     return run.step(pool_book, "Pool the portfolio's payments", valuing=valuation_inputs(run))
 
 
-def _plans(run: Run) -> list[Plan]:
-
+def _plans(run: Run) -> list[SimulationPlan]:
     block, seed, plans = run.block(Solvency), run.study.seed, []
     if trend := block.trend:
         for model in trend.models:
@@ -161,7 +161,9 @@ def _plans(run: Run) -> list[Plan]:
                 title, job = f"{HORIZONS[horizon]} trend risk of {model}", _trend_job(run, trend, model)
                 sizes = block_sizes(trend.simulations)
                 plans.append(
-                    Plan(title, "solvency.trend", "trend", model, replace(job, horizon=horizon), sizes)
+                    SimulationPlan(
+                        title, "solvency.trend", "trend", model, replace(job, horizon=horizon), sizes
+                    )
                 )
     if block.mis_estimation and (fit := base_fit(run)):
         table = table_block(run)
@@ -177,27 +179,30 @@ def _plans(run: Run) -> list[Plan]:
         )
         sizes = block_sizes(block.mis_estimation.simulations)
         plans.append(
-            Plan("mis-estimation risk", "solvency.mis_estimation", "mis_estimation", fit[0], job, sizes)
+            SimulationPlan(
+                "mis-estimation risk", "solvency.mis_estimation", "mis_estimation", fit[0], job, sizes
+            )
         )
     if block.idiosyncratic:
-        sizes = life_blocks(_valuation(run).json("summary")["lives"], block.idiosyncratic.simulations)
+        sizes = life_blocks(_valuation(run).summary.json()["lives"], block.idiosyncratic.simulations)
         job = IdiosyncraticJob(valuation_inputs(run), seed)
-        plans.append(Plan("idiosyncratic risk", "solvency.idiosyncratic", "idiosyncratic", None, job, sizes))
+        plans.append(
+            SimulationPlan("idiosyncratic risk", "solvency.idiosyncratic", "idiosyncratic", None, job, sizes)
+        )
     return plans
 
 
 def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
-
     block, population, key = run.block(Solvency), run.study.population, "solvency.trend.models"
     assert population
-    fitted = population_fit(run, model, population.sexes[0], key).frame("rates")
+    fitted = population_fit(run, model, population.sexes[0], key).rates.frame()
     closure, first = _population_closure(run, max(fitted["age"])), max(fitted["year"]) + 1
     ends = [
         first,
         table_block(run).last_year or first,
         *(first + closure.last_age - age for age in trend.ages),
     ]
-    ends += [_valuation(run).json("summary")["last_year"]] if block.valuation else []
+    ends += [_valuation(run).summary.json()["last_year"]] if block.valuation else []
     projections = {sex: population_projection(run, model, sex, max(ends), key) for sex in population.sexes}
     return TrendJob(
         projections,

@@ -6,13 +6,20 @@ from collections.abc import Sequence
 
 from ...config.counts import CountsLayout, PopulationSource
 from ...reports.sources.counts import counts_files_section, counts_section
-from ...tasks.sources.counts import CountsInput, Range, build_exposure, check_counts, load_counts
-from ...tasks.step import Result, Stored
+from ...tasks.sources.counts import (
+    CountsInput,
+    LoadedCounts,
+    Range,
+    build_exposure,
+    check_counts,
+    load_counts,
+)
+from ...tasks.step import Stored
 from ..engine.run import Run, once
 
 
 @once
-def _loaded(run: Run, source: str, key: str) -> Result:
+def _loaded(run: Run, source: str, key: str) -> LoadedCounts:
     settings = run.source(source, PopulationSource, key)
     inputs = [
         CountsInput(measure, file, entry.layout(CountsLayout))
@@ -27,7 +34,7 @@ def _loaded(run: Run, source: str, key: str) -> Result:
         counts_files_section,
         f"Report on the files of {source}",
         source=source,
-        summary=loaded["summary"],
+        summary=loaded.summary,
         corrections=settings.corrections,
     )
     return loaded
@@ -50,28 +57,27 @@ def counts_exposure(
     or initial). Deaths or exposure are null only where the study waives or declares a missing cell.
     """
     loaded = _loaded(run, source, key)
-    held, block = loaded["summary"].json(), key.partition(".")[0]
+    held, block = loaded.summary.json(), key.partition(".")[0]
     sexes = list(sexes or held["sexes"])
     if absent := [sex for sex in sexes if sex not in held["sexes"]]:
         raise run.refuse(
             f"{block}.sexes",
             f"the source {source} has no {absent[0]}s ({held['coverage']}). Study only {held['sexes'][0]}s.",
         )
-    for axis, wanted in (("ages", ages), ("years", years)):
-        low, high = held[axis]
+    for axis, wanted, (low, high) in (("ages", ages, held["ages"]), ("years", years, held["years"])):
         if wanted and not low <= wanted[0] <= wanted[1] <= high:
             raise run.refuse(
                 f"{block}.{axis}",
                 f"{axis} {wanted[0]}-{wanted[1]} are needed, but the source {source} has {axis} {low}-{high} "
                 f"({held['coverage']}). Choose {axis} within those; if a file ends early, download it again.",
             )
-    scope = {"cells": loaded["cells"], "sexes": sexes, "ages": ages, "years": years}
+    scope = {"cells": loaded.cells, "sexes": sexes, "ages": ages, "years": years}
     checked = run.step(
         check_counts, f"Check {source}", **scope, quality=run.study.quality.of("counts", source)
     )
-    run.export("flagged_cells.csv", checked["failures"])
+    run.export("flagged_cells.csv", checked.failures)
     run.gate(checked, f"the source {source}")
-    exposure = run.step(build_exposure, f"Build the exposure of {source}", **scope)["exposure"]
+    exposure = run.step(build_exposure, f"Build the exposure of {source}", **scope).exposure
     if export:
         run.export("exposure.csv", exposure)
     run.section(counts_section, f"Report on the counts of {source}", source=source, exposure=exposure)

@@ -15,4 +15,4 @@ def solvency_interest(run: Run) -> float | Stored:
     if not isinstance(settings, CurveFile):
         return settings
     file = run.file(settings.path)
-    return run.step(read_yield_curve, "Read the yield curve", file=file, settings=settings)["curve"]
+    return run.step(read_yield_curve, "Read the yield curve", file=file, settings=settings).curve

@@ -11,7 +11,10 @@ from ...config.lives import LivesSource, Observation
 from ...reports.sources import lives as report
 from ...reports.sources.lives_exposure import exposure_section, reconciliation_section
 from ...tasks.sources import lives, lives_changes, lives_exposure, lives_sense
-from ...tasks.step import Result, Stored
+from ...tasks.sources.lives import CheckedLives, LinkSummary, ReadLives, RecordsSummary, Totals
+from ...tasks.sources.lives_changes import ComparedExtracts
+from ...tasks.sources.lives_exposure import InForce, Observed, SpellsSummary
+from ...tasks.step import Stored, SuiteResult
 from ...warehouse.linking import keys_for
 from ..engine.run import Run, once
 from .lives_checks import carried, check_cells_by, check_observation, observation_of, sources_of
@@ -27,19 +30,17 @@ class PortfolioLives:
     the years of the spell's exposure that do not count.
 
     `cells`: source, sex, age, year, deaths, exposure, and with amounts deaths_amount and exposure_amount.
-
-    `summary`: by_ages, factors, covariates, amount_limits, lives, deaths and exposure.
     """
 
     spells: Stored
     cells: Stored
-    summary: Stored
+    summary: Stored[SpellsSummary]
 
 
 @dataclass(frozen=True)
 class _Accepted:
-    read: dict[str, Stored]
-    linked: Stored
+    read: dict[str, Stored[RecordsSummary]]
+    linked: Stored[LinkSummary]
     members: Stored
 
 
@@ -55,9 +56,9 @@ def portfolio_lives(run: Run) -> PortfolioLives:
     cells = run.step(
         lives_exposure.exposure_cells,
         "Split the exposure",
-        spells=observed["spells"],
-        clock=observed["clock"],
-    )["cells"]
+        spells=observed.spells,
+        clock=observed.clock,
+    ).cells
     run.export("exposure.csv", cells)
     checked = run.step(
         lives_sense.check_exposure,
@@ -68,10 +69,8 @@ def portfolio_lives(run: Run) -> PortfolioLives:
         linked=accepted.linked,
         quality=run.study.quality.of("exposure"),
     )
-    run.export("reconciliation.csv", checked["reconciliation"])
-    run.section(
-        reconciliation_section, "Report on the reconciliation", reconciliation=checked["reconciliation"]
-    )
+    run.export("reconciliation.csv", checked.reconciliation)
+    run.section(reconciliation_section, "Report on the reconciliation", reconciliation=checked.reconciliation)
     run.section(
         exposure_section,
         "Report on the exposure",
@@ -83,7 +82,7 @@ def portfolio_lives(run: Run) -> PortfolioLives:
     _sense_gate(run, checked, "the portfolio")
     if settings.cells_by:
         run.export("exposure_by.csv", portfolio_cells(run, settings.cells_by))
-    return PortfolioLives(observed["spells"], cells, observed["summary"])
+    return PortfolioLives(observed.spells, cells, observed.summary)
 
 
 @once
@@ -98,16 +97,16 @@ def portfolio_cells(run: Run, by: Sequence[str], key: str = "portfolio.cells_by"
     return run.step(
         lives_exposure.exposure_cells_by,
         f"Split the exposure by {', '.join(by)}",
-        spells=observed["spells"],
-        clock=observed["clock"],
+        spells=observed.spells,
+        clock=observed.clock,
         by=further,
-    )["cells"]
+    ).cells
 
 
 @once
 def lives_in_force(
     run: Run, source: str | Sequence[str], date: dt.date | None = None, key: str = "solvency"
-) -> Result:
+) -> InForce:
     """The benefit records in force at the end of a date, by default the extract date.
 
     `lives`: life, source, row, sex, age (exact), duration, amount and product (the record's own, or null),
@@ -131,8 +130,8 @@ def lives_in_force(
         members=accepted.members,
         linked=accepted.linked,
         when=date,
-        clock=observed and observed["clock"],
-        bands=observed and observed.json("summary")["amount_limits"],
+        clock=observed and observed.clock,
+        bands=observed and observed.summary.json()["amount_limits"],
     )
 
 
@@ -148,15 +147,15 @@ def _observing(settings: Observation) -> Observation:
     return Observation(**{name: getattr(settings, name) for name in used})
 
 
-def _sense_gate(run: Run, checked: Result, subject: str) -> None:
+def _sense_gate(run: Run, checked: SuiteResult, subject: str) -> None:
     """A sense check judges no single row, so its own section and message say what was seen."""
-    run.export("quality.csv", checked["quality"])
-    if message := report.blocking_sense_check(checked["quality"], subject):
+    run.export("quality.csv", checked.quality)
+    if message := report.blocking_sense_check(checked.quality, subject):
         raise GateError(message)
 
 
 @once
-def _observed(run: Run) -> Result:
+def _observed(run: Run) -> Observed:
     settings = _portfolio(run)
     sources = check_observation(run, settings)
     return run.step(
@@ -177,49 +176,49 @@ def _accepted(run: Run, names: list[str], key: str) -> _Accepted:
 def _linked(run: Run, names: list[str]) -> _Accepted:
     sources, settings = sources_of(run, names, "sources"), observation_of(run, names)
     gated = {name: _checked(run, name) for name in names}
-    records = {name: read["records"] for name, (read, _) in gated.items()}
+    records = {name: read.records for name, (read, _) in gated.items()}
     fields = {field for source in sources.values() for field in source.columns.mapped()}
     by_ages, subject = sources[names[0]].by_ages, " and ".join(names)
     linked = run.step(
         lives.link_lives,
         f"Deduplicate {subject}",
         records=records,
-        rejected={name: checked["rejected"] for name, (_, checked) in gated.items()},
+        rejected={name: checked.rejected for name, (_, checked) in gated.items()},
         keys=keys_for(settings.deduplicate, fields, by_ages),
         settings=settings.deduplicate,
         by_ages=by_ages,
         quality=run.study.quality.of("lives_merged"),
     )
-    run.export("quarantine.csv", linked["quarantine"])
-    run.export("duplicates.csv", linked["duplicates"])
+    run.export("quarantine.csv", linked.quarantine)
+    run.export("duplicates.csv", linked.duplicates)
     run.section(
         report.deduplication_section,
         f"Report on the deduplication of {subject}",
         subject=subject,
-        summary=linked["summary"],
+        summary=linked.summary,
     )
     run.gate(linked, f"the merged lives of {subject}")
     for name, (read, checked) in gated.items():
-        _sense_check(run, name, read, checked, linked.json("summary")["quarantined"][name])
+        _sense_check(run, name, read, checked, linked.summary.json()["quarantined"][name])
     lookup = settings.postcode_classes if "postcode" in fields else None
     categories, covariates = carried(sources.values())
     members = run.step(
         lives.gather_members,
         f"Gather the accepted records of {subject}",
         records=records,
-        links=linked["links"],
-        dropped=linked["dropped"],
+        links=linked.links,
+        dropped=linked.dropped,
         categories=categories,
         covariates=covariates,
         lookup=(run.file(lookup.path), lookup) if lookup else None,
     )
     return _Accepted(
-        {name: read["summary"] for name, (read, _) in gated.items()}, linked["summary"], members["members"]
+        {name: read.summary for name, (read, _) in gated.items()}, linked.summary, members.members
     )
 
 
 @once
-def _checked(run: Run, name: str) -> tuple[Result, Result]:
+def _checked(run: Run, name: str) -> tuple[ReadLives, CheckedLives]:
     source = run.source(name, LivesSource)
     files, quality = run.files(source.path), run.study.quality
     period = run.study.portfolio.period if run.study.portfolio else None
@@ -230,17 +229,17 @@ def _checked(run: Run, name: str) -> tuple[Result, Result]:
     checked = run.step(
         lives.check_lives,
         f"Check {name}",
-        records=read["records"],
+        records=read.records,
         name=name,
         quality=quality.of("lives", name),
     )
-    run.export("quarantine.csv", checked["quarantine"])
-    run.export("flagged_rows.csv", checked["warnings"])
+    run.export("quarantine.csv", checked.quarantine)
+    run.export("flagged_rows.csv", checked.warnings)
     run.section(
         report.source_section,
         f"Report on the records of {name}",
         name=name,
-        summary=read["summary"],
+        summary=read.summary,
         lists_alive=source.alive is not None,
     )
     run.gate(checked, f"the source {name}")
@@ -260,24 +259,24 @@ def _compare(run: Run, name: str, files: list[Stored], previous: list[Stored]) -
         quality=run.study.quality.of("lives_changes", name),
     )
     run.section(
-        report.changes_section, f"Report on the changes in {name}", name=name, summary=compared["summary"]
+        report.changes_section, f"Report on the changes in {name}", name=name, summary=compared.summary
     )
-    if "quality" in compared:
-        run.export("extract_changes.csv", compared["changes"])
+    if isinstance(compared, ComparedExtracts):
+        run.export("extract_changes.csv", compared.changes)
         run.gate(compared, f"the changes in {name}")
 
 
-def _sense_check(run: Run, name: str, read: Result, checked: Result, quarantined: dict[str, float]) -> None:
+def _sense_check(run: Run, name: str, read: ReadLives, checked: CheckedLives, quarantined: Totals) -> None:
     source = run.source(name, LivesSource)
     sense = run.step(
         lives_sense.sense_check,
         f"Sense-check {name}",
-        records=read["records"],
-        rejected=checked["rejected"],
+        records=read.records,
+        rejected=checked.rejected,
         name=name,
         fields=[*source.columns.mapped(), *source.categories, *source.numbers],
         has_deaths=source.died != [],
-        read=read.json("summary")["read"],
+        read=read.summary.json()["read"],
         quarantined=quarantined,
         quality=run.study.quality.of("lives_sense", name),
     )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from ...config.reference import TableLayout, TableSource
 from ...reports.sources.reference import reference_section
-from ...tasks.sources.reference import load_reference
-from ...tasks.step import Result, Stored
+from ...tasks.sources.reference import LoadedReference, load_reference
+from ...tasks.step import Stored
 from ..engine.run import Run, once
 
 _WORDS = {"rates": "death rates", "improvements": "an improvement scale", "selection": "selection factors"}
@@ -28,17 +28,17 @@ def reference_selection(run: Run, source: str, key: str) -> Stored:
 
 def _holding(kind: str, run: Run, source: str, key: str) -> Stored:
     loaded = reference_table(run, source, key)
-    if (held := loaded["summary"].json()["kind"]) != kind:
+    if (held := loaded.summary.json()["kind"]) != kind:
         raise run.refuse(
             key,
             f"the source {source} holds {_WORDS[held]}, but this needs {_WORDS[kind]}. Name another source, or "
             "correct its `holds`.",
         )
-    return loaded["rows"]
+    return loaded.rows
 
 
 @once
-def reference_table(run: Run, source: str, key: str) -> Result:
+def reference_table(run: Run, source: str, key: str) -> LoadedReference:
     """Read and report a source of kind `table`, whatever it holds."""
     parts = run.source(source, TableSource, key).parts
     inputs = [(file, part.layout(TableLayout)) for part in parts for file in run.files(part.path)]
@@ -47,7 +47,7 @@ def reference_table(run: Run, source: str, key: str) -> Result:
         reference_section,
         f"Report on {source}",
         source=source,
-        rows=loaded["rows"],
-        summary=loaded["summary"],
+        rows=loaded.rows,
+        summary=loaded.summary,
     )
     return loaded

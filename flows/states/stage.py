@@ -12,8 +12,8 @@ from ...extracts.sources.histories import DAYS_A_YEAR, code_of
 from ...reports.states import model as report
 from ...tasks.states import histories as state_histories
 from ...tasks.states import model as states
-from ...tasks.states.model import Scheme
-from ...tasks.step import Stored
+from ...tasks.states.model import FailedIntensity, FittedIntensity, StateGraph
+from ...tasks.step import Stored, among
 from ..engine.run import Run, once
 from ..sources.lives import portfolio_lives
 from ..sources.lives_checks import check_cells_by
@@ -49,7 +49,7 @@ def states_quality(run: Run) -> None:
 
 def states_stage(run: Run) -> None:
     block, (spells, notes) = _block(run), state_spells(run)
-    scheme = Scheme(block.states, block.moves)
+    scheme = StateGraph(block.states, block.moves)
     calls = {
         name: {
             "spells": spells,
@@ -62,13 +62,10 @@ def states_stage(run: Run) -> None:
     }
     results = run.map(states.fit_intensity, calls, label=lambda name: f"Fit the transition {name}")
     for result in results.values():
-        for output, file in {
-            "cells": "intensities",
-            "models": "models",
-            "coefficients": "coefficients",
-        }.items():
-            if output in result:
-                run.export(f"{file}.csv", result[output])
+        run.export("intensities.csv", result.cells)
+        run.export("models.csv", result.models)
+        if isinstance(result, FittedIntensity):
+            run.export("coefficients.csv", result.coefficients)
     run.section(
         report.intensities_section,
         "Report on the transitions",
@@ -77,10 +74,11 @@ def states_stage(run: Run) -> None:
         clock=block.clock,
         notes=notes,
     )
-    failed = [name for name, result in results.items() if "failure" in result]
+    failed = among(results, FailedIntensity)
     if failed and (block.policies or len(failed) == len(results)):
-        raise FitError(f"The transition {failed[0]} cannot be fitted. {results[failed[0]].json('failure')}")
-    fits = {} if failed else {name: result["fit"] for name, result in results.items()}
+        name, first = next(iter(failed.items()))
+        raise FitError(f"The transition {name} cannot be fitted. {first.failure.json()}")
+    fits = {} if failed else {name: result.fit for name, result in among(results, FittedIntensity).items()}
     found = run.step(
         states.state_occupancy,
         "Find the occupancy probabilities",
@@ -90,8 +88,8 @@ def states_stage(run: Run) -> None:
         bands=block.bands,
         fits=fits,
     )
-    run.export("occupancy.csv", found["occupancy"])
-    run.export("incidence.csv", found["incidence"])
+    run.export("occupancy.csv", found.occupancy)
+    run.export("incidence.csv", found.incidence)
     state = block.start.state or block.states[0]
     run.section(
         report.occupancy_section, "Report on the occupancy", found=found, state=state, clock=block.clock
@@ -100,14 +98,14 @@ def states_stage(run: Run) -> None:
         valued = run.step(
             states.value_policy, f"Value {name}", scheme=scheme, fits=fits, name=name, policy=policy
         )
-        run.export("state_policies.csv", valued["summary"])
-        run.export("state_policy_values.csv", valued["values"])
+        run.export("state_policies.csv", valued.summary)
+        run.export("state_policy_values.csv", valued.values)
         run.section(
             report.policy_section,
             f"Report on {name}",
             valued=valued,
             policy=policy,
-            cells=[result["cells"] for result in results.values()],
+            cells=[result.cells for result in results.values()],
             clock=block.clock,
             transitions=block.transitions,
         )
@@ -129,7 +127,7 @@ def state_spells(run: Run) -> tuple[Stored, Stored]:
             clock=block.clock,
             by=block.by,
         )
-        return exits["spells"], exits["notes"]
+        return exits.spells, exits.notes
     read = run.step(
         state_histories.read_history_files,
         f"Read {block.source}",
@@ -153,16 +151,16 @@ def state_spells(run: Run) -> tuple[Stored, Stored]:
     checked = run.step(
         state_histories.check_histories,
         f"Check {block.source}",
-        rows=read["rows"],
+        rows=read.rows,
         layout=layout,
         quality=run.study.quality.of("histories", block.source),
         source=block.source,
     )
-    run.export("quarantine.csv", checked["quarantine"])
+    run.export("quarantine.csv", checked.quarantine)
     run.gate(checked, f"the histories in {block.source}")
-    if not checked.json("count"):
+    if not checked.count.json():
         raise GateError(f"No history in {block.source} has any time observed. See quarantine.csv.")
-    return checked["spells"], read["notes"]
+    return checked.spells, read.notes
 
 
 def _block(run: Run) -> States:
@@ -179,7 +177,6 @@ def _codes(block: States) -> dict[str, str]:
 
 
 def _check_portfolio(run: Run) -> None:
-
     block, portfolio = _block(run), run.study.portfolio
     if portfolio is None or block.source not in portfolio.sources:
         raise run.refuse(

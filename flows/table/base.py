@@ -10,9 +10,9 @@ from ...config.loading import suggest
 from ...config.portfolio import PortfolioLaw
 from ...config.table import Table, for_sex
 from ...tasks.step import Stored
-from ...tasks.table.finish import SEXES, USUAL_FINAL_AGE, Counts, Trend
+from ...tasks.table.finish import SEXES, USUAL_FINAL_AGE, ClosureCounts, Improvements
 from ..engine.run import Run, once
-from ..population.stage import population_fit, population_projection
+from ..population.candidates import population_fit, population_projection
 from ..portfolio.stage import portfolio_basis
 from ..sources.counts import counts_exposure
 from ..sources.lives import portfolio_lives
@@ -85,7 +85,7 @@ def base_law(run: Run) -> PortfolioLaw | None:
 
 
 @once
-def closure_counts(run: Run) -> Counts | None:
+def closure_counts(run: Run) -> ClosureCounts | None:
     """The population's deaths and exposure at the closure's ages, where it is fitted to those."""
     closure, population = table_block(run).closure, run.study.population
     if not isinstance(closure, Kannisto) or not closure.needs_counts or population is None:
@@ -105,12 +105,11 @@ def closure_counts(run: Run) -> Counts | None:
         ages=closure.fit_ages or (80, 95),
         years=years,
     )
-    return Counts(cells, weights.years)
+    return ClosureCounts(cells, weights.years)
 
 
 def portfolio_cells(run: Run) -> Stored:
     """The portfolio's deaths and exposure by sex, age and year."""
-
     return portfolio_lives(run).cells
 
 
@@ -138,16 +137,14 @@ def span_of(frames: list[Stored], name: str) -> tuple[int, int] | None:
 
 
 def _fitted(run: Run, model: str, key: str) -> dict[str, Stored]:
-
     sexes = run.study.population.sexes if run.study.population else SEXES
-    return {sex: population_fit(run, model, sex, key)["rates"] for sex in sexes}
+    return {sex: population_fit(run, model, sex, key).rates for sex in sexes}
 
 
 def _projected(run: Run, model: str, key: str, last_year: int) -> dict[str, Stored]:
-
     fitted = _fitted(run, model, key)
     last_year = max(last_year, (span_of(list(fitted.values()), "year") or (0, 0))[1])
-    return {sex: population_projection(run, model, sex, last_year, key)["rates"] for sex in fitted}
+    return {sex: population_projection(run, model, sex, last_year, key).rates for sex in fitted}
 
 
 def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list[Stored]], str]:
@@ -256,7 +253,7 @@ def base_rates(run: Run) -> Rates:
     return Rates(frames, (first, last), built, min(year, last), base_year, description)
 
 
-def table_trend(run: Run, last_year: int) -> Trend | None:
+def table_trend(run: Run, last_year: int) -> Improvements | None:
     """What `table.projection` lays on the base."""
     if (projection := table_block(run).projection) is None:
         return None
@@ -266,4 +263,4 @@ def table_trend(run: Run, last_year: int) -> Trend | None:
     elif projection.scale is not None:
         frames = by_sex(run, reference_improvements, projection.scale, "table.projection.scale")
     cells = portfolio_cells(run) if projection.base_year is None else None
-    return Trend(frames, projection.rate, projection.base_year, cells)
+    return Improvements(frames, projection.rate, projection.base_year, cells)

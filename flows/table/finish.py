@@ -6,8 +6,11 @@ from typing import Any
 
 from ...config.table import Values
 from ...reports.table.finish import table_section
-from ...tasks.step import Result, Stored
+from ...tasks.step import Stored
 from ...tasks.table.finish import (
+    AdjustedTables,
+    ClosedTables,
+    Tables,
     adjust_table,
     check_table,
     close_table,
@@ -15,7 +18,7 @@ from ...tasks.table.finish import (
     load_table,
 )
 from ..engine.run import Run, once
-from ..population.stage import population_cells
+from ..population.candidates import population_cells
 from ..sources.lives import portfolio_cells, portfolio_lives
 from ..sources.reference import reference_selection
 from .base import base_rates, by_sex, closure_counts, table_base, table_block, table_trend
@@ -31,10 +34,10 @@ def finished_table(run: Run) -> Stored:
     run.section(
         table_section,
         "Report on the table",
-        table=adjusted["table"],
-        select=adjusted["select"],
+        table=adjusted.table,
+        select=adjusted.select,
         closed=closed,
-        ratings=adjusted.outputs.get("ratings"),
+        ratings=adjusted.ratings if isinstance(adjusted, AdjustedTables) else None,
         settings=table_block(run).model_copy(update={"values": Values(), "sensitivities": {}}),
         base=rates.description,
         year=rates.valuation_year,
@@ -44,24 +47,24 @@ def finished_table(run: Run) -> Stored:
         check_table,
         "Check the table",
         versions=versions,
-        joins=closed["joins"],
+        joins=closed.joins,
         base_year=rates.base_year,
         quality=run.study.quality.of("table"),
     )
-    if not checked.frame("flagged").is_empty():
-        run.export("table_flags.csv", checked["flagged"])
+    if not checked.flagged.frame().is_empty():
+        run.export("table_flags.csv", checked.flagged)
     run.gate(checked, "the table", chapter="table")
-    return checked["table"]
+    return checked.table
 
 
 def finished_select(run: Run) -> Stored:
     """Its select rates: the same columns and duration, from 0. There are no rows without selection."""
     finished_table(run)
-    return table_versions(run)["second_order"]["select"]
+    return table_versions(run)["second_order"].select
 
 
 @once
-def _closed(run: Run) -> Result:
+def _closed(run: Run) -> ClosedTables:
     block, rates = table_block(run), base_rates(run)
     result = run.step(
         close_table,
@@ -86,7 +89,7 @@ def loading_cells(run: Run) -> Stored | None:
         found = run.inline(
             last_whole_year, "Count the lives of the loading", cells=lives.cells, spells=lives.spells
         )
-        return run.accepted("table.first_order", found)["cells"]
+        return run.accepted("table.first_order", found).cells
 
     assert population and base.name
     return population_cells(run, population.candidates()[base.name][0])
@@ -94,14 +97,13 @@ def loading_cells(run: Run) -> Stored | None:
 
 def _rated_cells(run: Run) -> Stored:
     """The portfolio's cells, by duration too if the table has select rates."""
-
-    if table_block(run).selection or _closed(run).frame("select").height:
+    if table_block(run).selection or _closed(run).select.frame().height:
         return portfolio_cells(run, ("duration",), "table.experience")
     return portfolio_lives(run).cells
 
 
 @once
-def table_versions(run: Run) -> dict[str, Result]:
+def table_versions(run: Run) -> dict[str, Tables]:
     """The second-order table, and the first-order one if it is asked for."""
     block, result = table_block(run), _closed(run)
     for key in ("multiplier", "selection.factors", "first_order.lives"):

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from ...config.solvency import Solvency, Valuation
 from ...tasks.solvency.valuation import (
-    Valuing,
+    BookInputs,
     total_book,
 )
-from ...tasks.step import Result, Stored
+from ...tasks.sources.lives_exposure import InForce
+from ...tasks.step import Stored
 from ..engine.run import Run, once
 from ..portfolio.stage import portfolio_basis
 from ..sources.curves import solvency_interest
@@ -25,7 +26,7 @@ def valuation_table(run: Run) -> Stored | None:
 
 def valuation_time(run: Run) -> float:
     """The end of the valuation date, as a decimal year."""
-    return valued_lives(run).json("summary")["time"]
+    return valued_lives(run).summary.json()["time"]
 
 
 def best_estimate(run: Run, table: Stored, basis: str) -> float | None:
@@ -37,18 +38,17 @@ def best_estimate(run: Run, table: Stored, basis: str) -> float | None:
         return None
     valuing = replace(valuation_inputs(run), changed=None if table.sha256 == own.sha256 else table)
     result = run.step(total_book, f"Value the portfolio under {basis}", valuing=valuing)
-    return run.accepted("solvency.valuation", result).json("best_estimate")
+    return run.accepted("solvency.valuation", result).best_estimate.json()
 
 
 def table_reserve(run: Run) -> float | None:
     """The best estimate of the study's policies on the second-order table; None without any."""
     if run.study.solvency is None or run.study.solvency.valuation is None:
         return None
-    return best_estimate(run, table_versions(run)["second_order"]["table"], "the table as set")
+    return best_estimate(run, table_versions(run)["second_order"].table, "the table as set")
 
 
-def valued_lives(run: Run) -> Result:
-
+def valued_lives(run: Run) -> InForce:
     settings = run.block(Solvency).valuation
     assert settings
     return lives_in_force(run, valued_sources(run, settings), settings.date, "solvency.valuation")
@@ -64,10 +64,10 @@ def base_fit(run: Run) -> tuple[str, Stored] | None:
 
 
 @once
-def valuation_inputs(run: Run) -> Valuing:
+def valuation_inputs(run: Run) -> BookInputs:
     settings, fit = run.block(Solvency).valuation, base_fit(run)
     assert settings
-    return Valuing(
+    return BookInputs(
         valued_lives(run),
         finished_table(run),
         finished_select(run),

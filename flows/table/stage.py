@@ -18,7 +18,7 @@ from ...tasks.table.finish import (
 )
 from ...tasks.table.values import compare_variants, tabulate_lives, tabulate_observed, value_table
 from ..engine.run import Run, once
-from ..population.stage import population_projection
+from ..population.candidates import population_projection
 from ..sources.counts import counts_exposure
 from ..sources.curves import solvency_interest
 from .base import base_rates, table_base, table_block
@@ -36,16 +36,16 @@ def table_stage(run: Run) -> None:
         versions, rates = table_versions(run), base_rates(run)
         for version, result in versions.items():
             name = "table" if version == "second_order" else "table_first_order"
-            run.export(f"{name}.csv", result["table"])
-            if not result.frame("select").is_empty():
-                run.export(f"{name}_select.csv", result["select"])
+            run.export(f"{name}.csv", result.table)
+            if not result.select.frame().is_empty():
+                run.export(f"{name}_select.csv", result.select)
         run.export("values.csv", _values(run))
         run.section(values_section, "Report on the values", values=_values(run), settings=value_settings(run))
         if block.first_order:
             run.section(
                 first_order_section,
                 "Report on the loading",
-                versions={version: result["table"] for version, result in versions.items()},
+                versions={version: result.table for version, result in versions.items()},
                 settings=block.first_order,
                 year=rates.valuation_year,
                 errors=_prediction_errors(run),
@@ -138,9 +138,8 @@ def _prediction_errors(run: Run) -> list[Stored]:
         for sex in rates.frames
     }
     results = run.map(predict_next_year, calls, label=lambda sex: f"Measure the prediction error, {sex}")
-    errors = [
-        result["error"] for result in results.values() if "error" in run.accepted("table.first_order", result)
-    ]
+    found = [run.accepted("table.first_order", result).error for result in results.values()]
+    errors = [error for error in found if error is not None]
     for error in errors:
         run.export("prediction_error.csv", error)
     return errors
@@ -162,7 +161,7 @@ def _values(run: Run) -> Stored:
     result = run.step(
         value_table, "Value on the table", versions=table_versions(run), settings=value_settings(run)
     )
-    return run.accepted("table.values", result)["values"]
+    return run.accepted("table.values", result).values
 
 
 def _life_tables(run: Run) -> None:
@@ -183,9 +182,15 @@ def _life_tables(run: Run) -> None:
         )
         cells = counts_exposure(run, settings.source, "table.life_tables.source", years=years)
         result = run.step(tabulate_observed, "Build the life tables", cells=cells, settings=settings)
-    if "life_tables" in run.accepted("table.life_tables", result):
-        run.export("life_tables.csv", result["life_tables"])
-        run.section(life_table_section, "Report on the life tables", result=result)
+    tabulated = run.accepted("table.life_tables", result)
+    if tabulated.life_tables and tabulated.notes:
+        run.export("life_tables.csv", tabulated.life_tables)
+        run.section(
+            life_table_section,
+            "Report on the life tables",
+            life_tables=tabulated.life_tables,
+            notes=tabulated.notes,
+        )
 
 
 def _variant(run: Run, label: str, held: dict[str, Any] | None = None) -> Run:
@@ -226,10 +231,10 @@ def _sensitivities(run: Run) -> None:
         variants=values,
         best_estimates={label: value for label, value in reserves.items() if value is not None},
     )
-    run.export("sensitivities.csv", compared["sensitivities"])
+    run.export("sensitivities.csv", compared.sensitivities)
     run.section(
         sensitivity_section,
         "Report on the sensitivities",
-        rows=compared["sensitivities"],
+        rows=compared.sensitivities,
         settings=value_settings(run),
     )

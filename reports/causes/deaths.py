@@ -5,7 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ...actuarial.causes.age_groups import LOWEST_OPEN
-from ...warehouse.steps import Result
+from ...tasks.causes.models import CauseCorrespondence
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Line, Points, chart
@@ -92,8 +92,8 @@ def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str
 
 
 @section("reports.cause_deaths.correspondence_section")
-def correspondence_section(found: Result, factor: str, codes: Stored) -> Section:
-    points, axes, test = found.frame("points"), found.frame("axes"), found.json("test")
+def correspondence_section(found: CauseCorrespondence, factor: str, codes: Stored) -> Section:
+    points, axes, test = found.points.frame(), found.axes.frame(), found.test.json()
     differs = test["p_value"] < 0.05
     blocks: list[Block] = [
         Text(

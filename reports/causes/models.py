@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from ...config.causes import OBSERVED, CauseModel
-from ...warehouse.steps import Result
+from ...tasks.causes.models import CauseEffects, FailedCauses, FittedCauses, ProjectedCauses
+from ...tasks.step import Failure, among
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Line, Points, chart
@@ -27,7 +28,10 @@ def with_verdicts(tests: pl.DataFrame, found: str, absent: str) -> pl.DataFrame:
 
 @section("reports.cause_models.models_section")
 def models_section(
-    fits: dict[str, Result], models: dict[str, CauseModel], pairs: Stored | None, basis: str
+    fits: dict[str, FittedCauses | FailedCauses],
+    models: dict[str, CauseModel],
+    pairs: Stored | None,
+    basis: str,
 ) -> Section:
     blocks: list[Block] = [
         Text(
@@ -37,7 +41,7 @@ def models_section(
             f"{'' if basis == OBSERVED else 'other '}models are shown for comparison."
         )
     ]
-    attention, sound = [], {name: fit for name, fit in fits.items() if "failure" not in fit}
+    attention, sound = [], among(fits, FittedCauses)
     for name, fit in fits.items():
         verdict = _accuracy(name, fit, models[name])
         blocks.append(verdict)
@@ -45,11 +49,11 @@ def models_section(
             attention.append(f"Causes of death: {verdict.text}")
     if not sound:
         return Section("scenarios", "Models of the causes", blocks, attention=attention)
-    listing = pl.concat(fit.frame("models") for fit in sound.values()).drop("converged", "log_likelihood")
+    listing = pl.concat(fit.models.frame() for fit in sound.values()).drop("converged", "log_likelihood")
     formats = {"deviance": ",.1f", "aic": ",.1f", "dispersion": ".2f"}
     blocks.append(Table("Fits, all judged by the same likelihood", listing, formats, {"aic": "AIC"}))
     main = basis if basis in sound else next(iter(sound))
-    dispersion = float(np.nanmax(np.append(sound[main].frame("models")["dispersion"].to_numpy(), 0)))
+    dispersion = float(np.nanmax(np.append(sound[main].models.frame()["dispersion"].to_numpy(), 0)))
     if dispersion > 1.5:
         blocks.append(
             Verdict(
@@ -80,11 +84,11 @@ def models_section(
     return Section("scenarios", "Models of the causes", blocks, attention=attention)
 
 
-def _accuracy(name: str, fit: Result, model: CauseModel) -> Verdict:
+def _accuracy(name: str, fit: FittedCauses | FailedCauses, model: CauseModel) -> Verdict:
     title = f"{name} ({model.formula}, by {model.method.replace('_', ' ')})"
-    if "failure" in fit:
-        return Verdict(f"The model {title} failed. {fit.json('failure')}", "fail")
-    rows = fit.frame("expectancies").drop_nulls("difference")
+    if isinstance(fit, FailedCauses):
+        return Verdict(f"The model {title} failed. {fit.failure.json()}", "fail")
+    rows = fit.expectancies.frame().drop_nulls("difference")
     if rows.is_empty():
         return Verdict(
             f"The model {title} cannot be compared with an observed life expectancy: some ages lack data.",
@@ -105,8 +109,8 @@ def _accuracy(name: str, fit: Result, model: CauseModel) -> Verdict:
     )
 
 
-def _expectancies(fits: dict[str, Result]) -> list[Block]:
-    rows = pl.concat(fit.frame("expectancies").with_columns(name=pl.lit(name)) for name, fit in fits.items())
+def _expectancies(fits: dict[str, FittedCauses]) -> list[Block]:
+    rows = pl.concat(fit.expectancies.frame().with_columns(name=pl.lit(name)) for name, fit in fits.items())
     first = rows.filter(pl.col("age") == pl.min("age"))
     wide = spread(first, "name", ["sex", "year", "observed"], "fitted")
     caption = f"Life expectancy at age {first['age'][0]}, in years; cause_fits.csv has the other ages"
@@ -127,9 +131,9 @@ def _expectancies(fits: dict[str, Result]) -> list[Block]:
     return blocks
 
 
-def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> list[Block]:
-    summary, residuals = fit.json("summary"), fit.frame("residuals")
-    tests = with_verdicts(fit.frame("tests").drop("name"), "needed", "not shown to be needed")
+def _diagnostics(name: str, fit: FittedCauses, model: CauseModel, charted: bool) -> list[Block]:
+    summary, residuals = fit.summary.json(), fit.residuals.frame()
+    tests = with_verdicts(fit.tests.frame().drop("name"), "needed", "not shown to be needed")
     blocks: list[Block] = [Table("Each term, tested after those above it", tests, TEST_FORMATS, TEST_LABELS)]
     if summary["left_out"]:
         blocks.append(
@@ -138,7 +142,7 @@ def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> li
                 "which biases small rates upwards."
             )
         )
-    if unbounded := fit.frame("coefficients")["estimate"].null_count():
+    if unbounded := fit.coefficients.frame()["estimate"].null_count():
         blocks.append(
             Verdict(
                 f"{unbounded} terms have no finite estimate, because a class of cells has no deaths. "
@@ -167,8 +171,8 @@ def _diagnostics(name: str, fit: Result, model: CauseModel, charted: bool) -> li
 
 
 @section("reports.cause_models.projection_section")
-def projection_section(projected: Result, name: str) -> Section:
-    table, expectancies = projected.frame("table"), projected.frame("expectancies")
+def projection_section(projected: ProjectedCauses, name: str) -> Section:
+    table, expectancies = projected.table.frame(), projected.expectancies.frame()
     observed = table.filter(~pl.col("projected"))["year"].unique().sort()
     first, last, end = observed[0], observed[-1], table["year"].to_numpy().max()
     outlook = table.filter(pl.col("age") == expectancies["age"].min())
@@ -213,13 +217,13 @@ def projection_section(projected: Result, name: str) -> Section:
 
 
 @section("reports.cause_models.effects_section")
-def effects_section(effects: Result) -> Section:
+def effects_section(effects: CauseEffects | Failure) -> Section:
     title = "Effects of other factors on each cause"
-    if "failure" in effects:
+    if isinstance(effects, Failure):
         return Section(
-            "scenarios", title, [Verdict(f"They could not be fitted. {effects.json('failure')}", "warn")]
+            "scenarios", title, [Verdict(f"They could not be fitted. {effects.failure.json()}", "warn")]
         )
-    ratios = effects.frame("ratios")
+    ratios = effects.ratios.frame()
     verdict = (
         pl.when(pl.col("lower") > 1)
         .then(pl.lit("higher"))
@@ -236,7 +240,7 @@ def effects_section(effects: Result) -> Section:
         ),
         Table(
             "Does the factor matter?",
-            with_verdicts(effects.frame("tests"), "it matters", "no clear effect"),
+            with_verdicts(effects.tests.frame(), "it matters", "no clear effect"),
             TEST_FORMATS,
             TEST_LABELS,
         ),

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from ...config.causes import CENTRAL, OBSERVED
-from ...warehouse.steps import Result
+from ...tasks.causes.scenarios import Decrements
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Bars, Line, chart
@@ -27,10 +27,10 @@ def _expectancy(rows: pl.DataFrame) -> str:
 
 
 @section("reports.cause_scenarios.decrements_section")
-def decrements_section(tables: Result, year: int | None, remove: list[str]) -> Section:
-    table, gains = (
-        tables.frame(name).filter(pl.col("year").eq_missing(year)) for name in ("table", "elimination")
-    )
+def decrements_section(tables: Decrements, year: int | None, remove: list[str]) -> Section:
+    in_year = pl.col("year").eq_missing(year)
+    table = tables.table.frame().filter(in_year)
+    gains = tables.elimination.frame().filter(in_year)
     blocks: list[Block] = [
         Text(
             f"These figures rest on {_rates_of(table['basis'][0], year)}. The gain is the {_expectancy(gains)} added "

@@ -6,12 +6,14 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Generic, Literal, ParamSpec, TypeAlias
+from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypedDict
 
 import jinja2
 import polars as pl
+
+from ...tasks.step import Out, Result, Step
 
 P = ParamSpec("P")
 CHAPTERS = {
@@ -104,6 +106,26 @@ class Headline:
     unit: str = ""
 
 
+class StoredHeadline(TypedDict):
+    key: str
+    label: str
+    value: float
+    format: str
+    unit: str
+
+
+class StoredSection(TypedDict):
+    chapter: str
+    title: str
+    html: str
+    headlines: list[StoredHeadline]
+    attention: list[str]
+
+
+class Drawn(Result):
+    section: Out[StoredSection]
+
+
 @dataclass(frozen=True)
 class Section:
     """`attention` lists, a sentence each, what a reader of the first page must not miss."""
@@ -114,14 +136,16 @@ class Section:
     headlines: Sequence[Headline] = ()
     attention: Sequence[str] = ()
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> StoredSection:
         if self.chapter not in CHAPTERS:
             raise ValueError(f"Unknown chapter {self.chapter!r}; the chapters are {', '.join(CHAPTERS)}.")
         return {
             "chapter": self.chapter,
             "title": self.title,
             "html": to_html(self.blocks),
-            "headlines": [asdict(line) for line in self.headlines if math.isfinite(line.value)],
+            "headlines": [
+                StoredHeadline(**asdict(line)) for line in self.headlines if math.isfinite(line.value)
+            ],
             "attention": list(self.attention),
         }
 
@@ -132,6 +156,15 @@ class SectionStep(Generic[P]):
 
     name: str
     draw: Callable[P, Section]
+
+    @cached_property
+    def step(self) -> Step[..., Drawn]:
+        draw: Callable[..., Section] = self.draw
+
+        def drawn(**arguments: Any) -> Drawn:
+            return Drawn(section=draw(**arguments).stored())
+
+        return Step(self.name, drawn)
 
 
 def section(name: str) -> Callable[[Callable[P, Section]], SectionStep[P]]:

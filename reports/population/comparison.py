@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import polars as pl
 
 from ...actuarial.projection.backtest import summarised
 from ...config.population import Backtest
-from ...warehouse.steps import Result
+from ...tasks.population.comparison import Backtested, ModelValues, RankedModels
+from ...tasks.population.projection import Forecast
+from ...tasks.step import Result, among
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Chart, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, chart
 
+R = TypeVar("R", bound=Result)
 ByName = Mapping[str, Mapping[str, Result]]
 VALUE_LABELS = {
     "period_expectancy": "Period e",
@@ -27,9 +31,8 @@ COVERAGE_MARGIN = 0.1
 
 
 @section("reports.model_choice.ranking_section")
-def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section:
+def ranking_section(models: Sequence[Stored], ranking: RankedModels | None) -> Section:
     """Every fit, failed ones included; the ranking by BIC; and the tests of trend."""
-
     rows = pl.concat([each.frame() for each in models])
     failed = rows.filter(~pl.col("converged")).select("name", "sex", "note")
     failures = [f"The fit of {name}, {sex}s, failed. {note}" for name, sex, note in failed.iter_rows()]
@@ -45,7 +48,7 @@ def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section
     if ranking is None:
         return Section("fit", "Population models", blocks, attention=failures)
     group = ("source", "sex", "ages", "years")
-    ranked = ranking.frame("ranking").filter(pl.len().over(group) > 1)
+    ranked = ranking.ranking.frame().filter(pl.len().over(group) > 1)
     if ranked.height:
         blocks.append(
             Text(
@@ -63,12 +66,11 @@ def ranking_section(models: Sequence[Stored], ranking: Result | None) -> Section
             Table("The models on the cells that they share", ranked.drop("source"), formats, labels)
         )
     return Section(
-        "fit", "Population models", [*blocks, *_trends(ranking.frame("trends"))], attention=failures
+        "fit", "Population models", [*blocks, *_trends(ranking.trends.frame())], attention=failures
     )
 
 
 def _trends(tests: pl.DataFrame) -> list[Block]:
-
     if tests.is_empty():
         return []
     by_age, share = pl.col("series") == "residuals", pl.col("rejected") / pl.col("tested")
@@ -92,8 +94,8 @@ def _trends(tests: pl.DataFrame) -> list[Block]:
     return [Details("Tests of trend", [Text(text), table])]
 
 
-def _each(results: ByName, output: str) -> Iterator[tuple[str, str, Result]]:
-    return ((name, sex, one) for name, own in results.items() for sex, one in own.items() if output in one)
+def _each(results: ByName, kind: type[R]) -> Iterator[tuple[str, str, R]]:
+    return ((name, sex, one) for name, own in results.items() for sex, one in among(own, kind).items())
 
 
 @section("reports.model_choice.values_section")
@@ -104,12 +106,12 @@ def values_section(
 
     blocks: list[Block] = [
         Verdict(f"No value for {name}, {sex}s. {gap}", "warn")
-        for name, sex, result in _each(values, "gaps")
-        for gap in result.json("gaps")
+        for name, sex, result in _each(values, ModelValues)
+        for gap in result.gaps.json()
     ]
     title, frames = (
         "Life expectancies and annuities by model",
-        [one.frame("values") for *_, one in _each(values, "values")],
+        [one.values.frame() for *_, one in _each(values, ModelValues) if one.values],
     )
     if not frames:
         return Section("projection", title, blocks)
@@ -164,7 +166,6 @@ def values_section(
 
 
 def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:
-
     keys = ["name", "sex", "age"]
     without = rows.filter(pl.col("variant") != "as_set").join(
         main, on=keys, suffix="_set", maintain_order="left"
@@ -182,9 +183,9 @@ def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:
 def _overlays(forecasts: ByName) -> list[Chart]:
 
     lines: dict[tuple[str, int, int], list[Line]] = {}
-    for name, sex, result in _each(forecasts, "years_lived"):
-        rows = result.frame("years_lived")
-        low, high = result.json("summary")["lived_ages"]
+    for name, sex, result in _each(forecasts, Forecast):
+        rows = result.years_lived.frame()
+        low, high = result.summary.json()["lived_ages"]
         lines.setdefault((sex, low, high), []).append(Line(name, rows["year"], rows["central"]))
     reading = (
         "Central period life expectancies, cut off where the fitted ages end. Their spread is model risk."
@@ -202,13 +203,13 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
 
     blocks: list[Block] = [
         Verdict(f"The backtest of {name}, {sex}s, from {origin} failed. {reason}", "warn")
-        for name, sex, result in _each(tests, "failures")
-        for origin, reason in result.json("failures").items()
+        for name, sex, result in _each(tests, Backtested)
+        for origin, reason in result.failures.json().items()
     ]
     scores = pl.concat(
         [
-            result.frame("scores").with_columns(ages=pl.lit(result.json("ages")))
-            for *_, result in _each(tests, "scores")
+            result.scores.frame().with_columns(ages=pl.lit(result.ages.json()))
+            for *_, result in _each(tests, Backtested)
         ]
     )
     if scores.is_empty():

@@ -8,7 +8,7 @@ import polars as pl
 from scipy.special import chdtrc
 
 from ...config.population_models import PopulationModel
-from ...warehouse.steps import Result
+from ...tasks.population.fit import FittedModel
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart, heat_map
 
@@ -60,12 +60,11 @@ BY_YEAR = ("Year", "The estimate for each year.")
 
 @section("reports.population.fit_section")
 def fit_section(
-    name: str, fits: Mapping[str, Result], settings: PopulationModel, with_indices: bool
+    name: str, fits: Mapping[str, FittedModel], settings: PopulationModel, with_indices: bool
 ) -> Section:
     """Residuals, fitted rates and estimates by sex. Period indices are left to their fans unless `with_indices`."""
-
-    cells = {sex: fit.frame("cells") for sex, fit in fits.items()}
-    rows = {sex: fit.frame("models").row(0, named=True) for sex, fit in fits.items()}
+    cells = {sex: fit.cells.frame() for sex, fit in fits.items()}
+    rows = {sex: fit.models.frame().row(0, named=True) for sex, fit in fits.items()}
     first, model = next(iter(cells.values())), settings.model
     ranges = f"ages {first['age'][0]} to {first['age'][-1]} in {first['year'][0]} to {first['year'][-1]}"
     blocks: list[Block] = [Text(_described(settings, ranges))]
@@ -73,7 +72,7 @@ def fit_section(
         blocks.append(_dispersion(sex, row, cells[sex]))
         blocks += [Text(f"{sex.title()}s: {row['note']}")] if row["note"] else []
         blocks.append(_residuals(name, sex, cells[sex]))
-    terms = pl.concat([fit.frame("coefficients") for fit in fits.values()])
+    terms = pl.concat([fit.coefficients.frame() for fit in fits.values()])
     # A graduation's rates are drawn with its tests.
     more = [_rates(name, cells)] if model in FORMULAS else []
     if more := [*more, *_estimates(name, terms, with_indices)]:
@@ -109,7 +108,6 @@ def _described(settings: PopulationModel, ranges: str) -> str:
 
 
 def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
-
     weights = cells["weight"]
     counts = f"{(weights > 0).sum():,} of {len(weights):,} cells have weight"
     counts += f", {partial:,} of them under 1" if (partial := ((weights > 0) & (weights < 1)).sum()) else ""
@@ -126,7 +124,6 @@ def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
 
 
 def _residuals(name: str, sex: str, cells: pl.DataFrame) -> Chart:
-
     ages, years = cells["age"].unique().sort(), cells["year"].unique().sort()
     title = f"Deviance residuals of {name}, {sex}s"
     if min(len(ages), len(years)) == 1:
@@ -170,7 +167,6 @@ def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
 
 
 def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block]:
-
     parts = pl.col("term").str.extract_groups(r"^(?<effect>.+)\[(?<at>-?\d+)\]$")
     terms = terms.with_columns(parts.alias("parts")).unnest("parts").with_columns(pl.col("at").cast(pl.Int64))
     is_series = pl.col("at").is_not_null() & (pl.col("at").n_unique().over("effect") > 1)

@@ -6,24 +6,23 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ...warehouse.steps import Result
+from ...tasks.population.graduation import JudgedGraduation
 from ..layout.blocks import Block, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
 from ..portfolio.fit import verdict_of
 
 
 @section("reports.graduation.graduation_section")
-def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
+def graduation_section(name: str, judged: Mapping[str, JudgedGraduation]) -> Section:
     """`judged` holds each sex's graduated cells and tests."""
-
-    tests = pl.concat(result.frame("tests") for result in judged.values())
+    tests = pl.concat(result.tests.frame() for result in judged.values())
     year = tests["year"].max()
     latest = pl.lit(True) if year is None else pl.col("year") == pl.max("year").over("sex")
     blocks: list[Block] = []
     marks: list[Mark] = []
     along = "age"
     for colour, (sex, result) in enumerate(judged.items()):
-        cells = result.frame("cells").filter(pl.col("weight") > 0).filter(latest)
+        cells = result.cells.frame().filter(pl.col("weight") > 0).filter(latest)
         along = "year" if cells["age"].n_unique() == 1 else "age"
         crude = cells.filter(pl.col("deaths") > 0)
         marks += [
@@ -61,8 +60,8 @@ def graduation_section(name: str, judged: Mapping[str, Result]) -> Section:
     return Section("fit", f"Tests of the graduation {name}", blocks)
 
 
-def _verdicts(sex: str, result: Result) -> list[Block]:
-    tests, summary = result.frame("tests").drop_nulls("passed"), result.json("summary")
+def _verdicts(sex: str, result: JudgedGraduation) -> list[Block]:
+    tests, summary = result.tests.frame().drop_nulls("passed"), result.summary.json()
     failed, who = tests.filter(passed=False), f"{sex.title()}s"
     if tests.is_empty():
         return [Text(f"{who}: too few cells expect deaths for any test.")]
@@ -70,7 +69,7 @@ def _verdicts(sex: str, result: Result) -> list[Block]:
     blocks: list[Block] = [
         Verdict(f"{who}: {count}.", "pass" if failed.height <= 0.1 * tests.height else "warn")
     ]
-    if summary["dispersion"] is not None:
+    if summary["dispersion"] is not None and summary["by"]:
         blocks.append(
             Text(
                 f"{who}: the {summary['by'].title()} dispersion is {summary['dispersion']:.4f}. The standard "

@@ -7,7 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from ...warehouse.steps import Result
+from ...tasks.population.comparison import BesideReference
+from ...tasks.population.projection import Forecast, ForecastSummary
+from ...tasks.step import Failure, Result, among
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
 from .fit import effect_labels
@@ -27,16 +29,15 @@ SERIES_LABELS = {
 
 
 @section("reports.projection.projection_section")
-def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
+def projection_section(name: str, forecasts: Mapping[str, Forecast | Failure]) -> Section:
     """What was assumed, what went wrong, and fans of q, of the years lived and of the indices."""
-
     failures = _failures(f"The projection of {name}", forecasts)
-    good = {sex: result for sex, result in forecasts.items() if "summary" in result}
+    good = among(forecasts, Forecast)
     blocks: list[Block] = [Verdict(text, "fail") for text in failures]
     if not good:
         return Section("projection", f"Projection of {name}", blocks, attention=failures)
-    summaries = {sex: result.json("summary") for sex, result in good.items()}
-    lived = {sex: result.frame("years_lived") for sex, result in good.items()}
+    summaries = {sex: result.summary.json() for sex, result in good.items()}
+    lived = {sex: result.years_lived.frame() for sex, result in good.items()}
     told = {sex: _assumptions(summary) for sex, summary in summaries.items()}
     alike = len(set(told.values())) == 1
     blocks += [
@@ -49,7 +50,7 @@ def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
         blocks.append(pace)
         doubts += [pace.text] if pace.status == "warn" else []
     blocks += [_crossing(sex, summary) for sex, summary in summaries.items()]
-    series = pl.concat([result.frame("time_series") for result in good.values()])
+    series = pl.concat([result.time_series.frame() for result in good.values()])
     if series.height:
         blocks.append(_series_table(f"Time series of {name}", series.drop("source", "name")))
     summary = next(iter(summaries.values()))
@@ -64,22 +65,21 @@ def projection_section(name: str, forecasts: Mapping[str, Result]) -> Section:
             y="Years",
         )
     )
-    more = [_rates(name, sex, result.frame("q"), summaries[sex]) for sex, result in good.items()]
-    more += _indices(name, {sex: result.frame("indices") for sex, result in good.items()}, summary)
+    more = [_rates(name, sex, result.q.frame(), summaries[sex]) for sex, result in good.items()]
+    more += _indices(name, {sex: result.indices.frame() for sex, result in good.items()}, summary)
     blocks.append(Details("Death probabilities and indices", more))
     return Section("projection", f"Projection of {name}", blocks, attention=[*failures, *doubts])
 
 
 @section("reports.projection.reference_section")
-def reference_section(name: str, results: Mapping[str, Result]) -> Section:
+def reference_section(name: str, results: Mapping[str, BesideReference | Failure]) -> Section:
     """A damped trend beside that of the population that it trails."""
-
     failures = _failures(f"The comparison of {name} with its reference population", results)
     blocks: list[Block] = [Verdict(text, "fail") for text in failures]
-    good = {sex: result for sex, result in results.items() if "summary" in result}
-    marks, series, told = [], [], {}
+    good = among(results, BesideReference)
+    marks, series = [], []
     for colour, (sex, result) in enumerate(good.items()):
-        told = result.json("summary")
+        told = result.summary.json()
         (own, other), year, reached = told["populations"], told["base_year"], told["reached"]
         outcome = (
             f"does not reach it by {told['last_year']}"
@@ -94,10 +94,11 @@ def reference_section(name: str, results: Mapping[str, Result]) -> Section:
                 f"{told['present']:.2f} years; {own} {outcome}. Its damping lags by {told['lag']} years."
             )
         )
-        for (population,), rows in result.frame("trends").group_by("population", maintain_order=True):
+        for (population,), rows in result.trends.frame().group_by("population", maintain_order=True):
             marks.append(Line(f"{population}, {sex}", rows["year"], rows["life_expectancy"], colour))
-        series.append(result.frame("time_series").insert_column(1, pl.lit(sex).alias("sex")))
+        series.append(result.time_series.frame().insert_column(1, pl.lit(sex).alias("sex")))
     if good:
+        told = next(reversed(good.values())).summary.json()
         reading = "The same model in both populations. The horizontal distance between two lines is the lag."
         title = f"Period life expectancy at {told['age']}"
         blocks.append(chart(title, reading, marks, x="Year", y="Years", dividers=[told["base_year"]]))
@@ -106,21 +107,17 @@ def reference_section(name: str, results: Mapping[str, Result]) -> Section:
 
 
 def _failures(what: str, results: Mapping[str, Result]) -> list[str]:
-    return [
-        f"{what}, {sex}s, failed. {each.json('failure')}"
-        for sex, each in results.items()
-        if "failure" in each
-    ]
+    return [f"{what}, {sex}s, failed. {each.failure.json()}" for sex, each in among(results, Failure).items()]
 
 
-def _assumptions(told: dict[str, Any]) -> str:
+def _assumptions(told: ForecastSummary) -> str:
     parts = [f"Projected by {told['title']}, from the {told['jump_off']} rates of {told['base_year']}."]
     if told["kept_fitted"]:
         parts.append(
             f"At {told['kept_fitted']} ages without deaths or weight in that year, the fitted rate is kept."
         )
-    for what in ("drift", "volatility"):
-        if window := told[f"{what}_years"]:
+    for what, window in (("drift", told["drift_years"]), ("volatility", told["volatility_years"])):
+        if window:
             parts.append(f"The {what} is that of {window[0]} to {window[1]}.")
     if down := told["played_down"]:
         listed = ", ".join(f"{year} ({weight:g})" for year, weight in down[:12]) + ", ..." * (len(down) > 12)
@@ -140,7 +137,7 @@ def _assumptions(told: dict[str, Any]) -> str:
     return " ".join([*parts, f"The fans show {errors} in {told['simulations']:,} paths{refits}."])
 
 
-def _doubts(who: str, told: dict[str, Any], lived: pl.DataFrame) -> list[str]:
+def _doubts(who: str, told: ForecastSummary, lived: pl.DataFrame) -> list[str]:
     doubts = []
     if told["strays"]:
         doubts.append(f"Under {who}, q leaves (0, 1) on {told['strays']:,} of {told['simulations']:,} paths.")
@@ -168,8 +165,9 @@ def _doubts(who: str, told: dict[str, Any], lived: pl.DataFrame) -> list[str]:
     return doubts
 
 
-def _pace(who: str, told: dict[str, Any]) -> Verdict:
+def _pace(who: str, told: ForecastSummary) -> Verdict:
     """Cohort effects and penalties can project a pace that no fitted stretch has shown."""
+    assert told["paces"]
     past, ahead, years = told["paces"]
     text = (
         f"Under {who}, mortality from age {told['lived_ages'][0]} improves by {ahead:.1%} a year over the next "
@@ -185,7 +183,7 @@ def _pace(who: str, told: dict[str, Any]) -> Verdict:
     )
 
 
-def _crossing(sex: str, told: dict[str, Any]) -> Verdict:
+def _crossing(sex: str, told: ForecastSummary) -> Verdict:
     if told["crossing"] is None:
         return Verdict(f"{sex.title()}s: no adult age overtakes the next in the projection.", "pass")
     year, age = told["crossing"]
@@ -209,7 +207,6 @@ def _series_table(caption: str, rows: pl.DataFrame) -> Table:
 
 
 def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
-
     spread, seen = rows.drop_nulls("p025"), rows.filter(pl.col("observed") > 0)
     marks: list[Mark] = [Band(None, spread["year"], spread[low], spread[high], colour) for low, high in BANDS]
     return [
@@ -219,14 +216,12 @@ def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
     ]
 
 
-def _chart(title: str, reading: str, marks: list[Mark], told: dict[str, Any], **axes: Any) -> Chart:
-
+def _chart(title: str, reading: str, marks: list[Mark], told: ForecastSummary, **axes: Any) -> Chart:
     reading = f"{reading} {FAN}" if told["simulations"] else reading
     return chart(title, reading, marks, x="Year", dividers=[told["last_fitted"]], **axes)
 
 
-def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
-
+def _rates(name: str, sex: str, q: pl.DataFrame, told: ForecastSummary) -> Chart:
     low, high = q["age"][0], q["age"][-1]
     ages = [age for age in (25, 45, 65, 85) if low <= age <= high]
     ages = ages if len(ages) > 1 else sorted({low, high})
@@ -245,8 +240,7 @@ def _rates(name: str, sex: str, q: pl.DataFrame, told: dict[str, Any]) -> Chart:
     )
 
 
-def _indices(name: str, fans: Mapping[str, pl.DataFrame], told: dict[str, Any]) -> list[Chart]:
-
+def _indices(name: str, fans: Mapping[str, pl.DataFrame], told: ForecastSummary) -> list[Chart]:
     charts = []
     for index in next(iter(fans.values()))["index"].unique(maintain_order=True):
         own = {sex: rows.filter(pl.col("index") == index) for sex, rows in fans.items()}

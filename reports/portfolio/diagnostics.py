@@ -42,7 +42,6 @@ def curves_section(curves: Stored, bandwidth: float) -> Section:
 
 
 def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
-
     levels = series(rows, "level")
     few = len(levels) <= 2
     survival: list[Mark] = []
@@ -102,7 +101,6 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
 
 @section("reports.portfolio_experience.ratios_section")
 def ratios_section(ratios: Stored, settings: Reference) -> Section:
-
     rows, standard = reportable("actual_expected.csv", ratios.frame()), settings.credibility
     names = settings.source if isinstance(settings.source, str) else " and ".join(settings.source.values())
     blocks: list[Block] = [
@@ -165,7 +163,6 @@ def _ratio_tables(subject: str, rows: pl.DataFrame) -> list[Block]:
 
 
 def _ratio_chart(factor: str, rows: pl.DataFrame) -> Block:
-
     # The interval of a cell that expects next to no deaths would flatten the rest.
     both = rows.filter(rows["sex"].is_null(), rows["upper"] - rows["lower"] < 3 * rows["ratio"].clip(1))
     marks: list[Mark] = []

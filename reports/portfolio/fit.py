@@ -8,7 +8,10 @@ import polars as pl
 
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import FinancialTest, PortfolioLaw
-from ...warehouse.steps import Result
+from ...tasks.portfolio.comparison import ComparedFits
+from ...tasks.portfolio.diagnostics import CoxCheck, JudgedFit
+from ...tasks.portfolio.fit import Choice, PortfolioFit
+from ...tasks.step import Failure
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
@@ -69,8 +72,8 @@ def _table(caption: str, rows: pl.DataFrame, **formats: str) -> Table:
 
 
 @section("reports.portfolio_fit.comparison_section")
-def comparison_section(compared: Result, choice: Stored) -> Section:
-    rows, made = compared["comparison"].frame(), choice.json()
+def comparison_section(compared: ComparedFits, choice: Stored[Choice]) -> Section:
+    rows, made = compared.comparison.frame(), choice.json()
     name, criterion = made["name"], LABELS[made["criterion"]]
     fitted = rows.filter("converged")
     attention = [
@@ -108,8 +111,8 @@ def comparison_section(compared: Result, choice: Stored) -> Section:
             _table(f"The candidates, ranked by {criterion}", fitted.select(*RANKING), parameters=".3g"),
             _table("Their information criteria", fitted.select("name", "log_likelihood", *CRITERIA)),
         ]
-    if "nested" in compared:
-        nested = compared["nested"].frame()
+    if compared.nested:
+        nested = compared.nested.frame()
         words = nested["fuller_needed"].replace_strict(
             {True: "the fuller model is needed", False: "the simpler will do"}
         )
@@ -119,9 +122,9 @@ def comparison_section(compared: Result, choice: Stored) -> Section:
         )
         blocks.append(_table(caption, nested.drop("fuller_needed").with_columns(verdict=words)))
     for other in fitted.filter(chosen=False)["name"]:
-        coefficients, tests = (
-            compared[key].frame().filter(name=other).drop("name") for key in ("coefficients", "tests")
-        )
+        assert compared.coefficients and compared.tests
+        coefficients = compared.coefficients.frame().filter(name=other).drop("name")
+        tests = compared.tests.frame().filter(name=other).drop("name")
         notes = [Verdict(note, "warn") for note in fitted.filter(name=other)["note"].drop_nulls()]
         failed = tests.filter(passed=False)
         judged = (
@@ -147,7 +150,6 @@ def verdict_of(test: dict[str, Any]) -> str:
 
 
 def _tests(caption: str, tests: pl.DataFrame) -> Table:
-
     verdicts = pl.Series([verdict_of(test) for test in tests.iter_rows(named=True)])
     return _table(caption, tests.drop("passed").with_columns(verdict=verdicts))
 
@@ -156,25 +158,25 @@ def _tests(caption: str, tests: pl.DataFrame) -> Table:
 def chosen_section(
     name: str,
     settings: PortfolioLaw | GraduationSettings,
-    fit: Result,
-    judged: Result,
+    fit: PortfolioFit,
+    judged: JudgedFit,
     curves: Stored,
     financial: FinancialTest,
 ) -> Section:
-    notes = fit.json("summary")["notes"]
-    hazards, tests = judged["hazards"].frame(), judged["tests"].frame()
+    notes = fit.summary.json()["notes"]
+    hazards, tests = judged.hazards.frame(), judged.tests.frame()
     misfits, warnings = _misfits(name, tests)
-    money, losses = _financial(name, judged["financial"].frame(), financial)
+    money, losses = _financial(name, judged.financial.frame(), financial)
     blocks: list[Block] = [
         Text(model_in_words(settings)),
         *(Verdict(note, "warn") for note in notes),
-        *_coefficients(fit["coefficients"].frame()),
-        *map(Text, readings(fit["fit"])),
+        *_coefficients(fit.coefficients.frame()),
+        *map(Text, readings(fit.fit)),
         _hazard_chart(hazards),
         _survival_chart(hazards, curves.frame().filter(factor="sex", basis="lives")),
         Heading("Residuals"),
         *misfits,
-        *_residual_charts(judged["residuals"].frame()),
+        *_residual_charts(judged.residuals.frame()),
         Details("Every test", [_tests("Tests of the residuals, at 5%", tests)]),
         Heading("Financial test"),
         *money,
@@ -312,14 +314,14 @@ def _financial(name: str, rows: pl.DataFrame, settings: FinancialTest) -> tuple[
 
 
 @section("reports.portfolio_fit.cox_section")
-def cox_section(formula: str, cox: Result, law: Stored | None, proportional: bool) -> Section:
+def cox_section(formula: str, cox: CoxCheck | Failure, law: Stored | None, proportional: bool) -> Section:
     """`law` holds the chosen model's coefficients, which are log hazard ratios too if it is `proportional`."""
     title = "Cox's model as a check"
-    if "failure" in cox:
+    if isinstance(cox, Failure):
         return Section(
-            "fit", title, [Verdict(f"Cox's model of {formula} failed. {cox.json('failure')}", "warn")]
+            "fit", title, [Verdict(f"Cox's model of {formula} failed. {cox.failure.json()}", "warn")]
         )
-    rows = cox["coefficients"].frame()
+    rows = cox.coefficients.frame()
     blocks: list[Block] = [
         Text(
             f"Cox's model of {formula} leaves the curve by age free, so its estimates do not depend on the law."

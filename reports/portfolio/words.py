@@ -57,7 +57,6 @@ def _effects(law: SurvivalFit) -> str:
 
 def readings(fit: Stored) -> list[str]:
     """What the risk factors, the terms of time and the risk groups mean."""
-
     lines = []
     for part in FittedBasis.from_json(fit.json()).laws:
         law, whose = part.fit, "" if len(part.sexes) > 1 else f"{part.sexes[0].capitalize()}s: "

@@ -9,7 +9,7 @@ import polars as pl
 
 from ...actuarial.solvency.quantiles import simulations_needed
 from ...config.solvency import Aggregation
-from ...warehouse.steps import Result
+from ...tasks.solvency.capital import Aggregated, MeasuredTail
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Bars, Line, Mark, chart
@@ -49,9 +49,8 @@ def _name(row: Mapping[str, Any]) -> str:
 
 
 @section("reports.capital.risk_section")
-def risk_section(risk: str, results: Sequence[Result], concentration: Stored | None) -> Section:
-
-    rows = pl.concat([result.frame("capital") for result in results])
+def risk_section(risk: str, results: Sequence[MeasuredTail], concentration: Stored | None) -> Section:
+    rows = pl.concat([result.capital.frame() for result in results])
     title, first = f"{in_words(risk)} risk", rows.row(0, named=True)
     level, cte_level, count = first["level"], first["cte_level"], first["simulations"]
     attention = []
@@ -61,7 +60,7 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
             f"the figure and its standard error are unreliable. Run at least {needed:,}."
         )
     for result in results:
-        worst = result.frame("capital").sort("failed").row(-1, named=True)
+        worst = result.capital.frame().sort("failed").row(-1, named=True)
         if worst["failed"]:
             attention.append(
                 f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
@@ -85,20 +84,18 @@ def risk_section(risk: str, results: Sequence[Result], concentration: Stored | N
             f"capital the mean rise in the worst {100 * (1 - cte_level):.4g}%. Standard errors are those of simulating."
         )
     )
-    facts = results[0].json("facts")
-    if facts.get("annuity"):
-        blocks.append(Text(_specimens(facts["annuity"], facts["interest"])))
-    if facts.get("sex_correlation") is not None:
-        blocks.append(
-            Text(f"The errors of men and of women have a correlation of {facts['sex_correlation']:.2f}.")
-        )
+    facts = results[0].facts.json()
+    if annuity := facts.get("annuity"):
+        blocks.append(Text(_specimens(annuity, facts.get("interest"))))
+    if (correlation := facts.get("sex_correlation")) is not None:
+        blocks.append(Text(f"The errors of men and of women have a correlation of {correlation:.2f}."))
     for own, caption, form in (
         (rows.filter(pl.col("age").is_null()), "The portfolio", MONEY),
         (rows.filter(pl.col("age").is_not_null()), "Specimen annuities", ".4f"),
     ):
         if own.height:
             blocks += [*_measures(own, caption, form), *_model_risk(own)]
-    blocks.append(_settling(pl.concat([result.frame("settling") for result in results]), level))
+    blocks.append(_settling(pl.concat([result.settling.frame() for result in results]), level))
     if concentration:
         blocks += _concentration(concentration.frame())
     # The portfolio's figure for each horizon and model, or without one each specimen's.
@@ -130,17 +127,17 @@ def _specimens(terms: Mapping[str, Any], interest: float | None) -> str:
     )
 
 
-def _reach(result: Result) -> list[str]:
+def _reach(result: MeasuredTail) -> list[str]:
     """Settings of the population block that change what a trend capital covers."""
-    facts, row, notes = result.json("facts"), result.frame("capital").row(0, named=True), []
-    if facts.get("errors", "both") != "both":
+    facts, row, notes = result.facts.json(), result.capital.frame().row(0, named=True), []
+    if (errors := facts.get("errors", "both")) != "both":
         notes.append(
-            f"The trend risk of {row['model']} holds {facts['errors']} error only, as its projection's `errors` "
+            f"The trend risk of {row['model']} holds {errors} error only, as its projection's `errors` "
             "says, and so is too low for a capital requirement."
         )
-    if facts.get("played_down") and row["horizon"] == "one_year":
+    if (years := facts.get("played_down")) and row["horizon"] == "one_year":
         notes.append(
-            f"{row['model']} gives less than full weight to its last {counted(facts['played_down'], 'year', 'years')}, "
+            f"{row['model']} gives less than full weight to its last {counted(years, 'year', 'years')}, "
             "so the simulated year also reveals the trend that was hidden. That raises the one-year capital."
         )
     if (
@@ -155,7 +152,6 @@ def _reach(result: Result) -> list[str]:
 
 
 def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
-
     level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
     labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
     rows = rows.with_columns(pl.col("horizon").replace({"one_year": "one\u00a0year", "run_off": "run-off"}))
@@ -231,9 +227,8 @@ def _concentration(rows: pl.DataFrame) -> list[Block]:
 
 
 @section("reports.capital.aggregation_section")
-def aggregation_section(total: Result, settings: Aggregation) -> Section:
-
-    modules, row = total.frame("modules"), total.frame("capital").row(0, named=True)
+def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
+    modules, row = total.modules.frame(), total.capital.frame().row(0, named=True)
     apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
     horizon = "one year" if settings.horizon == "one_year" else "the run-off"
     blocks: list[Block] = [
@@ -263,7 +258,6 @@ def aggregation_section(total: Result, settings: Aggregation) -> Section:
 
 @section("reports.capital.comparison_section")
 def comparison_section(capitals: Sequence[Stored]) -> Section:
-
     rows = pl.concat([stored.frame() for stored in capitals], how="diagonal_relaxed")
     rows = rows.filter(pl.col("age").is_null(), ~pl.col("risk").str.starts_with("standard_formula_"))
     names = [in_words(risk) for risk in rows["risk"]]

@@ -9,8 +9,8 @@ import polars as pl
 from ...config.privacy import FEWEST
 from ...config.regimes import RegimeSettings, regimes
 from ...config.solvency import Benefit, Correlated, Valuation
-from ...tasks.sources.lives_exposure import STILL_IN_FORCE
-from ...warehouse.steps import Result
+from ...tasks.solvency.valuation import StandardFormulaCapital, Valued
+from ...tasks.sources.lives_exposure import STILL_IN_FORCE, InForceSummary
 from ...warehouse.store import Stored
 from ..disclosure import WITHHELD, reportable
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
@@ -33,13 +33,11 @@ def counted(count: int, one: str, many: str) -> str:
 
 def indented(modules: pl.DataFrame) -> pl.Series:
     """The names of nested modules, each set in by its depth."""
-
     rows = modules.select("name", "depth").rows()
     return pl.Series("module", ["\u00a0" * 4 * depth + in_words(name) for name, depth in rows])
 
 
 def matrix_table(name: str, module: Correlated) -> Block:
-
     if module.correlations is None:
         return Text(f"Within {name}, the risks are taken as independent.")
     columns = {
@@ -52,7 +50,6 @@ def matrix_table(name: str, module: Correlated) -> Block:
 
 def _some_years(rows: pl.DataFrame, size: str) -> pl.DataFrame:
     """The first ten years and then every fifth, while there is anything to show, in the columns that have any."""
-
     rows = rows.select(column for column in rows if column.name == "year" or column.sum())
     return rows.filter((pl.col("year") <= 10) | (pl.col("year") % 5 == 0), pl.col(size) > 1e-5 * pl.max(size))
 
@@ -88,10 +85,9 @@ def _terms(benefit: Benefit) -> str:
 
 @section("reports.valuation.valuation_section")
 def valuation_section(
-    valued: Result, in_force: Stored, settings: Valuation, interest: float | Stored
+    valued: Valued, in_force: Stored[InForceSummary], settings: Valuation, interest: float | Stored
 ) -> Section:
-
-    summary, found, flows = valued.json("summary"), in_force.json(), valued.frame("cash_flows")
+    summary, found, flows = valued.summary.json(), in_force.json(), valued.cash_flows.frame()
     benefits = dict(settings.products)
     if settings.benefit or not benefits:
         benefits["any other" if benefits else "all"] = settings.benefit or Benefit()
@@ -108,15 +104,21 @@ def valuation_section(
             f"{found['just_left']:,} records leave alive in the week to {settings.date}, and are not in the best "
             f"estimate. {STILL_IN_FORCE}"
         )
-    for key, note in {
-        "expired": "past the end of the term, and valued at nothing.",
-        "past_exit": "valued beyond a later exit date in the extract. If that is the maturity, end the benefit "
-        "with `term` or `to_age`.",
-        "without_amount": "for an amount of zero.",
-        "young": f"on a life below the table's first age, {summary['first_age']}, and valued at that age's rates.",
-    }.items():
-        if summary[key]:
-            attention.append(f"{counted(summary[key], 'policy in force is', 'policies in force are')} {note}")
+    for count, note in (
+        (summary["expired"], "past the end of the term, and valued at nothing."),
+        (
+            summary["past_exit"],
+            "valued beyond a later exit date in the extract. If that is the maturity, end the benefit "
+            "with `term` or `to_age`.",
+        ),
+        (summary["without_amount"], "for an amount of zero."),
+        (
+            summary["young"],
+            f"on a life below the table's first age, {summary['first_age']}, and valued at that age's rates.",
+        ),
+    ):
+        if count:
+            attention.append(f"{counted(count, 'policy in force is', 'policies in force are')} {note}")
     if summary["static"]:
         attention.append("The portfolio is valued on a table without future improvements.")
     names = {"annuities": "Annuities", "spouses": "Spouses' annuities", "claims": "Claims on death"}
@@ -125,7 +127,7 @@ def valuation_section(
     )
     marks = [Line(label, shown["year"], shown[name]) for name, label in names.items() if flows[name].sum()]
     spouses = f" A husband is {settings.age_gap} years older than his wife." if flows["spouses"].sum() else ""
-    parts = reportable("best_estimate.csv", valued.frame("parts"))
+    parts = reportable("best_estimate.csv", valued.parts.frame())
     blocks: list[Block] = [
         Text(
             f"The best estimate at the end of {settings.date} is {summary['best_estimate']:,.0f}: the expected "
@@ -169,9 +171,10 @@ def _constants(keys: list[str]) -> str:
 
 
 @section("reports.valuation.standard_formula_section")
-def standard_formula_section(result: Result, regime: RegimeSettings, date: datetime.date) -> Section:
-
-    summary, modules, run_off = result.json("summary"), result.frame("modules"), result.frame("run_off")
+def standard_formula_section(
+    result: StandardFormulaCapital, regime: RegimeSettings, date: datetime.date
+) -> Section:
+    summary, modules, run_off = result.summary.json(), result.modules.frame(), result.run_off.frame()
     total = modules["capital"][0]
     beyond_life = modules.filter(module="basic").height > 1
     if not beyond_life:
@@ -240,7 +243,6 @@ def standard_formula_section(result: Result, regime: RegimeSettings, date: datet
 
 @section("reports.valuation.equivalent_section")
 def equivalent_section(equivalents: Stored) -> Section:
-
     rows = equivalents.frame()
     attention = [
         f"No percentage of {table} gives the {sex}s' reserve on the basis {basis}."

@@ -6,13 +6,16 @@ import polars as pl
 
 from ...config.counts import CountsCorrection
 from ...config.files import as_list
+from ...tasks.sources.counts import CountsSummary
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Heading, Section, Table, Text, section
 from ..layout.charts import Line, Mark, Points, chart
 
 
 @section("reports.counts.counts_files_section")
-def counts_files_section(source: str, summary: Stored, corrections: list[CountsCorrection]) -> Section:
+def counts_files_section(
+    source: str, summary: Stored[CountsSummary], corrections: list[CountsCorrection]
+) -> Section:
     """What was read. It comes before the gate, so that a blocked run still shows it."""
     read = summary.json()
     files = pl.DataFrame(read["files"], infer_schema_length=None)

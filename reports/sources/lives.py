@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import polars as pl
 
 from ...extracts.drafting.field_names import speaks_of_death
-from ...warehouse.steps import Result
+from ...tasks.sources.lives import LinkSummary, RecordsSummary
+from ...tasks.sources.lives_changes import ExtractChanges
+from ...tasks.sources.lives_sense import SenseChecked
+from ...warehouse.linking import SharedValues
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Bars, chart
@@ -31,7 +33,7 @@ def _in_brief(notes: list[str]) -> str:
 
 
 @section("reports.lives.source_section")
-def source_section(name: str, summary: Stored, lists_alive: bool) -> Section:
+def source_section(name: str, summary: Stored[RecordsSummary], lists_alive: bool) -> Section:
     read = summary.json()
     files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
     said = [f"{read['read']['rows']:,} records were read, of which {read['read']['deaths']:,} are deaths."]
@@ -96,14 +98,14 @@ def blocking_sense_check(quality: Stored, subject: str) -> str | None:
 
 
 @section("reports.lives.sense_section")
-def sense_section(name: str, sense: Result) -> Section:
-    blocks, attention = sense_verdicts(sense["quality"], f"The source {name}")
+def sense_section(name: str, sense: SenseChecked) -> Section:
+    blocks, attention = sense_verdicts(sense.quality, f"The source {name}")
     if (
-        sense.frame("quality")
+        sense.quality.frame()
         .filter(pl.col("rule").str.starts_with("births"), pl.col("status") != "passed")
         .height
     ):
-        births = sense.frame("births")
+        births = sense.births.frame()
         day = births.select(pl.date(2000, "month", "day").dt.ordinal_day()).to_series()
         blocks.append(
             chart(
@@ -115,7 +117,7 @@ def sense_section(name: str, sense: Result) -> Section:
                 y="Records",
             )
         )
-    values = sense.frame("commonest").with_columns(pl.col("field").str.replace_all("_", " "))
+    values = sense.commonest.frame().with_columns(pl.col("field").str.replace_all("_", " "))
     commonest = Table(
         "The five commonest values of each field. Personal and rare values are withheld; look them up by row",
         values if values["file"].n_unique() > 1 else values.drop("file"),
@@ -131,17 +133,19 @@ def sense_section(name: str, sense: Result) -> Section:
 
 
 @section("reports.lives.changes_section")
-def changes_section(name: str, summary: Stored) -> Section:
+def changes_section(name: str, summary: Stored[ExtractChanges]) -> Section:
     found = summary.json()
     title, earlier = f"{name} against its previous extract", ", ".join(found["previous_files"])
-    if "previous" not in found:
+    if "previous" not in found or "current" not in found:
         problem = (
             f"The previous extract of {name} cannot be read with today's settings, so it was not compared."
         )
         return Section("data", title, [Verdict(problem, "warn")], attention=[problem])
-    rows = pl.DataFrame([{"extract": which} | found[which] for which in ("previous", "current")])
+    rows = pl.DataFrame(
+        [{"extract": "previous", **found["previous"]}, {"extract": "current", **found["current"]}]
+    )
     rows = rows if rows["amount"].sum() else rows.drop("amount")
-    if found["matched_by"]:
+    if found["matched_by"] and "new_life" in found and "new_death" in found:
         text = (
             f"Records are matched by {words(found['matched_by'])}. New ones: {found['new_life']:,}. New deaths: "
             f"{found['new_death']:,}. Other changes are listed by row in extract_changes.csv."
@@ -154,7 +158,7 @@ def changes_section(name: str, summary: Stored) -> Section:
     return Section("data", title, [table, Text(text)])
 
 
-def _shared(entry: dict[str, Any]) -> str:
+def _shared(entry: SharedValues) -> str:
     return (
         f"{entry['records']:,} records have a {words(entry['field'])} that more than {entry['most']:,} people "
         f"share ({entry['values']:,} such value{'s' * (entry['values'] > 1)}). It was taken for a dummy or an "
@@ -163,7 +167,7 @@ def _shared(entry: dict[str, Any]) -> str:
 
 
 @section("reports.lives.deduplication_section")
-def deduplication_section(subject: str, summary: Stored) -> Section:
+def deduplication_section(subject: str, summary: Stored[LinkSummary]) -> Section:
     linked = summary.json()
     title = f"Deduplication of {subject}"
     if not linked["passes"]:

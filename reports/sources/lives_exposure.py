@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import polars as pl
 
 from ...config.lives import Observation
-from ...warehouse.steps import Result
+from ...tasks.sources.lives_exposure import Observed, SpellsSummary
+from ...tasks.sources.lives_sense import CheckedExposure
 from ...warehouse.store import Stored
 from ..disclosure import WITHHELD, reportable, without_few
 from ..layout.blocks import Block, Headline, Section, Table, Text, Verdict, section
@@ -129,8 +128,8 @@ def _delays(delays: pl.DataFrame) -> Block:
     )
 
 
-def _bands(summary: dict[str, Any]) -> Block:
-    edges = [None, *summary["amount_limits"], None]
+def _bands(summary: SpellsSummary) -> Block:
+    edges = [None, *(summary["amount_limits"] or ()), None]
     rows = pl.DataFrame(summary["bands"]).with_columns(
         pl.Series("from", [edges[int(band["amount_band"]) - 1] for band in summary["bands"]], pl.Float64),
         pl.Series("below", [edges[int(band["amount_band"])] for band in summary["bands"]], pl.Float64),
@@ -147,9 +146,11 @@ def _bands(summary: dict[str, Any]) -> Block:
 
 
 @section("reports.lives_exposure.exposure_section")
-def exposure_section(observed: Result, cells: Stored, checked: Result, settings: Observation) -> Section:
-    summary, frame = observed.json("summary"), cells.frame()
-    verdicts, attention = sense_verdicts(checked["quality"], "The portfolio")
+def exposure_section(
+    observed: Observed, cells: Stored, checked: CheckedExposure, settings: Observation
+) -> Section:
+    summary, frame = observed.summary.json(), cells.frame()
+    verdicts, attention = sense_verdicts(checked.quality, "The portfolio")
     blocks: list[Block] = [
         Text(_conventions(settings, summary["by_ages"])),
         *_by_source(frame),
@@ -162,9 +163,9 @@ def exposure_section(observed: Result, cells: Stored, checked: Result, settings:
         blocks.append(Verdict(text, "warn"))
         attention += [text] if name in ("amount", "postcode_class") else []
     blocks += _by_age(frame)
-    if "months" in checked and summary["deaths"]:
-        blocks.append(_by_month(checked.frame("months")))
-    if (delays := observed.frame("delays")).height:
+    if checked.months and summary["deaths"]:
+        blocks.append(_by_month(checked.months.frame()))
+    if (delays := observed.delays.frame()).height:
         blocks.append(_delays(delays))
     if summary["bands"]:
         blocks.append(_bands(summary))

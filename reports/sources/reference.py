@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import polars as pl
 
+from ...tasks.sources.reference import ReferenceSummary
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Section, Table, Text, section
 
 
 @section("reports.reference.reference_section")
-def reference_section(source: str, rows: Stored, summary: Stored) -> Section:
+def reference_section(source: str, rows: Stored, summary: Stored[ReferenceSummary]) -> Section:
     read, figures = summary.json(), rows.frame()
     spans = {
         f"{axis}s": pl.format("{} to {}", pl.col(axis).min(), pl.col(axis).max())

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
 from ...config.states import Policy, Transition
-from ...warehouse.steps import Result
+from ...tasks.states.model import (
+    FailedIntensity,
+    FittedIntensity,
+    IntensityTest,
+    StateOccupancy,
+    ValuedPolicy,
+)
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Band, Line, Mark, Points, chart
@@ -42,7 +46,7 @@ def _undrawn(rows: pl.DataFrame, file: str) -> list[Block]:
     return [Text(f"Only the first {MOST_CHARTS} groups are drawn; {file} has them all.")] * many
 
 
-def _verdict(test: dict[str, Any], law: str | None) -> Block:
+def _verdict(test: IntensityTest, law: str | None) -> Block:
     who = f" for {test['group']}" if test["group"] else ""
     if test["p"] is None:
         return Verdict(f"There are too few bands with events to test the law {law}{who}.", "warn")
@@ -64,9 +68,12 @@ def _totals(cells: pl.DataFrame, *by: str) -> pl.DataFrame:
 
 @section("reports.states.intensities_section")
 def intensities_section(
-    results: dict[str, Result], transitions: dict[str, Transition], clock: str, notes: Stored
+    results: dict[str, FittedIntensity | FailedIntensity],
+    transitions: dict[str, Transition],
+    clock: str,
+    notes: Stored[list[str]],
 ) -> Section:
-    cells = pl.concat(result.frame("cells") for result in results.values())
+    cells = pl.concat(result.cells.frame() for result in results.values())
     overall = cells.filter(pl.col("duration").is_null())
     blocks: list[Block] = [
         *map(Text, notes.json()),
@@ -76,8 +83,8 @@ def intensities_section(
     for name, result in results.items():
         transition, own = transitions[name], overall.filter(transition=name)
         blocks.append(Heading(f"{name}: from {transition.from_} to {transition.to}"))
-        if "failure" in result:
-            attention.append(f"The transition {name} cannot be fitted. {result.json('failure')}")
+        if isinstance(result, FailedIntensity):
+            attention.append(f"The transition {name} cannot be fitted. {result.failure.json()}")
             blocks.append(Verdict(attention[-1], "fail"))
         elif not own["events"].sum():
             attention.append(
@@ -85,14 +92,14 @@ def intensities_section(
             )
             blocks.append(Verdict(attention[-1], "warn"))
         else:
-            blocks += [_verdict(test, transition.law) for test in result.json("tests")]
-            of_law = [test["p"] for test in result.json("tests") if test["test"] == "law"]
+            blocks += [_verdict(test, transition.law) for test in result.tests.json()]
+            of_law = [test["p"] for test in result.tests.json() if test["test"] == "law"]
             if any(p is not None and p < 0.001 for p in of_law):
                 attention.append(f"The law {transition.law} clearly misfits the transition {name}.")
         if own["events"].sum():
             blocks.append(_intensity_chart(name, own, clock, transition.law))
         seen = (
-            result.frame("cells").drop("transition").filter((pl.col("exposure") > 0) | (pl.col("events") > 0))
+            result.cells.frame().drop("transition").filter((pl.col("exposure") > 0) | (pl.col("events") > 0))
         )
         caption = "Occurrence over exposure, with 95% intervals"
         if (staged := seen.drop_nulls("duration")).height:
@@ -100,7 +107,7 @@ def intensities_section(
             blocks.append(Table(f"By the years already spent {transition.from_}", totals, FORMATS, LABELS))
             caption += "; a row without a duration is for all of them"
         tables = [Table(caption, _tidy(seen), FORMATS, LABELS)]
-        if "coefficients" in result and (terms := result.frame("coefficients")).height:
+        if isinstance(result, FittedIntensity) and (terms := result.coefficients.frame()).height:
             caption = "Estimates; a term in_state is the log of the factor from that duration on"
             tables.insert(
                 0, Table(caption if transition.durations else "Estimates", _tidy(terms.drop("name")))
@@ -128,8 +135,8 @@ def _intensity_chart(name: str, cells: pl.DataFrame, clock: str, law: str | None
 
 
 @section("reports.states.occupancy_section")
-def occupancy_section(found: Result, state: str, clock: str) -> Section:
-    rows = found.frame("occupancy")
+def occupancy_section(found: StateOccupancy, state: str, clock: str) -> Section:
+    rows = found.occupancy.frame()
     observed, start = rows.filter(method="aalen_johansen"), rows["time"][0]
     blocks: list[Block] = [
         Text(
@@ -175,7 +182,7 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
     for caption, frame, across, value in (
         ("Aalen-Johansen's probabilities", observed, "state", "probability"),
         ("The model's probabilities", rows.filter(method="kolmogorov"), "state", "probability"),
-        ("Moves expected so far of one life", found.frame("incidence"), "transition", "expected"),
+        ("Moves expected so far of one life", found.incidence.frame(), "transition", "expected"),
     ):
         if frame.height:
             wide = spread(frame, across, ["group", "time"], value)
@@ -187,9 +194,9 @@ def occupancy_section(found: Result, state: str, clock: str) -> Section:
 
 @section("reports.states.policy_section")
 def policy_section(
-    valued: Result, policy: Policy, cells: list[Stored], clock: str, transitions: dict[str, Transition]
+    valued: ValuedPolicy, policy: Policy, cells: list[Stored], clock: str, transitions: dict[str, Transition]
 ) -> Section:
-    summary, values = valued.frame("summary"), valued.frame("values")
+    summary, values = valued.summary.frame(), valued.values.frame()
     name, (start, end) = summary["policy"][0], policy.term
     terms = [
         *(f"{amount:,.10g} a year while {state}" for state, amount in policy.annuities.items()),

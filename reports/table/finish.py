@@ -11,7 +11,7 @@ import polars as pl
 from ...actuarial.finishing.measures import cell_measures
 from ...config.table import FirstOrder
 from ...config.table import Table as TableSettings
-from ...warehouse.steps import Result
+from ...tasks.table.finish import ClosedTables
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Chart, Heading, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, Points, chart
@@ -72,7 +72,7 @@ def _recipe(settings: TableSettings, base: str, table: pl.DataFrame) -> str:
 def table_section(
     table: Stored,
     select: Stored,
-    closed: Result,
+    closed: ClosedTables,
     ratings: Stored | None,
     settings: TableSettings,
     base: str,
@@ -80,13 +80,13 @@ def table_section(
     notes: Sequence[str],
 ) -> Section:
     rows, attention = table.frame(), list(notes)
-    attention += _cut_off(closed.frame("table"), year)
+    attention += _cut_off(closed.table.frame(), year)
     blocks: list[Block] = [
         Text(_recipe(settings, base, rows)),
         *(Verdict(note, "warn") for note in attention),
     ]
     blocks += _closure(closed, year)
-    if settings.closure is None and (extended := closed.frame("joins").drop_nulls("closure")).height:
+    if settings.closure is None and (extended := closed.joins.frame().drop_nulls("closure")).height:
         attention.append(
             f"The study names no closure, so the rates above age {extended['join_age'].min()} follow "
             f"{extended['closure'][0]}. Choose one under table.closure."
@@ -131,9 +131,8 @@ def _cut_off(rows: pl.DataFrame, year: int | None) -> list[str]:
     return [note] if share > CUT_OFF else []
 
 
-def _closure(closed: Result, year: int | None) -> list[Block]:
-
-    rows, joins, key = closed.frame("table"), closed.frame("joins"), ["sex", "group"]
+def _closure(closed: ClosedTables, year: int | None) -> list[Block]:
+    rows, joins, key = closed.table.frame(), closed.joins.frame(), ["sex", "group"]
     cells = rows.join(joins, on=key, nulls_equal=True).with_columns(
         version=pl.lit(""), duration=pl.lit(None, pl.Int64)
     )
@@ -142,7 +141,7 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
     grouped, joins = joins["group"].count() > 0, whole(joins)
     listing = joins.join(steps, on="sex", how="left", maintain_order="left")
     listing = listing.with_columns(pl.col("closure").fill_null("none needed"), pl.col("step").round(4) + 0.0)
-    before, marks = dict(_curves(whole(_in_year(closed.frame("unclosed"), year)))), []
+    before, marks = dict(_curves(whole(_in_year(closed.unclosed.frame(), year)))), []
     for place, (label, part) in enumerate(_curves(whole(_in_year(rows, year)))):
         marks.append(Line(label, part["age"], part["mu"], place))
         replaced = before.get(label, part.clear()).filter(pl.col("age") > joins["join_age"][place])
@@ -175,7 +174,6 @@ def _closure(closed: Result, year: int | None) -> list[Block]:
 
 
 def _improvements(rows: pl.DataFrame, year: int | None) -> Chart:
-
     rows = whole(rows).filter(pl.col("q") < 1)
     ages = [age for age in (HEADLINE_AGE, 80, 95) if age in rows["age"]] or [rows["age"].min()]
     marks = [
@@ -195,7 +193,6 @@ def _improvements(rows: pl.DataFrame, year: int | None) -> Chart:
 
 
 def _selection(ultimate: pl.DataFrame, select: pl.DataFrame, year: int | None) -> Table:
-
     select = whole(_in_year(select, year))
     age = headline_age(select["age"])
     rows = select.filter(age=age).join(
@@ -221,7 +218,6 @@ def headline_age(ages: pl.Series) -> int:
 def first_order_section(
     versions: Mapping[str, Stored], settings: FirstOrder, year: int | None, errors: Sequence[Stored]
 ) -> Section:
-
     rows = versions["second_order"].frame()
     rows = rows.with_columns(loading=versions["first_order"].frame()["q"] / pl.col("q") - 1).filter(
         pl.col("q") < 1

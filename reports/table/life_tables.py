@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...warehouse.steps import Result
+from ...tasks.step import Stored
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, chart
 from .finish import HEADLINE_AGE, MOST_CURVES
@@ -15,9 +15,8 @@ _FORMATS = {"width": ".0f", "m": ".6f", "a": ".3f", "q": ".6f", "e": ".2f", **di
 
 
 @section("reports.life_tables.life_table_section")
-def life_table_section(result: Result) -> Section:
-
-    rows = result.frame("life_tables")
+def life_table_section(life_tables: Stored, notes: Stored[list[str]]) -> Section:
+    rows = life_tables.frame()
     # The tables of risk groups would crowd out the second sex.
     rows = rows.filter(rows["group"].is_null()) if rows["group"].has_nulls() else rows
     observed = rows["rates"][0] == "observed"
@@ -54,7 +53,7 @@ def life_table_section(result: Result) -> Section:
             "the death rate and q the probability; L and T are the years lived in the group and from it on; e is the "
             "life expectancy. Every table, complete and abridged, is in life_tables.csv."
         ),
-        *(Verdict(note, "warn") for note in result.json("notes")[:MOST_TABLES]),
+        *(Verdict(note, "warn") for note in notes.json()[:MOST_TABLES]),
         chart(
             f"Survival from age {start}",
             "The further right a curve falls, the longer they live. A year's curve keeps that year's rates; a "

@@ -102,7 +102,6 @@ def _headlines(rows: pl.DataFrame, settings: Values) -> list[Headline]:
 
 @section("reports.table_values.sensitivity_section")
 def sensitivity_section(rows: Stored, settings: Values) -> Section:
-
     every = rows.frame()
     failed, found = every.drop_nulls("failure"), every.filter(pl.col("failure").is_null())
     blocks: list[Block] = []

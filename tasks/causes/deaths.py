@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypedDict
 
 import polars as pl
 
@@ -13,16 +13,33 @@ from ...config.causes import CausesSource
 from ...config.quality import Quality
 from ...expectations.checking import check
 from ...extracts.sources.causes import join_files, read_causes
-from ..step import Outputs, Stored, step
+from ..step import Out, Result, Stored, SuiteResult, step
 
 # A portfolio observed to this age stands for the whole of life; a younger one gives temporary expectancies.
 WHOLE_OF_LIFE = 94
 
 
-@step("cause_deaths.read_cause_files")
-def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesSource) -> Outputs:
-    """Each file comes with the year, sex and sheet that the study gives it."""
+class CauseRowsSummary(TypedDict):
+    sexes: list[str]
+    years: list[int]
+    notes: list[str]
 
+
+class CauseFilesSummary(CauseRowsSummary):
+    """`ages` is None where the last group is open."""
+
+    ages: tuple[int, int] | None
+    has_exposure: bool
+
+
+class ReadCauses(Result):
+    rows: Out[pl.DataFrame]
+    summary: Out[CauseFilesSummary]
+
+
+@step("cause_deaths.read_cause_files")
+def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesSource) -> ReadCauses:
+    """Each file comes with the year, sex and sheet that the study gives it."""
     read = [read_causes(file.path, file.name, source, fixed) for file, fixed in files]
     rows = join_files([rows for rows, _ in read], source)
     coded = rows.filter(pl.col("code").is_not_null(), span="group")
@@ -35,23 +52,29 @@ def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesS
         for note in said:
             notes.setdefault(note, []).append(file.name)
     top = coded.select(END.max()).item()
-    return {
-        "rows": rows,
-        "summary": {
+    return ReadCauses(
+        rows=rows,
+        summary={
             "sexes": coded["sex"].unique().sort().to_list(),
             "years": coded["year"].drop_nulls().unique().sort().to_list(),
-            "ages": None if top == OPEN or source.records else [coded["age"].min(), top - 1],
+            "ages": None if top == OPEN or source.records else (int(coded["age"].to_numpy().min()), top - 1),
             "has_exposure": rows["exposure"].count() > 0,
             "notes": [
                 f"{'Every file' if len(names) == len(files) > 1 else ', '.join(names)}: {note}"
                 for note, names in notes.items()
             ],
         },
-    }
+    )
+
+
+class PortfolioCauses(Result):
+    rows: Out[pl.DataFrame]
+    exposures: Out[pl.DataFrame]
+    summary: Out[CauseRowsSummary]
 
 
 @step("cause_deaths.portfolio_causes")
-def portfolio_causes(cells: Stored, factors: list[str]) -> Outputs:
+def portfolio_causes(cells: Stored, factors: list[str]) -> PortfolioCauses:
     """A portfolio's cells by cause, as the rows and exposures of a table of deaths by cause."""
     frame = cells.frame().with_columns(
         pl.col("age", "year").cast(pl.Int64),
@@ -69,19 +92,36 @@ def portfolio_causes(cells: Stored, factors: list[str]) -> Outputs:
         raise InputError(
             "The portfolio has no deaths, so it has no causes to study. Widen its period or ages."
         )
-    return {
-        "rows": rows,
-        "exposures": frame.group_by(keys, maintain_order=True).agg(pl.sum("deaths", "exposure")),
-        "summary": {
+    return PortfolioCauses(
+        rows=rows,
+        exposures=frame.group_by(keys, maintain_order=True).agg(pl.sum("deaths", "exposure")),
+        summary={
             "sexes": rows["sex"].unique().sort().to_list(),
             "years": rows["year"].drop_nulls().unique().sort().to_list(),
             "notes": [],
         },
-    }
+    )
+
+
+class TabulationSummary(TypedDict):
+    ages: list[int]
+    sexes: list[str]
+    last_year: int | None
+    factors: list[str]
+    is_open: bool
+
+
+class TabulatedCauses(Result):
+    cells: Out[pl.DataFrame]
+    deaths: Out[pl.DataFrame]
+    codes: Out[pl.DataFrame]
+    checks: Out[pl.DataFrame]
+    exposure: Out[pl.DataFrame]
+    summary: Out[TabulationSummary]
 
 
 @step("cause_deaths.tabulate_causes")
-def tabulate_causes(rows: Stored, exposures: Stored | None, plan: Plan, source: str) -> Outputs:
+def tabulate_causes(rows: Stored, exposures: Stored | None, plan: Plan, source: str) -> TabulatedCauses:
     exposed = None if exposures is None else exposures.frame()
     if exposed is not None and "kind" in exposed.columns:
         initial = pl.when(pl.col("kind") == "initial").then(pl.col("deaths") / 2).otherwise(0)
@@ -97,23 +137,22 @@ def tabulate_causes(rows: Stored, exposures: Stored | None, plan: Plan, source: 
     whole = whole.agg(pl.sum("deaths", "exposure")).group_by(
         "sex", "age", "width", "year", maintain_order=True
     )
-    return {
-        "cells": result.cells,
-        "deaths": result.deaths,
-        "codes": result.codes,
-        "checks": result.checks,
-        "exposure": whole.agg(pl.sum("deaths"), pl.first("exposure")).with_columns(source=pl.lit(source)),
-        "summary": {
+    return TabulatedCauses(
+        cells=result.cells,
+        deaths=result.deaths,
+        codes=result.codes,
+        checks=result.checks,
+        exposure=whole.agg(pl.sum("deaths"), pl.first("exposure")).with_columns(source=pl.lit(source)),
+        summary={
             "ages": result.cells["age"].unique().sort().to_list(),
             "sexes": result.cells["sex"].unique().sort().to_list(),
-            "last_year": result.cells["year"].max(),
+            "last_year": result.cells.select(pl.max("year")).item(),
             "factors": [name for name in plan.factors if name in result.cells.columns],
             "is_open": result.cells["width"].has_nulls(),
         },
-    }
+    )
 
 
 @step("cause_deaths.check_causes")
-def check_causes(checks: Stored, quality: Quality, source: str) -> Outputs:
-
-    return {"quality": check("causes", checks.frame(), quality, key=CHECK_KEY, source=source).results}
+def check_causes(checks: Stored, quality: Quality, source: str) -> SuiteResult:
+    return SuiteResult(quality=check("causes", checks.frame(), quality, key=CHECK_KEY, source=source).results)

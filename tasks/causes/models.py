@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import permutations
+from typing import TypedDict
 
 import polars as pl
 
@@ -13,7 +14,8 @@ from ...actuarial.causes.rates import CauseExperience, CauseRates
 from ...actuarial.errors import FitError
 from ...actuarial.formulas import formula_columns
 from ...config.causes import CauseModel
-from ..step import Outputs, Stored, fallible, step
+from ..portfolio.fit import FormulaColumns
+from ..step import Failure, Out, Result, Stored, fallible, step
 
 _CELL = ("sex", "year", "age", "width", "cause")
 
@@ -62,15 +64,44 @@ def _labelled(frame: pl.DataFrame, name: str, sex: str | None = None) -> pl.Data
     return frame.select(*labels, pl.all())
 
 
+class FixedCause(TypedDict):
+    """The ages at which a cause has no deaths, and so a rate of zero."""
+
+    sex: str | None
+    cause: str
+    ages: str
+
+
+class CauseFitSummary(TypedDict):
+    left_out: int
+    fixed: list[FixedCause]
+
+
+class FittedCauses(Result):
+    models: Out[pl.DataFrame]
+    coefficients: Out[pl.DataFrame]
+    tests: Out[pl.DataFrame]
+    residuals: Out[pl.DataFrame]
+    expectancies: Out[pl.DataFrame]
+    rates: Out[pl.DataFrame]
+    summary: Out[CauseFitSummary]
+
+
+class FailedCauses(Failure):
+    models: Out[pl.DataFrame]
+
+
 @step("cause_models.fit_cause_model")
-def fit_cause_model(cells: Stored, name: str, model: CauseModel, ages: list[int]) -> Outputs:
-    """`name` labels the rows. A fit that fails has only `models` and `failure`."""
+def fit_cause_model(
+    cells: Stored, name: str, model: CauseModel, ages: list[int]
+) -> FittedCauses | FailedCauses:
+    """`name` labels the rows."""
     frame = cells.frame()
     try:
         fits = _fits(frame, model)
         tests = pl.concat(_labelled(fit.term_tests(), name, sex) for sex, fit in fits.items())
     except FitError as failure:
-        return {"models": pl.DataFrame({"name": name, "converged": False}), "failure": str(failure)}
+        return FailedCauses(models=pl.DataFrame({"name": name, "converged": False}), failure=str(failure))
     rates = _pooled(pl.concat(fit.rates().to_frame() for fit in fits.values()), frame)
     observed = whole_population(frame).rates.life_expectancy(ages).rename({"life_expectancy": "observed"})
     fitted = (
@@ -93,16 +124,16 @@ def fit_cause_model(cells: Stored, name: str, model: CauseModel, ages: list[int]
         }
         for sex, fit in fits.items()
     ]
-    return {
-        "models": pl.DataFrame(models, schema_overrides={"sex": pl.String}),
-        "coefficients": pl.concat(_labelled(fit.coefficients(), name, sex) for sex, fit in fits.items()),
-        "tests": tests,
-        "residuals": _labelled(pl.concat(fit.residuals() for fit in fits.values()), name),
-        "expectancies": _labelled(
+    return FittedCauses(
+        models=pl.DataFrame(models, schema_overrides={"sex": pl.String}),
+        coefficients=pl.concat(_labelled(fit.coefficients(), name, sex) for sex, fit in fits.items()),
+        tests=tests,
+        residuals=_labelled(pl.concat(fit.residuals() for fit in fits.values()), name),
+        expectancies=_labelled(
             expectancies.with_columns(difference=pl.col("fitted") - pl.col("observed")), name
         ),
-        "rates": rates,
-        "summary": {
+        rates=rates,
+        summary={
             "left_out": sum(len(fit.closed.rows) - fit.closed.solution.rows for fit in fits.values()),
             "fixed": [
                 {"sex": sex, "cause": cause, "ages": ", ".join(labels)}
@@ -115,11 +146,15 @@ def fit_cause_model(cells: Stored, name: str, model: CauseModel, ages: list[int]
                 )
             ],
         },
-    }
+    )
+
+
+class NestedCauseTests(Result):
+    tests: Out[pl.DataFrame]
 
 
 @step("cause_models.compare_cause_models")
-def compare_cause_models(cells: Stored, models: dict[str, CauseModel]) -> Outputs:
+def compare_cause_models(cells: Stored, models: dict[str, CauseModel]) -> NestedCauseTests:
     """Test every pair of which one extends the other."""
     frame = cells.frame()
     fits = {name: _fits(frame, model) for name, model in models.items()}
@@ -129,11 +164,21 @@ def compare_cause_models(cells: Stored, models: dict[str, CauseModel]) -> Output
         for sex in fits[small]
         if sex in fits[large] and (test := nested_test(fits[small][sex], fits[large][sex]))
     ]
-    return {"tests": pl.DataFrame(tests, dict.fromkeys(["name", "sex", "against"], pl.String) | TEST_COLUMNS)}
+    return NestedCauseTests(
+        tests=pl.DataFrame(tests, dict.fromkeys(["name", "sex", "against"], pl.String) | TEST_COLUMNS)
+    )
+
+
+class ProjectedCauses(Result):
+    rates: Out[pl.DataFrame]
+    table: Out[pl.DataFrame]
+    expectancies: Out[pl.DataFrame]
 
 
 @step("cause_models.project_causes")
-def project_causes(cells: Stored, name: str, model: CauseModel, last_year: int, ages: list[int]) -> Outputs:
+def project_causes(
+    cells: Stored, name: str, model: CauseModel, last_year: int, ages: list[int]
+) -> ProjectedCauses:
     """Rates from the first observed year to `last_year`, with life expectancy and the chance of each cause."""
     frame = cells.frame()
     years = range(frame["year"].to_numpy().max() + 1, last_year + 1)
@@ -147,37 +192,51 @@ def project_causes(cells: Stored, name: str, model: CauseModel, last_year: int, 
     table = decrement_table(rates).select(
         *_CELL, "m", "crude", "eventual", projected=pl.col("year") >= years[0]
     )
-    return {
-        "rates": rates.to_frame(),
-        "table": _labelled(table, name),
-        "expectancies": rates.life_expectancy(ages),
-    }
+    return ProjectedCauses(
+        rates=rates.to_frame(), table=_labelled(table, name), expectancies=rates.life_expectancy(ages)
+    )
+
+
+class CauseEffects(Result):
+    ratios: Out[pl.DataFrame]
+    tests: Out[pl.DataFrame]
 
 
 @step("cause_models.cause_effects")
-def cause_effects(cells: Stored, factors: list[str]) -> Outputs:
+def cause_effects(cells: Stored, factors: list[str]) -> CauseEffects | Failure:
     frame = cells.frame()
     try:
         ratios, tests = factor_effects(CauseExperience.from_frame(frame, factors_of(frame)), factors)
     except FitError as failure:
-        return {"failure": str(failure)}
-    return {"ratios": ratios, "tests": tests}
+        return Failure(failure=str(failure))
+    return CauseEffects(ratios=ratios, tests=tests)
+
+
+class IndependenceTest(TypedDict):
+    chi_squared: float
+    degrees_of_freedom: int
+    p_value: float
+
+
+class CauseCorrespondence(Result):
+    points: Out[pl.DataFrame]
+    axes: Out[pl.DataFrame]
+    test: Out[IndependenceTest]
 
 
 @step("cause_models.cause_correspondence")
-def cause_correspondence(deaths: Stored, factor: str) -> Outputs:
+def cause_correspondence(deaths: Stored, factor: str) -> CauseCorrespondence:
     found = correspondence_analysis(deaths.frame(), factor)
-    test = {
+    test: IndependenceTest = {
         "chi_squared": found.chi_squared,
         "degrees_of_freedom": found.degrees_of_freedom,
         "p_value": found.p_value,
     }
-    return {"points": found.points, "axes": found.axes, "test": test}
+    return CauseCorrespondence(points=found.points, axes=found.axes, test=test)
 
 
 @step("cause_models.read_formula")
 @fallible
-def read_formula(formula: str) -> Outputs:
+def read_formula(formula: str) -> FormulaColumns:
     """A step, so that an unchanged run need not load the parser."""
-
-    return {"columns": formula_columns(formula)}
+    return FormulaColumns(columns=formula_columns(formula))

@@ -14,12 +14,12 @@ from ...actuarial.causes.scenarios import Scenario
 from ...actuarial.errors import InputError
 from ...actuarial.table import MortalityTable
 from ...config.causes import CENTRAL, OBSERVED, Dependence
-from ..step import Outputs, Stored, step
+from ..step import Out, Result, Stored, step
 from .models import whole_population
 
 
 @dataclass(frozen=True)
-class Basis:
+class CauseBasis:
     """The observed cells, or the rates of the model of this name."""
 
     name: str
@@ -36,8 +36,15 @@ def _against_central(rows: pl.DataFrame, value: str, keys: list[str], change: st
     return rows.with_columns((pl.col(value) - pl.col(value).first().over(keys)).alias(change))
 
 
+class Decrements(Result):
+    table: Out[pl.DataFrame]
+    elimination: Out[pl.DataFrame]
+
+
 @step("cause_scenarios.cause_decrements")
-def cause_decrements(basis: Basis, ages: list[int], remove: list[str], assumption: Assumption) -> Outputs:
+def cause_decrements(
+    basis: CauseBasis, ages: list[int], remove: list[str], assumption: Assumption
+) -> Decrements:
     rates = basis.rates()
     table = decrement_table(rates, remove=remove, assumption=assumption)
     central = rates.life_expectancy(ages)["life_expectancy"]
@@ -50,14 +57,19 @@ def cause_decrements(basis: Basis, ages: list[int], remove: list[str], assumptio
     elimination = pl.concat(gains).join(
         table.select(*keys, "eventual"), on=keys, nulls_equal=True, maintain_order="left"
     )
-    return {
-        "table": table.select(pl.lit(basis.name).alias("basis"), pl.all()),
-        "elimination": elimination.select(*keys, "eventual", "life_expectancy", "gain", "to_age"),
-    }
+    return Decrements(
+        table=table.select(pl.lit(basis.name).alias("basis"), pl.all()),
+        elimination=elimination.select(*keys, "eventual", "life_expectancy", "gain", "to_age"),
+    )
+
+
+class ScenarioResults(Result):
+    scenarios: Out[pl.DataFrame]
+    causes: Out[pl.DataFrame]
 
 
 @step("cause_scenarios.cause_scenarios")
-def cause_scenarios(basis: Basis, shocks: dict[str, dict[str, Any]], ages: list[int]) -> Outputs:
+def cause_scenarios(basis: CauseBasis, shocks: dict[str, dict[str, Any]], ages: list[int]) -> ScenarioResults:
     rates, expectancies, causes = basis.rates(), [], []
     for name, shock in ({CENTRAL: {}} | shocks).items():
         scenario, label = Scenario(**shock), pl.lit(name).alias("scenario")
@@ -67,44 +79,64 @@ def cause_scenarios(basis: Basis, shocks: dict[str, dict[str, Any]], ages: list[
         except InputError as fault:
             raise InputError(f"causes.scenarios.{name}: {fault}") from None
     rows = _against_central(pl.concat(expectancies), "life_expectancy", ["sex", "year", "age"], "change")
-    return {
-        "scenarios": rows.with_columns(basis=pl.lit(basis.name)),
-        "causes": pl.concat(causes).select(
-            "scenario", "sex", "year", "age", "cause", "probability", "to_age"
-        ),
-    }
+    return ScenarioResults(
+        scenarios=rows.with_columns(basis=pl.lit(basis.name)),
+        causes=pl.concat(causes).select("scenario", "sex", "year", "age", "cause", "probability", "to_age"),
+    )
+
+
+class ShockedTable(Result):
+    table: Out[pl.DataFrame]
+
+
+class Unshocked(Result):
+    """Why the causes cannot shock the table."""
+
+    reason: Out[str]
 
 
 @step("cause_scenarios.shock_table")
-def shock_table(table: Stored, basis: Basis, shock: dict[str, Any], start: float) -> Outputs:
+def shock_table(
+    table: Stored, basis: CauseBasis, shock: dict[str, Any], start: float
+) -> ShockedTable | Unshocked:
     """The valuation table under a scenario, or the `reason` why the causes cannot shock it."""
     rates, scenario, parts = basis.rates(), Scenario(**shock), []
     if not rates.is_open:
-        return {
-            "reason": f"the deaths by cause end at age {rates.to_age}, and a valuation needs the whole of life"
-        }
+        return Unshocked(
+            reason=f"the deaths by cause end at age {rates.to_age}, and a valuation needs the whole of life"
+        )
     known = set(rates.strata["sex"])
     for (sex, group), rows in table.frame().partition_by("sex", "group", as_dict=True).items():
         if sex not in known and "total" not in known:
-            return {"reason": f"the deaths by cause do not cover the table's {sex or 'unisex'} rates"}
+            return Unshocked(reason=f"the deaths by cause do not cover the table's {sex or 'unisex'} rates")
         own = rates.where(pl.col("sex") == (sex if sex in known else "total"))
         shocked = scenario.on_table(MortalityTable.from_frame(rows), own, start).to_frame()
         parts.append(shocked.with_columns(group=pl.lit(group, pl.String)))
-    return {"table": pl.concat(parts).select("sex", "group", "age", "year", "mu", "q")}
+    return ShockedTable(table=pl.concat(parts).select("sex", "group", "age", "year", "mu", "q"))
+
+
+class ScenarioValues(Result):
+    values: Out[pl.DataFrame]
 
 
 @step("cause_scenarios.scenario_values")
-def scenario_values(values: dict[str, float]) -> Outputs:
+def scenario_values(values: dict[str, float]) -> ScenarioValues:
     """The best estimate by scenario, the central one first."""
     rows = pl.DataFrame({"scenario": list(values), "best_estimate": list(values.values())})
     rows = rows.with_columns(change=pl.col("best_estimate") - values[CENTRAL])
-    return {"values": rows.with_columns(relative_change=(pl.col("change") / values[CENTRAL]).fill_nan(None))}
+    return ScenarioValues(
+        values=rows.with_columns(relative_change=(pl.col("change") / values[CENTRAL]).fill_nan(None))
+    )
+
+
+class DependentCauses(Result):
+    rows: Out[pl.DataFrame]
 
 
 @step("cause_scenarios.cause_dependence")
 def cause_dependence(
-    basis: Basis, year: int | None, settings: Dependence, ages: list[int], rest: str
-) -> Outputs:
+    basis: CauseBasis, year: int | None, settings: Dependence, ages: list[int], rest: str
+) -> DependentCauses:
     """Change each cause under each copula, in one year."""
     rates = basis.rates().where(pl.col("year").eq_missing(year))
     deaths = (
@@ -128,4 +160,4 @@ def cause_dependence(
     except InputError as fault:
         raise InputError(f"causes.dependence: {fault}") from None
     columns = ["sex", "year", "age", "cause", "factor", "copula", "tau", "life_expectancy", "gain", "to_age"]
-    return {"rows": rows.with_columns(factor=settings.factor).select(columns)}
+    return DependentCauses(rows=rows.with_columns(factor=settings.factor).select(columns))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypedDict
 
 import polars as pl
 
@@ -18,8 +18,8 @@ from ...actuarial.projection.values import catching_up, closed_from, period_expe
 from ...config.closures import AnyClosure
 from ...config.population import Backtest
 from ..saving import restored
-from ..step import Outputs, Stored, fallible, step
-from .fit import Fitting, Subject
+from ..step import OptionalOut, Out, Result, Stored, fallible, step
+from .fit import FitLabel, Fitting
 from .projection import Projecting
 
 USUAL_AGES = (30, 65)
@@ -28,7 +28,7 @@ OLD_ENOUGH = 75
 
 
 @dataclass(frozen=True)
-class Valuing:
+class ComparisonTerms:
     """How every model is valued. `cells` are the block's, whose ages and years give the defaults."""
 
     cells: Stored
@@ -40,7 +40,6 @@ class Valuing:
 
     def closure_for(self, fit: PopulationFit) -> Closure:
         """The closure, which may be fitted to the deaths behind the fit."""
-
         return self.closure.build(fit.experience.sex, fit.experience, year_weights(fit.weights))
 
     def ages_and_year(self, fit: PopulationFit) -> tuple[list[int], int]:
@@ -56,8 +55,13 @@ class Valuing:
         return sorted(age for age in wanted if age >= fitted[0]), self.year or cells["year"][-1] + 1
 
 
+class RankedModels(Result):
+    ranking: Out[pl.DataFrame]
+    trends: Out[pl.DataFrame]
+
+
 @step("comparison.rank_models")
-def rank_models(fits: Sequence[tuple[Subject, Stored]]) -> Outputs:
+def rank_models(fits: Sequence[tuple[FitLabel, Stored]]) -> RankedModels:
     """Rank the fits that are of the same population, sex, ages and years, and test each for trends."""
 
     groups: dict[tuple[str, ...], dict[str, PopulationFit]] = {}
@@ -80,18 +84,27 @@ def rank_models(fits: Sequence[tuple[Subject, Stored]]) -> Outputs:
         )
         for (source, sex, ages, years, _), group in groups.items()
     ]
-    return {"ranking": pl.concat(rankings), "trends": pl.concat(trends)}
+    return RankedModels(ranking=pl.concat(rankings), trends=pl.concat(trends))
+
+
+class ModelValues(Result):
+    gaps: Out[list[str]]
+    values: OptionalOut[pl.DataFrame]
 
 
 @step("comparison.value_model")
 @fallible
-def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: Subject) -> Outputs:
+def value_model(
+    fit: Stored, projecting: Projecting, valuing: ComparisonTerms, subject: FitLabel
+) -> ModelValues:
     """`values` by age, also without any damping or straightening. `gaps` says why an age has none."""
 
     fitted: PopulationFit = restored(fit.json())
     ages, year = valuing.ages_and_year(fitted)
     if (oldest := fitted.surface.ages[-1]) < OLD_ENOUGH:
-        return {"gaps": [f"Its ages end at {oldest}; a closure needs rates to {OLD_ENOUGH} at least."]}
+        return ModelValues(
+            gaps=[f"Its ages end at {oldest}; a closure needs rates to {OLD_ENOUGH} at least."], values=None
+        )
     variants = {"as_set": {}} | {
         f"without_{key}": {key: None}
         for key in ("damping", "straightening")
@@ -114,16 +127,21 @@ def value_model(fit: Stored, projecting: Projecting, valuing: Valuing, subject: 
                     found.select(pl.lit(variant).alias("variant"), pl.lit(year, pl.Int64).alias("year"), "*")
                 )
                 break
-    return {"gaps": gaps} | ({"values": subject.labelled(pl.concat(frames))} if frames else {})
+    return ModelValues(gaps=gaps, values=subject.labelled(pl.concat(frames)) if frames else None)
+
+
+class Backtested(Result):
+    scores: Out[pl.DataFrame]
+    ages: Out[str]
+    failures: Out[dict[str, str]]
 
 
 @step("comparison.backtest_model")
 @fallible
 def backtest_model(
-    fitting: Fitting, projecting: Projecting, settings: Backtest, seed: int, subject: Subject
-) -> Outputs:
+    fitting: Fitting, projecting: Projecting, settings: Backtest, seed: int, subject: FitLabel
+) -> Backtested:
     """`scores` by origin and year, the `ages` that they cover, and `failures` by origin."""
-
     experience, options = fitting.prepared()
     found = backtest(
         experience,
@@ -133,7 +151,27 @@ def backtest_model(
         **options,
     )
     ages = f"{experience.ages[0]}-{experience.ages[-1]}"
-    return {"scores": subject.labelled(found.scores), "ages": ages, "failures": dict(found.failures)}
+    return Backtested(
+        scores=subject.labelled(found.scores),
+        ages=ages,
+        failures={str(origin): why for origin, why in found.failures.items()},
+    )
+
+
+class CatchingUp(TypedDict):
+    populations: list[str]
+    age: int
+    base_year: int
+    present: float
+    reached: int | None
+    last_year: int
+    lag: int
+
+
+class BesideReference(Result):
+    trends: Out[pl.DataFrame]
+    time_series: Out[pl.DataFrame]
+    summary: Out[CatchingUp]
 
 
 @step("comparison.follow_reference")
@@ -142,10 +180,10 @@ def follow_reference(
     fit: Stored,
     leader: Fitting,
     projecting: Projecting,
-    valuing: Valuing,
+    valuing: ComparisonTerms,
     last_year: int | None,
-    subject: Subject,
-) -> Outputs:
+    subject: FitLabel,
+) -> BesideReference:
     """`trends` holds both populations' period life expectancies; `summary`, when the one reaches the other's."""
 
     fitted: PopulationFit = restored(fit.json())
@@ -167,10 +205,10 @@ def follow_reference(
     series = [
         each.time_series().insert_column(0, pl.lit(name).alias("population")) for name, each in names.items()
     ]
-    return {
-        "trends": subject.labelled(pl.concat(trends)),
-        "time_series": pl.concat(series),
-        "summary": {
+    return BesideReference(
+        trends=subject.labelled(pl.concat(trends)),
+        time_series=pl.concat(series),
+        summary={
             "populations": list(names),
             "age": age,
             "base_year": led.base_year,
@@ -179,4 +217,4 @@ def follow_reference(
             "last_year": own.years[-1],
             "lag": own.assumptions.damping.lag,
         },
-    }
+    )

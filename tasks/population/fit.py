@@ -16,12 +16,12 @@ from ...actuarial.population.fit import PopulationFit
 from ...actuarial.population.models import fit_population
 from ...actuarial.population.weights import cell_weights
 from ...config.population_models import PopulationModel, Weights
-from ..saving import restored, saved
-from ..step import Outputs, Result, Stored, fallible, step
+from ..saving import Saved, restored, saved
+from ..step import Failure, Out, Result, Stored, fallible, step
 
 
 @dataclass(frozen=True)
-class Subject:
+class FitLabel:
     """Which fit a row or a message is about."""
 
     source: str
@@ -33,12 +33,10 @@ class Subject:
 
     def generator(self, seed: int) -> np.random.Generator:
         """Random numbers of its own, which other candidates do not disturb."""
-
         return np.random.default_rng([seed, zlib.crc32(str(self).encode())])
 
     def labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows, with source, name and sex in front."""
-
         labels = {"source": self.source, "name": self.name, "sex": self.sex}
         front = [pl.repeat(value, rows.height, eager=True).alias(key) for key, value in labels.items()]
         return pl.DataFrame(front).hstack(rows.drop(*labels, strict=False))
@@ -56,7 +54,6 @@ class Fitting:
 
     def prepared(self) -> tuple[Experience, dict[str, Any]]:
         """The experience, and the other arguments of `fit_population`."""
-
         whole, model = experience_of(self.cells, self.sex), self.model
         ages, years = (whole.ages[0], whole.ages[-1]), (whole.years[0], whole.years[-1])
         blocks = [(block.ages or ages, block.years or years, block.weight) for block in self.weights.cells]
@@ -72,28 +69,38 @@ class Fitting:
 
     def fit(self) -> PopulationFit:
         """The fit, which may not have converged."""
-
         experience, options = self.prepared()
         return fit_population(experience, **options)
 
 
 def experience_of(cells: Stored, sex: str) -> Experience:
     """One sex of the stored exposure cells."""
-
     rows = cells.frame()
     return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
 
 
-def load_fit(result: Result) -> PopulationFit:
+class FittedModel(Result):
+    """`models` is the row of models.csv."""
+
+    models: Out[pl.DataFrame]
+    coefficients: Out[pl.DataFrame]
+    rates: Out[pl.DataFrame]
+    cells: Out[pl.DataFrame]
+    fit: Out[Saved]
+
+
+class FailedModel(Failure):
+    models: Out[pl.DataFrame]
+
+
+def load_fit(fit: Stored[Saved]) -> PopulationFit:
     """The fit that a fitting or projecting step stored."""
-    return restored(result.json("fit"))
+    return restored(fit.json())
 
 
 @step("population.fit_model")
 @fallible
-def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
-    """`models` is the row of models.csv. A failed fit has that and `failure`, and nothing to build on."""
-
+def fit_model(fitting: Fitting, subject: FitLabel) -> FittedModel | FailedModel:
     model = fitting.model
     measures = ("deviance", "log_likelihood", "parameters", "aic", "bic", "dispersion")
     schema = {"model": pl.String, **dict.fromkeys(measures, pl.Float64)}
@@ -108,12 +115,12 @@ def fit_model(fitting: Fitting, subject: Subject) -> Outputs:
         fit = fitting.fit()
         rates = fit.table().to_frame()
     except FitError as error:
-        return {"models": row(converged=False, note=str(error)), "failure": str(error)}
+        return FailedModel(models=row(converged=False, note=str(error)), failure=str(error))
     figures = {name: getattr(fit, name) for name in measures}
-    return {
-        "models": row(converged=True, note=" ".join(fit.notes) or None, **figures),
-        "coefficients": subject.labelled(fit.coefficients),
-        "rates": rates,
-        "cells": fit.to_frame(),
-        "fit": saved(fit),
-    }
+    return FittedModel(
+        models=row(converged=True, note=" ".join(fit.notes) or None, **figures),
+        coefficients=subject.labelled(fit.coefficients),
+        rates=rates,
+        cells=fit.to_frame(),
+        fit=saved(fit),
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypedDict
 
 import polars as pl
 
@@ -18,9 +18,9 @@ from ...actuarial.projection.straightening import Straightening
 from ...actuarial.projection.values import first_crossing, misfit, paces
 from ...actuarial.table import MortalityTable
 from ...config.projection import PopulationProjection
-from ..saving import restored, saved
-from ..step import Outputs, Result, Stored, fallible, step
-from .fit import Subject, load_fit
+from ..saving import Saved, restored, saved
+from ..step import Out, Result, Stored, fallible, step
+from .fit import FitLabel, load_fit
 
 USUAL_HORIZON = 50
 
@@ -34,7 +34,6 @@ class Projecting:
 
     def assumptions(self, sex: str | None) -> Assumptions:
         """The settings as the mathematics takes them."""
-
         given = self.settings
         values = {field.name: getattr(given, field.name) for field in fields(Assumptions)}
         if damping := given.damping:
@@ -46,7 +45,6 @@ class Projecting:
         return Assumptions(**values)
 
     def _rule(self, sex: str | None) -> Improvement | None:
-
         given, base = self.settings, self.settings.base_year
         match given.method:
             case "constant":
@@ -79,42 +77,79 @@ class Projecting:
 
     def of(self, fit: PopulationFit, last_year: int | None, **changes: Any) -> Projection:
         """The projection of a fit, by default for `USUAL_HORIZON` years."""
-
         last_year = last_year or int(fit.surface.years[-1]) + USUAL_HORIZON
         return project(fit, last_year, self.assumptions(fit.experience.sex), **changes)
 
 
-def load_projection(result: Result) -> Projection:
-    """The projection that `project_model` stored, ready to be simulated."""
+class ProjectedModel(Result):
+    rates: Out[pl.DataFrame]
+    fit: Out[Saved]
+    assumptions: Out[Saved]
 
-    return project(load_fit(result), *restored(result.json("assumptions")))
+
+def load_projection(result: ProjectedModel) -> Projection:
+    """The projection that `project_model` stored, ready to be simulated."""
+    return project(load_fit(result.fit), *restored(result.assumptions.json()))
 
 
 @step("projection.project_model")
 @fallible
-def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Outputs:
+def project_model(fit: Stored, projecting: Projecting, last_year: int) -> ProjectedModel:
     """`rates` holds sex, age, year, mu and q in the fitted and the projected years, not closed."""
     projection = projecting.of(restored(fit.json()), last_year)
-    return {
-        "rates": projection.table().to_frame(),
-        "fit": fit,
-        "assumptions": saved([last_year, projection.assumptions]),
-    }
+    return ProjectedModel(
+        rates=projection.table().to_frame(), fit=fit, assumptions=saved([last_year, projection.assumptions])
+    )
+
+
+class ForecastSummary(TypedDict):
+    """What the report says of a projection."""
+
+    title: str
+    base_year: int
+    last_fitted: int
+    lived_ages: list[int]
+    played_down: list[tuple[int, float]]
+    kept_fitted: int
+    indexed: bool
+    errors: str
+    bootstrap: int
+    rates: str
+    jump_off: str
+    drift_years: tuple[int, int] | None
+    volatility_years: tuple[int, int] | None
+    damping: tuple[int, float] | None
+    straightening: tuple[int, int, int] | None
+    simulations: int
+    strays: int
+    failed_refits: int
+    unit_root: bool
+    crossing: tuple[int, int] | None
+    misfit: float | None
+    paces: tuple[list[float], float, int] | None
+
+
+class Forecast(Result):
+    projection: Out[pl.DataFrame]
+    time_series: Out[pl.DataFrame]
+    q: Out[pl.DataFrame]
+    years_lived: Out[pl.DataFrame]
+    indices: Out[pl.DataFrame]
+    summary: Out[ForecastSummary]
 
 
 @step("projection.forecast_model")
 @fallible
 def forecast_model(
-    fit: Stored, projecting: Projecting, last_year: int | None, simulations: int, seed: int, subject: Subject
-) -> Outputs:
+    fit: Stored, projecting: Projecting, last_year: int | None, simulations: int, seed: int, subject: FitLabel
+) -> Forecast:
     """The rows of projection.csv and time_series.csv, the frames of `Fans`, and a `summary` for the report."""
-
     projection = projecting.of(restored(fit.json()), last_year)
     found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
     fitted = projection.fit.surface.years
     limits = found.q.select(q_lower="p025", q_upper="p975")
     rows = projection.table().to_frame().hstack(limits).with_columns(projected=pl.col("year") > fitted[-1])
-    summary = {
+    summary: ForecastSummary = {
         "title": projection.title,
         "base_year": projection.base_year,
         "last_fitted": fitted[-1],
@@ -122,14 +157,17 @@ def forecast_model(
         "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
         "kept_fitted": projection.kept_fitted,
         "indexed": projection.period is not None,
-        **{key: getattr(given, key) for key in ("errors", "bootstrap", "rates", "jump_off")},
+        "errors": given.errors,
+        "bootstrap": given.bootstrap,
+        "rates": given.rates,
+        "jump_off": given.jump_off,
         # With two differences there is no drift for the report to date.
         "drift_years": None if given.order and given.order[1] == 2 else given.drift_years,
         "volatility_years": given.volatility_years,
-        "damping": given.damping and [given.damping.first_year(int(fitted[-1])), given.damping.half_time],
+        "damping": given.damping and (given.damping.first_year(int(fitted[-1])), given.damping.half_time),
         "straightening": given.straightening
         and projection.straightened
-        and [*projection.straightened[0], given.straightening.years],
+        and (*projection.straightened[0], given.straightening.years),
         "simulations": found.simulations,
         "strays": found.strays,
         "failed_refits": projection.failed_refits,
@@ -139,11 +177,11 @@ def forecast_model(
         # A rule of improvement is the study's own choice of pace.
         "paces": paces(projection, old_age(projection.ages)) if isinstance(projection.method, str) else None,
     }
-    return {
-        "projection": subject.labelled(rows),
-        "time_series": subject.labelled(projection.time_series()),
-        "q": found.q,
-        "years_lived": found.years_lived,
-        "indices": found.indices,
-        "summary": summary,
-    }
+    return Forecast(
+        projection=subject.labelled(rows),
+        time_series=subject.labelled(projection.time_series()),
+        q=found.q,
+        years_lived=found.years_lived,
+        indices=found.indices,
+        summary=summary,
+    )

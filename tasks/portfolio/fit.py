@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import polars as pl
@@ -19,7 +19,7 @@ from ...actuarial.survival.comparison import FORMS, Form
 from ...actuarial.survival.fitting import risk_formula
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import Criterion, PortfolioLaw
-from ..step import Outputs, Result, Stored, fallible, step
+from ..step import Failure, OptionalOut, Out, Result, Stored, fallible, step
 
 CRITERIA = ("aic", "aicc", "bic", "hqic")
 # Day numbers, and what is known only at exit: no model may read them.
@@ -28,7 +28,6 @@ HIDDEN = ("born", "entered", "start", "stop", "cutoff", "exit_status", "cause", 
 
 def load_lives(spells: Stored) -> Lives:
     """The stored spells. Exposure lost to late reporting comes off a spell's end, or off its start if it is a death."""
-
     frame = spells.frame()
     if "unreported" in frame.columns:
         lost = (
@@ -44,13 +43,11 @@ def load_lives(spells: Stored) -> Lives:
 
 
 def load_basis(fit: Stored) -> FittedBasis:
-
     return FittedBasis.from_json(fit.json())
 
 
 def labelled(rows: pl.DataFrame, **labels: str | None) -> pl.DataFrame:
     """The rows, with these columns of text in front."""
-
     front = {key: pl.lit(value, pl.String) for key, value in labels.items()}
     return rows.with_columns(**front).select(*front, pl.exclude(*front))
 
@@ -64,20 +61,40 @@ def law_of(settings: PortfolioLaw | GraduationSettings) -> str:
     return kind if "law" in given else f"{kind} on counts"
 
 
+class FormulaColumns(Result):
+    columns: Out[list[str]]
+
+
 @step("portfolio.formula_needs")
 @fallible
-def formula_needs(formula: str) -> Outputs:
+def formula_needs(formula: str) -> FormulaColumns:
     """A step, so that an unchanged run need not load the parser."""
-
     risk_formula(formula)
-    return {"columns": formula_columns(formula)}
+    return FormulaColumns(columns=formula_columns(formula))
+
+
+class FitSummary(TypedDict):
+    """`form` holds the fields of a `Form`. Each of `parts` is a sex, its log-likelihood and its parameters."""
+
+    lives: int
+    form: dict[str, Any] | None
+    notes: list[str]
+    parts: list[tuple[str | None, float, float]]
+    maximised: NotRequired[float]
+
+
+class PortfolioFit(Result):
+    """`fit` is for `load_basis`."""
+
+    fit: Out[dict[str, Any]]
+    summary: Out[FitSummary]
+    coefficients: Out[pl.DataFrame]
 
 
 @step("portfolio.fit_lifetimes")
 @fallible
-def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
-    """`fit` is the basis. `summary` has its form, its notes, and for each part the sex, likelihood and parameters."""
-
+def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> PortfolioFit:
+    """Fit a law to the individual lifetimes."""
     lives, parts, notes = load_lives(spells), {}, []
     for sex, own in lives.by("sex").items() if settings.by_sex else [(None, lives)]:
         try:
@@ -90,26 +107,23 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> Outputs:
                 "classes has no effect, as no numerical risk factor has more values than that. Remove it."
             )
     fits = {sex: part.fit for sex, part in parts.items()}
-    summary = {
+    summary: FitSummary = {
         "lives": lives.count,
         "form": asdict(Form.of(next(iter(fits.values())).model, settings.by_sex)),
         "notes": notes,
         "parts": [(sex, fit.log_likelihood, len(fit.terms)) for sex, fit in fits.items()],
     }
-    return {
-        "fit": FittedBasis(
-            list(parts.values()), lives.ages, lives.years if settings.trend else None
-        ).to_json(),
-        "summary": summary,
-        "coefficients": pl.concat(labelled(fit.coefficients(), sex=sex) for sex, fit in fits.items()),
-    }
+    return PortfolioFit(
+        fit=FittedBasis(list(parts.values()), lives.ages, lives.years if settings.trend else None).to_json(),
+        summary=summary,
+        coefficients=pl.concat(labelled(fit.coefficients(), sex=sex) for sex, fit in fits.items()),
+    )
 
 
 @step("portfolio.graduate_counts")
 @fallible
-def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings) -> Outputs:
+def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings) -> PortfolioFit:
     """The same outputs for a graduation of each sex. Its likelihood is that of the lifetimes, as a law's is."""
-
     lives, graduations, parts, standings = load_lives(spells), {}, [], []
     for sex, own in lives.by("sex").items():
         try:
@@ -120,7 +134,7 @@ def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings)
         standings.append((sex, part.log_likelihood(own), part.parameters))
     dated = any(graduation.years is not None for graduation in graduations.values())
     basis = FittedBasis(parts, lives.ages, lives.years if dated else None)
-    summary = {
+    summary: FitSummary = {
         "lives": lives.count,
         "form": _form(settings),
         "notes": [
@@ -133,13 +147,13 @@ def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings)
     coefficients = pl.concat(
         labelled(graduation.coefficients, sex=sex) for sex, graduation in graduations.items()
     )
-    return {
-        "fit": basis.to_json(),
-        "summary": summary,
-        "coefficients": coefficients
-        if coefficients["year"].is_not_null().any()
-        else coefficients.drop("year"),
-    }
+    return PortfolioFit(
+        fit=basis.to_json(),
+        summary=summary,
+        coefficients=(
+            coefficients if coefficients["year"].is_not_null().any() else coefficients.drop("year")
+        ),
+    )
 
 
 def _about(sex: str | None, problem: FitError | str) -> FitError:
@@ -148,7 +162,6 @@ def _about(sex: str | None, problem: FitError | str) -> FitError:
 
 def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
     """One sex's cells from all sources, on a grid without gaps."""
-
     own = cells.filter(cells["sex"] == sex)
     found = own["age"].to_numpy().astype(np.int64), own["year"].fill_null(0).to_numpy().astype(np.int64)
     ages, years = (
@@ -163,7 +176,6 @@ def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
 
 def _form(settings: GraduationSettings) -> dict[str, Any] | None:
     """The structure of a graduation that maximises the Poisson likelihood of a law; others nest in nothing."""
-
     given = settings.model_dump()
     law, r, s = given["model"], given.get("r"), given.get("s")
     if law == "polynomial" and isinstance(given["degree"], int) and given["link"] in (None, "log"):
@@ -173,22 +185,34 @@ def _form(settings: GraduationSettings) -> dict[str, Any] | None:
     return asdict(Form(f"counts, {settings.calendar or 'pooled'}", law, r, s, [], True))
 
 
+class Choice(TypedDict):
+    name: str
+    stands: bool
+    why: str
+    criterion: str
+
+
+class RankedCandidates(Result):
+    ranking: Out[pl.DataFrame]
+    choice: Out[Choice]
+
+
 @step("portfolio.rank_candidates")
 def rank_candidates(
-    fits: Mapping[str, Result], criterion: Criterion, named: tuple[str, str] | None
-) -> Outputs:
+    fits: Mapping[str, PortfolioFit | Failure], criterion: Criterion, named: tuple[str, str] | None
+) -> RankedCandidates:
     """`ranking` has a row a candidate, best first. `choice` has the name chosen, if its fit stands, and why.
 
     `named` is a candidate that the study names, with the key that names it.
     """
-
     rows = []
     for name, fit in fits.items():
-        if "failure" in fit:
-            rows.append({"name": name, "converged": False, "note": fit.json("failure")})
+        if isinstance(fit, Failure):
+            rows.append({"name": name, "converged": False, "note": fit.failure.json()})
             continue
-        summary = fit.json("summary")
-        likelihood, parameters = (sum(part[k] for part in summary["parts"]) for k in (1, 2))
+        summary = fit.summary.json()
+        likelihood = sum(part[1] for part in summary["parts"])
+        parameters = sum(part[2] for part in summary["parts"])
         rows.append(
             {"name": name, "converged": True, "note": " ".join(summary["notes"]) or None}
             | {"log_likelihood": likelihood, "parameters": parameters}
@@ -211,15 +235,20 @@ def rank_candidates(
         chosen=chosen,
         chosen_by=pl.when(chosen).then(pl.lit(why)),
     )
-    choice = {"name": wanted, "stands": ranking["chosen"].any(), "why": why, "criterion": criterion}
-    return {"ranking": ranking, "choice": choice}
+    choice: Choice = {"name": wanted, "stands": ranking["chosen"].any(), "why": why, "criterion": criterion}
+    return RankedCandidates(ranking=ranking, choice=choice)
+
+
+class TabulatedFit(Result):
+    rates: Out[pl.DataFrame]
+    select: Out[pl.DataFrame]
+    groups: OptionalOut[pl.DataFrame]
 
 
 @step("portfolio.tabulate_fit")
 @fallible
-def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> Outputs:
+def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> TabulatedFit:
     """The ultimate and the select rates, and the values at which each risk group is tabulated."""
-
     basis = load_basis(fit)
     rates, select = basis.rates(ages, years)
     groups = [
@@ -228,9 +257,7 @@ def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, in
         for sex in part.sexes
         if part.groups.classes
     ]
-    outputs = {"rates": rates, "select": select}
-    if groups:
-        outputs["groups"] = pl.concat(groups, how="vertical_relaxed").select(
-            "sex", "group", pl.exclude("sex", "group")
-        )
-    return outputs
+    if not groups:
+        return TabulatedFit(rates=rates, select=select, groups=None)
+    stacked = pl.concat(groups, how="vertical_relaxed").select("sex", "group", pl.exclude("sex", "group"))
+    return TabulatedFit(rates=rates, select=select, groups=stacked)

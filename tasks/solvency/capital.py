@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypedDict
 
 import polars as pl
 
@@ -19,15 +19,15 @@ from ...actuarial.solvency.trend import TrendRisk
 from ...actuarial.survival.basis import FittedBasis
 from ...config.closures import ClosureSettings
 from ...config.solvency import Aggregation, Correlated, Horizon, Specimen
-from ..population.projection import load_projection
-from ..step import Outputs, Result, Stored, step
-from ..table.finish import Counts, built_closure
-from .valuation import Valuing, book_of, interest_of, load_pools, module_of, stated_rows
+from ..population.projection import ProjectedModel, load_projection
+from ..step import Failure, Out, Result, Stored, step
+from ..table.finish import ClosureCounts, built_closure
+from .valuation import BookInputs, Pools, book_of, interest_of, load_pools, module_of, stated_rows
 
 LEADING = ("risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error", "amount")
 
 
-class Job(Protocol):
+class SimulationJob(Protocol):
     """All that decides a simulation, besides how many times it is run."""
 
     def build(self) -> Simulation: ...
@@ -35,19 +35,18 @@ class Job(Protocol):
 
 @dataclass(frozen=True)
 class TrendJob:
-    projections: Mapping[str, Result]
+    projections: Mapping[str, ProjectedModel]
     closure: ClosureSettings
-    counts: Counts | None
+    counts: ClosureCounts | None
     horizon: Horizon
     ages: Sequence[int]
     annuity: Specimen
     interest: float | Stored
-    pools: Result | None
+    pools: Pools | None
     sex_correlation: float | None
     seed: int
 
     def build(self) -> Simulation:
-
         return TrendRisk(
             [load_projection(result) for result in self.projections.values()],
             interest=interest_of(self.interest),
@@ -65,17 +64,16 @@ class TrendJob:
 class MisEstimationJob:
     """`projected` says that a projection takes over from any fitted trend, in `base_year` or when the data ends."""
 
-    valuing: Valuing
-    pools: Result
+    valuing: BookInputs
+    pools: Pools
     fit: Stored
     closure: ClosureSettings | None
-    counts: Counts | None
+    counts: ClosureCounts | None
     projected: bool
     base_year: int | None
     seed: int
 
     def build(self) -> Simulation:
-
         fit, closure = FittedBasis.from_json(self.fit.json()), self.closure
         low, high = (
             self.valuing.table.scan().select(low=pl.min("age"), high=pl.max("age") - 1).collect().row(0)
@@ -95,23 +93,49 @@ class MisEstimationJob:
 
 @dataclass(frozen=True)
 class IdiosyncraticJob:
-    valuing: Valuing
+    valuing: BookInputs
     seed: int
 
     def build(self) -> Simulation:
-
         return IdiosyncraticRisk(book_of(self.valuing), seed=self.seed)
 
 
-def block_outputs(simulation: Simulation, values: Floats) -> Outputs:
+class SimulationFacts(TypedDict, total=False):
+    """What a simulation of trend risk settled for itself."""
+
+    sex_correlation: float | None
+    errors: str
+    annuity: dict[str, Any] | None
+    interest: float | None
+    fitted_to: int
+    valued_in: int | None
+    played_down: int
+
+
+class BlockAbout(TypedDict):
+    subjects: Sequence[tuple[str | None, str | None, int | None, float]]
+    additive: bool
+    facts: SimulationFacts
+
+
+class SimulatedBlock(Result):
+    values: Out[pl.DataFrame]
+    about: Out[BlockAbout]
+
+
+def block_outputs(simulation: Simulation, values: Floats) -> SimulatedBlock:
     """A block as it is stored, wherever it was computed."""
 
-    about = {"subjects": simulation.subjects, "additive": simulation.additive, "facts": simulation.facts}
-    return {"values": pl.DataFrame(values, orient="row"), "about": about}
+    about: BlockAbout = {
+        "subjects": simulation.subjects,
+        "additive": simulation.additive,
+        "facts": SimulationFacts(**simulation.facts),
+    }
+    return SimulatedBlock(values=pl.DataFrame(values, orient="row"), about=about)
 
 
 @step("capital.simulate_block")
-def simulate_block(job: Job, index: int, size: int) -> Outputs:
+def simulate_block(job: SimulationJob, index: int, size: int) -> SimulatedBlock:
     """One block on its own. A run builds the simulation once for all its blocks, and records the same."""
     simulation = job.build()
     return block_outputs(simulation, simulation.block(index, size))
@@ -121,19 +145,24 @@ def risk_name(risk: str, horizon: str | None) -> str:
     return f"{risk}_run_off" if horizon == "run_off" else risk
 
 
+class MeasuredTail(Result):
+    capital: Out[pl.DataFrame]
+    settling: Out[pl.DataFrame]
+    facts: Out[SimulationFacts]
+
+
 @step("capital.measure_tail")
 def measure_tail(
-    blocks: Sequence[Result], risk: str, model: str | None, level: float, cte_level: float
-) -> Outputs:
+    blocks: Sequence[SimulatedBlock], risk: str, model: str | None, level: float, cte_level: float
+) -> MeasuredTail | Failure:
     """`capital` has the rows of capital.csv; `settling` the same capital after more and more simulations."""
-
-    about = blocks[0].json("about")
+    about = blocks[0].about.json()
     subjects = [Subject(*subject) for subject in about["subjects"]]
-    values = gathered([block.frame("values").to_numpy() for block in blocks], about["additive"])
+    values = gathered([block.values.frame().to_numpy() for block in blocks], about["additive"])
     try:
         rows = capital_rows(subjects, values, level, cte_level)
     except FitError as error:
-        return {"failure": str(error)}
+        return Failure(failure=str(error))
     rows = rows.with_columns(
         risk=pl.Series([risk_name(risk, subject.horizon) for subject in subjects]),
         model=pl.lit(model, pl.String),
@@ -145,11 +174,9 @@ def measure_tail(
         rows[place].select(LEADING[:4]).join(settling(column, subject.best_estimate, level), how="cross")
         for place, (subject, column) in enumerate(zip(subjects, values.T, strict=True))
     ]
-    return {
-        "capital": rows.select(*LEADING, pl.exclude(LEADING)),
-        "settling": pl.concat(paths),
-        "facts": about["facts"],
-    }
+    return MeasuredTail(
+        capital=rows.select(*LEADING, pl.exclude(LEADING)), settling=pl.concat(paths), facts=about["facts"]
+    )
 
 
 def modules_of(settings: Aggregation, simulated: Sequence[str]) -> dict[str, Module]:
@@ -158,10 +185,14 @@ def modules_of(settings: Aggregation, simulated: Sequence[str]) -> dict[str, Mod
     return {name: module_of(module) for name, module in modules.items()}
 
 
-@step("capital.aggregate_capital")
-def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) -> Outputs:
-    """`simulated` holds each risk's rows of capital.csv. The total's error takes theirs as independent."""
+class Aggregated(Result):
+    capital: Out[pl.DataFrame]
+    modules: Out[pl.DataFrame]
 
+
+@step("capital.aggregate_capital")
+def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) -> Aggregated:
+    """`simulated` holds each risk's rows of capital.csv. The total's error takes theirs as independent."""
     rows = {
         risk: stored.frame()
         .filter(pl.col("age").is_null(), pl.col("horizon").fill_null(settings.horizon) == settings.horizon)
@@ -179,9 +210,9 @@ def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) ->
     total = stated_rows({"aggregate": modules["capital"][0]}, None, settings.horizon, reserve)
     bases = {risk: row["model"] or "simulation" for risk, row in rows.items()}
     bases |= dict.fromkeys(settings.judgements, "judgement")
-    return {
-        "capital": total.with_columns(standard_error=pl.lit(variance**0.5, pl.Float64)),
-        "modules": modules.rename({"capital": "amount"}).with_columns(
+    return Aggregated(
+        capital=total.with_columns(standard_error=pl.lit(variance**0.5, pl.Float64)),
+        modules=modules.rename({"capital": "amount"}).with_columns(
             capital=pl.col("amount") / reserve, basis=pl.col("name").replace_strict(bases, default=None)
         ),
-    }
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import polars as pl
@@ -27,15 +27,16 @@ from ...config.solvency import Benefit, Correlated, CurveFile, Valuation
 from ...extracts.sources.curves import read_curve
 from ...warehouse.steps import describe
 from ...warehouse.store import to_json
-from ..step import Outputs, Result, Stored, fallible, step
+from ..sources.lives_exposure import InForce
+from ..step import Out, Result, Stored, fallible, step
 from ..table.finish import rows_of
 
 
 @dataclass(frozen=True, eq=False)
-class Valuing:
+class BookInputs:
     """All that decides a book. `fit` places lives in risk groups; `changed` stands in for the table's rates."""
 
-    in_force: Result
+    in_force: InForce
     table: Stored
     select: Stored
     fit: Stored | None
@@ -47,12 +48,11 @@ class Valuing:
         return hash(to_json(describe(self)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Valuing) and describe(self) == describe(other)
+        return isinstance(other, BookInputs) and describe(self) == describe(other)
 
     def policies(self) -> pl.DataFrame:
         """The records in force with their terms and their risk groups, as `Book` takes them."""
-
-        records = self.in_force.frame("lives")
+        records = self.in_force.lives.frame()
         if records.is_empty():
             raise InputError(
                 f"nobody is in force on {self.settings.date}. Check the date and the status codes."
@@ -75,11 +75,10 @@ class Valuing:
         )
 
     def on(self, policies: pl.DataFrame, tables: Any) -> Book:
-
         return Book(
             policies,
             tables,
-            time=self.in_force.json("summary")["time"],
+            time=self.in_force.summary.json()["time"],
             interest=interest_of(self.interest),
             age_gap=self.settings.age_gap,
             young_lives=self.settings.young_lives,
@@ -87,9 +86,8 @@ class Valuing:
 
 
 @lru_cache(maxsize=1)
-def book_of(valuing: Valuing) -> Book:
+def book_of(valuing: BookInputs) -> Book:
     """The latest book is kept, since one step after another asks for it."""
-
     table, select = valuing.table.frame(), valuing.select.frame()
     if valuing.changed is not None:
         cell, changed = ["sex", "group", "age", "year"], valuing.changed.frame()
@@ -106,7 +104,6 @@ def book_of(valuing: Valuing) -> Book:
 
 
 def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
-
     codes = [code.strip().lower() for code in settings.products]
     benefits = [*settings.products.values(), settings.benefit or Benefit()]
     product = pl.col("product").cast(pl.String).str.to_lowercase()
@@ -156,32 +153,58 @@ def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
 
 def interest_of(interest: float | Stored) -> Interest:
     """A flat rate as it is, and a stored curve as a curve."""
-
     if not isinstance(interest, Stored):
         return interest
     curve = interest.frame()
     return YieldCurve(curve["term"].to_numpy(), curve["rate"].to_numpy())
 
 
-@step("valuation.read_yield_curve")
-def read_yield_curve(file: Stored, settings: CurveFile) -> Outputs:
-    """`curve` holds term and rate."""
+class ReadCurve(Result):
+    curve: Out[pl.DataFrame]
 
-    return {"curve": read_curve(file.path, file.name, settings)}
+
+@step("valuation.read_yield_curve")
+def read_yield_curve(file: Stored, settings: CurveFile) -> ReadCurve:
+    """`curve` holds term and rate."""
+    return ReadCurve(curve=read_curve(file.path, file.name, settings))
+
+
+class BookTotal(Result):
+    best_estimate: Out[float]
 
 
 @step("valuation.total_book")
 @fallible
-def total_book(valuing: Valuing) -> Outputs:
+def total_book(valuing: BookInputs) -> BookTotal:
     """The best estimate alone, for a scenario or a sensitivity."""
-    return {"best_estimate": book_of(valuing).best_estimate}
+    return BookTotal(best_estimate=book_of(valuing).best_estimate)
+
+
+class BookSummary(TypedDict):
+    best_estimate: float
+    policies: int
+    lives: int
+    last_year: int
+    expired: int
+    without_amount: int
+    past_exit: int
+    young: int
+    first_age: int
+    static: bool
+
+
+class Valued(Result):
+    summary: Out[BookSummary]
+    parts: Out[pl.DataFrame]
+    policies: Out[pl.DataFrame]
+    cash_flows: Out[pl.DataFrame]
+    concentration: Out[pl.DataFrame]
 
 
 @step("valuation.value_book")
 @fallible
-def value_book(valuing: Valuing) -> Outputs:
+def value_book(valuing: BookInputs) -> Valued:
     """The best estimate in all, by sex and product, by policy and by year; and how concentrated it is."""
-
     book = book_of(valuing)
     if not book.best_estimate > 0:
         raise InputError("the policies in force are worth nothing. Check their amounts, terms and end ages.")
@@ -205,7 +228,7 @@ def value_book(valuing: Valuing) -> Outputs:
             shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
     first_age = valuing.table.scan().select(pl.min("age")).collect().item()
     young = (pl.col("age") < first_age) | ((pl.col("spouse_share") > 0) & (pl.col("spouse_age") < first_age))
-    summary = {
+    summary: BookSummary = {
         "best_estimate": book.best_estimate,
         "policies": policies.height,
         "lives": policies["life"].n_unique(),
@@ -217,38 +240,53 @@ def value_book(valuing: Valuing) -> Outputs:
         "first_age": first_age,
         "static": valuing.table.frame()["year"].null_count() > 0,
     }
-    return {
-        "summary": summary,
-        "parts": pl.DataFrame(parts, schema_overrides={"product": pl.String}),
-        "policies": policies.select("source", "row", "benefit", "best_estimate").sort("source", "row"),
-        "cash_flows": book.cash_flows(),
-        "concentration": pl.concat(shares),
-    }
+    return Valued(
+        summary=summary,
+        parts=pl.DataFrame(parts, schema_overrides={"product": pl.String}),
+        policies=policies.select("source", "row", "benefit", "best_estimate").sort("source", "row"),
+        cash_flows=book.cash_flows(),
+        concentration=pl.concat(shares),
+    )
 
 
 def _by_life(rows: pl.DataFrame) -> Any:
-
     return np.bincount(np.unique(rows["life"].to_numpy(), return_inverse=True)[1], rows["amount"].to_numpy())
 
 
-@step("valuation.pool_book")
-def pool_book(valuing: Valuing) -> Outputs:
-    """The book as pools of payments, which is all that a simulated table needs of it."""
+class PoolAxes(TypedDict):
+    groups: list[list[Any]]
+    tables: list[int]
+    ages: list[int]
+    years: list[int]
+    best_estimate: float
 
+
+class Pools(Result):
+    arrays: Out[pl.DataFrame]
+    axes: Out[PoolAxes]
+
+
+@step("valuation.pool_book")
+def pool_book(valuing: BookInputs) -> Pools:
+    """The book as pools of payments, which is all that a simulated table needs of it."""
     pooled = Revaluation.of(book_of(valuing))
     arrays = dict(zip(("data", "indices", "starts"), pooled.matrix, strict=True))
     arrays |= {"worth": pooled.worth, "mu": pooled.mu.ravel(), "select": pooled.select.ravel()}
-    small = {name: getattr(pooled, name) for name in ("groups", "tables", "ages", "years", "best_estimate")}
-    return {
-        "arrays": pl.DataFrame([pl.Series(name, each).implode() for name, each in arrays.items()]),
-        "axes": small,
+    axes: PoolAxes = {
+        "groups": [list(group) for group in pooled.groups],
+        "tables": list(pooled.tables),
+        "ages": pooled.ages.tolist(),
+        "years": pooled.years.tolist(),
+        "best_estimate": pooled.best_estimate,
     }
+    return Pools(
+        arrays=pl.DataFrame([pl.Series(name, each).implode() for name, each in arrays.items()]), axes=axes
+    )
 
 
-def load_pools(result: Result) -> Revaluation:
+def load_pools(result: Pools) -> Revaluation:
     """What `pool_book` stored."""
-
-    axes, arrays = result.json("axes"), {s.name: s[0].to_numpy(writable=True) for s in result.frame("arrays")}
+    axes, arrays = result.axes.json(), {s.name: s[0].to_numpy(writable=True) for s in result.arrays.frame()}
     return Revaluation(
         groups=tuple(map(tuple, axes["groups"])),
         tables=tuple(axes["tables"]),
@@ -263,23 +301,32 @@ def load_pools(result: Result) -> Revaluation:
 
 
 def module_of(settings: Correlated) -> Module:
-
     return Module(settings.risks, settings.correlations)
 
 
 def regime_of(settings: RegimeSettings) -> Regime:
-
     given = {field.name: getattr(settings, field.name) for field in fields(Regime)}
     given.update(life=module_of(settings.life), basic=module_of(settings.basic))
     return Regime(**given)
 
 
+class MarginSummary(TypedDict):
+    best_estimate: float
+    risk_margin: float
+
+
+class StandardFormulaCapital(Result):
+    capital: Out[pl.DataFrame]
+    modules: Out[pl.DataFrame]
+    run_off: Out[pl.DataFrame]
+    summary: Out[MarginSummary]
+
+
 @step("valuation.apply_standard_formula")
 def apply_standard_formula(
-    valuing: Valuing, regime: RegimeSettings, supplied: Mapping[str, float]
-) -> Outputs:
+    valuing: BookInputs, regime: RegimeSettings, supplied: Mapping[str, float]
+) -> StandardFormulaCapital:
     """`capital` has the rows of capital.csv, and `run_off` the terms of the risk margin."""
-
     book = book_of(valuing)
     found = standard_formula(book, regime_of(regime), supplied)
     amounts = {
@@ -287,21 +334,27 @@ def apply_standard_formula(
         for name, amount in found.modules.select("name", "capital").rows()
     }
     shocked = pl.DataFrame({"name": SHOCKED, "policies": [int((found.losses[n] > 0).sum()) for n in SHOCKED]})
-    return {
-        "capital": stated_rows(amounts, regime.name, "one_year", book.best_estimate),
-        "modules": found.modules.join(shocked, on="name", how="left", maintain_order="left"),
-        "run_off": found.run_off,
-        "summary": {"best_estimate": book.best_estimate, "risk_margin": found.risk_margin},
-    }
+    return StandardFormulaCapital(
+        capital=stated_rows(amounts, regime.name, "one_year", book.best_estimate),
+        modules=found.modules.join(shocked, on="name", how="left", maintain_order="left"),
+        run_off=found.run_off,
+        summary={"best_estimate": book.best_estimate, "risk_margin": found.risk_margin},
+    )
+
+
+class Equivalents(Result):
+    equivalents: Out[pl.DataFrame]
 
 
 @step("valuation.equivalent_reserves")
 @fallible
 def equivalent_reserves(
-    valuing: Valuing, published: Mapping[str, Stored], names: Mapping[str, str], stresses: Mapping[str, float]
-) -> Outputs:
+    valuing: BookInputs,
+    published: Mapping[str, Stored],
+    names: Mapping[str, str],
+    stresses: Mapping[str, float],
+) -> Equivalents:
     """For each sex of policyholder, the percentage that gives the best estimate and each stressed reserve."""
-
     book, tables = book_of(valuing), {}
     for sex in published:
         table = MortalityTable.from_frame(rows_of(published, sex, "The table"), name=names[sex])
@@ -322,14 +375,13 @@ def equivalent_reserves(
     schema = dict.fromkeys(["sex", "table", "basis"], pl.String) | dict.fromkeys(
         ["reserve", "factor"], pl.Float64
     )
-    return {"equivalents": pl.DataFrame(rows, schema=schema, orient="row")}
+    return Equivalents(equivalents=pl.DataFrame(rows, schema=schema, orient="row"))
 
 
 def stated_rows(
     amounts: Mapping[str, float], model: str | None, horizon: str, best_estimate: float
 ) -> pl.DataFrame:
     """Rows of capital.csv for amounts of the whole portfolio that were not simulated."""
-
     amount = pl.col("amount")
     return pl.DataFrame({"risk": list(amounts), "amount": list(amounts.values())}).select(
         "risk",

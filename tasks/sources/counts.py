@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypedDict
 
 import polars as pl
 
@@ -14,7 +15,7 @@ from ...expectations.checking import check
 from ...expectations.counts import with_measures
 from ...extracts.sources.count_cells import NO_END, Assembly, covering_sum, in_common_groups
 from ...extracts.sources.counts import read_counts
-from ..step import Outputs, Stored, step
+from ..step import Out, Result, Stored, SuiteResult, step
 
 Range = tuple[int, int] | None
 COLUMNS = ["source", "sex", "age", "width", "year", "deaths", "exposure", "kind"]
@@ -27,40 +28,72 @@ class CountsInput:
     layout: CountsLayout
 
 
-@step("counts.load_counts", loads={"cells": "counts"})
-def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) -> Outputs:
+class FileRead(TypedDict):
+    file: str
+    holds: str
+    country: str | None
+    first_year: int
+    last_year: int
+    figures: int
+    blank: int
 
+
+class CountsSummary(TypedDict):
+    """`corrected` counts the figures that each correction changed. `ages` and `years` are the first and the last."""
+
+    files: list[FileRead]
+    notes: list[str]
+    corrected: list[int]
+    coverage: str
+    sexes: list[str]
+    ages: list[int]
+    years: list[int]
+
+
+class LoadedCounts(Result):
+    cells: Out[pl.DataFrame]
+    summary: Out[CountsSummary]
+
+
+@step("counts.load_counts", loads={"cells": "counts"})
+def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) -> LoadedCounts:
     files = [read_counts(one.file.path, one.file.name, one.measure, one.layout) for one in inputs]
     assembly = Assembly(source, files, conversion)
     cells = assembly.cells
-    described = [
+    described: list[FileRead] = [
         {
             "file": file.name,
             "holds": file.measure,
             "country": file.hmd.country if file.hmd else next(iter(file.places.values()), None),
-            "first_year": file.rows["year"].min(),
-            "last_year": file.rows["year"].max(),
+            "first_year": int(file.rows["year"].to_numpy().min()),
+            "last_year": int(file.rows["year"].to_numpy().max()),
             "figures": file.rows["value"].count(),
             "blank": file.rows["value"].null_count(),
         }
         for file in files
     ]
     notes = dict.fromkeys(f"{file.name}: {note}" for file in files for note in file.notes)
-    summary = {
+    last_age = pl.col("age") + pl.col("width").fill_null(1) - 1
+    summary: CountsSummary = {
         "files": described,
         "notes": [*notes, *assembly.notes],
         "corrected": assembly.corrected,
         "coverage": assembly.coverage,
         "sexes": [sex for sex in ("male", "female") if sex in cells["sex"]],
-        "ages": [cells["age"].min(), (cells["age"] + cells["width"].fill_null(1) - 1).max()],
-        "years": [cells["year"].min(), cells["year"].max()],
+        "ages": list(cells.select(pl.min("age"), last=last_age.max()).row(0)),
+        "years": list(cells.select(pl.min("year"), last=pl.max("year")).row(0)),
     }
-    return {"cells": cells, "summary": summary}
+    return LoadedCounts(cells=cells, summary=summary)
+
+
+class CheckedCounts(SuiteResult):
+    failures: Out[pl.DataFrame]
 
 
 @step("counts.check_counts")
-def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range, quality: Quality) -> Outputs:
-
+def check_counts(
+    cells: Stored, sexes: Sequence[str], ages: Range, years: Range, quality: Quality
+) -> CheckedCounts:
     rows = _full_grid(cells.frame())
     rows = with_measures(rows).with_columns(in_study=_in_study(sexes, ages, years)).rename({"place": "at"})
     key = ["sex", "age", "year", "at"]
@@ -68,13 +101,16 @@ def check_counts(cells: Stored, sexes: Sequence[str], ages: Range, years: Range,
     failures = checked.failures.select(
         pl.lit(rows["source"][0]).alias("source"), "sex", "age", "year", "rule", "status", place="at"
     )
-    return {"quality": checked.results, "failures": failures.filter(pl.col("status") != "outside")}
+    return CheckedCounts(quality=checked.results, failures=failures.filter(pl.col("status") != "outside"))
+
+
+class CountsExposure(Result):
+    exposure: Out[pl.DataFrame]
 
 
 @step("counts.build_exposure")
-def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Range) -> Outputs:
+def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Range) -> CountsExposure:
     """The study's cells, in the finest age groups that all its years share."""
-
     rows = _full_grid(cells.frame()).filter(_in_study(sexes, None, years))
     rows = rows.with_columns(end=(pl.col("age") + pl.col("width")).fill_null(NO_END))
     rows = in_common_groups(rows, ["source"])
@@ -95,7 +131,7 @@ def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Rang
                     f"{cut['source'][0]}. Start and end `ages` at the edge of a group."
                 )
     rows = rows.filter(_in_study(sexes, ages, None)).select(COLUMNS)
-    return {"exposure": rows.sort(pl.col("sex") != "male", "age", "year")}
+    return CountsExposure(exposure=rows.sort(pl.col("sex") != "male", "age", "year"))
 
 
 def _in_study(sexes: Sequence[str], ages: Range, years: Range) -> pl.Expr:

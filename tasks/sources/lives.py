@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from datetime import date
 from pathlib import Path
+from typing import TypedDict
 
 import polars as pl
 
@@ -12,15 +13,20 @@ from ...config.quality import Quality
 from ...expectations.checking import check
 from ...extracts.sources.lives import one_spelling, read_records
 from ...extracts.sources.postcodes import postcode_classes, read_postcode_classes
-from ...extracts.sources.staging import corrected, staged
-from ...warehouse.linking import link
+from ...extracts.sources.staging import AppliedCorrection, corrected, staged
+from ...warehouse.linking import LinkPass, SharedValues, link
 from ...warehouse.workspace import Workspace, parquet
-from ..step import Outputs, Stored, scratch, step
+from ..step import Out, Result, Stored, SuiteResult, scratch, step
 
 KEY = ["file", "row"]
 _IDENTITY = ("id", "client_id", "national_id", "postcode", "surname", "forename")
 _MOST_CODES = 50
-_TOTALS = {"rows": pl.len().cast(pl.Int64), "deaths": pl.col("died").sum().cast(pl.Int64)}
+
+
+class Totals(TypedDict):
+    rows: int
+    deaths: int
+    amount: float
 
 
 def sink(rows: pl.LazyFrame, name: str) -> Path:
@@ -34,12 +40,12 @@ def scan(path: Path) -> pl.LazyFrame:
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
-def totals(records: pl.LazyFrame) -> dict[str, float]:
+def totals(records: pl.LazyFrame) -> Totals:
     """Rows, deaths and amount. Amounts are summed in one piece, as a stream's sum varies in its last digit."""
     wanted = [name for name in ("died", "amount") if name in records.collect_schema()]
     rows = records.select(wanted).collect()
     amount = float(rows["amount"].fill_null(0).to_numpy().sum()) if "amount" in wanted else 0.0
-    return rows.select(**_TOTALS).row(0, named=True) | {"amount": amount}
+    return {"rows": rows.height, "deaths": int(rows["died"].sum()), "amount": amount}
 
 
 def numbered(files: list[Stored], source: LivesSource) -> tuple[pl.LazyFrame, list[list[str]]]:
@@ -49,8 +55,37 @@ def numbered(files: list[Stored], source: LivesSource) -> tuple[pl.LazyFrame, li
     return records, list(notes)
 
 
+class RecordsFile(TypedDict):
+    file: str
+    rows: int
+    sha256: str
+    notes: list[str]
+
+
+class StatusCount(TypedDict):
+    code: str
+    read_as: str
+    records: int
+
+
+class RecordsSummary(TypedDict):
+    files: list[RecordsFile]
+    corrections: list[AppliedCorrection]
+    statuses: list[StatusCount]
+    by_ages: bool
+    read: Totals
+    blank_exits: int
+    planned_exits: int
+    extract_date: str | None
+
+
+class ReadLives(Result):
+    records: Out[pl.DataFrame]
+    summary: Out[RecordsSummary]
+
+
 @step("lives.read_lives")
-def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: date | None) -> Outputs:
+def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: date | None) -> ReadLives:
     """`records` holds personal data. It stays in the home, and is never exported."""
     records, notes = numbered(files, source)
     records, corrections = corrected(records, name, source)
@@ -68,7 +103,8 @@ def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: da
         else 0,
         extract_date=pl.col("extract_date").max() if source.has_extract_date else None,
     )
-    summary = {
+    blank_exits, planned_exits, extract_date = counts.collect(engine="streaming").row(0)
+    summary: RecordsSummary = {
         "files": [
             {"file": file.name, "rows": sizes[file.name], "sha256": file.sha256, "notes": said}
             for file, said in zip(files, notes, strict=True)
@@ -77,11 +113,14 @@ def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: da
         "statuses": _statuses(records) if source.columns.status else [],
         "by_ages": source.by_ages,
         "read": totals(records),
+        "blank_exits": blank_exits,
+        "planned_exits": planned_exits,
+        "extract_date": extract_date and extract_date.isoformat(),
     }
-    return {"records": path, "summary": summary | counts.collect(engine="streaming").row(0, named=True)}
+    return ReadLives(records=path, summary=summary)
 
 
-def _statuses(records: pl.LazyFrame) -> list[dict]:
+def _statuses(records: pl.LazyFrame) -> list[StatusCount]:
     """A column of very many codes is the wrong column, and may hold anything: it is not shown."""
     meaning = (
         pl.when(~pl.col("status_known"))
@@ -92,20 +131,43 @@ def _statuses(records: pl.LazyFrame) -> list[dict]:
     )
     codes = records.group_by(code=pl.col("status").fill_null("(blank)"), read_as=meaning).len("records")
     found = codes.head(_MOST_CODES + 1).collect(engine="streaming")
-    return found.sort("read_as", "code").to_dicts() if found.height <= _MOST_CODES else []
+    if found.height > _MOST_CODES:
+        return []
+    return [StatusCount(**row) for row in found.sort("read_as", "code").to_dicts()]
+
+
+class CheckedLives(SuiteResult):
+    quarantine: Out[pl.DataFrame]
+    warnings: Out[pl.DataFrame]
+    rejected: Out[pl.DataFrame]
 
 
 @step("lives.check_lives")
-def check_lives(records: Stored, name: str, quality: Quality) -> Outputs:
+def check_lives(records: Stored, name: str, quality: Quality) -> CheckedLives:
     checked = check("lives", records.scan(), quality, key=KEY, source=name)
     rejected = records.scan().join(checked.quarantine.lazy(), on=KEY, how="semi")
     flagged = checked.failures.filter(pl.col("status") != "quarantined").sort(*KEY, maintain_order=True)
-    return {
-        "quality": checked.results,
-        "quarantine": checked.quarantine.select(pl.lit(name).alias("source"), "row", "reason", "file"),
-        "warnings": flagged.select(pl.lit(name).alias("source"), "row", "reason", "file", "status"),
-        "rejected": rejected.select("record").collect(engine="streaming").sort("record"),
-    }
+    return CheckedLives(
+        quality=checked.results,
+        quarantine=checked.quarantine.select(pl.lit(name).alias("source"), "row", "reason", "file"),
+        warnings=flagged.select(pl.lit(name).alias("source"), "row", "reason", "file", "status"),
+        rejected=rejected.select("record").collect(engine="streaming").sort("record"),
+    )
+
+
+class LinkSummary(TypedDict):
+    passes: list[LinkPass]
+    shared: list[SharedValues]
+    quarantined: dict[str, Totals]
+    quarantined_in_force: Totals
+
+
+class LinkedLives(SuiteResult):
+    links: Out[pl.DataFrame]
+    dropped: Out[pl.DataFrame]
+    quarantine: Out[pl.DataFrame]
+    duplicates: Out[pl.DataFrame]
+    summary: Out[LinkSummary]
 
 
 @step("lives.link_lives")
@@ -116,7 +178,7 @@ def link_lives(
     settings: Deduplication,
     by_ages: bool,
     quality: Quality,
-) -> Outputs:
+) -> LinkedLives:
     """`links` has the records that were joined; `dropped`, all that are quarantined, by their numbers here."""
     everything, firsts = _together(records)
     refused = pl.concat([rejected[name].frame() + first for name, first in firsts.items()])
@@ -146,21 +208,21 @@ def link_lives(
     quarantined = joined.join(places, on=["source", *KEY]).collect(engine="streaming").sort("record")
     dropped = pl.concat([refused, quarantined.select("record")]).sort("record")
     lost = everything.filter(pl.col("record").is_in(dropped["record"].implode()))
-    return {
-        "links": links.records.filter(~pl.col("conflict")).select(
+    return LinkedLives(
+        links=links.records.filter(~pl.col("conflict")).select(
             "record", life=pl.col("life") + read, entered="entered"
         ),
-        "dropped": dropped,
-        "quality": checked.results,
-        "quarantine": quarantined.select("source", "row", "reason", "file"),
-        "duplicates": _duplicates(joined),
-        "summary": {
+        dropped=dropped,
+        quality=checked.results,
+        quarantine=quarantined.select("source", "row", "reason", "file"),
+        duplicates=_duplicates(joined),
+        summary={
             "passes": links.passes,
             "shared": links.shared,
             "quarantined": {name: totals(lost.filter(source=name)) for name in records},
             "quarantined_in_force": totals(lost.filter("in_force")),
         },
-    }
+    )
 
 
 def _together(records: dict[str, Stored]) -> tuple[pl.LazyFrame, dict[str, int]]:
@@ -179,6 +241,10 @@ def _duplicates(joined: pl.LazyFrame) -> pl.DataFrame:
     return rows.select("source", "row", pl.col("life").rank("dense"), "file", quarantined="conflict")
 
 
+class Members(Result):
+    members: Out[pl.DataFrame]
+
+
 @step("lives.gather_members")
 def gather_members(
     records: dict[str, Stored],
@@ -187,7 +253,7 @@ def gather_members(
     categories: list[str],
     covariates: list[str],
     lookup: tuple[Stored, PostcodeClasses] | None,
-) -> Outputs:
+) -> Members:
     """The accepted records with their lives and risk factors, and without what identifies a person."""
     rows, _ = _together(records)
     present = rows.collect_schema()
@@ -215,4 +281,4 @@ def gather_members(
         *texts,
         *covariates,
     )
-    return {"members": sink(members, "members")}
+    return Members(members=sink(members, "members"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import NotRequired, TypedDict
 
 import polars as pl
 
@@ -14,8 +15,8 @@ from ...extracts.sources.lives import bare_code
 from ...extracts.sources.staging import staged
 from ...warehouse.linking import IDS
 from ...warehouse.workspace import Workspace, parquet
-from ..step import Outputs, Stored, scratch, step
-from .lives import numbered, scan, sink, totals
+from ..step import Out, Result, Stored, SuiteResult, scratch, step
+from .lives import Totals, numbered, scan, sink, totals
 
 _KEY = ["extract", "file", "row"]
 
@@ -34,20 +35,43 @@ def _as_it_came(files: list[Stored], source: LivesSource, identity: str | None) 
     )
 
 
+class ExtractChanges(TypedDict):
+    """There are totals only if the previous extract can be read, and new lives only if records have an id."""
+
+    previous_files: list[str]
+    matched_by: str | None
+    previous: NotRequired[Totals]
+    current: NotRequired[Totals]
+    new_life: NotRequired[int]
+    new_death: NotRequired[int]
+
+
+class UnmatchedExtracts(Result):
+    """Extracts whose records cannot be set side by side."""
+
+    summary: Out[ExtractChanges]
+
+
+class ComparedExtracts(SuiteResult):
+    summary: Out[ExtractChanges]
+    changes: Out[pl.DataFrame]
+
+
 @step("lives_changes.compare_extracts")
 def compare_extracts(
     files: list[Stored], previous: list[Stored], name: str, source: LivesSource, quality: Quality
-) -> Outputs:
+) -> ComparedExtracts | UnmatchedExtracts:
     identity = next((field for field in IDS if field in source.columns.mapped()), None)
-    summary = {"previous_files": [file.name for file in previous], "matched_by": identity}
+    summary: ExtractChanges = {"previous_files": [file.name for file in previous], "matched_by": identity}
     try:
         before = _as_it_came(previous, source, identity)
     except InputError:
-        return {"summary": summary}
+        return UnmatchedExtracts(summary=summary)
     now = _as_it_came(files, source, identity)
-    summary |= {"previous": totals(scan(before)), "current": totals(scan(now))}
+    summary["previous"] = totals(scan(before))
+    summary["current"] = totals(scan(now))
     if identity is None:
-        return {"summary": summary}
+        return UnmatchedExtracts(summary=summary)
     with Workspace(scratch()) as work:
         work.run(
             f"CREATE VIEW previous AS FROM {parquet(before)}; CREATE VIEW current AS FROM {parquet(now)}"
@@ -56,10 +80,12 @@ def compare_extracts(
         skipped = "" if source.columns.birth_date else " EXCLUDE (birth_date_changed)"
         changes = scan(work.save("changes", f"SELECT *{skipped} FROM changes ORDER BY extract, file, row"))
     checked = check("lives_changes", changes, quality, key=_KEY, source=name)
-    summary |= changes.select(pl.col("new_life", "new_death").sum()).collect().row(0, named=True)
+    summary["new_life"], summary["new_death"] = (
+        changes.select(pl.sum("new_life", "new_death")).collect().row(0)
+    )
     listed = checked.failures.sort(_KEY, maintain_order=True)
-    return {
-        "summary": summary,
-        "quality": checked.results,
-        "changes": listed.select(pl.lit(name).alias("source"), *_KEY, "reason"),
-    }
+    return ComparedExtracts(
+        summary=summary,
+        quality=checked.results,
+        changes=listed.select(pl.lit(name).alias("source"), *_KEY, "reason"),
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, replace
 from datetime import date
+from typing import Any, TypedDict
 
 import numpy as np
 import polars as pl
@@ -13,8 +14,8 @@ from ...actuarial.reporting_delay import share_reported
 from ...config.lives import Observation
 from ...warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
 from ...warehouse.workspace import Workspace, quoted
-from ..step import Outputs, Stored, scratch, step
-from .lives import scan
+from ..step import Out, Result, Stored, scratch, step
+from .lives import LinkSummary, scan
 
 STILL_IN_FORCE = (
     "An exit falls at the start of its date. If that date only means that a record was still in force, blank it "
@@ -38,8 +39,39 @@ _TIMES = (
 )
 
 
+class AmountBand(TypedDict):
+    amount_band: str
+    lives: int
+    deaths: int
+    amount: float
+
+
+class SpellsSummary(TypedDict):
+    lives: int
+    deaths: int
+    exposure: float
+    deaths_amount: float
+    exposure_amount: float
+    factors: list[str]
+    covariates: list[str]
+    blanks: dict[str, int]
+    bands: list[AmountBand]
+    by_ages: bool
+    amount_limits: list[float] | None
+
+
+class Observed(Result):
+    """`clock` holds the fields of a `Clock`."""
+
+    spells: Out[pl.DataFrame]
+    summary: Out[SpellsSummary]
+    clock: Out[dict[str, Any]]
+    fates: Out[pl.DataFrame]
+    delays: Out[pl.DataFrame]
+
+
 @step("lives_exposure.make_spells")
-def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Outputs:
+def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Observed:
     late = settings.late_reporting
     with Workspace(scratch()) as work:
         present = open_file(work, "members", members.path)
@@ -79,14 +111,14 @@ def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Output
             raise InputError(_nothing_observed(work, by_ages))
         open_file(work, "saved", path)
         _refuse_impossible_ages(work)
-        summary = _summary(work, scan(path).collect_schema()) | {"by_ages": by_ages, "amount_limits": limits}
-    return {
-        "spells": path,
-        "summary": summary,
-        "clock": asdict(clock),
-        "fates": fates,
-        "delays": pl.DataFrame({"days": np.arange(len(shares)), "reported": shares}),
-    }
+        summary = _summary(work, scan(path).collect_schema(), by_ages, limits)
+    return Observed(
+        spells=path,
+        summary=summary,
+        clock=asdict(clock),
+        fates=fates,
+        delays=pl.DataFrame({"days": np.arange(len(shares)), "reported": shares}),
+    )
 
 
 def _refuse_endless(work: Workspace, settings: Observation) -> None:
@@ -156,7 +188,7 @@ def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) 
     ]
 
 
-def _summary(work: Workspace, schema: pl.Schema) -> dict:
+def _summary(work: Workspace, schema: pl.Schema, by_ages: bool, limits: list[float] | None) -> SpellsSummary:
     years = "(clock(stop, cutoff) - clock(start, cutoff)) / year_length()"
     counted = work.frame(f"""
         SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths, fsum({years}) AS exposure,
@@ -172,14 +204,17 @@ def _summary(work: Workspace, schema: pl.Schema) -> dict:
     bands = """
         SELECT amount_band, count(*) AS lives, count(*) FILTER (died) AS deaths, fsum(amount) AS amount
         FROM saved WHERE last_spell AND amount IS NOT NULL GROUP BY amount_band ORDER BY amount_band::INTEGER"""
-    return counted | {
-        "factors": [name for name in named if schema[name] == pl.String],
-        "covariates": [name for name in named if schema[name] != pl.String],
-        "blanks": {
+    return SpellsSummary(
+        **counted,
+        factors=[name for name in named if schema[name] == pl.String],
+        covariates=[name for name in named if schema[name] != pl.String],
+        blanks={
             name: count for name, count in zip(named, blanks, strict=True) if count and name != "amount_band"
         },
-        "bands": work.frame(bands).to_dicts() if "amount" in schema else [],
-    }
+        bands=[AmountBand(**row) for row in work.frame(bands).to_dicts()] if "amount" in schema else [],
+        by_ages=by_ages,
+        amount_limits=limits,
+    )
 
 
 def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:
@@ -193,24 +228,44 @@ def _cells(spells: Stored, clock: Stored, by: list[str]) -> pl.DataFrame:
     return cells
 
 
+class ExposureCells(Result):
+    cells: Out[pl.DataFrame]
+
+
 @step("lives_exposure.exposure_cells")
-def exposure_cells(spells: Stored, clock: Stored) -> Outputs:
-    return {"cells": _cells(spells, clock, [])}
+def exposure_cells(spells: Stored, clock: Stored) -> ExposureCells:
+    return ExposureCells(cells=_cells(spells, clock, []))
 
 
 @step("lives_exposure.exposure_cells_by")
-def exposure_cells_by(spells: Stored, clock: Stored, by: list[str]) -> Outputs:
-    return {"cells": _cells(spells, clock, by)}
+def exposure_cells_by(spells: Stored, clock: Stored, by: list[str]) -> ExposureCells:
+    return ExposureCells(cells=_cells(spells, clock, by))
+
+
+class InForceSummary(TypedDict):
+    time: float
+    records: int
+    lives: int
+    amount: float | None
+    just_left: int
+    date: str
+    quarantined: int
+    quarantined_amount: float
+
+
+class InForce(Result):
+    lives: Out[pl.DataFrame]
+    summary: Out[InForceSummary]
 
 
 @step("lives_exposure.select_in_force")
 def select_in_force(
     members: Stored,
-    linked: Stored,
+    linked: Stored[LinkSummary],
     when: date | None,
     clock: Stored | None,
     bands: list[float] | None,
-) -> Outputs:
+) -> InForce:
     """`clock` and `bands` are those of the portfolio, if the study has one."""
     with Workspace(scratch()) as work:
         present = open_file(work, "members", members.path)
@@ -242,17 +297,18 @@ def select_in_force(
             'struct_pack(in_force.source, in_force.amount, in_force.product) AS "life terms"',
         ]
         path = work.save("lives", f"SELECT {', '.join(fields)} FROM in_force")
-        summary = work.frame(f"""
+        counted = work.frame(f"""
             SELECT calendar_time({end}::DOUBLE) AS time, count(*) AS records, count(*) FILTER (last_spell) AS lives,
                    fsum(own."own amount") AS amount, (SELECT count(*) FROM just_left) AS just_left
             FROM in_force""").row(0, named=True)
-    if not summary["lives"]:
-        mend = STILL_IN_FORCE if summary["just_left"] else "Choose another date."
+    if not counted["lives"]:
+        mend = STILL_IN_FORCE if counted["just_left"] else "Choose another date."
         raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. {mend}")
     left_out = linked.json()["quarantined_in_force"]
-    summary |= {
-        "date": date_of(end - 1),
-        "quarantined": left_out["rows"],
-        "quarantined_amount": left_out["amount"],
-    }
-    return {"lives": path, "summary": summary}
+    summary = InForceSummary(
+        **counted,
+        date=date_of(end - 1).isoformat(),
+        quarantined=left_out["rows"],
+        quarantined_amount=left_out["amount"],
+    )
+    return InForce(lives=path, summary=summary)

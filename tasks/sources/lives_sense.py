@@ -16,13 +16,15 @@ from ...expectations.rules import rules_of
 from ...expectations.validator import columns_of
 from ...warehouse.exposure import Clock, open_file
 from ...warehouse.workspace import Workspace, parquet, quoted
-from ..step import Outputs, Result, Stored, scratch, step
+from ..step import OptionalOut, Out, Stored, SuiteResult, scratch, step
+from .lives import LinkSummary, RecordsSummary, Totals
+from .lives_exposure import Observed
 
 FATES = ("quarantined", "merged", "outside", "used")
 _NEVER_SHOWN = (*IDENTIFYING, "id", "client_id")
 
 
-def judged(suite: str, name: str, findings: Findings, quality: Quality) -> dict[str, Any]:
+def judged(suite: str, name: str, findings: Findings, quality: Quality) -> pl.DataFrame:
     """Run a suite on one row of findings. Each rule's `examples` says what was seen."""
     row = pl.DataFrame([{"source": name} | {column: found.limit for column, found in findings.items()}])
     results = check(suite, row, quality, key=["source"], source=name).results
@@ -30,7 +32,12 @@ def judged(suite: str, name: str, findings: Findings, quality: Quality) -> dict[
         label: " ".join(findings[column].text for column in columns_of(rule) if column in findings)
         for label, rule in rules_of(suite, quality).items()
     }
-    return {"quality": results.with_columns(examples=pl.col("rule").replace_strict(texts))}
+    return results.with_columns(examples=pl.col("rule").replace_strict(texts))
+
+
+class SenseChecked(SuiteResult):
+    commonest: Out[pl.DataFrame]
+    births: Out[pl.DataFrame]
 
 
 @step("lives_sense.sense_check")
@@ -40,10 +47,10 @@ def sense_check(
     name: str,
     fields: list[str],
     has_deaths: bool,
-    read: dict[str, float],
-    quarantined: dict[str, float],
+    read: Totals,
+    quarantined: Totals,
     quality: Quality,
-) -> Outputs:
+) -> SenseChecked:
     findings: Findings = {}
     deaths, others = int(read["deaths"]), int(read["rows"] - read["deaths"])
     if has_deaths:
@@ -77,7 +84,9 @@ def sense_check(
     commonest = commonest.join(firsts.collect(engine="streaming"), on="record", maintain_order="left").drop(
         "record"
     )
-    return judged("lives_sense", name, findings, quality) | {"commonest": commonest, "births": births}
+    return SenseChecked(
+        quality=judged("lives_sense", name, findings, quality), commonest=commonest, births=births
+    )
 
 
 def _commonest(work: Workspace, field: str) -> pl.DataFrame:
@@ -114,7 +123,9 @@ def _changed_on_death(work: Workspace, fields: list[str], deaths: int, others: i
     return findings
 
 
-def _reconciliation(read: dict[str, Stored], linked: Stored, fates: pl.DataFrame) -> pl.DataFrame:
+def _reconciliation(
+    read: dict[str, Stored[RecordsSummary]], linked: Stored[LinkSummary], fates: pl.DataFrame
+) -> pl.DataFrame:
     """What was read and quarantined was counted at those steps, so the sums can fail."""
     rows = []
     for name, summary in read.items():
@@ -137,12 +148,21 @@ def _gap(*pairs: tuple[Any, Any]) -> float:
     return max(abs(one - other) / max(abs(one), 1) for one, other in pairs)
 
 
+class CheckedExposure(SuiteResult):
+    reconciliation: Out[pl.DataFrame]
+    months: OptionalOut[pl.DataFrame]
+
+
 @step("lives_sense.check_exposure")
 def check_exposure(
-    observed: Result, cells: Stored, read: dict[str, Stored], linked: Stored, quality: Quality
-) -> Outputs:
-    summary, frame = observed.json("summary"), cells.frame()
-    accounts = _reconciliation(read, linked, observed.frame("fates"))
+    observed: Observed,
+    cells: Stored,
+    read: dict[str, Stored[RecordsSummary]],
+    linked: Stored[LinkSummary],
+    quality: Quality,
+) -> CheckedExposure:
+    summary, frame = observed.summary.json(), cells.frame()
+    accounts = _reconciliation(read, linked, observed.fates.frame())
     used = {measure: accounts.filter(measure=measure)["used"].sum() for measure in ("rows", "deaths")}
     records = _gap(
         *accounts.select("read", pl.sum_horizontal(FATES).alias("parts")).rows(),
@@ -160,12 +180,16 @@ def check_exposure(
             f"The cells hold {frame['deaths'].sum():,} deaths and {frame['exposure'].sum():,.3f} years.",
         ),
     } | signs.age_signs(frame)
-    outputs: dict[str, Any] = {"reconciliation": accounts}
+    months = None
     if not summary["by_ages"]:
         with Workspace(scratch()) as work:
-            Clock(**observed.json("clock")).install(work)
-            open_file(work, "spells", observed["spells"].path)
+            Clock(**observed.clock.json()).install(work)
+            open_file(work, "spells", observed.spells.path)
             work.transform("lives_months")
-            outputs["months"] = signs.expected_by_month(work.frame("FROM months ORDER BY month"), frame)
-        findings |= signs.monthly_signs(outputs["months"])
-    return outputs | judged("exposure", " + ".join(read), findings, quality)
+            months = signs.expected_by_month(work.frame("FROM months ORDER BY month"), frame)
+        findings |= signs.monthly_signs(months)
+    return CheckedExposure(
+        reconciliation=accounts,
+        months=months,
+        quality=judged("exposure", " + ".join(read), findings, quality),
+    )

@@ -12,7 +12,7 @@ from ...config.quality import Quality
 from ...config.states import HistoriesSource
 from ...expectations.checking import check
 from ...extracts.sources.histories import UNLISTED, code_of, read_histories
-from ..step import Outputs, Stored, step
+from ..step import Out, Result, Stored, SuiteResult, step
 
 MOST_GROUPS = 50
 _KEY = ["file", "row"]
@@ -33,18 +33,28 @@ def _grouped(spells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     return spells.select("life", "group", "from", "to", "start", "stop", "duration")
 
 
+class ReadHistories(Result):
+    rows: Out[pl.DataFrame]
+    notes: Out[list[str]]
+
+
 @step("state_histories.read_history_files")
-def read_history_files(files: list[Stored], source: HistoriesSource, codes: dict[str, str]) -> Outputs:
+def read_history_files(files: list[Stored], source: HistoriesSource, codes: dict[str, str]) -> ReadHistories:
     read = [read_histories(file.path, file.name, source, codes) for file in files]
     notes = [f"{file.name}: {note}" for file, (_, said) in zip(files, read, strict=True) for note in said]
     rows = pl.concat(rows for rows, _ in read)
     # A number in place of the id keeps the id out of every later step.
-    return {"rows": rows.with_columns(pl.col("id").rank("dense")), "notes": notes}
+    return ReadHistories(rows=rows.with_columns(pl.col("id").rank("dense")), notes=notes)
+
+
+class CheckedHistories(SuiteResult):
+    quarantine: Out[pl.DataFrame]
+    spells: Out[pl.DataFrame]
+    count: Out[int]
 
 
 @step("state_histories.check_histories")
-def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str) -> Outputs:
-
+def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str) -> CheckedHistories:
     events = sequenced(rows.frame(), layout)
     # With one row a life, a row of the file holds several events.
     judged = events.group_by(_KEY, maintain_order=True).agg(
@@ -62,12 +72,17 @@ def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str)
     )
     reason = pl.col("reason").fill_null("Another row of this history is quarantined")
     spells = spells_of(events.join(struck, on="life", how="anti", maintain_order="left"), layout)
-    return {
-        "quality": checked.results,
-        "quarantine": quarantine.select(pl.lit(source).alias("source"), "row", reason, "file"),
-        "spells": _grouped(spells, layout.by),
-        "count": spells.height,
-    }
+    return CheckedHistories(
+        quality=checked.results,
+        quarantine=quarantine.select(pl.lit(source).alias("source"), "row", reason, "file"),
+        spells=_grouped(spells, layout.by),
+        count=spells.height,
+    )
+
+
+class PortfolioHistories(Result):
+    spells: Out[pl.DataFrame]
+    notes: Out[list[str]]
 
 
 @step("state_histories.portfolio_histories")
@@ -79,7 +94,7 @@ def portfolio_histories(
     exits: list[str],
     clock: str,
     by: list[str],
-) -> Outputs:
+) -> PortfolioHistories:
     """Every life is in the `first` state until it leaves for one of the `exits`, by its status code or by death."""
     frame = lives.frame()
     if "exit_status" not in frame.columns:
@@ -105,4 +120,4 @@ def portfolio_histories(
     ended = frame.filter(pl.col("to").is_null()).drop_nulls("exit_status")["exit_status"].value_counts()
     listed = ", ".join(f"{status} ({count:,})" for status, count in ended.sort("exit_status").head(20).rows())
     notes = [f"These exits are not states, and only end the observation: {listed}."] if listed else []
-    return {"spells": _grouped(spells, by), "notes": notes}
+    return PortfolioHistories(spells=_grouped(spells, by), notes=notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ from ...actuarial.states.histories import Histories, aalen_johansen
 from ...actuarial.states.intensities import TransitionFit, fit_transition, load_intensity
 from ...actuarial.states.model import Payments, StateModel
 from ...config.states import Policy, Start, Transition
-from ..step import Outputs, Stored, step
+from ..step import Failure, Out, Result, Stored, step
 
 # Occupancy starts, by default, once this many lives are at risk: with fewer, one early move decides the curve.
 ENOUGH_LIVES = 20
@@ -25,7 +25,7 @@ MOST_BANDS = 600
 
 
 @dataclass(frozen=True)
-class Scheme:
+class StateGraph:
     """The states and the moves between them."""
 
     states: Sequence[str]
@@ -71,10 +71,31 @@ def _times(start: float, end: float) -> Floats:
     return np.append(np.arange(start, end - 1e-6, spacing), end)
 
 
+class IntensityTest(TypedDict):
+    group: str | None
+    test: str
+    statistic: float | None
+    degrees: float | None
+    p: float | None
+
+
+class FittedIntensity(Result):
+    cells: Out[pl.DataFrame]
+    models: Out[pl.DataFrame]
+    coefficients: Out[pl.DataFrame]
+    tests: Out[list[IntensityTest]]
+    fit: Out[list[tuple[str | None, dict[str, Any]]]]
+
+
+class FailedIntensity(Failure):
+    cells: Out[pl.DataFrame]
+    models: Out[pl.DataFrame]
+
+
 @step("states.fit_intensity")
 def fit_intensity(
-    spells: Stored, scheme: Scheme, name: str, transition: Transition, bands: float | list[float]
-) -> Outputs:
+    spells: Stored, scheme: StateGraph, name: str, transition: Transition, bands: float | list[float]
+) -> FittedIntensity | FailedIntensity:
     """Fit one transition in every group. If that fails, `failure` says why and the cells are still given."""
     limits, label = _limits(spells, bands), f"states.{name}"
     law = transition.model_dump(include={"law", "r", "s", "span"}, exclude_none=True)
@@ -82,7 +103,7 @@ def fit_intensity(
     for group, histories in scheme.groups(spells).items():
         try:
             fit = fit_transition(histories, name, limits, transition.durations, **law)
-            tests += [{"group": group} | test for test in _tests(fit, histories, name, limits, law)]
+            tests += _tests(fit, histories, group, name, limits, law)
         except FitError as failure:
             failures.append(_within(group, failure))
             crude = fit_transition(histories, name, limits).cells.with_columns(
@@ -98,27 +119,38 @@ def fit_intensity(
             {"name": label, "group": group, "aic": 2 * (fit.parameters - fit.log_likelihood)} | figures
         )
         saved.append((group, fit.saved))
-    outputs = {
-        "cells": pl.concat(cells),
-        "models": pl.DataFrame(models, schema_overrides={"group": pl.String}),
-    }
+    rows = pl.DataFrame(models, schema_overrides={"group": pl.String})
     if failures:
-        return outputs | {"failure": failures[0]}
-    return outputs | {"coefficients": pl.concat(coefficients), "tests": tests, "fit": saved}
+        return FailedIntensity(cells=pl.concat(cells), models=rows, failure=failures[0])
+    return FittedIntensity(
+        cells=pl.concat(cells), models=rows, coefficients=pl.concat(coefficients), tests=tests, fit=saved
+    )
 
 
 def _tests(
-    fit: TransitionFit, histories: Histories, name: str, limits: Floats, law: dict[str, Any]
-) -> list[dict[str, Any]]:
+    fit: TransitionFit,
+    histories: Histories,
+    group: str | None,
+    name: str,
+    limits: Floats,
+    law: dict[str, Any],
+) -> list[IntensityTest]:
     """Whether a law suits the bands, and whether duration matters."""
 
-    tests, extra = [], sum(term.startswith("in_state") for term in fit.coefficients["term"])
+    tests: list[IntensityTest] = []
+    extra = sum(term.startswith("in_state") for term in fit.coefficients["term"])
     if law:
         cells = fit.cells.filter(pl.col("duration").is_null())
         residuals = pooled_residuals(cells["start"], cells["events"], cells["expected"])["residual"]
         found = chi_squared(residuals, fit.parameters - extra)
         tests.append(
-            {"test": "law", "statistic": found.statistic, "degrees": found.degrees, "p": found.p_value}
+            {
+                "group": group,
+                "test": "law",
+                "statistic": found.statistic,
+                "degrees": found.degrees,
+                "p": found.p_value,
+            }
         )
     if extra:
         try:
@@ -127,7 +159,13 @@ def _tests(
             return tests
         statistic = max(2 * (fit.log_likelihood - markov.log_likelihood), 0)
         tests.append(
-            {"test": "duration", "statistic": statistic, "degrees": extra, "p": chdtrc(extra, statistic)}
+            {
+                "group": group,
+                "test": "duration",
+                "statistic": statistic,
+                "degrees": extra,
+                "p": chdtrc(extra, statistic),
+            }
         )
     return tests
 
@@ -150,10 +188,19 @@ def _first_time(groups: Mapping[str | None, Histories], state: str, low: float, 
     )
 
 
+class StateOccupancy(Result):
+    occupancy: Out[pl.DataFrame]
+    incidence: Out[pl.DataFrame]
+
+
 @step("states.state_occupancy")
 def state_occupancy(
-    spells: Stored, scheme: Scheme, start: Start, bands: float | list[float], fits: dict[str, Stored] | None
-) -> Outputs:
+    spells: Stored,
+    scheme: StateGraph,
+    start: Start,
+    bands: float | list[float],
+    fits: dict[str, Stored] | None,
+) -> StateOccupancy:
     """Aalen-Johansen's estimates and, given every transition's fit, the model's own probabilities."""
     groups, limits, state = scheme.groups(spells), _limits(spells, bands), start.state or scheme.states[0]
     low = max(limits[0], min(histories.start.min() for histories in groups.values()))
@@ -173,11 +220,16 @@ def state_occupancy(
         if fits and len(times) > 1:
             modelled = scheme.model(_by_group(fits)[group], first, end).occupancy(times, state)
             occupancy.append(_labelled(modelled, group=group, method="kolmogorov"))
-    return {"occupancy": pl.concat(occupancy, how="diagonal"), "incidence": pl.concat(incidence)}
+    return StateOccupancy(occupancy=pl.concat(occupancy, how="diagonal"), incidence=pl.concat(incidence))
+
+
+class ValuedPolicy(Result):
+    values: Out[pl.DataFrame]
+    summary: Out[pl.DataFrame]
 
 
 @step("states.value_policy")
-def value_policy(scheme: Scheme, fits: dict[str, Stored], name: str, policy: Policy) -> Outputs:
+def value_policy(scheme: StateGraph, fits: dict[str, Stored], name: str, policy: Policy) -> ValuedPolicy:
     """Thiele's equation is linear, so benefits and premiums are valued apart and the net premium follows."""
     state, times = policy.state or scheme.states[0], _times(*policy.term)
     benefits = Payments(**policy.model_dump(include={"annuities", "lump_sums", "maturity", "deferred"}))
@@ -206,4 +258,4 @@ def value_policy(scheme: Scheme, fits: dict[str, Stored], name: str, policy: Pol
             }
         )
     kinds = {"group": pl.String, "net_premium": pl.Float64}
-    return {"values": pl.concat(values), "summary": pl.DataFrame(summaries, schema_overrides=kinds)}
+    return ValuedPolicy(values=pl.concat(values), summary=pl.DataFrame(summaries, schema_overrides=kinds))

@@ -32,8 +32,9 @@ from ...config.quality import Quality
 from ...config.table import ExperienceRating, FirstOrder, Selection, for_sex
 from ...expectations.checking import check
 from ..population.fit import experience_of
-from ..population.projection import load_projection
-from ..step import Outputs, Result, Stored, fallible, step
+from ..population.projection import ProjectedModel, load_projection
+from ..sources.lives_exposure import ExposureCells
+from ..step import OptionalOut, Out, Result, Stored, SuiteResult, fallible, step
 
 SEXES: tuple[Sex, Sex] = ("male", "female")
 USUAL_FINAL_AGE = 120
@@ -43,8 +44,15 @@ Key = tuple[str, str | None]
 BySex = Mapping[str, Stored]
 
 
+class Tables(Result):
+    """The ultimate and the select rates of every sex and risk group."""
+
+    table: Out[pl.DataFrame]
+    select: Out[pl.DataFrame]
+
+
 @dataclass(frozen=True)
-class Counts:
+class ClosureCounts:
     """A population's exposure cells, and the weights of its years."""
 
     cells: Stored
@@ -52,7 +60,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Trend:
+class Improvements:
     """Improvements for base rates: a population's projected rates or a scale for each sex, or one rate.
 
     The base rates hold in `base_year`, or else over the years of the portfolio's `cells`.
@@ -64,7 +72,6 @@ class Trend:
     cells: Stored | None
 
     def carry(self, table: MortalityTable, first_year: int, last_year: int) -> MortalityTable:
-
         if self.rate is not None:
             trend = pl.DataFrame({"age": [0], "improvement": [self.rate]})
         else:
@@ -88,7 +95,6 @@ class Trend:
 
 def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:
     """One sex's rows of the frame that is given for it. A row without a sex holds for both."""
-
     if sex is not None and sex in frames:
         rows = frames[sex].frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
         if rows.height:
@@ -100,7 +106,6 @@ def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:
 
 def tables_in(frames: Iterable[pl.DataFrame]) -> dict[Key, MortalityTable]:
     """The tables in ultimate and select rows, males first."""
-
     rows = pl.concat(frames, how="diagonal_relaxed")
     if "group" not in rows.columns:
         rows = rows.with_columns(group=pl.lit(None, pl.String))
@@ -109,9 +114,9 @@ def tables_in(frames: Iterable[pl.DataFrame]) -> dict[Key, MortalityTable]:
     return {key: MortalityTable.from_frame(parts[key], name=label_of(key)) for key in keys}
 
 
-def tables_of(result: Result) -> dict[Key, MortalityTable]:
+def tables_of(result: Tables) -> dict[Key, MortalityTable]:
     """The tables that one of these steps stored."""
-    return tables_in([result.frame("table"), result.frame("select")])
+    return tables_in([result.table.frame(), result.select.frame()])
 
 
 def label_of(key: Key) -> str:
@@ -120,22 +125,20 @@ def label_of(key: Key) -> str:
 
 def keyed(rows: pl.DataFrame, key: Key) -> pl.DataFrame:
     """The rows, with sex and group in front."""
-
     labelled = rows.with_columns(sex=pl.lit(key[0], pl.String), group=pl.lit(key[1], pl.String))
     return labelled.select("sex", "group", pl.exclude("sex", "group"))
 
 
-def _stored(tables: Mapping[Key, MortalityTable]) -> dict[str, Any]:
-
-    return {
-        "table": pl.concat(keyed(table.to_frame(), key) for key, table in tables.items()),
-        "select": pl.concat(keyed(table.select_frame(), key) for key, table in tables.items()),
-    }
+def _ultimate(tables: Mapping[Key, MortalityTable]) -> pl.DataFrame:
+    return pl.concat(keyed(table.to_frame(), key) for key, table in tables.items())
 
 
-def built_closure(settings: ClosureSettings, sex: str, counts: Counts | None = None) -> Closure:
+def _select(tables: Mapping[Key, MortalityTable]) -> pl.DataFrame:
+    return pl.concat(keyed(table.select_frame(), key) for key, table in tables.items())
+
+
+def built_closure(settings: ClosureSettings, sex: str, counts: ClosureCounts | None = None) -> Closure:
     """The closure of one sex, with the observed deaths where it is fitted to them."""
-
     if counts is None or not settings.needs_counts:
         return settings.build(sex)
     observed = experience_of(counts.cells, sex)
@@ -144,9 +147,13 @@ def built_closure(settings: ClosureSettings, sex: str, counts: Counts | None = N
 
 def _usual_closure(table: MortalityTable) -> Closure:
     """Rates that already run to the end of life only need their q = 1."""
-
     end = int(open_ages(table)[-1]) + 1
     return Flat(final_age=end) if end <= table.ages[-1] or end >= USUAL_FINAL_AGE else Kannisto()
+
+
+class ClosedTables(Tables):
+    joins: Out[pl.DataFrame]
+    unclosed: Out[pl.DataFrame]
 
 
 @step("table.close_table")
@@ -155,12 +162,11 @@ def close_table(
     base: Mapping[str, Sequence[Stored]],
     first_age: int | None,
     years: tuple[int, int] | None,
-    trend: Trend | None,
+    trend: Improvements | None,
     closure: ClosureSettings | None,
-    counts: Counts | None,
-) -> Outputs:
+    counts: ClosureCounts | None,
+) -> ClosedTables:
     """Lay each sex's base rates on the years, and close them. `joins` describes each table's closure."""
-
     given = [
         stored.frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null()).with_columns(sex=pl.lit(sex))
         for sex, frames in base.items()
@@ -183,20 +189,26 @@ def close_table(
     schema = dict.fromkeys(["sex", "group", "closure"], pl.String)
     schema |= dict.fromkeys(["fitted_from", "fitted_to", "join_age", "final_age"], pl.Int64)
     described = pl.DataFrame(joins, schema=schema, orient="row")
-    return _stored(closed) | {"joins": described, "unclosed": _stored(unclosed)["table"]}
+    return ClosedTables(
+        table=_ultimate(closed), select=_select(closed), joins=described, unclosed=_ultimate(unclosed)
+    )
+
+
+class AdjustedTables(Tables):
+    ratings: OptionalOut[pl.DataFrame]
 
 
 @step("table.adjust_table")
 @fallible
 def adjust_table(
-    closed: Result,
+    closed: ClosedTables,
     experience: ExperienceRating | None,
     cells: Stored | None,
     multiplier: float | dict[Sex, float] | None,
     selection: Selection | None,
     factors: BySex,
     years: tuple[int, int] | None,
-) -> Outputs:
+) -> AdjustedTables:
     """The portfolio's experience, then the multiplier, then selection. `ratings` has a row for each sex rated."""
 
     def selected(table: MortalityTable) -> MortalityTable:
@@ -219,14 +231,15 @@ def adjust_table(
             ratings.append({"sex": key[0], "weight": experience.weight} | asdict(rating))
         table = on_years(table, np.arange(years[0], years[1] + 1)) if years else table
         tables[key] = selected(times_hazard(table, for_sex(multiplier, key[0]) or 1.0))
-    return _stored(tables) | ({"ratings": pl.DataFrame(ratings)} if ratings else {})
+    return AdjustedTables(
+        table=_ultimate(tables), select=_select(tables), ratings=pl.DataFrame(ratings) if ratings else None
+    )
 
 
 @step("table.last_whole_year")
 @fallible
-def last_whole_year(cells: Stored, spells: Stored) -> Outputs:
+def last_whole_year(cells: Stored, spells: Stored) -> ExposureCells:
     """A portfolio's cells of the last calendar year that it observes throughout, or else all, scaled to one year."""
-
     rows = cells.frame()
     if rows["year"].null_count():
         raise InputError(
@@ -234,13 +247,14 @@ def last_whole_year(cells: Stored, spells: Stored) -> Outputs:
         )
     opens, closes = spells.scan().select(pl.min("entry_time"), pl.max("exit_time")).collect().row(0)
     if (year := math.floor(closes + FEW_DAYS) - 1) > opens - FEW_DAYS:
-        return {"cells": rows.filter(year=year)}
-    return {"cells": rows.with_columns(pl.col("deaths", "exposure") / (closes - opens), year=pl.max("year"))}
+        return ExposureCells(cells=rows.filter(year=year))
+    return ExposureCells(
+        cells=rows.with_columns(pl.col("deaths", "exposure") / (closes - opens), year=pl.max("year"))
+    )
 
 
 def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, float]:
     """The stated lives at each age, or the last year's initial exposure."""
-
     if settings.lives is not None:
         points: Any = for_sex(settings.lives, sex)
         if not points:
@@ -260,57 +274,58 @@ def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, fl
 
 @step("table.load_table")
 @fallible
-def load_table(second_order: Result, settings: FirstOrder, cells: Stored | None) -> Outputs:
+def load_table(second_order: Tables, settings: FirstOrder, cells: Stored | None) -> Tables:
     """The first-order tables. `cells` gives the lives where the settings state none."""
+    loaded = {
+        key: first_order(table, _lives(settings, cells, key[0]), level=settings.level, cover=settings.cover)
+        for key, table in tables_of(second_order).items()
+    }
+    return Tables(table=_ultimate(loaded), select=_select(loaded))
 
-    return _stored(
-        {
-            key: first_order(
-                table, _lives(settings, cells, key[0]), level=settings.level, cover=settings.cover
-            )
-            for key, table in tables_of(second_order).items()
-        }
-    )
+
+class PredictionError(Result):
+    error: OptionalOut[pl.DataFrame]
 
 
 @step("table.predict_next_year")
 @fallible
 def predict_next_year(
-    projection: Result, settings: FirstOrder, cells: Stored | None, seed: int, simulations: int = 4000
-) -> Outputs:
+    projection: ProjectedModel, settings: FirstOrder, cells: Stored | None, seed: int, simulations: int = 4000
+) -> PredictionError:
     """The error of the projection's last year, which is the first after the fit. None without a stochastic model."""
-
     found = load_projection(projection)
     sex = str(found.fit.experience.sex)
     given = _lives(settings, cells, sex)
     lives = np.array([given.get(age, 0.0) for age in found.ages])
     if not found.stochastic or not lives.any():
-        return {}
+        return PredictionError(error=None)
     drawn = np.concatenate([block[..., -1] for block in found.simulations(simulations, seed)])
     errors = prediction_error(-np.expm1(-found.mu[:, -1]), -np.expm1(-drawn), lives)
     ages = found.ages[lives > 0]
     place = {"sex": sex, "year": int(found.years[-1]), "first_age": int(ages[0]), "last_age": int(ages[-1])}
-    return {"error": pl.DataFrame([place | errors])}
+    return PredictionError(error=pl.DataFrame([place | errors]))
+
+
+class CheckedTable(SuiteResult):
+    flagged: Out[pl.DataFrame]
+    table: Out[pl.DataFrame]
 
 
 @step("table.check_table")
 def check_table(
-    versions: Mapping[str, Result], joins: Stored, base_year: int | None, quality: Quality
-) -> Outputs:
+    versions: Mapping[str, Tables], joins: Stored, base_year: int | None, quality: Quality
+) -> CheckedTable:
     """Run the table suite on every version. `flagged` lists the failing cells; `table` hands on the rates."""
-
     parts = [
-        result.frame(part).with_columns(version=pl.lit(version))
+        part.frame().with_columns(version=pl.lit(version))
         for version, result in versions.items()
-        for part in ("table", "select")
+        for part in (result.table, result.select)
     ]
     rates = pl.concat(parts, how="diagonal_relaxed").join(
         joins.frame().select("sex", "group", "join_age"), on=["sex", "group"], nulls_equal=True
     )
     key = ["version", "sex", "group", "age", "year", "duration"]
     checked = check("table", cell_measures(rates, base_year), quality, key=key)
-    return {
-        "quality": checked.results,
-        "flagged": checked.failures,
-        "table": versions["second_order"]["table"],
-    }
+    return CheckedTable(
+        quality=checked.results, flagged=checked.failures, table=versions["second_order"].table
+    )

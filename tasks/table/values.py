@@ -14,8 +14,8 @@ from ...actuarial.interest import Interest, YieldCurve
 from ...actuarial.life_tables import USUAL_GROUPS, abridged, observed_life_table
 from ...config.table import LifeTables, Values
 from ..population.fit import experience_of
-from ..step import Outputs, Result, Stored, fallible, step
-from .finish import keyed, tables_of
+from ..step import OptionalOut, Out, Result, Stored, fallible, step
+from .finish import Tables, keyed, tables_of
 
 USUAL_AGES = (0, 30, 50, 60, 65, 70, 80)
 PENSION_AGE = 65
@@ -23,16 +23,18 @@ PENSION_AGE = 65
 
 def interest_of(given: float | Mapping[float, float] | None) -> Interest:
     """A settled rate, or spot rates by term, as the mathematics takes it."""
-
     assert given is not None
     return YieldCurve(*np.array(sorted(given.items())).T) if isinstance(given, Mapping) else given
 
 
+class TableValues(Result):
+    values: Out[pl.DataFrame]
+
+
 @step("table_values.value_table")
 @fallible
-def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
+def value_table(versions: Mapping[str, Tables], settings: Values) -> TableValues:
     """`values`: sex, group, version, select, measure, basis, age, year, value, outliving."""
-
     interest, terms, found = interest_of(settings.interest), settings.model_dump(), []
     for version, result in versions.items():
         for key, table in tables_of(result).items():
@@ -46,11 +48,10 @@ def value_table(versions: Mapping[str, Result], settings: Values) -> Outputs:
                     pl.lit(version).alias("version"), pl.lit(duration == 0).alias("select"), pl.all()
                 )
                 found.append(keyed(rows, key))
-    return {"values": pl.concat(found)}
+    return TableValues(values=pl.concat(found))
 
 
 def _both_forms(complete: pl.DataFrame | None, abridged: pl.DataFrame, **labels: Any) -> pl.DataFrame:
-
     kinds = {"rates": pl.String, "basis": pl.String, "year": pl.Int64, "form": pl.String}
     return pl.concat(
         rows.select(
@@ -61,11 +62,21 @@ def _both_forms(complete: pl.DataFrame | None, abridged: pl.DataFrame, **labels:
     )
 
 
+class TabulatedLives(Result):
+    life_tables: OptionalOut[pl.DataFrame]
+    notes: OptionalOut[list[str]]
+
+
+def _tabulated(found: list[pl.DataFrame], notes: list[str]) -> TabulatedLives:
+    if not found:
+        return TabulatedLives(life_tables=None, notes=None)
+    return TabulatedLives(life_tables=pl.concat(found), notes=notes)
+
+
 @step("table_values.tabulate_lives")
 @fallible
-def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> Outputs:
+def tabulate_lives(finished: Tables, settings: LifeTables, year: int | None) -> TabulatedLives:
     """`life_tables`: sex, group, rates, basis, year (of birth, for a cohort), form, and the life table's columns."""
-
     found, notes = [], []
     for key, table in tables_of(finished).items():
         if table.years is None or year is None:
@@ -88,14 +99,13 @@ def tabulate_lives(finished: Result, settings: LifeTables, year: int | None) -> 
         for (basis, when), rows in wanted.items():
             forms = _both_forms(rows, abridged(rows, settings.groups), rates="table", basis=basis, year=when)
             found.append(keyed(forms, key))
-    return {"life_tables": pl.concat(found), "notes": notes} if found else {}
+    return _tabulated(found, notes)
 
 
 @step("table_values.tabulate_observed")
 @fallible
-def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
+def tabulate_observed(cells: Stored, settings: LifeTables) -> TabulatedLives:
     """The same from a population's own deaths and exposure. Data in age groups has an abridged table only."""
-
     found, notes = [], []
     for sex in cells.frame()["sex"].unique().sort(descending=True):
         data = experience_of(cells, sex).as_kind("central")
@@ -135,7 +145,11 @@ def tabulate_observed(cells: Stored, settings: LifeTables) -> Outputs:
             found.append(
                 keyed(_both_forms(complete, abridged, rates="observed", basis=basis, year=when), (sex, None))
             )
-    return {"life_tables": pl.concat(found), "notes": list(dict.fromkeys(notes))} if found else {}
+    return _tabulated(found, list(dict.fromkeys(notes)))
+
+
+class Sensitivities(Result):
+    sensitivities: Out[pl.DataFrame]
 
 
 @step("table_values.compare_variants")
@@ -143,9 +157,8 @@ def compare_variants(
     central: Stored,
     variants: Mapping[str, Stored | str],
     best_estimates: Mapping[str | None, float],
-) -> Outputs:
+) -> Sensitivities:
     """`sensitivities`: each variant's values beside the central ones. A text in place of values is its failure."""
-
     key = ["sex", "group", "version", "select", "measure", "basis", "age"]
     base, found = central.frame().select(*key, central="value"), []
     for label, values in variants.items():
@@ -170,8 +183,8 @@ def compare_variants(
     rows = pl.concat([empty, *found], how="diagonal_relaxed")
     change = pl.col("value") - pl.col("central")
     relative = pl.when(pl.col("central") != 0).then(change / pl.col("central"))
-    return {
-        "sensitivities": rows.select(
+    return Sensitivities(
+        sensitivities=rows.select(
             "sensitivity",
             *key,
             "central",
@@ -180,4 +193,4 @@ def compare_variants(
             relative.alias("relative_change"),
             "failure",
         )
-    }
+    )

@@ -187,7 +187,9 @@ def test_a_projection_that_runs_away_is_flagged(nation):
     assert not any("years off" in note for note in nation.record["attention"])
     rows = pl.DataFrame({"sex": "male", "year": [2020, 2021], "age": 65, "life_expectancy": [18.0, 16.5]})
     table = rows.with_columns(cause=pl.lit("other"), eventual=1.0, projected=pl.col("year") > 2020)
-    projected = SimpleNamespace(frame={"table": table, "expectancies": rows}.get)
+    projected = SimpleNamespace(
+        table=SimpleNamespace(frame=lambda: table), expectancies=SimpleNamespace(frame=lambda: rows)
+    )
     assert (
         "takes 1.5 years off the life expectancy of males"
         in projection_section.draw(projected, "logit").attention[0]

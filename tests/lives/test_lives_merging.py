@@ -16,7 +16,7 @@ from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Valuation
 from graduant.flows.portfolio import stage as portfolio
 from graduant.flows.sources import lives
-from graduant.tasks.solvency.valuation import Valuing
+from graduant.tasks.solvency.valuation import BookInputs
 
 YEAR = 365.242
 FILES = {
@@ -70,7 +70,7 @@ def merged(check_lives, lives_source):
         days = {"now": None, "then": date(2014, 12, 31), "lapse": date(2011, 1, 1), "move": date(2012, 1, 1)}
         for name, when in days.items():
             result = lives.lives_in_force(run, ["new", "old"], when)
-            found[name], found[f"{name} summary"] = result.frame("lives"), result.json("summary")
+            found[name], found[f"{name} summary"] = result.lives.frame(), result.summary.json()
         with pytest.raises(InputError, match="the extract ends on 2019-12-31"):
             lives.lives_in_force(run, ["old", "new"], date(2020, 1, 1))
 
@@ -181,9 +181,9 @@ def test_all_records_of_a_life_are_valued_in_the_risk_group_of_its_summed_amount
     spells = {"entry_age": 70.0, "exit_age": 72.0, "died": np.arange(200) % 3 == 0, "amount": amounts}
     fitted = Lives.from_frame(pl.DataFrame(spells | {"sex": "female"}))
     basis = FittedBasis([LawPart.of(fit_law(fitted, "constant", level="amount"), fitted, 2)], (70, 71), None)
-    in_force = SimpleNamespace(frame=lambda _: merged["now"].filter(birth_year=1945))
+    in_force = SimpleNamespace(lives=SimpleNamespace(frame=lambda: merged["now"].filter(birth_year=1945)))
     fit, settings = SimpleNamespace(json=basis.to_json), Valuation(date=date(2019, 12, 31))
-    policies = Valuing(in_force, None, None, fit, settings, 0.0).policies()
+    policies = BookInputs(in_force, None, None, fit, settings, 0.0).policies()
     assert policies.select("amount", "group").rows() == [(paid, "amount=995 and over") for paid in (600, 500)]
 
 

@@ -17,7 +17,7 @@ from graduant.tasks.sources.lives_sense import judged
 
 def failing(suite, findings):
     sound = {name: signs.Finding(0.0, "") for name in ("records_unexplained", "cells_unexplained")}
-    results = judged(suite, "test", findings | sound, Quality())["quality"]
+    results = judged(suite, "test", findings | sound, Quality())
     return set(results.filter(pl.col("status") != "passed")["rule"])
 
 

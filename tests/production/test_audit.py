@@ -124,7 +124,7 @@ def test_a_rate_is_traced_to_its_settings_and_inputs(first, at_home, nation):
 
 def test_a_trace_shows_settings_that_travel_beside_a_stored_file():
     table = {"$file": "0" * 64, "name": "table"}
-    valuing = {"$settings": "Valuing", "values": {"table": table, "parts": [table], "interest": 0}}
+    valuing = {"$settings": "BookInputs", "values": {"table": table, "parts": [table], "interest": 0}}
     assert lineage._plain({"valuing": valuing, "cells": table}) == {"valuing": {"interest": 0}}
 
 

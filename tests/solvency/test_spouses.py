@@ -11,7 +11,7 @@ from graduant.actuarial.lives import Lives
 from graduant.actuarial.survival.basis import FittedBasis, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Benefit, Valuation
-from graduant.tasks.solvency.valuation import Valuing
+from graduant.tasks.solvency.valuation import BookInputs
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,8 @@ def test_a_spouse_goes_by_the_spouses_year_of_birth_whoever_else_is_in_force(fit
         pl.struct("source", "amount", "product").alias("life terms"),
     )
     settings = Valuation(date=date(2019, 12, 31), benefit=Benefit(spouse_share=0.5))
-    in_force, fit = SimpleNamespace(frame=lambda _: records), SimpleNamespace(json=basis.to_json)
+    in_force = SimpleNamespace(lives=SimpleNamespace(frame=lambda: records))
+    fit = SimpleNamespace(json=basis.to_json)
     # The wife was born in 1952, and the husband in 1946.
-    policies = Valuing(in_force, None, None, fit, settings, 0.0).policies()
+    policies = BookInputs(in_force, None, None, fit, settings, 0.0).policies()
     assert policies["spouse_group"].to_list() == [f"birth_year={group}" for group in groups]

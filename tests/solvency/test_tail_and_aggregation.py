@@ -14,8 +14,7 @@ from graduant.actuarial.solvency.quantiles import (
     tail_expectation,
 )
 from graduant.reports.solvency.capital import risk_section
-from graduant.tasks.solvency.capital import measure_tail
-from graduant.warehouse.steps import Result
+from graduant.tasks.solvency.capital import SimulatedBlock, measure_tail
 from graduant.warehouse.store import Store
 
 
@@ -57,13 +56,10 @@ def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
     store, values = Store(tmp_path), np.random.default_rng(0).normal(10.5, 1, 5000)
     values[:7] = np.nan
 
-    def stored(outputs):
-        return Result("", {name: store.put(name, value, tmp_path) for name, value in outputs.items()})
-
     about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False}
     about["facts"] = {"errors": "parameter", "played_down": 3, "fitted_to": 2013, "valued_in": 2020}
-    block = stored({"values": pl.DataFrame(values), "about": about})
-    measured = stored(measure_tail.compute([block], "trend", "lc", 0.995, 0.99))
+    block = SimulatedBlock(values=pl.DataFrame(values), about=about).stored_in(store, tmp_path)
+    measured = measure_tail.compute([block], "trend", "lc", 0.995, 0.99).stored_in(store, tmp_path)
     failed, errors, hidden, stale, shifted = risk_section.draw("trend", [measured], None).attention
     assert "parameter error only" in errors and "last 3 years" in hidden and "news of 2014" in stale
     assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
