@@ -13,6 +13,7 @@ from ..config.keys import naming, within
 from ..config.loading import StudyFile, parse_changes
 from ..config.study import Study
 from ..expectations import rules
+from ..reports.layout.blocks import by_stake
 from ..tasks.exports import export_step
 from ..warehouse import log, runs, steps
 from ..warehouse.home import Home
@@ -181,7 +182,7 @@ def _export(run: Run, findings: Findings) -> None:
 def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
     sections = findings.by_chapter()
     record.sections, record.headlines = list(sections), findings.headlines()
-    record.attention = list(dict.fromkeys(note for each in sections.values() for note in each["attention"]))
+    record.attention = by_stake(sections.values())
     if record.status == "done":
         read = {key for location in record.inputs for key in naming(record.settings, location)}
         record.attention += [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -27,6 +27,9 @@ CHAPTERS = {
     "capital": "Capital",
     "change": "Since the last release",
 }
+# The stake of a note that states none. The nearer its chapter is to the answer, the more it is taken to matter.
+USUAL_STAKES = {"table": 0.01, "capital": 0.01, "change": 0.01, "projection": 0.005, "fit": 0.005}
+MINOR = 0.0025
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,14 @@ class Headline:
     unit: str = ""
 
 
+@dataclass(frozen=True)
+class Note:
+    """A sentence for the first page, with what is at stake: about how far it could move the answer, as a share."""
+
+    text: str
+    stake: float
+
+
 class StoredHeadline(TypedDict):
     key: str
     label: str
@@ -120,6 +131,7 @@ class StoredSection(TypedDict):
     html: str
     headlines: list[StoredHeadline]
     attention: list[str]
+    stakes: list[float]
 
 
 class Drawn(Result):
@@ -134,11 +146,13 @@ class Section:
     title: str
     blocks: Sequence[Block]
     headlines: Sequence[Headline] = ()
-    attention: Sequence[str] = ()
+    attention: Sequence[str | Note] = ()
 
     def stored(self) -> StoredSection:
         if self.chapter not in CHAPTERS:
             raise ValueError(f"Unknown chapter {self.chapter!r}; the chapters are {', '.join(CHAPTERS)}.")
+        usual = USUAL_STAKES.get(self.chapter, MINOR)
+        notes = [note if isinstance(note, Note) else Note(note, usual) for note in self.attention]
         return {
             "chapter": self.chapter,
             "title": self.title,
@@ -146,7 +160,8 @@ class Section:
             "headlines": [
                 StoredHeadline(**asdict(line)) for line in self.headlines if math.isfinite(line.value)
             ],
-            "attention": list(self.attention),
+            "attention": [note.text for note in notes],
+            "stakes": [abs(note.stake) for note in notes],
         }
 
 
@@ -170,6 +185,12 @@ class SectionStep(Generic[P]):
 def section(name: str) -> Callable[[Callable[P, Section]], SectionStep[P]]:
     """Declare a section. The view `run_steps` shows its name, which therefore stays when the code moves."""
     return lambda draw: SectionStep(name, draw)
+
+
+def by_stake(sections: Iterable[StoredSection]) -> list[str]:
+    """The notes for the first page, each once, with the most at stake first."""
+    notes = [Note(*pair) for each in sections for pair in zip(each["attention"], each["stakes"], strict=True)]
+    return list(dict.fromkeys(note.text for note in sorted(notes, key=lambda note: -note.stake)))
 
 
 def _is_label(column: str) -> bool:

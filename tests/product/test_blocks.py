@@ -1,6 +1,6 @@
 import polars as pl
 
-from graduant.reports.layout.blocks import Table, shown
+from graduant.reports.layout.blocks import Note, Section, Table, by_stake, shown
 
 
 def test_what_rounds_to_zero_has_no_sign_and_no_p_value_is_zero():
@@ -8,3 +8,18 @@ def test_what_rounds_to_zero_has_no_sign_and_no_p_value_is_zero():
     rows = pl.DataFrame({"p_value": [1e-9, 0.25, None], "rate": [1e-9, 0.25, 1.0]})
     cells = Table("Tests", rows, dict.fromkeys(rows.columns, ".3f")).cells
     assert cells == [["<0.001", "0.000"], ["0.250", "0.250"], ["–", "1.000"]]
+
+
+def test_the_first_page_is_ranked_by_what_is_at_stake():
+    sections = [
+        Section("data", "Rows", [], attention=["A few rows are odd.", Note("A fifth is left out.", 0.2)]),
+        Section("table", "Table", [], attention=[Note("A small miss.", 0.001), "No closure is named."]),
+        Section("capital", "Reserve", [], attention=[Note("Too low.", -0.06), "A few rows are odd."]),
+    ]
+    assert by_stake(each.stored() for each in sections) == [
+        "A fifth is left out.",
+        "Too low.",
+        "No closure is named.",
+        "A few rows are odd.",
+        "A small miss.",
+    ]
