@@ -70,6 +70,18 @@ class Module:
 def top_module(modules: Mapping[str, Module], risks: Collection[str]) -> str:
     """Check that the modules form one tree that holds every risk once, and name its root."""
     used = Counter(name for module in modules.values() for name in module.risks)
+    _refuse_bad_names(modules, risks, used)
+    roots = [name for name in modules if name not in used]
+    reached = roots[:1]
+    for name in reached:
+        reached.extend(part for part in modules[name].risks if part in modules)
+    if not roots or len(reached) != len(modules):
+        apart = ", ".join(name for name in modules if name not in reached)
+        raise InputError(f"The modules must nest into one total, without a circle. Nest these: {apart}.")
+    return roots[0]
+
+
+def _refuse_bad_names(modules: Collection[str], risks: Collection[str], used: Counter[str]) -> None:
     if clash := [name for name in modules if name in risks]:
         raise InputError(f"The module {clash[0]} has the name of a risk. Rename the module.")
     if unknown := [name for name in used if name not in risks and name not in modules]:
@@ -80,14 +92,6 @@ def top_module(modules: Mapping[str, Module], risks: Collection[str]) -> str:
         raise InputError(
             f"The risk {left[0]} is in no module, so the total would leave it out. Add it to one."
         )
-    roots = [name for name in modules if name not in used]
-    reached = roots[:1]
-    for name in reached:
-        reached.extend(part for part in modules[name].risks if part in modules)
-    if not roots or len(reached) != len(modules):
-        apart = ", ".join(name for name in modules if name not in reached)
-        raise InputError(f"The modules must nest into one total, without a circle. Nest these: {apart}.")
-    return roots[0]
 
 
 def aggregate_modules(capitals: Mapping[str, float], modules: Mapping[str, Module]) -> pl.DataFrame:

@@ -10,7 +10,7 @@ from ...config.counts import PopulationSource
 from ...config.lives import LivesSource
 from ...reports.causes import deaths as deaths_report
 from ...tasks.causes import deaths as cause_deaths
-from ...tasks.causes.deaths import PortfolioCauses, ReadCauses, TabulatedCauses
+from ...tasks.causes.deaths import CauseRowsSummary, PortfolioCauses, ReadCauses, TabulatedCauses
 from ...tasks.step import Stored
 from ..engine.run import Run, once
 from ..sources.counts import counts_exposure
@@ -95,30 +95,9 @@ def _check_portfolio(run: Run) -> None:
 @once
 def _inputs(run: Run) -> tuple[ReadCauses | PortfolioCauses, Stored | None]:
     """The source's rows, and the exposures unless the rows hold their own."""
-    block, source = causes_block(run), causes_source(run)
-    if isinstance(source, LivesSource):
-        cells = portfolio_cells(run, ("cause", *block.factors), "causes.factors")
-        read = run.inline(
-            cause_deaths.portfolio_causes, "Count deaths by cause", cells=cells, factors=block.factors
-        )
-    else:
-        files = [
-            (file, part.model_dump(exclude={"path"}))
-            for part in source.parts
-            for file in run.files(part.path)
-        ]
-        read = run.step(cause_deaths.read_cause_files, f"Read {block.source}", files=files, source=source)
-    summary = read.summary.json()
-    years = [year for year in summary["years"] if not block.years or block.years[0] <= year <= block.years[1]]
-    if block.years and not (
-        years and summary["years"][0] <= block.years[0] <= block.years[1] <= summary["years"][-1]
-    ):
-        held = f"{summary['years'][0]}-{summary['years'][-1]}" if summary["years"] else "no calendar years"
-        raise run.refuse("causes.years", f"the deaths by cause have {held}. Choose years that they have.")
-    if missing := set(block.sexes or []) - set(summary["sexes"]):
-        raise run.refuse(
-            "causes.sexes", f"the source has no deaths of {min(missing)}s by cause. Leave them out."
-        )
+    block = causes_block(run)
+    read = _read(run)
+    years = _studied_years(run, read.summary.json())
     if isinstance(read, PortfolioCauses):
         return read, read.exposures
     summary = read.summary.json()
@@ -140,6 +119,36 @@ def _inputs(run: Run) -> tuple[ReadCauses | PortfolioCauses, Stored | None]:
     return read, counts_exposure(
         run, block.exposures, "causes.exposures", sexes=sexes, ages=ages, years=(years[0], years[-1])
     )
+
+
+def _read(run: Run) -> ReadCauses | PortfolioCauses:
+    block = causes_block(run)
+    source = causes_source(run)
+    if isinstance(source, LivesSource):
+        cells = portfolio_cells(run, ("cause", *block.factors), "causes.factors")
+        return run.inline(
+            cause_deaths.portfolio_causes, "Count deaths by cause", cells=cells, factors=block.factors
+        )
+    files = [
+        (file, part.model_dump(exclude={"path"})) for part in source.parts for file in run.files(part.path)
+    ]
+    return run.step(cause_deaths.read_cause_files, f"Read {block.source}", files=files, source=source)
+
+
+def _studied_years(run: Run, summary: CauseRowsSummary) -> list[int]:
+    """The source's years within the block's. Years and sexes that it lacks are refused."""
+    block = causes_block(run)
+    years = [year for year in summary["years"] if not block.years or block.years[0] <= year <= block.years[1]]
+    if block.years and not (
+        years and summary["years"][0] <= block.years[0] <= block.years[1] <= summary["years"][-1]
+    ):
+        held = f"{summary['years'][0]}-{summary['years'][-1]}" if summary["years"] else "no calendar years"
+        raise run.refuse("causes.years", f"the deaths by cause have {held}. Choose years that they have.")
+    if missing := set(block.sexes or []) - set(summary["sexes"]):
+        raise run.refuse(
+            "causes.sexes", f"the source has no deaths of {min(missing)}s by cause. Leave them out."
+        )
+    return years
 
 
 def tabulation_plan(run: Run) -> Plan:

@@ -102,47 +102,64 @@ def chart(
 ) -> Chart:
     """`x` and `y` label the axes, with units. `levels` and `dividers` are horizontal and vertical guides."""
     with _axes(x, f"{y} (log scale)" if log_y and "log scale" not in y else y) as axes:
-        from matplotlib import ticker
-
         names = list(dict.fromkeys(str(v) for mark in marks if _named(mark.x) for v in np.asarray(mark.x)))
-        bars = [i for i, mark in enumerate(marks) if isinstance(mark, Bars)]
-        lines = [i for i, mark in enumerate(marks) if isinstance(mark, Line)]
-        legend, colours = [], _colours(marks)
-        for i, mark in enumerate(marks):
-            at = np.array(
-                [names.index(str(v)) for v in np.asarray(mark.x)] if _named(mark.x) else mark.x, float
-            )
-            peers = bars if i in bars else lines if i in lines else [i]
-            handle = _draw(axes, mark, at, colours[i], peers.index(i), len(peers))
-            if mark.label:
-                legend.append((handle, _short(mark.label)))
+        legend = _draw_marks(axes, marks, names)
         for level in levels:
             axes.axhline(level, color="#555555", linewidth=0.7)
         for divider in dividers:
             axes.axvline(divider, color="#555555", linewidth=0.7, linestyle=":")
-        below = 0.0
-        if names:
-            slant = sum(map(len, names)) > 70
-            labels = [_short(name) for name in names]
-            below = slant * _inches(labels) * np.sin(np.radians(35))
-            axes.set_xticks(range(len(names)), labels, rotation=35 * slant, ha="right" if slant else "center")
-        elif np.ptp(axes.get_xlim()) > 3:
-            axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        if log_y:
-            axes.set_yscale("log")
-            axes.minorticks_off()
-            low, high = axes.get_ylim()
-            if high / low < 1000:
-                wide = ticker.LogLocator(subs=(1, 2, 5))
-                axes.yaxis.set_major_locator(wide if high / low > 5 else ticker.AutoLocator())
-        scale, suffix = (100, "%") if percent_y else (1, "")
-        axes.yaxis.set_major_formatter(lambda value, _: f"{round(value * scale, 12) + 0.0:,.12g}{suffix}")
-        axes.grid(axis="y")
-        beside = 0.55 + _inches([label for _, label in legend]) if legend else 0.0
+        below = _tick_x(axes, names)
+        _tick_y(axes, log=log_y, percent=percent_y)
+        beside = 0.0
         if legend:
+            beside = 0.55 + _inches([label for _, label in legend])
             axes.legend(*zip(*legend, strict=True), loc="upper left", bbox_to_anchor=(1, 1))
         _place(axes, below, beside, len(legend))
         return Chart(title, reading, _image(axes))
+
+
+def _draw_marks(axes: Axes, marks: Sequence[Mark], names: list[str]) -> list[tuple[Any, str]]:
+    """Draw the marks, and give the entries of the legend. `names` are the places of an axis without numbers."""
+    bars = [i for i, mark in enumerate(marks) if isinstance(mark, Bars)]
+    lines = [i for i, mark in enumerate(marks) if isinstance(mark, Line)]
+    colours = _colours(marks)
+    legend = []
+    for i, mark in enumerate(marks):
+        places = [names.index(str(v)) for v in np.asarray(mark.x)] if _named(mark.x) else mark.x
+        peers = bars if i in bars else lines if i in lines else [i]
+        handle = _draw(axes, mark, np.array(places, float), colours[i], peers.index(i), len(peers))
+        if mark.label:
+            legend.append((handle, _short(mark.label)))
+    return legend
+
+
+def _tick_x(axes: Axes, names: list[str]) -> float:
+    """Mark the horizontal axis, and give the inches that slanted names need below it."""
+    from matplotlib import ticker
+
+    if not names:
+        if np.ptp(axes.get_xlim()) > 3:
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        return 0.0
+    slant = sum(map(len, names)) > 70
+    labels = [_short(name) for name in names]
+    axes.set_xticks(range(len(names)), labels, rotation=35 * slant, ha="right" if slant else "center")
+    return slant * _inches(labels) * np.sin(np.radians(35))
+
+
+def _tick_y(axes: Axes, *, log: bool, percent: bool) -> None:
+    from matplotlib import ticker
+
+    if log:
+        axes.set_yscale("log")
+        axes.minorticks_off()
+        low, high = axes.get_ylim()
+        if high / low < 1000:
+            wide = ticker.LogLocator(subs=(1, 2, 5))
+            axes.yaxis.set_major_locator(wide if high / low > 5 else ticker.AutoLocator())
+    scale, suffix = (100, "%") if percent else (1, "")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{round(value * scale, 12) + 0.0:,.12g}{suffix}")
+    axes.grid(axis="y")
 
 
 def heat_map(

@@ -196,54 +196,17 @@ def occupancy_section(found: StateOccupancy, state: str, clock: str) -> Section:
 def policy_section(
     valued: ValuedPolicy, policy: Policy, cells: list[Stored], clock: str, transitions: dict[str, Transition]
 ) -> Section:
-    summary, values = valued.summary.frame(), valued.values.frame()
-    name, (start, end) = summary["policy"][0], policy.term
-    terms = [
-        *(f"{amount:,.10g} a year while {state}" for state, amount in policy.annuities.items()),
-        *(f"{amount:,.10g} on {move}" for move, amount in policy.lump_sums.items()),
-        *(f"{amount:,.10g} if {state} at the end" for state, amount in policy.maturity.items()),
-    ]
-    text = f"From {clock} {start:g} to {end:g}, at {policy.interest:.2%}, the policy pays {'; '.join(terms)}."
-    text += f" An annuity starts after {policy.deferred:g} years in its state." if policy.deferred else ""
-    paid = [f"{amount:,.10g} a year while {state}" for state, amount in (policy.premiums or {}).items()]
-    net = f"the net premium, paid while {summary['state'][0]}" if policy.premiums is None else "nothing"
-    text += f" It costs {'; '.join(paid) or net}."
-    by_duration = any(transition.durations for transition in transitions.values())
+    summary = valued.summary.frame()
+    values = valued.values.frame()
+    name = summary["policy"][0]
     money = ",.2f" if summary["benefits"].abs().to_numpy().max() >= 100 else ",.4f"
-    text += (
-        " Each value is for a life that has just entered the state." if by_duration or policy.deferred else ""
-    )
     labels = {"benefits": "Value of benefits", "premiums": "Value of premiums", "premium": "Yearly premium"}
     shown = summary.drop("policy").with_columns(pl.col("value").round(6) + 0.0)
     blocks: list[Block] = [
-        Text(text),
+        Text(_policy_in_words(policy, summary["state"][0], clock, transitions)),
         Table("At issue", _tidy(shown), dict.fromkeys(shown.columns[2:], money), labels),
     ]
-    exposed = pl.concat(stored.frame() for stored in cells).filter(pl.col("exposure") > 0)
-    reach = exposed.group_by("group", "transition").agg(pl.min("start"), pl.max("end"))
-    low, high = reach["start"].to_numpy().max(), reach["end"].to_numpy().min()
-    attention = []
-    if start < low or end > high:
-        attention.append(
-            f"The policy {name} runs beyond {low:g}-{high:g}, where every transition is observed; "
-            "laws are extrapolated."
-        )
-    banded = [move for move, transition in transitions.items() if not transition.law]
-    empty = exposed.filter(
-        pl.col("transition").is_in(banded),
-        pl.col("duration").is_null(),
-        pl.col("start") < end,
-        pl.col("end") > start,
-        events=0,
-    )
-    for (move,), bands in empty.group_by("transition", maintain_order=True):
-        spans = ", ".join(
-            f"{a:g}-{b:g}" for a, b in bands.select("start", "end").unique().sort("start").head(6).rows()
-        )
-        attention.append(
-            f"The policy {name} takes the intensity of {move} as zero in {spans}, where no such move was seen"
-            f"{' in some group' if bands['group'][0] else ''}. Widen the bands, or fit a law."
-        )
+    attention = _beyond_the_data(name, policy, cells, transitions)
     blocks += [Verdict(note, "warn") for note in attention]
     values = values.filter(pl.col("value").abs().max().over("state") > 0)
     for own in values.partition_by("group")[:MOST_CHARTS]:
@@ -271,3 +234,58 @@ def policy_section(
         if premium is not None and np.isfinite(premium)
     ]
     return Section("states", f"The policy {name}", blocks, headlines, attention)
+
+
+def _policy_in_words(policy: Policy, first_state: str, clock: str, transitions: dict[str, Transition]) -> str:
+    start, end = policy.term
+    benefits = [
+        *(f"{amount:,.10g} a year while {state}" for state, amount in policy.annuities.items()),
+        *(f"{amount:,.10g} on {move}" for move, amount in policy.lump_sums.items()),
+        *(f"{amount:,.10g} if {state} at the end" for state, amount in policy.maturity.items()),
+    ]
+    sentences = [
+        f"From {clock} {start:g} to {end:g}, at {policy.interest:.2%}, the policy pays {'; '.join(benefits)}."
+    ]
+    if policy.deferred:
+        sentences.append(f"An annuity starts after {policy.deferred:g} years in its state.")
+    if policy.premiums is None:
+        sentences.append(f"It costs the net premium, paid while {first_state}.")
+    else:
+        paid = [f"{amount:,.10g} a year while {state}" for state, amount in policy.premiums.items()]
+        sentences.append(f"It costs {'; '.join(paid) or 'nothing'}.")
+    if policy.deferred or any(transition.durations for transition in transitions.values()):
+        sentences.append("Each value is for a life that has just entered the state.")
+    return " ".join(sentences)
+
+
+def _beyond_the_data(
+    name: str, policy: Policy, cells: list[Stored], transitions: dict[str, Transition]
+) -> list[str]:
+    """Where the policy rests on intensities that were not observed."""
+    start, end = policy.term
+    exposed = pl.concat(stored.frame() for stored in cells).filter(pl.col("exposure") > 0)
+    reach = exposed.group_by("group", "transition").agg(pl.min("start"), pl.max("end"))
+    low, high = reach["start"].to_numpy().max(), reach["end"].to_numpy().min()
+    attention = []
+    if start < low or end > high:
+        attention.append(
+            f"The policy {name} runs beyond {low:g}-{high:g}, where every transition is observed; "
+            "laws are extrapolated."
+        )
+    banded = [move for move, transition in transitions.items() if not transition.law]
+    empty = exposed.filter(
+        pl.col("transition").is_in(banded),
+        pl.col("duration").is_null(),
+        pl.col("start") < end,
+        pl.col("end") > start,
+        events=0,
+    )
+    for (move,), bands in empty.group_by("transition", maintain_order=True):
+        spans = ", ".join(
+            f"{a:g}-{b:g}" for a, b in bands.select("start", "end").unique().sort("start").head(6).rows()
+        )
+        attention.append(
+            f"The policy {name} takes the intensity of {move} as zero in {spans}, where no such move was seen"
+            f"{' in some group' if bands['group'][0] else ''}. Widen the bands, or fit a law."
+        )
+    return attention
