@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import codecs
-from datetime import date
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator
 
 from .base import Settings, Sex, Year
+from .dates import Day
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
@@ -31,9 +31,11 @@ class FileFormat(Settings):
     two_digit_years_from: Year | dict[str, Year] | None = None
     """The earliest year that two digits can mean: with 1930, 30 is 1930 and 29 is 2029. Give one year, or
     one for each column by its name in the file."""
-    date_origin: date | None = None
+    date_origin: Day | None = None
     """For dates written as day numbers, the date of day 0: 1899-12-30 for Excel, 1904-01-01 for its 1904 system,
     1960-01-01 for SAS and Stata, 1970-01-01 for R."""
+    decimal_years: bool | None = None
+    """Whether dates are written as decimal years, in which 2010.0 is 1 January 2010 and 2010.5 is mid-year."""
     sex_codes: dict[Sex, list[str]] | None = None
     """The file's own codes for the sexes, such as `{male: [1], female: [2]}`."""
     missing: list[str] = []

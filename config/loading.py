@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-import difflib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,13 @@ import yaml
 from pydantic import ValidationError
 
 from ..actuarial.errors import InputError
-from .schema import keys_at
+from .messages import Keys, explained, suggest
 from .study import Study
+
+__all__ = ["Keys", "StudyFile", "parse_changes", "suggest"]
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
-Keys = tuple[str | int, ...]
 
 
 class _Loader(yaml.SafeLoader):
@@ -92,42 +92,7 @@ class StudyFile:
         try:
             return Study.model_validate(self.settings)
         except ValidationError as error:
-            raise InputError(self._explain(error.errors(include_url=False))) from None
-
-    def _explain(self, errors: list[Any]) -> str:
-        # A misspelt key also makes the right one missing; of a union's errors, the deepest is the meant one.
-        located = [(_keys_in(self.settings, error["loc"], error["type"]), error) for error in errors]
-        keys, error = min(
-            located,
-            key=lambda item: (
-                item[1]["type"] != "extra_forbidden",
-                item[1]["type"] != "value_error",
-                -len(item[0]),
-            ),
-        )
-        context = error.get("ctx", {})
-        if error["type"] == "extra_forbidden":
-            problem = f"unknown key. {suggest(str(keys[-1]), keys_at(self.settings, keys[:-1]))}"
-        elif error["type"] == "missing":
-            problem = (
-                "this list is too short. Give every value."
-                if isinstance(keys[-1], int)
-                else "this key is required. Add it."
-            )
-        elif error["type"] == "union_tag_not_found":
-            problem = f"the key {context['discriminator']} is required. Add it."
-        elif error["type"] == "union_tag_invalid":
-            choices = re.findall(r"'([^']*)'", context["expected_tags"])
-            problem = f"{context['tag']!r} is not known. {suggest(context['tag'], choices)}"
-        elif error["type"] == "string_pattern_mismatch" and context["pattern"] == r"\S":
-            problem = "this cannot be blank. Write some text."
-        else:
-            messages = dict.fromkeys(_in_plain_words(other) for place, other in located if place == keys)
-            problem = error["msg"] if error["type"] == "value_error" else ", or ".join(messages)
-            problem = (
-                problem.replace("Value error, ", "").replace("Input should", "it should").rstrip(".") + "."
-            )
-        return f"{self.place(keys)}: {problem}"
+            raise self.refusal(*explained(self.settings, error)) from None
 
     def refusal(self, keys: Keys, problem: str) -> InputError:
         return InputError(f"{self.place(keys)}: {problem}")
@@ -142,23 +107,6 @@ class StudyFile:
             return f"{self.path}, as changed by --set: {dotted}"
         line = next((self.lines[keys[:n]] for n in range(len(keys), 0, -1) if keys[:n] in self.lines), None)
         return f"{self.path}" + (f", line {line}" if line else "") + (f": {dotted}" if dotted else "")
-
-
-def _in_plain_words(error: Any) -> str:
-    """Pydantic's message, unless it speaks of its parser or of Python's classes."""
-    if error["type"].startswith("date_"):
-        return "it should be a date written like 2019-12-31"
-    if error["type"] == "float_parsing":
-        return "it should be a number written like 0.025"
-    return "it should be a block of keys" if error["type"] == "model_type" else error["msg"]
-
-
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """The mend for an unknown name."""
-    choices = list(choices)
-    if close := difflib.get_close_matches(word.lower(), choices, n=1):
-        return f"Did you mean {close[0]!r}?"
-    return f"Choose from {', '.join(choices)}." if choices else "Remove it."
 
 
 def parse_changes(assignments: Sequence[str]) -> dict[str, Any]:
@@ -250,17 +198,4 @@ def _assign(settings: dict[str, Any], dotted: str, value: Any) -> Keys:
         del node[keys[-1]]
     else:
         node[keys[-1]] = value
-    return tuple(keys)
-
-
-def _keys_in(settings: Any, location: Keys, kind: str) -> Keys:
-    """An error's location without the names that pydantic gives to the members of unions."""
-    keys: list[str | int] = []
-    node = settings
-    for depth, part in enumerate(location, 1):
-        if (isinstance(node, dict) and part in node) or (isinstance(node, list) and part in range(len(node))):
-            keys.append(part)
-            node = node[part]  # pyright: ignore[reportArgumentType, reportCallIssue]
-        elif kind == "missing" and depth == len(location):
-            keys.append(part)
     return tuple(keys)

@@ -10,6 +10,7 @@ import yaml
 
 from ..actuarial.errors import InputError
 from .base import Settings
+from .dates import Day
 from .loading import suggest
 from .solvency import Correlated, StandardFormula
 
@@ -19,7 +20,7 @@ class RegimeSettings(Settings):
 
     name: str
     title: str
-    applies_from: date
+    applies_from: Day
     mortality: float
     longevity: float
     catastrophe: float

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import datetime
 from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
 from .base import Age, Reason, Settings, Sex
+from .dates import Day
 from .files import FileFormat
 from .remote import Location
 
@@ -100,7 +100,7 @@ class Benefit(Settings):
 class Valuation(Settings):
     """The policies to value, on the study's finished table."""
 
-    date: datetime.date
+    date: Day
     """Lives in force at the end of this day are valued."""
     source: str | Annotated[Distinct[str], Field(min_length=1)] | None = None
     """The `lives` source, or a list of them; by default `portfolio.source`."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from datetime import date
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from .base import Settings, ordered
 from .causes import free_names, rising
+from .dates import Day
 from .files import FileFormat
 from .lives import Carried, Code, Unit
 from .portfolio import Law
@@ -83,7 +83,7 @@ class HistoriesSource(Settings):
     """The unit of ages, times and durations in the file."""
     censored: list[Code] = ["censored", "cens"]
     """The codes in `to` that end the observation."""
-    extract_date: date | None = None
+    extract_date: Day | None = None
     """The last day covered. A history without a closing row is observed to the end of that day."""
 
     @property
