@@ -11,28 +11,11 @@ import polars as pl
 from ..arrays import Bools, Floats, Ints
 from ..errors import FitError, InputError
 from ..experience import Experience
-from .laws import CLASSICAL, fit_law, fit_polynomial
-from .local import moving_average, van_broekhoven
+from .methods import METHODS, Method
 from .objective import Dispersion, Estimator, Link, Objective, hazard, hazard_slope, one_of
 from .result import Curve, Graduation
-from .splines import smooth
 
 Calendar = Literal["pooled", "separate", "smooth"]
-
-SMOOTHERS = ("pspline", "bspline", "whittaker")
-LOCAL = {"moving_average": moving_average, "van_broekhoven": van_broekhoven}
-_FIT = ("estimator", "dispersion")
-_PENALTY = ("order", "lambdas", "criterion", "dimension", "last_year")
-OPTIONS = {
-    "pspline": (*_FIT, "link", "intervals", "degree", *_PENALTY),
-    "bspline": (*_FIT, "link", "intervals", "degree"),
-    "whittaker": (*_FIT, "link", *_PENALTY),
-    "polynomial": (*_FIT, "link", "degree"),
-    "moving_average": ("link", "formula", "window"),
-    "van_broekhoven": ("window",),
-    **dict.fromkeys((*CLASSICAL, "heligman_pollard"), _FIT),
-    **dict.fromkeys(("gm", "lgm"), (*_FIT, "r", "s")),
-}
 
 
 def graduate(
@@ -48,22 +31,25 @@ def graduate(
     The years are `pooled` into one curve, kept `separate`, or made a `smooth` surface. They are pooled
     unless an option is given as an (age, year) pair or there is only one age. `weights` are by age and year.
     """
-    if model not in OPTIONS:
-        raise InputError(f"There is no graduation {model!r}. Choose from {', '.join(OPTIONS)}.")
+    if model not in METHODS:
+        raise InputError(f"There is no graduation {model!r}. Choose from {', '.join(METHODS)}.")
+    method = METHODS[model]
     options = {key: value for key, value in options.items() if value is not None}
-    if unknown := [key for key in options if key not in OPTIONS[model]]:
-        raise InputError(f"{model} does not take {unknown[0]}. It takes {', '.join(OPTIONS[model])}.")
+    if unknown := [key for key in options if key not in method.options]:
+        raise InputError(f"{model} does not take {unknown[0]}. It takes {', '.join(method.options)}.")
     calendar = calendar or ("smooth" if has_pair(options) or len(experience.ages) == 1 else "pooled")
     one_of("calendar", calendar, Calendar)
-    if calendar == "smooth" and model not in (*SMOOTHERS, "polynomial"):
+    if calendar == "smooth" and not method.spans_years:
         raise InputError(f"{model} is a curve by age. Set calendar to pooled or separate.")
     if "last_year" in options and (calendar != "smooth" or len(experience.years) == 1):
         raise InputError(
             "Only a graduation that is smooth across several years can be projected by its penalty."
         )
     data, weights = _prepared(experience, weights, calendar, model)
-    estimator: Estimator = options.pop("estimator", "least_squares" if model in LOCAL else "poisson")
-    link: Link = options.pop("link", _default_link(model, estimator))
+    estimator: Estimator = options.pop(
+        "estimator", "least_squares" if method.family == "local" else "poisson"
+    )
+    link: Link = options.pop("link", _default_link(method, estimator))
     dispersion: Dispersion = options.pop("dispersion", "none")
     whole = Objective(data.deaths, data.exposure, weights, estimator, link)
     if whole.squares and dispersion != "none":
@@ -80,7 +66,7 @@ def graduate(
             data.deaths[:, column], data.exposure[:, column], weights[:, column], estimator, link
         )
         try:
-            curves.append(_curve(model, part, data.ages, data.years[column], dispersion, options))
+            curves.append(_curve(method, part, data.ages, data.years[column], dispersion, options))
         except FitError as error:
             raise FitError(
                 f"In {data.years[column][0]}: {error}" if len(columns) > 1 else str(error)
@@ -93,11 +79,10 @@ def has_pair(options: dict[str, Any]) -> bool:
     return any(np.size(options.get(key, 0)) == 2 for key in ("intervals", "lambdas", "order", "degree"))
 
 
-def _default_link(model: str, estimator: Estimator) -> Link:
-    if model == "moving_average":
-        return "identity"
-    free = "link" in OPTIONS[model]
-    return "logit" if model == "heligman_pollard" or (free and estimator == "binomial") else "log"
+def _default_link(method: Method, estimator: Estimator) -> Link:
+    if method.link:
+        return method.link
+    return "logit" if "link" in method.options and estimator == "binomial" else "log"
 
 
 def _prepared(
@@ -115,24 +100,27 @@ def _prepared(
         middle = round(np.average(data.years, weights=by_year if by_year.any() else None))
         data = replace(data, years=np.array([middle]), deaths=deaths, exposure=exposure)
         weights = np.ones(data.deaths.shape)
-    elif model in LOCAL and not np.isin(weights, (0, 1)).all():
+    elif METHODS[model].family == "local" and not np.isin(weights, (0, 1)).all():
         raise InputError(f"{model} has fixed weights, so a cell can only be kept (1) or left out (0).")
     data.require_single_ages(model)
     return data, weights
 
 
 def _curve(
-    model: str, objective: Objective, ages: Ints, years: Ints, dispersion: Dispersion, options: dict[str, Any]
+    method: Method,
+    objective: Objective,
+    ages: Ints,
+    years: Ints,
+    dispersion: Dispersion,
+    options: dict[str, Any],
 ) -> Curve:
     if (cells := int((objective.deaths > 0).sum())) < 2:
         raise FitError(f"Too few deaths to graduate: {cells} cells have any. Widen the ages or the period.")
-    if model in SMOOTHERS:
-        return smooth(model, objective, ages, years, dispersion, **options)
-    if model == "polynomial":
-        return fit_polynomial(objective, ages, years, **options)
-    if model in LOCAL:
-        return LOCAL[model](objective, ages, **options)
-    return fit_law(model, objective, ages, **options)
+    if method.family == "smoother":
+        return method.curve(objective, ages, years, dispersion, **options)
+    if method.family == "surface":
+        return method.curve(objective, ages, years, **options)
+    return method.curve(objective, ages, **options)
 
 
 def _cell(ages: Ints, years: Ints, cells: Bools, calendar: Calendar) -> str:
@@ -157,7 +145,8 @@ def _assemble(
         raise FitError(
             f"{model} passes through every cell, which leaves no dispersion to measure. Smooth more."
         )
-    dispersion = 1.0 if model in LOCAL else whole.dispersion(eta[fitted], parameters, kind)
+    is_local = METHODS[model].family == "local"
+    dispersion = 1.0 if is_local else whole.dispersion(eta[fitted], parameters, kind)
     notes = list(dict.fromkeys(note for c in curves for note in c.notes))
     if left_out := int(whole.seen.sum()) - whole.count:
         notes.append(f"{left_out} cells without deaths have no logarithm, and were left out of the fit.")

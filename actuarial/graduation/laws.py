@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
+from ..classical_laws import CLASSICAL_LAWS, ClassicalLaw
 from ..errors import FitError, InputError
 from .objective import Objective
 from .result import Curve
@@ -18,28 +19,7 @@ from .splines import per_axis
 
 Numbers = NDArray[Any]  # real, or complex while derivatives are taken
 
-# Each law is (makeham + g) / (1 + beard g), g = exp(intercept + age x); a Perks law has beard = 1.
-CLASSICAL = {
-    "constant": ("intercept",),
-    "gompertz": ("intercept", "age"),
-    "makeham": ("intercept", "age", "makeham"),
-    "perks": ("intercept", "age"),
-    "beard": ("intercept", "age", "beard"),
-    "makeham_perks": ("intercept", "age", "makeham"),
-    "makeham_beard": ("intercept", "age", "makeham", "beard"),
-}
 HELIGMAN_POLLARD = tuple("ABCDEFGH")
-
-
-def law_hazard(law: str, terms: Mapping[str, ArrayLike], ages: ArrayLike) -> Numbers:
-    """The hazard [..., age] of a classical law, for one value of each term or for arrays of them."""
-    if law not in CLASSICAL:
-        raise InputError(f"The law is one of {', '.join(CLASSICAL)}, not {law!r}.")
-    value = {name: np.asarray(terms[name])[..., None] for name in CLASSICAL[law]}
-    g = np.exp(value["intercept"] + value.get("age", 0.0) * np.asarray(ages))
-    level = np.exp(value["makeham"]) if "makeham" in value else 0.0
-    limit = np.exp(value["beard"]) if "beard" in value else float("perks" in law)
-    return (level + g) / (1 + limit * g)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +32,19 @@ class Form:
     report: Callable[[Numbers], Numbers]
 
 
-def fit_law(model: str, objective: Objective, ages: Ints, *, r: int = 0, s: int = 2) -> Curve:
-    """Fit a law to one column of counts."""
-    if model == "heligman_pollard":
-        form = _heligman_pollard(objective, ages)
-    elif model in ("gm", "lgm"):
-        form = _gompertz_makeham(objective, ages, r, s, logistic=model == "lgm")
-    else:
-        form = _classical(model, objective, ages)
-    return _fit(model, form, objective)
+def fit_classical(law: str, objective: Objective, ages: Ints) -> Curve:
+    """Fit one of `CLASSICAL_LAWS` to one column of counts."""
+    return _fit(law, _classical(CLASSICAL_LAWS[law], objective, ages), objective)
+
+
+def fit_gompertz_makeham(law: str, objective: Objective, ages: Ints, *, r: int = 0, s: int = 2) -> Curve:
+    """Fit `gm` or `lgm` to one column of counts."""
+    return _fit(law, _gompertz_makeham(objective, ages, r, s, logistic=law == "lgm"), objective)
+
+
+def fit_heligman_pollard(objective: Objective, ages: Ints) -> Curve:
+    """Fit the odds of dying to one column of counts."""
+    return _fit("heligman_pollard", _heligman_pollard(objective, ages), objective)
 
 
 def fit_polynomial(
@@ -107,8 +91,8 @@ def _regress(design: Numbers, objective: Objective) -> Numbers:
     return np.linalg.lstsq(design * np.sqrt(weights)[:, None], eta * np.sqrt(weights))[0]
 
 
-def _classical(law: str, objective: Objective, ages: Ints) -> Form:
-    names = CLASSICAL[law]
+def _classical(law: ClassicalLaw, objective: Objective, ages: Ints) -> Form:
+    names = law.terms
     design, raw = _powers(ages, min(len(names), 2))
     line = _regress(design, objective)
     floor = (design @ line).min()
@@ -117,7 +101,7 @@ def _classical(law: str, objective: Objective, ages: Ints) -> Form:
         return np.concatenate([raw @ p[:2], p[2:]])
 
     def eta(p: Numbers) -> Numbers:
-        return np.log(law_hazard(law, dict(zip(names, report(p), strict=True)), ages))[:, None]
+        return np.log(law.hazard(dict(zip(names, report(p), strict=True)), ages))[:, None]
 
     guesses = [{"makeham": floor - 1, "beard": 0.0}, {"makeham": floor - 3, "beard": -2.0}]
     return Form(

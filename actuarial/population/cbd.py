@@ -9,12 +9,16 @@ import numpy as np
 from ..arrays import Floats
 from ..experience import Experience
 from .cells import Cells, with_crude_rates
+from .description import population_model
 from .family import cohort_effect, estimate, fit_terms, period_effect
 from .fit import Estimate
 from .likelihood import Link, scale_of
 from .solver import Problem, Term
 
+FORMULA = "{} = kappa1(t) + kappa2(t) (x - mean x)"
 
+
+@population_model("Cairns-Blake-Dowd", FORMULA)
 def cbd(
     experience: Experience,
     weights: Floats,
@@ -31,12 +35,14 @@ def cbd(
     )
 
 
+@population_model("M6", FORMULA + " + gamma(t - x)")
 def m6(experience: Experience, weights: Floats, *, link: Link = "log") -> Estimate:
     """CBD + g_(t-x), with g free of level and trend."""
     cells = Cells([experience], weights, scale_of(link))
     return fit_terms(cells, [*_polynomial(cells, 1), Term(cohort_effect(cells, 1))])
 
 
+@population_model("M7", FORMULA + " + kappa3(t) ((x - mean x)² - var x) + gamma(t - x)")
 def m7(experience: Experience, weights: Floats, *, link: Link = "log") -> Estimate:
     """M6 + k3_t ((x - mean x)^2 - var x), with g free of a quadratic."""
     cells = Cells([experience], weights, scale_of(link))

@@ -11,11 +11,11 @@ import polars as pl
 
 from ..arrays import Floats, Ints
 from ..experience import Experience
-from ..graduation.graduate import OPTIONS, Calendar, graduate
+from ..graduation.graduate import Calendar, graduate
+from ..graduation.methods import METHODS
+from .description import Model
 from .fit import Estimate, coefficient_frame
 from .surface import Surface
-
-PENALISED = ("pspline", "whittaker")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +29,9 @@ class Graduated(Surface):
 
     @property
     def extrapolates(self) -> bool:
-        return self.method in PENALISED and self.settings["calendar"] == "smooth" and len(self.years) > 1
+        return (
+            METHODS[self.method].penalised and self.settings["calendar"] == "smooth" and len(self.years) > 1
+        )
 
     def predictor(self, years: Ints, period: Floats, cohort: Floats | None, clock: Floats) -> Floats:
         return _between(self.grid, clock - self.years[0])
@@ -54,11 +56,13 @@ def _between(grid: Floats, columns: Floats) -> Floats:
     return grid[..., before] + (columns - before) * (grid[..., after] - grid[..., before])
 
 
-def _model(method: str) -> Callable[..., Estimate]:
+def _model(method: str) -> Model:
+    described = METHODS[method]
+
     def model(
         experience: Experience, weights: Floats, calendar: Calendar | None = None, **options: Any
     ) -> Estimate:
-        calendar = calendar or ("smooth" if method in (*PENALISED, "bspline") else "separate")
+        calendar = calendar or ("smooth" if described.family == "smoother" else "separate")
         found = graduate(experience, method, calendar=calendar, weights=weights, **options)
         settings = {**options, "calendar": calendar}
         rows = found.coefficients.select(
@@ -100,7 +104,7 @@ def _model(method: str) -> Callable[..., Estimate]:
             pooled=found.experience if pooling else None,
         )
 
-    return model
+    return Model(model, described.title, described.formula)
 
 
-GRADUATIONS = {method: _model(method) for method in OPTIONS}
+GRADUATIONS = {method: _model(method) for method in METHODS}

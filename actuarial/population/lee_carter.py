@@ -12,6 +12,7 @@ from ..arrays import Floats
 from ..errors import FitError, InputError
 from ..experience import Experience, ExposureKind
 from .cells import Cells, with_crude_rates
+from .description import population_model
 from .family import estimate, period_effect
 from .fit import Estimate, coefficient_frame
 from .likelihood import Link, Scale, on_scale, scale_of, to_predictor, to_rate
@@ -26,8 +27,10 @@ LOSSES: dict[str, Loss] = {
     "weighted_least_squares": "squares_by_deaths",
 }
 POISSON_ROUNDS = 5
+FORMULA = "{} = alpha(x) + beta(x) kappa(t)"
 
 
+@population_model("Lee-Carter", FORMULA)
 def lee_carter(
     experience: Experience,
     weights: Floats,

@@ -14,6 +14,7 @@ from ..errors import FitError, InputError
 from ..experience import Experience
 from ..formulas import Design, design, formula_columns
 from .cells import Cells
+from .description import population_model
 from .fit import Estimate, coefficient_frame
 from .surface import Surface
 
@@ -44,6 +45,9 @@ class Regression(Surface):
         )
 
 
+@population_model(
+    "A binomial regression", "logit q is linear in the terms of a formula in the age x and the time t"
+)
 def logit_glm(experience: Experience, weights: Floats, *, formula: str = "x + t + x:t") -> Estimate:
     """`x` is the age, and `t` counts the years from 1 in the first fitted year."""
     from statsmodels.genmod.families import Binomial

@@ -15,7 +15,8 @@ from ..errors import FitError, InputError
 from ..experience import Experience
 from .apc import apc, apci
 from .cbd import cbd, m6, m7
-from .fit import Estimate, PopulationFit
+from .description import Model
+from .fit import PopulationFit
 from .graduated import GRADUATIONS
 from .lee_carter import lee_carter
 from .logit_glm import logit_glm
@@ -26,8 +27,7 @@ from .stratified import stratified_lee_carter
 from .weights import clipped
 from .yearly_law import yearly_law
 
-# A model is a function of an experience and its weights. Its keyword arguments are its study settings.
-MODELS: dict[str, Callable[..., Estimate]] = {
+MODELS: dict[str, Model] = {
     "lee_carter": lee_carter,
     "smoothed_lee_carter": smoothed_lee_carter,
     "stratified_lee_carter": stratified_lee_carter,
@@ -94,7 +94,7 @@ def check_options(model: str, options: Mapping[str, Any]) -> None:
         mend = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(MODELS)}."
         raise InputError(f"There is no population model {model!r}. {mend}")
     if model not in GRADUATIONS:  # A graduation checks its own.
-        check_keywords(MODELS[model], options, f"The {model} model")
+        check_keywords(MODELS[model].fit, options, f"The {model} model")
 
 
 def check_keywords(function: Callable[..., Any], given: Mapping[str, Any], title: str) -> None:

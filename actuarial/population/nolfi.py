@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..errors import FitError, InputError
 from ..experience import Experience
 from ..graduation.splines import whittaker
 from .cells import with_crude_rates
+from .description import population_model
 from .fit import Estimate, coefficient_frame
 from .surface import Surface
 
@@ -46,6 +47,15 @@ class Nolfi(Surface):
         return np.vstack([np.abs(period[:1]), period[1:]]), np.sign(period[0])
 
 
+def _formula(options: Mapping[str, Any]) -> str:
+    indices = INDICES.get(options.get("variant", ""))
+    if indices is None:
+        return "q = q0(x) (A(x) + (1 - A(x)) exp(-L(x) (t - t0)^C(x))) from the first year t0"
+    s1, s2 = (f"{index}(t) " if index in indices else "" for index in ("s1", "s2"))
+    return f"adapted, q = {s1}q0(x) exp(-{s2}L(x) (t - t0)) from the first year t0"
+
+
+@population_model("Nolfi", _formula)
 def nolfi(
     experience: Experience,
     weights: Floats,

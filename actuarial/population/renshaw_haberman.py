@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,12 +13,19 @@ from ..errors import FitError
 from ..experience import Experience
 from . import lee_carter
 from .cells import Cells
+from .description import population_model
 from .family import cohort_effect, estimate
 from .fit import Estimate
 from .likelihood import Link, scale_of
 from .solver import Effect, Problem, Solution, Term
 
 
+def _formula(options: Mapping[str, Any]) -> str:
+    loading = "cohort_loading(x) " if options.get("cohort_loading") == "free" else ""
+    return f"{lee_carter.FORMULA} + {loading}gamma(t - x)"
+
+
+@population_model("Renshaw-Haberman", _formula, notes_are_warnings=True)
 def renshaw_haberman(
     experience: Experience,
     weights: Floats,

@@ -15,6 +15,7 @@ from ..experience import Experience
 from ..graduation.splines import spline_axis
 from . import lee_carter
 from .cells import Cells
+from .description import population_model
 from .family import estimate, period_effect
 from .fit import Estimate, coefficient_frame
 from .likelihood import Link, scale_of
@@ -24,6 +25,7 @@ from .solver import Effect, Problem, Solution, Term
 POWERS = np.arange(-4.0, 6.5)
 
 
+@population_model("Lee-Carter with P-splines across ages", lee_carter.FORMULA)
 def smoothed_lee_carter(
     experience: Experience,
     weights: Floats,

@@ -13,12 +13,14 @@ from ..errors import FitError, InputError
 from ..experience import Experience
 from . import lee_carter
 from .cells import Cells
+from .description import population_model
 from .family import estimate
 from .fit import Estimate
 from .likelihood import Link, scale_of
 from .solver import Effect, Problem, Term
 
 
+@population_model("Stratified Lee-Carter", lee_carter.FORMULA + " + delta(group)")
 def stratified_lee_carter(
     experience: Experience, weights: Floats, *, strata: Mapping[str, Experience | None], link: Link = "log"
 ) -> Estimate:

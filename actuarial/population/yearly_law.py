@@ -6,29 +6,29 @@ are kept on their own scale, on which a year at that boundary is an ordinary poi
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..classical_laws import CLASSICAL_LAWS
 from ..errors import FitError
 from ..experience import Experience
 from ..graduation.graduate import graduate
-from ..graduation.laws import CLASSICAL, law_hazard
+from .description import population_model
 from .fit import Estimate, coefficient_frame
 from .surface import Surface
 
-Law = Literal["gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"]
+AGEING_LAWS = tuple(name for name, law in CLASSICAL_LAWS.items() if law.ageing)
+if TYPE_CHECKING:
+    AgeingLaw = str
+else:
+    AgeingLaw = Literal[AGEING_LAWS]
 BOUNDED = {"makeham": "makeham_constant", "beard": "beard_factor"}
-# What each law becomes at its boundaries.
-SIMPLER = {
-    "makeham": ("gompertz",),
-    "beard": ("gompertz",),
-    "makeham_perks": ("perks",),
-    "makeham_beard": ("makeham", "beard", "gompertz"),
-}
 # A term whose score is under this many standard deviations would add nothing to the likelihood.
 NEGLIGIBLE_SCORE = 0.01
 
@@ -43,9 +43,15 @@ class YearlyLaw(Surface):
         return np.log(np.swapaxes(_hazard(self.law, np.moveaxis(period, -2, 0), self.ages), -1, -2))
 
 
-def yearly_law(experience: Experience, weights: Floats, *, law: Law = "gompertz") -> Estimate:
+def _formula(options: Mapping[str, Any]) -> str:
+    return f"mu = {CLASSICAL_LAWS[options.get('law', 'gompertz')].formula()}"
+
+
+@population_model("A law of mortality fitted to each year", _formula)
+def yearly_law(experience: Experience, weights: Floats, *, law: AgeingLaw = "gompertz") -> Estimate:
     """Each year by Poisson likelihood, on the age label x. A projected constant or factor stops at 0."""
-    names, fitted = tuple(BOUNDED.get(term) or term for term in CLASSICAL[law]), weights.any(axis=0)
+    names = tuple(BOUNDED.get(term) or term for term in CLASSICAL_LAWS[law].terms)
+    fitted = weights.any(axis=0)
     estimates, errors = np.full((2, len(names), len(experience.years)), np.nan)
     for column in np.flatnonzero(fitted):
         year = int(experience.years[column])
@@ -80,9 +86,9 @@ def _hazard(law: str, values: Floats, ages: Ints) -> Floats:
     with np.errstate(divide="ignore"):
         terms = {
             term: np.log(np.maximum(value, 0)) if term in BOUNDED else value
-            for term, value in zip(CLASSICAL[law], values, strict=True)
+            for term, value in zip(CLASSICAL_LAWS[law].terms, values, strict=True)
         }
-    return np.asarray(law_hazard(law, terms, ages), dtype=float)
+    return np.asarray(CLASSICAL_LAWS[law].hazard(terms, ages), dtype=float)
 
 
 def _one_year(year: Experience, weights: Floats, law: str) -> tuple[Floats, Floats]:
@@ -90,12 +96,18 @@ def _one_year(year: Experience, weights: Floats, law: str) -> tuple[Floats, Floa
     try:
         return _fitted(year, weights, law, law)
     except FitError:
-        for simpler in SIMPLER.get(law, ()):
+        for simpler in _at_boundaries(law):
             with suppress(FitError):
                 found = _fitted(year, weights, simpler, law)
                 if _at_boundary(year, weights, law, *found):
                     return found
         raise
+
+
+def _at_boundaries(law: str) -> list[str]:
+    """What a law becomes as one of its own terms reaches zero, and then as both do."""
+    own_terms = CLASSICAL_LAWS[law].own_terms[::-1]
+    return [CLASSICAL_LAWS[law].without(lost) for count in (1, 2) for lost in combinations(own_terms, count)]
 
 
 def _fitted(year: Experience, weights: Floats, simpler: str, law: str) -> tuple[Floats, Floats]:
@@ -104,7 +116,7 @@ def _fitted(year: Experience, weights: Floats, simpler: str, law: str) -> tuple[
         term: (np.exp(value), np.exp(value) * error) if term in BOUNDED else (value, error)
         for term, value, error in rows.select("term", "estimate", "standard_error").iter_rows()
     }
-    estimates, errors = np.transpose([found.get(term, (0.0, np.nan)) for term in CLASSICAL[law]])
+    estimates, errors = np.transpose([found.get(term, (0.0, np.nan)) for term in CLASSICAL_LAWS[law].terms])
     return estimates, errors
 
 

@@ -10,20 +10,15 @@ import polars as pl
 from scipy import special
 
 from ..fit_tests import SIGNIFICANCE, f_test, likelihood_ratio
+from .laws import LAWS, Nesting
 from .model import SurvivalModel
 
-# Each law as (its ceiling, added terms, terms in the exponent). The Makeham laws keep the added term positive.
-FORMS = {
-    "constant": ("none", 0, 1),
-    "gompertz": ("none", 0, 2),
-    "makeham": ("none", 1, 2),
-    "gm": ("none", 0, 2),
-    "perks": ("one", 0, 2),
-    "makeham_perks": ("one", 1, 2),
-    "lgm": ("one", 0, 2),
-    "beard": ("free", 0, 2),
-    "makeham_beard": ("free", 1, 2),
-}
+FORMS = [law for law in LAWS if LAWS[law]().nesting]
+
+
+def nests(law: str) -> bool:
+    """Whether this is a law that can be a special case of another, or hold one."""
+    return law in LAWS and LAWS[law]().nesting is not None
 
 
 @dataclass(frozen=True)
@@ -42,40 +37,42 @@ class Form:
         law = model.law
         own = {law.level_term, *law.age_terms, *law.own_terms}
         terms = [f"{t} {model.selection}" if t == "selection" else t for t in model.terms if t not in own]
-        family = "lifetimes" if model.name in FORMS else f"{model.name} {list(map(float, law.knots))}"
+        family = "lifetimes" if law.nesting else f"{model.name} {list(map(float, law.knots))}"
         return cls(family, model.name, model.options.get("r"), model.options.get("s"), terms, by_sex)
 
     @property
-    def shape(self) -> tuple[str, int, int]:
-        ceiling, r, s = FORMS.get(self.law, ("none", 0, 2))
-        return ceiling, r if self.r is None else self.r, s if self.s is None else self.s
+    def nesting(self) -> Nesting:
+        """A law that nests in no other is of a family of its own, within which any constant place will do."""
+        given = {key: value for key, value in (("r", self.r), ("s", self.s)) if value is not None}
+        return LAWS[self.law](**given).nesting or Nesting("none", 0, 2)
 
     def within(self, other: Form) -> bool:
         """Whether this model is the other with some parameters fixed."""
-        (ceiling, r, s), (other_ceiling, other_r, other_s) = self.shape, other.shape
+        simpler, fuller = self.nesting, other.nesting
         terms = set(self.terms)
         if other.by_sex:
             # Separate fits hold every interaction with sex.
-            terms = {":".join(p for p in term.split(":") if not p.startswith("sex[")) for term in terms} - {
-                "",
-                "age",
-            }
+            terms = {_without_sex(term) for term in terms} - {"", "age"}
+        may_be_negative = simpler.added_terms and not simpler.positive_constant
         return (
             self.family == other.family
-            and other_ceiling in (ceiling, "free")
-            and r <= other_r
-            and s <= other_s
-            and not (r and other.law.startswith("makeham") and not self.law.startswith("makeham"))
+            and fuller.ceiling in (simpler.ceiling, "free")
+            and simpler.added_terms <= fuller.added_terms
+            and simpler.exponent_terms <= fuller.exponent_terms
+            and not (may_be_negative and fuller.positive_constant)
             and terms <= set(other.terms)
             and self.by_sex <= other.by_sex
         )
 
     def on_boundary_of(self, other: Form) -> bool:
         """Whether it is reached by taking one of the other's parameters to zero, which it cannot pass."""
-        return (other.law.startswith("makeham") and not self.shape[1]) or (self.shape[0], other.shape[0]) == (
-            "none",
-            "free",
-        )
+        simpler, fuller = self.nesting, other.nesting
+        loses_constant = fuller.positive_constant and not simpler.added_terms
+        return loses_constant or (simpler.ceiling == "none" and fuller.ceiling == "free")
+
+
+def _without_sex(term: str) -> str:
+    return ":".join(part for part in term.split(":") if not part.startswith("sex["))
 
 
 @dataclass(frozen=True)

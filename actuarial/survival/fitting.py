@@ -14,7 +14,7 @@ from ..errors import FitError, InputError
 from ..formulas import INTERCEPT, design, formula_columns
 from ..lives import Lives, Spans
 from .fit import SurvivalFit
-from .laws import LAWS, OPTIONS, Line
+from .laws import LAWS, Line
 from .likelihood import Likelihood, Summit, climb
 from .model import Placed, Shape, SurvivalModel
 from .trust import cautions, check_data, check_summit, covariance_of
@@ -100,7 +100,7 @@ def _check_settings(
 ) -> None:
     if law not in LAWS:
         raise InputError(f"There is no law {law!r}. Choose from {', '.join(LAWS)}.")
-    if unknown := [key for key in options if key not in OPTIONS.get(law, ())]:
+    if unknown := [key for key in options if key not in LAWS[law]().options]:
         raise InputError(f"The law {law} does not take {unknown[0]}. Remove it.")
     young, old = options.get("span", (0, 1))
     if options.get("r", 0) < 0 or options.get("s", 1) < 1 or young >= old or selection < 0:

@@ -10,10 +10,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
+from ..classical_laws import CLASSICAL_LAWS, Ceiling, ClassicalLaw
 from .jets import Jet, curve, integrated_curve
 
 Start = dict[str, float]
@@ -31,9 +33,26 @@ class Line:
         return self.level + self.slope * (age - self.age)
 
 
+class Nesting(NamedTuple):
+    """A law's place among those that are special cases of one another."""
+
+    ceiling: Ceiling
+    added_terms: int
+    exponent_terms: int
+    positive_constant: bool = False
+    """Whether the added term is held above zero, as Makeham's is."""
+
+
 class Law:
     """A law whose predictor is a polynomial in age, held about a central age to keep the fit well scaled."""
 
+    title: str
+    formula: str
+    """It ends the sentence "The hazard at age x is"."""
+    options: tuple[str, ...] = ()
+    """The study's keys that it is built from. Each has a default."""
+    nesting: Nesting | None = None
+    """Without it, the law is tested only against itself with other risk factors."""
     level_term = "intercept"
     age_terms: tuple[str, ...] = ("age",)
     own_terms: tuple[str, ...] = ()
@@ -85,13 +104,16 @@ def _power_names(count: int) -> tuple[str, ...]:
 class Classical(Law):
     """(e^makeham + g) / (1 + e^beard g) with g = exp(eta), and the laws that it holds as special cases."""
 
-    def __init__(
-        self, *, ageing: bool = True, makeham: bool = False, logistic: bool = False, beard: bool = False
-    ) -> None:
-        self.makeham, self.logistic, self.beard = makeham, logistic or beard, beard
-        self.age_terms = ("age",) * ageing
-        self.own_terms = ("makeham",) * makeham + ("beard",) * beard
-        self.log_linear = not (makeham or self.logistic)
+    def __init__(self, law: ClassicalLaw) -> None:
+        self.title = law.title
+        self.formula = law.formula(" + the other terms")
+        self.nesting = Nesting(law.ceiling, int(law.makeham), 1 + law.ageing, law.makeham)
+        self.age_terms = law.age_terms
+        self.own_terms = law.own_terms
+        self.makeham = law.makeham
+        self.logistic = law.ceiling != "none"
+        self.beard = law.ceiling == "free"
+        self.log_linear = not (self.makeham or self.logistic)
 
     def hazard(self, predictors: Sequence[Floats], ages: Floats, derivatives: bool) -> Jet:
         eta, *own = predictors
@@ -143,8 +165,15 @@ class Classical(Law):
 class GompertzMakeham(Law):
     """GM(r,s): a polynomial of r terms plus the exponential of one of s. LGM(r,s) is GM / (1 + GM)."""
 
+    options = ("r", "s")
+
     def __init__(self, r: int = 0, s: int = 2, *, logistic: bool = False) -> None:
-        self.logistic, self.age_terms = logistic, _power_names(s - 1)
+        total = "a polynomial in x (the added terms) plus the exponential of another"
+        self.title = f"{'LGM' if logistic else 'GM'}({r},{s})"
+        self.formula = f"h / (1 + h), where h is {total}" if logistic else total
+        self.nesting = Nesting("one" if logistic else "none", r, s)
+        self.logistic = logistic
+        self.age_terms = _power_names(s - 1)
         self.own_terms = ("added", *(f"added:{name}" for name in _power_names(r - 1)))[:r]
         self.log_linear = not (r or logistic)
 
@@ -176,6 +205,9 @@ class GompertzMakeham(Law):
 class Hermite(Law):
     """A cubic in log mu between a young and an old age, straight beyond them. Risk factors fade to nothing."""
 
+    title = "A Hermite spline"
+    formula = "the exponential of a cubic in x, fixed by its level and slope at a young and an old age"
+    options = ("span",)
     level_term = "young_level"
     age_terms = ("young_slope", "old_level", "old_slope")
     log_linear = True
@@ -206,6 +238,8 @@ class Hermite(Law):
 class HeligmanPollard(Law):
     """q/p = A^((x+B)^C) + D exp(-E (log x - log F)^2) + exp(eta), at age last birthday x."""
 
+    title = "The Heligman-Pollard law"
+    formula = "made of a childhood fall, an accident hump and a rise with age"
     own_terms = ("log_A", "log_B", "log_C", "log_D", "log_E", "log_F")
     knots = range(152)
     stepwise = True
@@ -249,16 +283,9 @@ class HeligmanPollard(Law):
 
 
 LAWS: dict[str, Callable[..., Law]] = {
-    "constant": partial(Classical, ageing=False),
-    "gompertz": Classical,
-    "makeham": partial(Classical, makeham=True),
-    "perks": partial(Classical, logistic=True),
-    "beard": partial(Classical, beard=True),
-    "makeham_perks": partial(Classical, makeham=True, logistic=True),
-    "makeham_beard": partial(Classical, makeham=True, beard=True),
+    **{name: partial(Classical, law) for name, law in CLASSICAL_LAWS.items()},
     "gm": GompertzMakeham,
     "lgm": partial(GompertzMakeham, logistic=True),
     "hermite": Hermite,
     "heligman_pollard": HeligmanPollard,
 }
-OPTIONS = {"gm": ("r", "s"), "lgm": ("r", "s"), "hermite": ("span",)}

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Floats
+from ..classical_laws import CLASSICAL_LAWS
 from ..errors import FitError
 from ..formulas import Design
 from ..lives import Lives
@@ -18,10 +19,6 @@ DEATHS_A_PARAMETER = 3
 THIN_LEVEL = 10
 # The standard error above which a logarithm is far from normally distributed.
 VAGUE = 0.5
-WITHOUT = {
-    "makeham": {"makeham": "gompertz", "makeham_perks": "perks", "makeham_beard": "beard"},
-    "beard": {"beard": "gompertz", "makeham_beard": "makeham"},
-}
 MISSING = {
     "makeham": "no hazard that is the same at every age",
     "beard": "no slowing of mortality's rise at old ages",
@@ -140,16 +137,16 @@ def collinear(terms: Sequence[str], direction: Floats) -> FitError:
 
 
 def _at_boundary(law: str, terms: list[str]) -> FitError:
-    if terms[0] not in WITHOUT:
+    if law not in CLASSICAL_LAWS:
+        unclear = "the childhood fall or the accident hump" if law == "heligman_pollard" else "it"
         return FitError(
-            f"{_listed(terms)} ran to a boundary: the data do not show the childhood fall or the accident hump "
-            "clearly enough. Use another law, or a graduation."
+            f"{_listed(terms)} ran to a boundary: the data do not show {unclear} clearly enough. Use another "
+            "law, or a graduation."
         )
-    for term in terms:
-        law = WITHOUT[term][law]
+    simpler = CLASSICAL_LAWS[law].without(terms)
     return FitError(
         f"The {' and the '.join(terms)} parameter {'is at its' if len(terms) == 1 else 'are at their'} boundary "
-        f"of zero: the data show {' and '.join(MISSING[term] for term in terms)}. Use the law {law}."
+        f"of zero: the data show {' and '.join(MISSING[term] for term in terms)}. Use the law {simpler}."
     )
 
 
