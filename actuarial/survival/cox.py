@@ -19,7 +19,7 @@ from ..lives import Lives
 from .curves import RiskSets
 from .fit import coefficient_frame
 from .fitting import risk_formula
-from .likelihood import SINGULAR, Point, climb, spectrum
+from .likelihood import SINGULAR, Point, newton_maximise, spectrum
 from .trust import check_deaths, collinear, covariance_of, deaths_by_level, unbounded
 
 
@@ -91,18 +91,18 @@ def fit_cox(lives: Lives, level: str) -> CoxFit:
     spread, directions, _ = spectrum(partial(np.zeros(len(terms))).information)
     if spread[0] < 1e3 * SINGULAR:
         raise collinear(terms, directions[:, 0])
-    summit = climb(partial, np.zeros(len(terms)))
-    if (moving := np.abs(summit.step) * np.ptp(matrix, axis=1) > 0.05).any():
+    result = newton_maximise(partial, np.zeros(len(terms)))
+    if (moving := np.abs(result.step) * np.ptp(matrix, axis=1) > 0.05).any():
         raise unbounded([term for term, moves in zip(terms, moving, strict=True) if moves])
-    if summit.status == "stuck":
+    if result.status == "stuck":
         raise FitError(
-            f"Cox's model did not converge in {summit.iterations} iterations. Use fewer risk factors."
+            f"Cox's model did not converge in {result.iterations} iterations. Use fewer risk factors."
         )
-    covariance = covariance_of(summit.information)
+    covariance = covariance_of(result.information)
     # The score test of each term times age, as in Grambsch and Therneau.
     ages = partial.ages - partial.ages.mean()
-    once, twice = partial(summit.parameters, ages), partial(summit.parameters, ages**2)
+    once, twice = partial(result.parameters, ages), partial(result.parameters, ages**2)
     variance = np.diag(twice.information - once.information @ covariance @ once.information)
     with np.errstate(all="ignore"):
         proportional = special.chdtrc(1, once.gradient**2 / variance)
-    return CoxFit(terms, summit.parameters, covariance, summit.value, proportional)
+    return CoxFit(terms, result.parameters, covariance, result.value, proportional)

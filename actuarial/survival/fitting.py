@@ -15,9 +15,9 @@ from ..formulas import INTERCEPT, design, formula_columns
 from ..lives import Lives, Spans
 from .fit import SurvivalFit
 from .laws import LAWS, Line
-from .likelihood import Likelihood, Summit, climb
+from .likelihood import Likelihood, NewtonResult, newton_maximise
 from .model import Placed, Shape, SurvivalModel
-from .trust import cautions, check_data, check_summit, covariance_of
+from .trust import cautions, check_data, check_maximum, covariance_of
 
 # What is known only once a spell has ended, or changes within it, cannot be a risk factor.
 NOT_FACTORS = {
@@ -71,18 +71,18 @@ def fit_law(
         raise InputError(f"The risk factor {twice[0]} has the name of one of the law's terms. Rename it.")
     placed = Placed(model, lives)
     check_data(placed)
-    summit = _search(placed, lives.spans())
-    covariance = covariance_of(summit.information)
+    result = _search(placed, lives.spans())
+    covariance = covariance_of(result.information)
     return SurvivalFit(
         model=model,
-        parameters=summit.parameters,
+        parameters=result.parameters,
         parameter_covariance=covariance,
-        log_likelihood=summit.value,
+        log_likelihood=result.value,
         lives=lives.count,
         deaths=lives.deaths,
         ages=lives.ages,
         years=lives.years if trend else None,
-        iterations=summit.iterations,
+        iterations=result.iterations,
         notes=cautions(placed, covariance),
     )
 
@@ -115,21 +115,21 @@ def _check_settings(
         raise InputError("Selection needs the years since entry, in a column entry_duration.")
 
 
-def _search(placed: Placed, spans: Spans) -> Summit:
-    """Climb from each start in turn until one reaches a sound maximum."""
+def _search(placed: Placed, spans: Spans) -> NewtonResult:
+    """Maximise from each start in turn until one reaches a sound maximum."""
     model, likelihood = placed.model, Likelihood(placed, spans)
     limits = np.array([1.5 if term in model.law.logarithms else np.inf for term in model.terms])
     failures: list[tuple[float, FitError]] = []
     for start in _starts(placed, spans):
-        summit = climb(likelihood, start, limits)
+        result = newton_maximise(likelihood, start, limits)
         try:
-            check_summit(summit, likelihood)
+            check_maximum(result, likelihood)
         except FitError as error:
-            failures.append((summit.value if np.isfinite(summit.value) else -np.inf, error))
+            failures.append((result.value if np.isfinite(result.value) else -np.inf, error))
             continue
         # A peak below what a boundary reached is only a local one.
-        if all(summit.value > value - 1e-6 for value, _ in failures):
-            return summit
+        if all(result.value > value - 1e-6 for value, _ in failures):
+            return result
     raise max(failures, key=lambda failure: failure[0])[1]
 
 

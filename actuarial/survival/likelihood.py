@@ -96,10 +96,10 @@ def _add(block: Block, jet: Jet, sign: int, gradient: Floats, hessian: Floats) -
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class NewtonResult:
     """Where Newton's method stopped. On a `plateau` the likelihood rises ever less while `step` may stay long."""
 
-    status: Literal["peak", "plateau", "stuck"]
+    status: Literal["converged", "plateau", "stuck"]
     parameters: Floats
     value: float
     information: Floats
@@ -115,7 +115,9 @@ def spectrum(information: Floats) -> tuple[Floats, Floats, Floats]:
     return values, vectors, scale
 
 
-def climb(function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None) -> Summit:
+def newton_maximise(
+    function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None
+) -> NewtonResult:
     """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit."""
     parameters, here, before = start, function(start), np.inf
     step, iteration, stalls = np.zeros_like(start), 0, 0
@@ -128,9 +130,11 @@ def climb(function: Callable[[Floats], Point], start: Floats, limits: Floats | N
         )
         gain = float(step @ here.gradient) / 2
         if gain < 1e-7 and gain < 1e-3 * before and iteration > 1 and values[0] > SINGULAR:
-            return Summit("peak", parameters + step, here.value + gain, here.information, step, iteration)
+            return NewtonResult(
+                "converged", parameters + step, here.value + gain, here.information, step, iteration
+            )
         if gain < 1e-9:
-            return Summit("plateau", parameters, here.value, here.information, step, iteration)
+            return NewtonResult("plateau", parameters, here.value, here.information, step, iteration)
         length = 1.0 if limits is None else 1 / max(1.0, float(np.max(np.abs(step) / limits)))
         for _ in range(30):
             there = function(parameters + length * step)
@@ -141,4 +145,4 @@ def climb(function: Callable[[Floats], Point], start: Floats, limits: Floats | N
             break
         parameters, here, before = parameters + length * step, there, gain
         stalls = stalls + 1 if length < 1e-3 else 0
-    return Summit("stuck", parameters, here.value, here.information, step, iteration)
+    return NewtonResult("stuck", parameters, here.value, here.information, step, iteration)

@@ -11,7 +11,7 @@ from ..classical_laws import CLASSICAL_LAWS
 from ..errors import FitError
 from ..formulas import Design
 from ..lives import Lives
-from .likelihood import SINGULAR, Likelihood, Summit, spectrum
+from .likelihood import SINGULAR, Likelihood, NewtonResult, spectrum
 from .model import Placed
 
 FEWEST_DEATHS = 10
@@ -87,29 +87,29 @@ def check_data(placed: Placed) -> None:
                 )
 
 
-def check_summit(summit: Summit, likelihood: Likelihood) -> None:
+def check_maximum(result: NewtonResult, likelihood: Likelihood) -> None:
     """Refuse anything but a maximum at which every parameter is determined."""
     model = likelihood.placed.model
     # As A nears 1, B and C run away along a ridge; beyond 1 the term no longer falls with age.
-    if "log_A" in model.law.own_terms and summit.parameters[model.terms.index("log_A")] > -0.02:
+    if "log_A" in model.law.own_terms and result.parameters[model.terms.index("log_A")] > -0.02:
         raise _at_boundary(model.name, ["log_A"])
-    if summit.status == "peak" and np.abs(summit.step).max() < 0.01:
+    if result.status == "converged" and np.abs(result.step).max() < 0.01:
         return
-    if not np.isfinite(summit.information).all():
+    if not np.isfinite(result.information).all():
         raise FitError("The fit did not converge: the hazard overflows. Rescale any numerical risk factor.")
-    values, vectors, _ = spectrum(summit.information)
-    if model.law.log_linear and values[0] < SINGULAR and summit.status == "stuck":
+    values, vectors, _ = spectrum(result.information)
+    if model.law.log_linear and values[0] < SINGULAR and result.status == "stuck":
         raise collinear(model.terms, vectors[:, 0])
-    if summit.status == "stuck":
+    if result.status == "stuck":
         floor = " Its hazard may be falling to zero at some age; lower r." if "added" in model.terms else ""
         raise FitError(
-            f"The fit did not converge in {summit.iterations} iterations.{floor} Use a law with fewer "
+            f"The fit did not converge in {result.iterations} iterations.{floor} Use a law with fewer "
             "parameters, or fewer risk factors."
         )
-    moves = np.abs(summit.step) * likelihood.scales()
+    moves = np.abs(result.step) * likelihood.scales()
     moving = [term for term, move in zip(model.terms, moves, strict=True) if move > 0.05]
     # A logarithm that has run far enough is no longer moved, as its gradient has vanished.
-    curvatures = dict(zip(model.terms, np.abs(np.diag(summit.information)), strict=True))
+    curvatures = dict(zip(model.terms, np.abs(np.diag(result.information)), strict=True))
     if edge := [term for term in model.law.logarithms if term in moving or curvatures[term] < 1e-6]:
         raise _at_boundary(model.name, edge)
     if values[0] < SINGULAR:
