@@ -12,6 +12,7 @@ from scipy import special
 
 from .arrays import Floats, Ints
 from .errors import InputError
+from .optimising import poisson_deviances
 
 SIGNIFICANCE = 0.05
 FEWEST_RESIDUALS = 4
@@ -43,7 +44,7 @@ def _series(values: ArrayLike, fewest: int = 1) -> Floats:
 def deviance_residuals(actual: ArrayLike, expected: ArrayLike) -> Floats:
     """Signed square roots of each cell's Poisson deviance. A cell without deaths is taken as it is."""
     actual, expected = np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)
-    return np.sign(actual - expected) * np.sqrt(2 * np.maximum(special.kl_div(actual, expected), 0))
+    return np.sign(actual - expected) * np.sqrt(poisson_deviances(actual, expected))
 
 
 def pools(expected: ArrayLike, minimum: float = 5.0) -> Ints:

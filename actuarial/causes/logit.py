@@ -13,8 +13,9 @@ from scipy.special import chdtrc, fdtrc
 from ..arrays import Bools, Floats
 from ..errors import FitError, InputError
 from ..formulas import Design, design
+from ..optimising import poisson_deviances
 from .rates import CauseExperience, CauseGrid, CauseRates
-from .solver import Counts, Solution, independent_columns, least_squares, maximise, unit_deviance
+from .solver import Counts, Solution, independent_columns, least_squares, maximise
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -107,7 +108,7 @@ class CauseFit:
             predictor[rows] = part.predictor
             fitted[rows] = counts.expected(predictor[rows])[0]
             if self.method == "likelihood":
-                size = np.sqrt(unit_deviance(counts.deaths, fitted[rows]))
+                size = np.sqrt(poisson_deviances(counts.deaths, fitted[rows]))
                 residual[rows] = np.sign(counts.deaths - fitted[rows]) * size
             elif not counts.poisson:
                 with np.errstate(divide="ignore", invalid="ignore"):

@@ -13,6 +13,7 @@ from scipy.special import xlogy
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import FitError
+from ..optimising import poisson_deviances
 
 ROUNDS = 80
 
@@ -42,8 +43,8 @@ class Counts:
     def deviance(self, predictor: Floats) -> float:
         dying, surviving = self.expected(predictor)
         return float(
-            unit_deviance(self.deaths, dying).sum()
-            + (0 if self.poisson else unit_deviance(self.survivors, surviving).sum())
+            poisson_deviances(self.deaths, dying).sum()
+            + (0 if self.poisson else poisson_deviances(self.survivors, surviving).sum())
         )
 
     def log_likelihood(self, predictor: Floats) -> float:
@@ -78,14 +79,6 @@ class Solution:
         known, dropped = (matrix[:, np.flatnonzero(columns)] for columns in (self.kept, ~self.kept))
         gap = np.abs(known @ self.aliases - dropped.toarray()).max(axis=1, initial=0)
         return (gap < 1e-5) & (known @ self.drift < 0.01)
-
-
-def unit_deviance(actual: Floats, expected: Floats) -> Floats:
-    expected = np.maximum(expected, 1e-300)
-    excess = actual - expected
-    # With millions of survivors, log(actual / expected) would lose the digits that matter.
-    ratio = np.log1p(excess / expected, out=np.zeros(actual.shape), where=actual > 1e-12 * expected)
-    return np.maximum(2 * (actual * ratio - excess), 0)
 
 
 def independent_columns(matrix: sparse.csr_array) -> tuple[Bools, Floats]:

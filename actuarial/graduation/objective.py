@@ -9,6 +9,7 @@ from scipy.special import expit, gammaln, xlogy
 
 from ..arrays import Floats
 from ..errors import InputError
+from ..optimising import poisson_deviances
 
 Estimator = Literal["poisson", "binomial", "least_squares", "weighted_least_squares"]
 Link = Literal["log", "logit", "identity"]
@@ -123,10 +124,10 @@ class Objective:
             self.deaths,
             self.expected(np.where(self.seen, mu, 1.0), self.deaths, self.exposure),
         )
-        cells = _misfit(deaths, expected)
+        cells = poisson_deviances(deaths, expected)
         if self.estimator == "binomial":
-            cells = cells + _misfit(self.trials - deaths, self.trials - expected)
-        return 2 * float((self.weights * cells).sum())
+            cells = cells + poisson_deviances(self.trials - deaths, self.trials - expected)
+        return float((self.weights * cells).sum())
 
     def log_likelihood(self, mu: Floats) -> float:
         """The log-likelihood that belongs to `deviance`, constants included."""
@@ -150,12 +151,6 @@ class Objective:
         else:
             spread = self.loss(eta)
         return max(spread, 1e-300) / max(self.count - parameters, 1e-9)
-
-
-def _misfit(actual: Floats, expected: Floats) -> Floats:
-    """a log(a / e) - a + e, in a form that keeps its precision where a is large and e is close to it."""
-    excess = np.maximum((expected - actual) / np.where(actual > 0, actual, 1.0), -1 + 1e-16)
-    return expected - actual - actual * np.log1p(excess)
 
 
 def one_of(what: str, value: str, choices: object) -> None:

@@ -10,6 +10,7 @@ from scipy.special import expit, gammaln, xlogy
 from ..arrays import Floats
 from ..errors import FitError, InputError
 from ..experience import Experience, ExposureKind
+from ..optimising import poisson_deviances
 
 Link = Literal["log", "logit"]
 Scale = Literal["log_mu", "log_q", "logit_q"]
@@ -66,10 +67,10 @@ def to_predictor(rate: Floats, scale: Scale) -> Floats:
 
 def unit_deviances(deaths: Floats, expected: Floats, exposure: Floats, scale: Scale) -> Floats:
     """Each cell's share of the deviance. Zero and fractional deaths are taken as they are."""
-    dying = xlogy(deaths, deaths / expected)
+    dying = poisson_deviances(deaths, expected)
     if scale != "logit_q":
-        return 2 * (dying - deaths + expected)
-    return 2 * (dying + xlogy(exposure - deaths, (exposure - deaths) / (exposure - expected)))
+        return dying
+    return dying + poisson_deviances(exposure - deaths, exposure - expected)
 
 
 def unit_log_likelihoods(deaths: Floats, expected: Floats, exposure: Floats, scale: Scale) -> Floats:
