@@ -13,7 +13,7 @@ from scipy.special import xlogy
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import FitError
-from ..optimising import poisson_deviances
+from ..optimising import halved_step, poisson_deviances
 
 ROUNDS = 80
 
@@ -104,6 +104,10 @@ def maximise(matrix: sparse.csr_array, counts: Counts) -> Solution:
     start = np.log(weights / (counts.size if counts.poisson else counts.survivors + 0.5)[counts.cell])
     estimates = _solve(_weighted(x, weights), x.T @ (weights * start))
     deviance = counts.deviance(x @ estimates)
+
+    def evaluate(point: Floats) -> tuple[float, None]:
+        return counts.deviance(x @ point), None
+
     for _ in range(ROUNDS):
         dying, _ = counts.expected(x @ estimates)
         information = _weighted(x, dying)
@@ -119,11 +123,10 @@ def maximise(matrix: sparse.csr_array, counts: Counts) -> Solution:
             return Solution(
                 kept, aliases, estimates, covariance, drift, counts.deviance(x @ estimates), len(rows)
             )
-        for _ in range(40):
-            if (trial := counts.deviance(x @ (estimates + move))) <= deviance + 1e-9 * (1 + deviance):
-                estimates, deviance = estimates + move, trial
-                break
-            move = move / 2
+        trial = halved_step(evaluate, estimates, move, deviance + 1e-9 * (1 + deviance))
+        if trial is None:
+            break
+        estimates, deviance = trial.point, trial.loss
     raise FitError(f"The likelihood did not settle in {ROUNDS} rounds. Use fewer terms or wider age groups.")
 
 

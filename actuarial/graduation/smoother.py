@@ -14,6 +14,7 @@ from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded, solve_b
 
 from ..arrays import Floats
 from ..errors import FitError
+from ..optimising import halved_step
 from .objective import Objective
 
 UNDETERMINED = (
@@ -123,22 +124,23 @@ class Smoother:
         """Penalised Fisher scoring, halving any step that does not improve."""
         penalty = lambdas[0] * self._penalties[0] + lambdas[1] * self._penalties[1]
         coefficients = self.regress(*objective.start(), lambdas) if start is None else start
-        eta = self.surface(coefficients)
-        value = objective.loss(eta) + self._roughness(coefficients, lambdas)[0]
+
+        def evaluate(point: Floats) -> tuple[float, tuple[Floats, float, float]]:
+            eta = self.surface(point)
+            loss = objective.loss(eta)
+            roughness = self._roughness(point, lambdas)[0]
+            return loss + roughness, (eta, loss, roughness)
+
+        value, (eta, loss, roughness) = evaluate(coefficients)
         for _ in range(100):
             score, information = objective.working(eta)
             step, factor = self._solve(information, penalty, score, self._roughness(coefficients, lambdas)[1])
-            settled = np.abs(step).max() < 1e-7
-            for _ in range(30):
-                eta = self.surface(coefficients + step)
-                loss, roughness = objective.loss(eta), self._roughness(coefficients + step, lambdas)[0]
-                if loss + roughness <= value + 1e-9 * (abs(value) + 1):
-                    break
-                step = step / 2
-            else:
+            trial = halved_step(evaluate, coefficients, step, value + 1e-9 * (abs(value) + 1))
+            if trial is None:
                 break
-            coefficients, value = coefficients + step, loss + roughness
-            if settled:
+            coefficients, value = trial.point, trial.loss
+            eta, loss, roughness = trial.state
+            if np.abs(step).max() < 1e-7:
                 pair = (float(lambdas[0]), float(lambdas[1]))
                 return SmoothFit(coefficients, eta, pair, loss, roughness, information, factor)
         raise FitError(f"The smoothing did not converge. {UNDETERMINED}")

@@ -15,6 +15,7 @@ from scipy import linalg
 
 from ..arrays import Floats
 from ..errors import FitError
+from ..optimising import halved_step
 from .cells import Axis, Cells
 from .likelihood import to_predictor, to_rate
 
@@ -316,12 +317,16 @@ class Problem:
         # A heavy penalty is a small difference of large terms, and is rounded as they are.
         terms = 0.0 if self.penalty is None else float(np.abs(theta) @ np.abs(self.penalty) @ np.abs(theta))
         ceiling = objective + 1e-14 * abs(objective) + 1e-15 * terms + 1e-20
-        for halvings in range(30):
-            trial = theta + step / 2**halvings
-            state = self._evaluate(trial)
+
+        def evaluate(point: Floats) -> tuple[float, tuple[Floats, tuple[float, Floats, Floats, Floats]]]:
+            state = self._evaluate(point)
             if self.loadings and ceiling < state[0] < np.inf:
-                trial = self._settle(trial, state[1], state[2])
-                state = self._evaluate(trial)
-            if state[0] <= ceiling:
-                return trial, halvings == 0, state
-        return None
+                point = self._settle(point, state[1], state[2])
+                state = self._evaluate(point)
+            return state[0], (point, state)
+
+        trial = halved_step(evaluate, theta, step, ceiling)
+        if trial is None:
+            return None
+        reached, state = trial.state
+        return reached, trial.share == 1, state

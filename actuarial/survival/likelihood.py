@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..lives import Spans
+from ..optimising import halved_step
 from .jets import Jet
 from .model import Block, Placed
 
@@ -119,8 +120,16 @@ def newton_maximise(
     function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None
 ) -> NewtonResult:
     """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit."""
-    parameters, here, before = start, function(start), np.inf
-    step, iteration, stalls = np.zeros_like(start), 0, 0
+
+    def evaluate(point: Floats) -> tuple[float, Point]:
+        there = function(point)
+        return -there.value if there.finite else np.inf, there
+
+    parameters = start
+    here = function(start)
+    previous_gain = np.inf
+    step = np.zeros_like(start)
+    iteration = stalls = 0
     while here.finite and iteration < MOST_ITERATIONS and stalls < MOST_STALLS:
         iteration += 1
         values, vectors, scale = spectrum(here.information)
@@ -129,20 +138,17 @@ def newton_maximise(
             vectors @ (vectors.T @ (scale * here.gradient) / np.maximum(np.abs(values), SINGULAR))
         )
         gain = float(step @ here.gradient) / 2
-        if gain < 1e-7 and gain < 1e-3 * before and iteration > 1 and values[0] > SINGULAR:
+        if gain < 1e-7 and gain < 1e-3 * previous_gain and iteration > 1 and values[0] > SINGULAR:
             return NewtonResult(
                 "converged", parameters + step, here.value + gain, here.information, step, iteration
             )
         if gain < 1e-9:
             return NewtonResult("plateau", parameters, here.value, here.information, step, iteration)
-        length = 1.0 if limits is None else 1 / max(1.0, float(np.max(np.abs(step) / limits)))
-        for _ in range(30):
-            there = function(parameters + length * step)
-            if there.finite and there.value > here.value - 1e-13 * abs(here.value):
-                break
-            length /= 2
-        else:
+        allowed = 1.0 if limits is None else 1 / max(1.0, float(np.max(np.abs(step) / limits)))
+        trial = halved_step(evaluate, parameters, allowed * step, -here.value + 1e-13 * abs(here.value))
+        if trial is None:
             break
-        parameters, here, before = parameters + length * step, there, gain
-        stalls = stalls + 1 if length < 1e-3 else 0
+        parameters, here = trial.point, trial.state
+        previous_gain = gain
+        stalls = stalls + 1 if allowed * trial.share < 1e-3 else 0
     return NewtonResult("stuck", parameters, here.value, here.information, step, iteration)
