@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from ..actuarial.arrays import Floats
+from ..actuarial.classical_laws import CLASSICAL_LAWS
 from ..actuarial.experience import Experience
 from ..actuarial.graduation.graduate import graduate
 from ..actuarial.graduation.result import Graduation
+from ..actuarial.survival.laws import LAWS
 from .base import Settings
 
-ClassicalLaw = Literal["constant", "gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"]
+if TYPE_CHECKING:
+    CountsLawName = str
+    ClassicalLaw = Literal["gompertz"]
+else:
+    CountsLawName = Literal[(*CLASSICAL_LAWS, "heligman_pollard")]
+    ClassicalLaw = Literal[tuple(LAWS)]
 Calendar = Literal["pooled", "separate", "smooth"]
 Intervals = Annotated[int, Field(ge=1, le=100)]
 Order = Annotated[int, Field(ge=1, le=6)]
@@ -158,7 +165,7 @@ class Polynomial(Linked):
 class LawOnCounts(Estimated):
     """A law of mortality fitted to deaths and exposure by age."""
 
-    model: Literal[ClassicalLaw, "heligman_pollard"]
+    model: CountsLawName
     """The law."""
 
 
@@ -206,6 +213,3 @@ AnyGraduation = (
     | VanBroekhoven
 )
 GRADUATIONS: tuple[type[GraduationSettings], ...] = get_args(AnyGraduation)
-GRADUATION_MODELS = tuple(
-    name for kind in GRADUATIONS for name in get_args(kind.model_fields["model"].annotation)
-)

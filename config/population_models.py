@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ..actuarial.population.yearly_law import AgeingLaw
 from . import graduation
 from .base import Age, AgeRange, Settings, Year, YearRange
 from .projection import Method, PopulationProjection
@@ -183,7 +184,7 @@ class YearlyLaw(Candidate):
 
     model: Literal["yearly_law"]
     """A law each year."""
-    law: Literal["gompertz", "makeham", "perks", "beard", "makeham_perks", "makeham_beard"] = "gompertz"
+    law: AgeingLaw = "gompertz"
     """The law."""
 
 

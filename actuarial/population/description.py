@@ -30,14 +30,16 @@ class Model:
     def __call__(self, experience: Experience, weights: Floats, **options: Any) -> Estimate:
         return self.fit(experience, weights, **options)
 
+    def formula_with(self, options: Mapping[str, Any]) -> str:
+        return self.formula if isinstance(self.formula, str) else self.formula(options)
+
     def in_words(self, options: Mapping[str, Any]) -> str:
         """The title and the formula of the model with these options."""
-        formula = self.formula if isinstance(self.formula, str) else self.formula(options)
         if options.get("link") == "logit":
             scale = "logit q"
         else:
             scale = "log q" if options.get("exposure") == "initial" else "log mu"
-        return f"{self.title}: {formula.replace('{}', scale)}"
+        return f"{self.title}: {self.formula_with(options).replace('{}', scale)}"
 
 
 def population_model(

@@ -13,8 +13,6 @@ from ..fit_tests import SIGNIFICANCE, f_test, likelihood_ratio
 from .laws import LAWS, Nesting
 from .model import SurvivalModel
 
-FORMS = [law for law in LAWS if LAWS[law]().nesting]
-
 
 def nests(law: str) -> bool:
     """Whether this is a law that can be a special case of another, or hold one."""

@@ -7,27 +7,13 @@ from collections.abc import Mapping
 import polars as pl
 from scipy.special import chdtrc
 
+from ...actuarial.population.graduated import GRADUATIONS
+from ...actuarial.population.models import MODELS
 from ...config.population_models import PopulationModel
 from ...tasks.population.fit import FittedModel
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart, heat_map
 
-# In the names that the charts and coefficients.csv give the effects. {} is what the formula gives.
-LEE_CARTER, CBD = "{} = alpha(x) + beta(x) kappa(t)", "{} = kappa1(t) + kappa2(t) (x - mean x)"
-FORMULAS = {
-    "lee_carter": f"Lee-Carter: {LEE_CARTER}",
-    "smoothed_lee_carter": f"Lee-Carter with P-splines across ages: {LEE_CARTER}",
-    "stratified_lee_carter": f"Stratified Lee-Carter: {LEE_CARTER} + delta(group)",
-    "renshaw_haberman": f"Renshaw-Haberman: {LEE_CARTER} + gamma(t - x)",
-    "apc": "Age-period-cohort: {} = alpha(x) + kappa(t) + gamma(t - x)",
-    "apci": "Age-period-cohort with improvements: {} = alpha(x) + beta(x) (t - mean t) + kappa(t) + gamma(t - x)",
-    "cbd": f"Cairns-Blake-Dowd: {CBD}",
-    "m6": f"M6: {CBD} + gamma(t - x)",
-    "m7": f"M7: {CBD} + kappa3(t) ((x - mean x)² - var x) + gamma(t - x)",
-    "logit_glm": "A binomial regression of logit q on the age x and the time t",
-    "yearly_law": "A law of mortality fitted to each year",
-    "nolfi": "Nolfi: q = q0(x) (A(x) + (1 - A(x)) exp(-L(x) (t - t0)^C(x))) from the first year t0",
-}
 # The level of mortality by age is left to the chart of fitted rates.
 LEVELS = ("alpha", "q0")
 # What each effect is, and what it is measured in.
@@ -55,7 +41,10 @@ AXES = {
     "cohort_loading": ("Age", "How strongly each age carries its cohort's effect."),
     "gamma": ("Year of birth", "Above zero, a generation dies faster than its ages and years explain."),
 }
+BY_AGE = ("Age", "The estimate for each age.")
 BY_YEAR = ("Year", "The estimate for each year.")
+# The labels of an effect are ages if they lie below this, and otherwise years.
+FIRST_YEAR = 1000
 
 
 @section("reports.population.fit_section")
@@ -65,7 +54,7 @@ def fit_section(
     """Residuals, fitted rates and estimates by sex. Period indices are left to their fans unless `with_indices`."""
     cells = {sex: fit.cells.frame() for sex, fit in fits.items()}
     rows = {sex: fit.models.frame().row(0, named=True) for sex, fit in fits.items()}
-    first, model = next(iter(cells.values())), settings.model
+    first = next(iter(cells.values()))
     ranges = f"ages {first['age'][0]} to {first['age'][-1]} in {first['year'][0]} to {first['year'][-1]}"
     blocks: list[Block] = [Text(_described(settings, ranges))]
     for sex, row in rows.items():
@@ -74,11 +63,10 @@ def fit_section(
         blocks.append(_residuals(name, sex, cells[sex]))
     terms = pl.concat([fit.coefficients.frame() for fit in fits.values()])
     # A graduation's rates are drawn with its tests.
-    more = [_rates(name, cells)] if model in FORMULAS else []
+    more = [] if settings.model in GRADUATIONS else [_rates(name, cells)]
     if more := [*more, *_estimates(name, terms, with_indices)]:
         blocks.append(Details("Fitted rates and estimates", more))
-    # Its only note says that the trend is poorly determined, which matters to all that is built on it.
-    noted = rows.items() if model == "renshaw_haberman" else ()
+    noted = rows.items() if MODELS[settings.model].notes_are_warnings else ()
     attention = [f"In {name}, {sex}s, {row['note']}" for sex, row in noted if row["note"]]
     return Section("fit", f"Population model {name}", blocks, attention=attention)
 
@@ -90,18 +78,12 @@ def effect_labels(effect: str, name: str) -> tuple[str, str]:
 
 
 def _described(settings: PopulationModel, ranges: str) -> str:
-    given = settings.options() | ({"clip_cohorts": settings.clip_cohorts} if settings.clip_cohorts else {})
-    link, initial = given.pop("link", "log"), given.pop("exposure", None) == "initial"
-    formula = FORMULAS.get(settings.model, f"A graduation by {settings.model}")
-    if given.get("cohort_loading") == "free":
-        formula = formula.replace("gamma", "cohort_loading(x) gamma")
-    if str(given.get("variant")).startswith("adapted"):
-        s1, s2 = (
-            "" if given["variant"] == without else index
-            for without, index in (("adapted_1", "s1(t) "), ("adapted_2", "s2(t) "))
-        )
-        formula = f"Nolfi, adapted: q = {s1}q0(x) exp(-{s2}L(x) (t - t0)) from the first year t0"
-    formula = formula.format("logit q" if link == "logit" else "log q" if initial else "log mu")
+    options = settings.options()
+    formula = MODELS[settings.model].in_words(options)
+    # The formula itself shows the scale.
+    shown = ("link", "exposure") if "{}" in MODELS[settings.model].formula_with(options) else ()
+    given = {key: value for key, value in options.items() if key not in shown}
+    given |= {"clip_cohorts": settings.clip_cohorts} if settings.clip_cohorts else {}
     listed = "; ".join(f"{key}: {value}" for key, value in given.items())
     symbols = ", for the age x and the year t" * ("=" in formula)
     return f"{formula}{symbols}. Fitted to {ranges}{f', with {listed}' if listed else ''}."
@@ -172,14 +154,15 @@ def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block
     is_series = pl.col("at").is_not_null() & (pl.col("at").n_unique().over("effect") > 1)
     blocks: list[Block] = []
     for (effect,), rows in terms.filter(is_series).group_by("effect", maintain_order=True):
-        if effect in LEVELS or not (effect in AXES or with_indices):
+        by_age = rows["at"][0] < FIRST_YEAR
+        if effect in LEVELS or not (by_age or effect in AXES or with_indices):
             continue
         marks: list[Mark] = []
         for colour, ((sex,), own) in enumerate(rows.group_by("sex", maintain_order=True)):
             estimate, spread = own["estimate"].to_numpy(), 1.96 * own["standard_error"].to_numpy()
             marks += [Band(None, own["at"], estimate - spread, estimate + spread, colour)]
             marks += [Line(str(sex), own["at"], estimate, colour)]
-        axis, reading = AXES.get(str(effect), BY_YEAR)
+        axis, reading = AXES.get(str(effect), BY_AGE if by_age else BY_YEAR)
         reading += " Bands are 95% intervals." if rows["standard_error"].count() else ""
         title, unit = effect_labels(str(effect), name)
         blocks.append(chart(title, reading, marks, x=axis, y=unit))

@@ -5,28 +5,16 @@ from __future__ import annotations
 import math
 import re
 
+from ...actuarial.graduation.methods import METHODS
 from ...actuarial.survival.basis import FittedBasis
 from ...actuarial.survival.fit import SurvivalFit
+from ...actuarial.survival.laws import LAWS
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import PortfolioLaw
 from ...warehouse.store import Stored
 
 MONTHS = "January February March April May June July August September October November December"
 MOST_EFFECTS = 8
-_G = "g = exp(intercept + age × x + the other terms)"
-HAZARDS = {
-    "constant": "exp(intercept + the other terms)",
-    "gompertz": _G.removeprefix("g = "),
-    "makeham": f"exp(makeham) + g, where {_G}",
-    "perks": f"g / (1 + g), where {_G}",
-    "beard": f"g / (1 + exp(beard) g), where {_G}",
-    "makeham_perks": f"(exp(makeham) + g) / (1 + g), where {_G}",
-    "makeham_beard": f"(exp(makeham) + g) / (1 + exp(beard) g), where {_G}",
-    "gm": "a polynomial in x (the added terms) plus the exponential of another",
-    "lgm": "h / (1 + h), where h is a polynomial in x (the added terms) plus the exponential of another",
-    "hermite": "the exponential of a cubic in x, fixed by its level and slope at a young and an old age",
-    "heligman_pollard": "made of a childhood fall, an accident hump and a rise with age",
-}
 
 
 def model_in_words(settings: PortfolioLaw | GraduationSettings) -> str:
@@ -35,8 +23,13 @@ def model_in_words(settings: PortfolioLaw | GraduationSettings) -> str:
     listed = "; ".join(f"{key}: {'true' if value is True else value}" for key, value in given.items())
     listed = f" ({listed})" if listed else ""
     if isinstance(settings, PortfolioLaw):
-        return f"The law {kind}{listed}, fitted to the individual lifetimes. The hazard at age x is {HAZARDS[kind]}."
-    return f"The graduation {kind}{listed}, fitted to each sex's deaths and exposure."
+        options = {key: given[key] for key in LAWS[kind]().options if key in given}
+        law = LAWS[kind](**options)
+        return (
+            f"{law.title}{listed}, fitted to the individual lifetimes. The hazard at age x is {law.formula}."
+        )
+    method = METHODS[kind]
+    return f"{method.title}{listed}, fitted to each sex's deaths and exposure: {method.formula}."
 
 
 def _effects(law: SurvivalFit) -> str:

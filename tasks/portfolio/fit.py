@@ -15,7 +15,7 @@ from ...actuarial.fit_tests import information_criteria
 from ...actuarial.formulas import formula_columns
 from ...actuarial.lives import INSTANT, Lives
 from ...actuarial.survival.basis import FittedBasis, GraduatedPart, LawPart
-from ...actuarial.survival.comparison import FORMS, Form
+from ...actuarial.survival.comparison import Form, nests
 from ...actuarial.survival.fitting import risk_formula
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import Criterion, PortfolioLaw
@@ -180,7 +180,7 @@ def _form(settings: GraduationSettings) -> dict[str, Any] | None:
     law, r, s = given["model"], given.get("r"), given.get("s")
     if law == "polynomial" and isinstance(given["degree"], int) and given["link"] in (None, "log"):
         law, s = "gm", given["degree"] + 1
-    if law not in FORMS or given["estimator"] != "poisson" or settings.calendar == "smooth":
+    if not nests(law) or given["estimator"] != "poisson" or settings.calendar == "smooth":
         return None
     return asdict(Form(f"counts, {settings.calendar or 'pooled'}", law, r, s, [], True))
 
