@@ -180,15 +180,31 @@ class StandardFormula(Settings):
     """The Solvency II standard formula for life risk, and the risk margin."""
 
     regime: str | None = None
-    """A preset: `solvency_ii_2016` or `solvency_ii_2027`. By default, the one in force on the valuation date."""
+    """A preset: `solvency_ii_2016`, `solvency_ii_2027` or `solvency_uk`. By default, the European Union's on the
+    valuation date."""
     supplied: dict[str, Annotated[float, Field(ge=0)]] = {}
-    """Capital amounts of other modules, such as `expense`, `lapse` or `market`, computed elsewhere."""
+    """Capital amounts of other modules, such as `disability` or `market`, computed elsewhere. One for `expense`,
+    `revision` or `lapse` takes the place of the computed amount."""
     mortality: float | None = Field(default=None, ge=0, le=10)
     """In place of the preset's: the lasting rise in q, in proportion."""
     longevity: float | None = Field(default=None, gt=-1, le=0)
     """In place of the preset's: the lasting change in q, in proportion, such as -0.2."""
     catastrophe: float | None = Field(default=None, ge=0, le=0.5)
     """In place of the preset's: what is added to q for 12 months."""
+    expense: float | None = Field(default=None, ge=0, le=1)
+    """In place of the preset's: the lasting rise in expenses, in proportion."""
+    expense_inflation: float | None = Field(default=None, ge=0, lt=0.5)
+    """In place of the preset's: what is added to the yearly inflation of expenses."""
+    revision: float | None = Field(default=None, ge=0, lt=1)
+    """In place of the preset's: the lasting rise in revisable annuities, in proportion."""
+    lapse_up: float | None = Field(default=None, ge=0, le=10)
+    """In place of the preset's: the lasting rise in lapse rates, in proportion, to at most 100%."""
+    lapse_down: float | None = Field(default=None, ge=-1, le=0)
+    """In place of the preset's: the lasting fall in lapse rates, in proportion, such as -0.5."""
+    lapse_down_limit: float | None = Field(default=None, ge=0, le=1)
+    """In place of the preset's: the most that `lapse_down` takes off a rate."""
+    mass_lapse: float | None = Field(default=None, ge=0, le=1)
+    """In place of the preset's: the share of policies that lapse at once."""
     cost_of_capital: float | None = Field(default=None, ge=0, lt=0.5)
     """In place of the preset's: the yearly cost of holding capital."""
     taper: float | None = Field(default=None, gt=0, le=1)

@@ -1,159 +1,257 @@
-"""Model points: policies that differ only in amount, dates and a few weeks of age.
+"""Model points: policies with like terms, valued together.
 
 Within one payment period of age, and on one side of the birthday that falls on 1 January, H at every payment
-date is linear in age. Survival is interpolated across each such bucket from its youngest, middle and oldest
-age, so the work on payment dates does not grow with the number of lives.
+date is linear in age. `Buckets` interpolate survival across each such bucket from its youngest, middle and oldest
+age, so the work on payment dates does not grow with the number of lives. A policy with a second clock of its own
+(selection, lapses by policy year, a spouse's birthday) is one of `Singles`: a bucket with one node.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..interest import Interest, discount
-from .basis import INSTANT, Basis
+from .hazards import HazardGrid
+from .lifelines import Lifelines
+from .streams import Leg, Stream, Terms, Window, accumulated, streams_of
 
-ALIKE = ["benefit", "frequency", "timing", "escalation", "table", "spouse_table", "sex", "whole_age"]
-MOST_BUCKETS = 32
+Status = tuple[bool, bool]
+"""Whether a payment depends on the member being alive, and on the spouse."""
 
 
-@dataclass(frozen=True)
-class Leg:
-    """A part of each period's payment that depends on some lives being alive at its start or its end."""
+class Survival(NamedTuple):
+    """The chance of being alive, by bucket, node and date."""
 
-    sign: int
-    at_end: bool
-    member: bool = True
-    spouse: bool = False
-
-    def dates(self, values: Floats) -> Floats:
-        """From values at every date, those at this leg's date in each period."""
-        return values[..., 1:] if self.at_end else values[..., :-1]
-
-    def alive(self, member: Floats, spouse: Floats | None) -> Floats:
-        """The product of a value of each life that the leg depends on."""
-        if spouse is None or not self.spouse:
-            return member
-        return member * spouse if self.member else spouse
+    member: Floats
+    spouse: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """The model points of one kind of policy, one table and one year of age."""
+class Points(ABC):
+    """The model points of one kind of policy and one table."""
 
-    cover: bool
-    frequency: int
-    arrears: bool
-    escalation: float
+    terms: Terms
     table: int
     spouse_table: int
-    spouse_gap: float
-    ages: Floats
-    """The youngest and oldest age of each bucket."""
-    durations: Floats | None
     rows: Ints
-    """Where these policies stand in the book. The arrays below run over them."""
-    bucket: Ints
-    place: Floats
-    """From 0 at the youngest age of the bucket to 1 at its oldest."""
-    payment: Floats
-    share: Floats
-    start: Ints
-    end: Floats
+    """Where these policies stand in the book."""
+    policies: Mapping[str, Any]
+    """An array for each column that describes them."""
+
+    @abstractmethod
+    def node_ages(self, spouse: bool = False) -> Floats:
+        """The ages at the valuation, by bucket and node."""
+
+    @abstractmethod
+    def by_bucket(self, column: str) -> Ints:
+        """A column in which the policies of a bucket agree."""
+
+    @abstractmethod
+    def _hazards(self, basis: HazardGrid, spouse: bool) -> Floats:
+        """H by bucket, node and date."""
+
+    @abstractmethod
+    def _amounts(self, window: Window, sizes: Floats) -> Floats:
+        """What is payable before growth, lapses and deaths, by bucket, node and period."""
+
+    @abstractmethod
+    def values_given(self, alive: Survival, interest: Interest, streams: Sequence[Stream]) -> Floats:
+        """Each policy's present value of these streams."""
 
     @cached_property
     def times(self) -> Floats:
         """The dates that bound the periods, in years from the valuation."""
-        return np.arange(max(np.ceil(self.end.max()), 1) + 1) / self.frequency
-
-    @property
-    def legs(self) -> list[Leg]:
-        if self.cover:
-            return [Leg(1, False), Leg(-1, True)]
-        reversion = [Leg(1, self.arrears, False, True), Leg(-1, self.arrears, True, True)]
-        return [Leg(1, self.arrears), *(reversion if self.spouse_table >= 0 else [])]
-
-    @property
-    def growth(self) -> Floats:
-        return np.power(1 + self.escalation, np.arange(len(self.times) - 1) // self.frequency)
-
-    def worth(self, interest: Interest) -> Floats:
-        """The present value of a unit payment in each period, after escalation."""
-        return self.growth * discount(interest, self.times[1:] if self.arrears else self.times[:-1])
-
-    @property
-    def node_ages(self) -> Floats:
-        return _with_middle(self.ages)
-
-    def hazards(self, basis: Basis, spouse: bool = False) -> tuple[Floats, np.ndarray]:
-        """H by bucket, end and date; and by bucket and date, whether the table has not yet ended."""
-        table, ages = (self.spouse_table, self.ages + self.spouse_gap) if spouse else (self.table, self.ages)
-        durations = None if spouse or self.durations is None else np.repeat(self.durations, 2)
-        hazard = basis.integrated(table, ages.ravel(), self.times, durations)
-        return hazard.reshape(len(ages), 2, -1), basis.within_table(table, ages[:, 0], self.times)
-
-    def survival(self, basis: Basis, first_year: Basis | None = None) -> tuple[Floats, Floats | None]:
-        """Of the member and of the spouse, by bucket, node and date; `first_year` rules for 12 months."""
-
-        def one(spouse: bool) -> Floats:
-            hazard, within = self.hazards(basis, spouse)
-            if first_year is not None:
-                dates = np.minimum(np.arange(hazard.shape[-1]), self.frequency)
-                hazard = hazard + (self.hazards(first_year, spouse)[0] - hazard)[..., dates]
-            alive = _with_middle(np.negative(hazard, out=hazard))
-            np.exp(alive, out=alive)
-            alive *= within[:, None]
-            return alive
-
-        return one(False), one(True) if self.spouse_table >= 0 else None
+        return np.arange(max(np.ceil(self.policies["end"].max()), 1) + 1) / self.terms.frequency
 
     @cached_property
-    def _windows(self) -> tuple[Ints, list[tuple[Ints, Floats]]]:
-        """Each policy's three nodes, and its weights on running totals at its first and last dates."""
-        place = self.place[:, None]
+    def years(self) -> Ints:
+        """The whole years from the valuation to the start of each period."""
+        return np.arange(len(self.times) - 1) // self.terms.frequency
+
+    @cached_property
+    def streams(self) -> list[Stream]:
+        return streams_of(self.terms, self.policies)
+
+    def values(self, basis: HazardGrid, interest: Interest) -> Floats:
+        """The present value of each policy."""
+        return self.values_given(self.survival(basis), interest, self.streams)
+
+    def survival(self, basis: HazardGrid) -> Survival:
+        def of(spouse: bool) -> Floats:
+            hazard = self._hazards(basis, spouse)
+            alive = np.exp(np.negative(hazard, out=hazard), out=hazard)
+            table = self.spouse_table if spouse else self.table
+            ages = self.node_ages(spouse)[:, 0]
+            if ages.max() + self.times[-1] > basis.final_ages[table]:
+                alive *= basis.within_table(table, ages, self.times)[:, None]
+            return alive
+
+        return Survival(of(spouse=False), of(spouse=True) if self.spouse_table >= 0 else None)
+
+    def worth(self, stream: Stream, interest: Interest) -> Floats:
+        """The present value of a unit payment in each period, after growth."""
+        dates = self.times[1:] if stream.late else self.times[:-1]
+        return accumulated(stream.growth, self.years) * discount(interest, dates)
+
+    def _persistency(self) -> Floats | None:
+        """By bucket and period, or None if nothing lapses."""
+        if not any(self.terms.lapse):
+            return None
+        return self.terms.persistency(self.by_bucket("elapsed"), len(self.years))
+
+    def _chance(self, leg: Leg, alive: Survival) -> Floats:
+        """That the leg is paid, lapses apart, by bucket, node and period."""
+        by_date = leg.alive(*alive)
+        if leg.date == "vesting":
+            return np.take_along_axis(by_date, self.by_bucket("vesting")[:, None, None], axis=-1)
+        return by_date[..., 1:] if leg.date == "end" else by_date[..., :-1]
+
+    def _in_force(self, stream: Stream, chosen: Bools | None) -> Floats:
+        """What is payable after lapses, but before growth and deaths, by bucket, node and period."""
+        amounts = self._amounts(stream.window, stream.size if chosen is None else stream.size * chosen)
+        if (persistency := self._persistency()) is not None:
+            amounts *= persistency[:, None]
+        return amounts
+
+    def yearly(
+        self, stream: Stream, alive: Survival, interest: Interest, chosen: Bools | None = None
+    ) -> tuple[Floats, Floats]:
+        """The stream's expected payments in each year after the valuation, and their present value."""
+        amounts = self._in_force(stream, chosen)
+        paid = sum(leg.sign * (amounts * self._chance(leg, alive)).sum(axis=(0, 1)) for leg in stream.legs)
+        grown = paid * accumulated(stream.growth, self.years)
+        worth = paid * self.worth(stream, interest)
+        starts = np.arange(0, len(self.years), self.terms.frequency)
+        return np.add.reduceat(grown, starts), np.add.reduceat(worth, starts)
+
+    def before_lapses(self, alive: Survival, interest: Interest, chosen: Bools) -> Floats:
+        """The present value of the chosen policies' net payments if none lapsed, by bucket and period."""
+        values = np.zeros((len(alive.member), len(self.years)))
+        for stream in self.streams:
+            chance = sum(leg.sign * self._chance(leg, alive) for leg in stream.legs)
+            paid = self._amounts(stream.window, stream.size * chosen) * chance
+            values += paid.sum(axis=1) * self.worth(stream, interest)
+        return values
+
+    def payable(self, interest: Interest, chosen: Bools | None = None) -> dict[Status, Floats]:
+        """Present values before deaths, by bucket, node and the date on which some lives must be alive."""
+        statuses: dict[Status, Floats] = {}
+        for stream in self.streams:
+            worth = self._in_force(stream, chosen) * self.worth(stream, interest)
+            for leg in stream.legs:
+                status = leg.member, leg.spouse
+                if status not in statuses:
+                    statuses[status] = np.zeros((*worth.shape[:2], len(self.times)))
+                if leg.date == "vesting":
+                    statuses[status][np.arange(len(worth)), :, self.by_bucket("vesting")] += worth.sum(
+                        axis=-1
+                    )
+                else:
+                    dates = statuses[status][..., 1:] if leg.date == "end" else statuses[status][..., :-1]
+                    (np.add if leg.sign > 0 else np.subtract)(dates, worth, out=dates)
+        return statuses
+
+    def expected(self, basis: HazardGrid, interest: Interest) -> dict[Status, Floats]:
+        """The same as `payable`, after deaths."""
+        alive = self.survival(basis)
+        return {status: worth * both_alive(status, alive) for status, worth in self.payable(interest).items()}
+
+
+def both_alive(status: Status, alive: Survival) -> Floats:
+    """The chance that all the lives of a status are alive."""
+    return Leg(1, "start", *status).alive(*alive)
+
+
+@dataclass(frozen=True, eq=False)
+class Buckets(Points):
+    """Policies within one year of age, in order of bucket and then of age."""
+
+    @cached_property
+    def _bucket(self) -> Ints:
+        return self.policies["bucket"] - self.policies["bucket"][0]
+
+    @cached_property
+    def _firsts(self) -> Ints:
+        return np.flatnonzero(np.diff(self._bucket, prepend=-1))
+
+    @cached_property
+    def _ends(self) -> Floats:
+        """The youngest and oldest age of each bucket."""
+        lasts = np.append(self._firsts[1:], len(self.rows)) - 1
+        return self.policies["age"][np.column_stack([self._firsts, lasts])]
+
+    def _end_ages(self, spouse: bool) -> Floats:
+        gap = round(self.policies["spouse_age"][0] - self.policies["age"][0]) if spouse else 0
+        return self._ends + gap
+
+    def node_ages(self, spouse: bool = False) -> Floats:
+        return _with_middle(self._end_ages(spouse))
+
+    def by_bucket(self, column: str) -> Ints:
+        return self.policies[column][self._firsts]
+
+    def _hazards(self, basis: HazardGrid, spouse: bool) -> Floats:
+        table = self.spouse_table if spouse else self.table
+        hazard = basis.integrated(table, self._end_ages(spouse).ravel(), self.times)
+        return _with_middle(hazard.reshape(len(self._ends), 2, -1))
+
+    @cached_property
+    def _nodes(self) -> Ints:
+        """Each policy's three nodes."""
+        return 3 * self._bucket[:, None] + np.arange(3)
+
+    @cached_property
+    def _edges(self) -> dict[Window, list[tuple[Ints, Floats]]]:
+        """For each window, the policies' weights on running totals at their nodes, at its first and last dates."""
+        spread = np.diff(self._ends)[self._bucket]
+        older = self.policies["age"][:, None] - self._ends[self._bucket, :1]
+        place = np.divide(older, spread, out=np.zeros(older.shape), where=spread > 0)
         lagrange = np.hstack(
             [(1 - place) * (1 - 2 * place), 4 * place * (1 - place), place * (2 * place - 1)]
         )
-        whole = np.floor(self.end).astype(np.int64)[:, None]
-        part = self.end[:, None] - whole
-        edges = [(self.start[:, None], -lagrange), (whole, lagrange * (1 - part))]
-        if part.any():
-            edges.append((whole + (part > 0), lagrange * part))
-        return 3 * self.bucket[:, None] + np.arange(3), edges
+        edges = {}
+        for window in {stream.window for stream in self.streams}:
+            whole = np.floor(window.closes).astype(np.int64)[:, None]
+            part = window.closes[:, None] - whole
+            edges[window] = [(window.opens[:, None], -lagrange), (whole, lagrange * (1 - part))]
+            if part.any():
+                edges[window].append((whole + (part > 0), lagrange * part))
+        return edges
 
-    def amounts(self, spouse: bool, chosen: np.ndarray | None = None) -> Floats:
-        """What is payable, before escalation and survival, by bucket, node and period."""
-        size = self.payment * (self.share if spouse else 1) * (1 if chosen is None else chosen[self.rows])
-        nodes, edges = self._windows
-        cells = 3 * len(self.ages) * len(self.times)
+    def _amounts(self, window: Window, sizes: Floats) -> Floats:
+        cells = 3 * len(self._ends) * len(self.times)
         steps = np.zeros(cells)
-        for at, by in edges:
-            steps -= np.bincount((nodes * len(self.times) + at).ravel(), (by * size[:, None]).ravel(), cells)
-        return np.cumsum(steps.reshape(len(self.ages), 3, -1), axis=-1)[..., :-1]
+        for at, by in self._edges[window]:
+            places = self._nodes * len(self.times) + at
+            steps -= np.bincount(places.ravel(), (by * sizes[:, None]).ravel(), cells)
+        return np.cumsum(steps.reshape(len(self._ends), 3, -1), axis=-1)[..., :-1]
 
-    def values(self, basis: Basis, interest: Interest, first_year: Basis | None = None) -> Floats:
-        """The present value of each policy."""
-        lives, worth = self.survival(basis, first_year), self.worth(interest)
-        nodes, edges = self._windows
-        # Running totals are needed only at the few dates on which some policy starts or ends.
-        dates = np.unique(np.concatenate([[0, len(worth)], *(at[:, 0] for at, _ in edges)]))
+    def values_given(self, alive: Survival, interest: Interest, streams: Sequence[Stream]) -> Floats:
+        persistency = self._persistency()
         values = np.zeros(len(self.rows))
-        for spouse in {leg.spouse for leg in self.legs}:
+        for stream in streams:
+            edges = self._edges[stream.window]
+            worth = self.worth(stream, interest)
+            if persistency is not None:
+                worth = worth * persistency[:, None]
+            # Running totals are needed only at the few dates on which some policy starts or ends.
+            dates = np.unique(np.concatenate([[0, len(self.years)], *(at[:, 0] for at, _ in edges)]))
             between = sum(
-                np.add.reduceat(leg.sign * worth * leg.dates(leg.alive(*lives)), dates[:-1], axis=-1)
-                for leg in self.legs
-                if leg.spouse == spouse
+                np.add.reduceat(leg.sign * worth * self._chance(leg, alive), dates[:-1], axis=-1)
+                for leg in stream.legs
             )
             # Summed from the far end, so that a long deferment loses no digits.
-            later = np.zeros((3 * len(self.ages), len(dates)))
+            later = np.zeros((3 * len(self._ends), len(dates)))
             later[:, :-1] = np.cumsum(np.reshape(between, (len(later), -1))[:, ::-1], axis=1)[:, ::-1]
-            unit = -sum((later[nodes, dates.searchsorted(at)] * by).sum(axis=1) for at, by in edges)
-            values += unit * self.payment * (self.share if spouse else 1)
+            for at, by in edges:
+                values -= stream.size * np.einsum("pn,pn->p", later[self._nodes, dates.searchsorted(at)], by)
         return values
 
 
@@ -161,66 +259,49 @@ def _with_middle(ends: Floats) -> Floats:
     return np.stack([ends[:, 0], (ends[:, 0] + ends[:, 1]) / 2, ends[:, 1]], axis=1)
 
 
-def model_points(policies: pl.DataFrame, basis: Basis) -> list[Points]:
-    """Sort policies, already placed on the basis, into model points."""
-    age, frequency = pl.col("age"), pl.col("frequency")
-    select = pl.col("duration") < basis.select_period
-    within = ["select", "period_age", "cohort", "select_age", "select_duration"]
-    keyed = policies.with_row_index("_row").select(
-        *ALIKE[:-1],
-        *("_row", "age", "spouse_age", "spouse_share", "payment", "start", "end"),
-        # Buckets close at their upper end, because a life exactly at the final age is still alive.
-        whole_age=(age - INSTANT).ceil(),
-        select=select,
-        period_age=((age - INSTANT) * frequency).ceil(),
-        cohort=(age - basis.time).floor(),
-        # Selection adds kinks of its own, so a select life is its own model point.
-        select_age=pl.when(select).then(age).otherwise(0.0),
-        select_duration=pl.when(select).then("duration").otherwise(float(basis.select_period)),
-    )
-    # Sorting a million rows by one number is many times quicker than by all the keys.
-    alike = pl.col("_row").min().over(ALIKE)
-    keyed = (
-        keyed.with_columns(kind=alike)
-        .with_columns(bucket=pl.col("_row").min().over("kind", *within))
-        .sort("age", maintain_order=True)
-        .sort(pl.col("kind").cast(pl.Int64) * keyed.height + pl.col("bucket"), maintain_order=True)
-        .with_columns(pl.col("bucket").rle_id())
-    )
-    column = {name: keyed[name].to_numpy() for name in keyed.columns if keyed[name].dtype.is_numeric()}
-    ages, bucket = column["age"], column["bucket"].astype(np.int64)
-    firsts = np.flatnonzero(np.diff(bucket, prepend=-1))
-    ends = np.column_stack([ages[firsts], ages[np.append(firsts[1:], len(ages)) - 1]])
-    spread = np.diff(ends)[bucket, 0]
-    place = np.divide(ages - ends[bucket, 0], spread, out=np.zeros(len(ages)), where=spread > 0)
-    kinds = np.append(
-        np.flatnonzero(np.diff(column["kind"][firsts].astype(np.int64), prepend=-1)), len(firsts)
-    )
-    cuts = [cut for low, high in pairwise(kinds) for cut in range(low, high, MOST_BUCKETS)]
-    bounds = np.append(firsts, len(ages))
-    points = []
-    for low, high in pairwise([*cuts, len(firsts)]):
-        rows = slice(bounds[low], bounds[high])
-        first = keyed.row(int(bounds[low]), named=True)
-        durations = column["select_duration"][firsts[low:high]]
-        points.append(
-            Points(
-                cover=first["benefit"] == "cover",
-                frequency=first["frequency"],
-                arrears=first["timing"] == "arrears",
-                escalation=first["escalation"],
-                table=first["table"],
-                spouse_table=first["spouse_table"],
-                spouse_gap=round(first["spouse_age"] - first["age"]),
-                ages=ends[low:high],
-                durations=durations if (durations < basis.select_period).any() else None,
-                rows=column["_row"][rows].astype(np.int64),
-                bucket=bucket[rows] - low,
-                place=place[rows],
-                payment=column["payment"][rows],
-                share=column["spouse_share"][rows],
-                start=column["start"][rows],
-                end=column["end"][rows],
-            )
-        )
-    return points
+@dataclass(frozen=True, eq=False)
+class Singles(Points):
+    """Policies of any ages, each valued on its own lifeline."""
+
+    def node_ages(self, spouse: bool = False) -> Floats:
+        return self.policies["spouse_age" if spouse else "age"][:, None]
+
+    def by_bucket(self, column: str) -> Ints:
+        return self.policies[column]
+
+    def lifelines(self, basis: HazardGrid, spouse: bool = False) -> Lifelines:
+        if spouse:
+            return Lifelines(basis, self.spouse_table, self.policies["spouse_age"], self.times)
+        return Lifelines(basis, self.table, self.policies["age"], self.times, self.policies["duration"])
+
+    def _hazards(self, basis: HazardGrid, spouse: bool) -> Floats:
+        return self.lifelines(basis, spouse).integrated()[:, None]
+
+    def _shares(self, window: Window) -> Floats:
+        """How much of each period lies within the window, by policy."""
+        periods = np.arange(float(len(self.years)))
+        shares = window.closes[:, None] - periods
+        np.clip(shares, 0, 1, out=shares)
+        if window.opens.any():
+            shares *= periods >= window.opens[:, None]
+        return shares
+
+    def _amounts(self, window: Window, sizes: Floats) -> Floats:
+        return (self._shares(window) * sizes[:, None])[:, None]
+
+    def values_given(self, alive: Survival, interest: Interest, streams: Sequence[Stream]) -> Floats:
+        persistency = self._persistency()
+        values = np.zeros(len(self.rows))
+        # Claims, premiums and expenses have one window and a leg in common, which is computed once.
+        for window in dict.fromkeys(stream.window for stream in streams):
+            in_force = self._shares(window)
+            if persistency is not None:
+                in_force *= persistency
+            chances: dict[Leg, Floats] = {}
+            for stream in (each for each in streams if each.window is window):
+                worth = self.worth(stream, interest)
+                for leg in stream.legs:
+                    if leg not in chances:
+                        chances[leg] = in_force * self._chance(leg, alive)[:, 0]
+                    values += leg.sign * stream.size * (chances[leg] @ worth)
+        return values

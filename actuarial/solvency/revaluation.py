@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints, tiles
-from .basis import Basis, Group, lattice
-from .points import Points
+from .hazards import Group, HazardGrid, lattice
+from .points import Points, Singles
 from .valuation import Book
 
 if TYPE_CHECKING:
@@ -69,7 +69,8 @@ class Revaluation:
 
         ages, times = sums[:, 1] / sums[:, 0], sums[:, 2] / sums[:, 0]
         shares = csr_array((sums[:, 0] / totals[pool, 0], (pool, np.arange(len(pool)))))
-        mean = shares @ (lattices.at(keys, ages, times) - lattices.at(keys, ages, 0 * times))
+        gaps = keys[:, 2] + sums[:, 6] / sums[:, 0]
+        mean = shares @ (lattices.at(keys, ages, gaps, times) - lattices.at(keys, ages, gaps, 0 * times))
         spread, whole = _spread(lattices, lives, totals), lattice(book.basis.mu[tables]).ravel()
         variance = size * sum((part @ whole) ** 2 for part in spread)
         wide = moved & _beyond(variance, NEGLIGIBLE_VARIANCE * abs(book.best_estimate))
@@ -144,63 +145,60 @@ def select_slopes(book: Book) -> Floats:
     """The slope of the book's value in each select hazard, by year of selection, table, age and year."""
     slopes = np.zeros((book.basis.select_period, *book.basis.mu.shape))
     for points in book.points:
-        if points.durations is not None:
-            paid = sum(each for (member, _), each in _expected(points, book).items() if member)
-            # A life that is still select has a bucket of its own, whose nodes are all the same age.
-            slopes[:, points.table] -= book.basis.select_slopes(
-                points.ages[:, 0], points.times, points.durations, np.sum(paid, axis=1)
-            )
+        if isinstance(points, Singles) and (points.policies["duration"] < book.basis.select_period).any():
+            expected = points.expected(book.basis, book.interest)
+            paid = np.sum([worth[:, 0] for (member, _), worth in expected.items() if member], axis=0)
+            points.lifelines(book.basis).add_select_slopes(-paid, slopes)
     return slopes
-
-
-def _expected(points: Points, book: Book) -> dict[tuple[bool, bool], Floats]:
-    """Present values by bucket, node and date, by whether they depend on the member and on the spouse."""
-    lives, worth = points.survival(book.basis), points.worth(book.interest)
-    payable = {spouse: points.amounts(spouse) * worth for spouse in {leg.spouse for leg in points.legs}}
-    statuses: dict[tuple[bool, bool], Floats] = {}
-    for leg in points.legs:
-        paid = statuses.setdefault((leg.member, leg.spouse), np.zeros(lives[0].shape))
-        leg.dates(paid)[:] += leg.sign * payable[leg.spouse] * leg.dates(leg.alive(*lives))
-    return statuses
 
 
 def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
     """The points' expected payments, summed within the lattice triangles in which they start and end.
 
-    The keys are the table, a second life's table and age gap, the sign, the year of birth, the attained age, the
-    calendar year and the age at the valuation. The sums are of worth times 1, x, t, x x, x t and t t, for a life
-    now aged x and a payment after t years.
+    The keys are the table, a second life's table and whole age gap, the sign, the year of birth and the attained
+    age, which make a pool; and then what else tells triangles apart. The sums are of worth times 1, x, t, x x, x t,
+    t t and g, for a life now aged x, a payment after t years, and a second life that is g beyond the whole gap.
     """
-    middle, time, times = points.ages.mean(axis=1), book.basis.time, points.times
-    born = np.floor(middle - time).astype(np.int64)
-    attained = (middle[:, None] + times).astype(np.int64)
+    time, times = book.basis.time, points.times
     year = (time + times).astype(np.int64)
-    # A year of birth and an attained age leave two calendar years; rounding on an edge may add one either side.
-    cell = (
-        ((attained - attained.min()) * 2 + (born - born.min())[:, None]) * 4
-        + attained
-        - year
-        - born[:, None]
-        + 1
-    )
-    for (member, spouse), paid in _expected(points, book).items():
-        gap = round(points.spouse_gap) if spouse else 0
-        shift = 0 if member else gap
-        ages = points.node_ages + shift
+    for (member, spouse), paid in points.expected(book.basis, book.interest).items():
+        ages = points.node_ages(spouse=not member)
+        middle = ages.mean(axis=1)
+        second = points.node_ages(spouse=True).mean(axis=1) if member and spouse else middle
+        born, second_born = np.floor([middle - time, second - time]).astype(np.int64)
+        whole, second_whole = np.ceil([middle - 1e-9, second - 1e-9]).astype(np.int64)
+        gap = second_whole - whole
+        beyond_gap = second - middle - gap
+        starts = np.column_stack([gap, born, whole, second_born - born - gap])
+        _, first, start = np.unique(_code(starts), return_index=True, return_inverse=True)
+
+        attained = (middle[:, None] + times).astype(np.int64)
+        ahead = attained - (whole - 1)[:, None]
+        # A year of birth and an attained age leave two calendar years; rounding on an edge may add one either side.
+        side = attained - year - (born - 1)[:, None]
+        # A second life with a birthday of its own may be a year behind or ahead of its whole gap.
+        own_birthday = bool(np.abs(beyond_gap).max() > 1e-9)
+        shape = len(first), int(ahead.max()) + 1, 4, 3 if own_birthday else 1, 2
+        cell = (start[:, None] * shape[1] + ahead) * 4 + side
+        if own_birthday:
+            lead = (second[:, None] + times).astype(np.int64) - attained - gap[:, None]
+            cell = 3 * cell + np.clip(lead + 1, 0, 2)
+
         plain, by_age, by_square = np.moveaxis(np.stack([ages**0, ages, ages**2], axis=1) @ paid, 1, 0)
-        codes = (2 * cell + (plain > 0)).ravel()
-        moments = (plain, by_age, plain * times, by_square, by_age * times, plain * times**2)
-        sums = _sums(codes, moments)
+        moments = [plain, by_age, plain * times, by_square, by_age * times, plain * times**2]
+        if own_birthday:
+            moments.append(plain * beyond_gap[:, None])
+        sums = _sums((2 * cell + (plain > 0)).ravel(), moments)
         found = np.flatnonzero(np.abs(sums[:, 0]) > 1e-200)
-        keys = np.empty((len(found), 8), dtype=np.int64)
-        keys[:, 0] = points.table if member else points.spouse_table
-        keys[:, 1:3] = (points.spouse_table, gap) if member and spouse else (-1, 0)
-        keys[:, 3] = found % 2
-        keys[:, 4] = born.min() + found // 8 % 2 + shift
-        keys[:, 5] = attained.min() + found // 16 + shift
-        keys[:, 6] = found // 2 % 4
-        keys[:, 7] = int(np.ceil(middle[-1] - 1e-9)) + shift
-        yield keys, sums[found]
+        start, ahead, side, lead, sign = np.unravel_index(found, shape)
+        gap, born, whole, second_cohort = starts[first[start]].T
+        table = np.full(len(found), points.table if member else points.spouse_table)
+        second_table = np.full(len(found), points.spouse_table if member and spouse else -1)
+        pool = [table, second_table, gap, sign, born, whole - 1 + ahead]
+        keys = np.column_stack([*pool, side, whole, second_cohort, lead + (not own_birthday)])
+        totals = np.zeros((len(found), 7))
+        totals[:, : len(moments)] = sums[found]
+        yield keys, totals
 
 
 def _beyond(sizes: Floats, total: float) -> Bools:
@@ -227,19 +225,19 @@ def _pooled(keys: Ints, sums: Floats) -> tuple[Ints, Floats]:
 class _Lattices:
     """Sparse rows that read the lattices of the tables in use."""
 
-    def __init__(self, basis: Basis, tables: Ints) -> None:
+    def __init__(self, basis: HazardGrid, tables: Ints) -> None:
         self.basis, self.tables = basis, tables
         self.shape = (len(tables), len(basis.ages) + 1, len(basis.years) + 1)
 
-    def at(self, lives: Ints, ages: Floats, times: Floats) -> csr_array:
-        """The level after `times` years, summed over a pool's one or two lives."""
+    def at(self, lives: Ints, ages: Floats, gaps: Floats | Ints, times: Floats) -> csr_array:
+        """The level after `times` years, summed over a pool's one or two lives. The second is `gaps` older."""
         from scipy.sparse import csr_array
 
         rows, nodes, weights = [], [], []
         for column in (0, 1):
             own = np.flatnonzero(lives[:, column] >= 0)
             table = np.searchsorted(self.tables, lives[own, column])
-            for age, year, weight in self.basis.corners(ages[own] + column * lives[own, 2], times[own]):
+            for age, year, weight in self.basis.corners(ages[own] + column * gaps[own], times[own]):
                 rows.append(own)
                 nodes.append(np.ravel_multi_index((table, age, year), self.shape))
                 weights.append(weight)
@@ -250,7 +248,7 @@ class _Lattices:
         """The change in the hazard of the cell that is reached after `times` years."""
         years = np.floor(self.basis.time + times) - self.basis.time
         opening = np.floor(ages + times) - years
-        return self.at(lives, opening, years + 1) - self.at(lives, opening, years)
+        return self.at(lives, opening, lives[:, 2], years + 1) - self.at(lives, opening, lives[:, 2], years)
 
 
 def _spread(lattices: _Lattices, lives: Ints, totals: Floats) -> tuple[csr_array, csr_array]:
@@ -259,7 +257,7 @@ def _spread(lattices: _Lattices, lives: Ints, totals: Floats) -> tuple[csr_array
     Within a pool, dH rises with the attained age at the changed hazard then, and falls with the present age at
     the changed hazard now.
     """
-    x, t, xx, xt, tt = (totals[:, 1:] / totals[:, :1]).T
+    x, t, xx, xt, tt = (totals[:, 1:6] / totals[:, :1]).T
     present, together = np.maximum(xx - x * x, 0), xt - x * t
     attained = np.sqrt(np.clip(present + 2 * together + tt - t * t, 1e-9, 1))
     shared = np.clip((present + together) / attained, -np.sqrt(present), np.sqrt(present))

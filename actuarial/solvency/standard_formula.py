@@ -8,23 +8,22 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ..arrays import Bools, Floats
+from ..arrays import Floats
 from ..errors import InputError
 from ..interest import YieldCurve, discount
 from .aggregation import Module, aggregate_modules, top_module
-from .basis import Basis
+from .shocks import LAPSE_SHOCKS, Loss, Shocks, from_then_on, losses_under
 from .valuation import Book
 
+# These are always computed. The others are computed where the book has such terms, unless they are supplied.
 SHOCKED = ("mortality", "longevity", "catastrophe")
+BY_TERMS = ("expense", "revision", "lapse")
 
 
-@dataclass(frozen=True)
-class Regime:
-    """The constants of the formula. Shocks act on q: the first two in proportion, the third by addition."""
+@dataclass(frozen=True, kw_only=True)
+class Regime(Shocks):
+    """The constants of the formula: its shocks, their correlations, and the cost of holding capital."""
 
-    mortality: float
-    longevity: float
-    catastrophe: float
     life: Module
     basic: Module
     cost_of_capital: float
@@ -61,7 +60,9 @@ class StandardFormula:
     modules: pl.DataFrame
     run_off: pl.DataFrame
     losses: pl.DataFrame
-    """The rise in each policy's provision under each shock; zero where it falls."""
+    """The rise in each policy's provision under each computed module's shock; zero where it falls."""
+    lapse_shocks: dict[str, float]
+    """The loss under each shock to lapses, of which the module takes the largest."""
 
     def __repr__(self) -> str:
         return f"StandardFormula(capital {self.capital:,.2f}, risk margin {self.risk_margin:,.2f})"
@@ -73,79 +74,53 @@ def standard_formula(
     """Shock the policies whose provision rises, aggregate, and charge the cost of capital over the run-off."""
     supplied = dict(supplied or {})
     tree = regime.modules(supplied)
-    basis = book.basis
-    shocked = {
-        "mortality": basis.with_q(lambda q: q * (1 + regime.mortality)),
-        "longevity": basis.with_q(lambda q: q * (1 + regime.longevity)),
-        "catastrophe": basis.with_q(lambda q: q + regime.catastrophe),
-    }
-    losses, future = {}, {}
-    for name, stressed in shocked.items():
-        brief = name == "catastrophe"
-        losses[name] = np.zeros(len(book.values))
-        for points in book.points:
-            # Heavier mortality never raises an annuity, with or without a spouse; cover can go either way.
-            if points.cover or getattr(regime, name) < 0:
-                values = points.values(
-                    basis if brief else stressed, book.interest, stressed if brief else None
-                )
-                losses[name][points.rows] = np.maximum(values - book.values[points.rows], 0)
-        future[name] = np.maximum(_future_losses(book, stressed, losses[name] > 0, brief), 0)
-    amounts = dict.fromkeys(regime.suppliable, 0.0) | supplied
-    amounts |= {name: float(loss.sum()) for name, loss in losses.items()}
-    modules = aggregate_modules(amounts, tree)
+    shocked = losses_under(book, regime)
+    lapses = {name: shocked.pop(name) for name in LAPSE_SHOCKS if name in shocked}
+    if lapses:
+        worst = max(lapses.values(), key=lambda loss: loss.policies.sum())
+        later = np.max([loss.anniversaries for loss in lapses.values()], axis=0)
+        shocked["lapse"] = Loss(worst.policies, later)
+    computed = {name: shocked[name] for name in (*SHOCKED, *BY_TERMS) if name in shocked.keys() - supplied}
+    if unlisted := [name for name in computed if name not in regime.life.risks]:
+        raise InputError(
+            f"The policies have {unlisted[0]} risk, but the life module does not list it. Add it."
+        )
 
-    years = np.arange(book.years)
-    # A curve may end within the last year of payments; that year's cost is then discounted from its end.
-    horizon = book.interest.terms[-1] if isinstance(book.interest, YieldCurve) else book.years
-    factors = discount(book.interest, np.minimum(np.arange(book.years + 1), horizon))
-    provision = np.cumsum(book.cash_flows()["present_value"].to_numpy()[::-1])[::-1] / factors[:-1]
-    future = {name: loss / factors[:-1] for name, loss in future.items()}
-    remaining = provision / provision[0] if provision[0] else np.zeros(book.years)
-    parts = np.array([future.get(name, amounts[name] * remaining) for name in regime.life.risks])
-    life = np.sqrt(np.maximum(np.einsum("it,ij,jt->t", parts, regime.life.matrix, parts), 0))
-    cost = regime.cost_of_capital * np.maximum(regime.taper**years, regime.taper_floor) * life * factors[1:]
-    run_off = {"year": years, "best_estimate": provision, **future, "life": life, "discounted_cost": cost}
+    amounts = dict.fromkeys(regime.suppliable, 0.0) | supplied
+    amounts |= {name: float(loss.policies.sum()) for name, loss in computed.items()}
+    modules = aggregate_modules(amounts, tree)
+    run_off = _run_off(book, regime, computed, amounts)
     return StandardFormula(
         capital=modules["capital"][0],
         life_capital=modules.filter(name="life")["capital"][0],
-        risk_margin=float(cost.sum()),
-        modules=modules.filter(pl.col("name").is_in(["basic", "life", *SHOCKED, *supplied])),
-        run_off=pl.DataFrame(run_off),
-        losses=pl.DataFrame(losses),
+        risk_margin=float(run_off["discounted_cost"].to_numpy().sum()),
+        modules=modules.filter(pl.col("name").is_in(["basic", "life", *computed, *supplied])),
+        run_off=run_off,
+        losses=pl.DataFrame({name: loss.policies for name, loss in computed.items()}),
+        lapse_shocks={name: float(loss.policies.sum()) for name, loss in lapses.items()},
     )
 
 
-def _future_losses(book: Book, stressed: Basis, chosen: Bools, brief: bool) -> Floats:
-    """The present value of the loss if the shock begins at each anniversary, on the survivors to that date."""
-    losses = np.zeros(book.years)
-    for points in book.points:
-        if not chosen[points.rows].any():
-            continue
-        usual, shocked = points.survival(book.basis), points.survival(stressed)
-        worth = points.worth(book.interest)
-        starts = np.arange(0, len(worth), points.frequency)
-        for leg in points.legs:
-            payable = leg.sign * points.amounts(leg.spouse, chosen) * worth
-            before, after = leg.alive(*usual), leg.alive(*shocked)
-            plain, changed = (
-                np.add.reduceat(payable * leg.dates(alive), starts, axis=-1) for alive in (before, after)
-            )
-            # Lives reach each anniversary on the best estimate, and only then meet the shock.
-            rescale = _ratio(before[..., starts], after[..., starts])
-            if brief:
-                ends = np.minimum(starts + points.frequency, len(worth))
-                kept = rescale * _ratio(after[..., ends], before[..., ends])
-                loss = rescale * changed - plain + (kept - 1) * (_from_then_on(plain) - plain)
-            else:
-                loss = rescale * _from_then_on(changed) - _from_then_on(plain)
-            losses[: len(starts)] += loss.sum(axis=(0, 1))
-    return losses
+def anniversary_factors(book: Book) -> Floats:
+    """The discount factor of the valuation date, and of each anniversary until the book has run off."""
+    # A curve may end within the last year of payments; that year's cost is then discounted from its end.
+    horizon = book.interest.terms[-1] if isinstance(book.interest, YieldCurve) else book.years
+    return discount(book.interest, np.minimum(np.arange(book.years + 1), horizon))
 
 
-def _from_then_on(yearly: Floats) -> Floats:
-    return np.cumsum(yearly[..., ::-1], axis=-1)[..., ::-1]
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 1e-250)
+def _run_off(
+    book: Book, regime: Regime, computed: Mapping[str, Loss], amounts: Mapping[str, float]
+) -> pl.DataFrame:
+    """The provision and the life capital at each anniversary, and the present value of its cost."""
+    years = np.arange(book.years)
+    factors = anniversary_factors(book)
+    provision = from_then_on(book.cash_flows()["present_value"].to_numpy()) / factors[:-1]
+    future = {name: np.maximum(loss.anniversaries, 0) / factors[:-1] for name, loss in computed.items()}
+    # Premiums can take a provision through zero, so supplied amounts run off with what is still to be paid out.
+    outgo = provision - from_then_on(book.present_values["premiums"]) / factors[:-1]
+    remaining = outgo / outgo[0] if outgo[0] else np.zeros(book.years)
+    parts = np.array([future.get(name, amounts[name] * remaining) for name in regime.life.risks])
+    life = np.sqrt(np.maximum(np.einsum("it,ij,jt->t", parts, regime.life.matrix, parts), 0))
+    cost = regime.cost_of_capital * np.maximum(regime.taper**years, regime.taper_floor) * life * factors[1:]
+    columns = {"year": years, "best_estimate": provision, **future, "life": life, "discounted_cost": cost}
+    return pl.DataFrame(columns)

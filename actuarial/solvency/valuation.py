@@ -13,18 +13,29 @@ from ..arrays import Floats, Frame
 from ..errors import InputError
 from ..interest import Interest, discount
 from ..table import MortalityTable
-from .basis import Basis, Group
-from .points import model_points
+from .grouping import model_points
+from .hazards import Group, HazardGrid
 from .policies import complete, place_on
+from .streams import FLOWS, Flow, Schedules
 
 
 class Book:
     """Policies in force, with the table and the interest that they are valued on.
 
-    `policies` needs the columns sex, age (exact) and amount (a year's pension, or the sum assured). It may have
-    benefit (annuity or cover), frequency, timing, deferred and term (in years), escalation, spouse_share, life,
-    group, spouse_group and duration. `time` is the valuation date as a decimal year, and `age_gap` the whole
-    years by which a husband is older than his wife.
+    The best estimate is benefits plus expenses less premiums, and may be negative. `time` is the valuation date as
+    a decimal year, and `age_gap` the whole years by which a husband is older than his wife. `policies` needs the
+    columns sex, age (exact) and amount (a year's pension, or the sum assured). Times are in years. It may have:
+
+    - for any policy: benefit (annuity or cover), frequency, term (still to run), escalation, life, group,
+      duration (since selection), expense (a year) and expense_inflation;
+    - for annuities: timing, deferred, revaluation (in deferment), guarantee (from the next payment), revisable,
+      spouse_share or spouse_amount, spouse_age and spouse_group;
+    - for cover: premium (a year), premium_expense (a share of it), lapse (a year) and policy_duration (since
+      issue, if that is not `duration`).
+
+    A rate that changes from year to year is a list under `schedules`, whose last rate holds for good. Its name goes
+    in the column escalation_schedule or revaluation_schedule (by year after the valuation), or lapse_schedule (by
+    policy year).
     """
 
     def __init__(
@@ -36,23 +47,27 @@ class Book:
         interest: Interest,
         age_gap: int = 3,
         young_lives: Literal["refuse", "first_age"] = "refuse",
+        schedules: Schedules | None = None,
     ) -> None:
         if age_gap % 1:
             raise InputError("The age gap between spouses must be a whole number of years.")
         if young_lives not in ("refuse", "first_age"):
             raise InputError(f"young_lives is 'refuse' or 'first_age', not {young_lives!r}.")
-        given = complete(policies)
-        youngest = max(int(given["age"].to_numpy().min()) - abs(age_gap), 0)
-        basis = Basis.of(table, time, from_age=youngest if young_lives == "first_age" else None)
         self.interest = interest
-        self.policies = place_on(given, basis, age_gap)
+        self.schedules = dict(schedules or {})
+        given = complete(policies, self.schedules, age_gap)
+        spouse_age = pl.when(pl.col("spouse_share") > 0).then("spouse_age")
+        youngest = given.select(pl.min_horizontal(pl.col("age") - abs(age_gap), spouse_age).min()).item()
+        youngest = max(int(youngest), 0)
+        basis = HazardGrid.of(table, time, from_age=youngest if young_lives == "first_age" else None)
+        self.policies = place_on(given, basis, self.schedules)
         self.basis = basis.between(youngest, max(int(self.policies["last_year"].to_numpy().max()), int(time)))
-        self.points = model_points(self.policies, self.basis)
-        horizon = max(points.times[-1 if points.arrears else -2] for points in self.points)
+        self.points = model_points(self.policies, self.basis, self.schedules)
+        horizon = max(points.times[-1 if points.terms.arrears else -2] for points in self.points)
         discount(interest, [horizon])
         self.years = max(int(np.ceil(points.times[-1])) for points in self.points)
 
-    def values_on(self, basis: Basis) -> Floats:
+    def values_on(self, basis: HazardGrid) -> Floats:
         """Each policy's value on changed hazards."""
         values = np.empty(self.policies.height)
         for points in self.points:
@@ -69,21 +84,36 @@ class Book:
         return float(self.values.sum())
 
     def cash_flows(self) -> pl.DataFrame:
-        """Expected payments in each year after the valuation, and their present value."""
-        return self._cash_flows.clone()
+        """Expected benefits, premiums and expenses in each year after the valuation, and their net present value."""
+        paid, present_values = self._yearly
+        return pl.DataFrame(
+            {
+                "year": np.arange(1, self.years + 1),
+                "annuities": paid["annuities"],
+                "spouses": paid["spouses"],
+                "claims": paid["claims"],
+                "present_value": sum(present_values.values()),
+                "premiums": 0 - paid["premiums"],
+                "expenses": paid["expenses"],
+            }
+        )
+
+    @property
+    def present_values(self) -> Mapping[Flow, Floats]:
+        """The present value of each year's payments of each kind. That of premiums is negative."""
+        return self._yearly[1]
 
     @cached_property
-    def _cash_flows(self) -> pl.DataFrame:
-        flows = {name: np.zeros(self.years) for name in ("annuities", "spouses", "claims", "present_value")}
+    def _yearly(self) -> tuple[dict[Flow, Floats], dict[Flow, Floats]]:
+        paid: dict[Flow, Floats] = {flow: np.zeros(self.years) for flow in FLOWS}
+        present_values: dict[Flow, Floats] = {flow: np.zeros(self.years) for flow in FLOWS}
         for points in self.points:
-            lives, worth = points.survival(self.basis), points.worth(self.interest)
-            year = np.arange(len(worth)) // points.frequency
-            for leg in points.legs:
-                paid = leg.sign * (points.amounts(leg.spouse) * leg.dates(leg.alive(*lives))).sum(axis=(0, 1))
-                name = "claims" if points.cover else "spouses" if leg.spouse else "annuities"
-                flows[name] += np.bincount(year, paid * points.growth, self.years)
-                flows["present_value"] += np.bincount(year, paid * worth, self.years)
-        return pl.DataFrame({"year": np.arange(1, self.years + 1), **flows})
+            alive = points.survival(self.basis)
+            for stream in points.streams:
+                payments, worth = points.yearly(stream, alive, self.interest)
+                paid[stream.flow][: len(payments)] += payments
+                present_values[stream.flow][: len(worth)] += worth
+        return paid, present_values
 
     def __repr__(self) -> str:
         return f"Book({self.policies.height:,} policies, best estimate {self.best_estimate:,.2f})"

@@ -1,4 +1,4 @@
-# The standard formula by the date from which it applies. Shocks act on q.
+# The standard formula by the date from which it applies. `config/solvency.py` describes each constant.
 # `unconfirmed` lists what has not been checked against the legal text. A study can replace any of it.
 solvency_ii_2016: &first
   title: Solvency II, Delegated Regulation (EU) 2015/35
@@ -6,6 +6,13 @@ solvency_ii_2016: &first
   mortality: 0.15
   longevity: -0.20
   catastrophe: 0.0015
+  expense: 0.10
+  expense_inflation: 0.01
+  revision: 0.03
+  lapse_up: 0.5
+  lapse_down: -0.5
+  lapse_down_limit: 0.2
+  mass_lapse: 0.4
   life:
     risks: [mortality, longevity, disability, expense, revision, lapse, catastrophe]
     correlations:
@@ -27,7 +34,7 @@ solvency_ii_2016: &first
   cost_of_capital: 0.06
   taper: 1
   taper_floor: 0
-  unconfirmed: [basic]
+  unconfirmed: []
 solvency_ii_2027:
   <<: *first
   title: Solvency II as reviewed by Directive (EU) 2025/2
@@ -35,4 +42,13 @@ solvency_ii_2027:
   cost_of_capital: 0.0475
   taper: 0.96
   taper_floor: 0.5
-  unconfirmed: [applies_from, basic, cost_of_capital, taper, taper_floor]
+  unconfirmed: [applies_from, cost_of_capital, taper, taper_floor]
+solvency_uk:
+  <<: *first
+  title: Solvency UK, with the risk margin of SI 2023/1346
+  applies_from: 2023-12-31
+  by_default: false
+  cost_of_capital: 0.04
+  taper: 0.9
+  taper_floor: 0.25
+  unconfirmed: [taper_floor]

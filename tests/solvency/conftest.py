@@ -11,12 +11,22 @@ from graduant.actuarial.experience import Experience
 from graduant.actuarial.table import MortalityTable
 
 OTHER = {"male": "female", "female": "male"}
+SCHEDULES = {
+    "select lapses": [0.15, 0.1, 0.02, 0.7, 0.05],
+    "prices": [0.05, 0.041, 0.0, 0.03, 0.022, 0.025],
+    "capped": [0.025, 0.025, 0.0, 0.025, 0.022],
+}
 
 
 class Plain:
-    """One policy at a time, one date at a time. `change` turns (mu, age, years from now) into another hazard."""
+    """One policy at a time, one date at a time. `change` turns (mu, age, years from now) into another hazard.
 
-    def __init__(self, tables, time, discount, change=None):
+    `lapse` and `inflation` turn (rate, years from now) into another rate.
+    """
+
+    def __init__(self, tables, time, discount, change=None, lapse=None, inflation=None):
+        self.lapse = lapse or (lambda rate, t: rate)
+        self.inflation = inflation or (lambda rate, t: rate)
         self.tables, self.time, self.discount = tables, time, discount
         self.change = change or (lambda mu, age, t: mu)
 
@@ -39,37 +49,83 @@ class Plain:
             at[t], before = math.exp(-hazard), t
         return [at[t] for t in dates] + [0.0] * (130 * frequency - len(dates))
 
+    def rate(self, p, name, year):
+        rates = SCHEDULES[p[f"{name}_schedule"]] if p.get(f"{name}_schedule") else [p.get(name, 0.0)]
+        return rates[min(year, len(rates) - 1)]
+
     def payments(self, p):
-        """Each period's date of payment, amount, and the date on which it depends."""
+        """Each period's date on which it depends, date of payment, and amount."""
         f = p["frequency"]
         first = math.ceil(p["deferred"] * f - 1e-7)
-        for k in range(first, 100 * f):
+        amount = p["amount"]
+        for k in range(100 * f):
+            if k and k % f == 0:
+                amount *= 1 + self.rate(p, "revaluation" if k <= first else "escalation", k // f - 1)
             if k - first >= p["term"] * f - 1e-7:
                 break
-            growth = (1 + p["escalation"]) ** (k // f - first // f)
             if p["benefit"] == "cover":
-                yield k, (k + 1) / f, p["amount"] * growth * min(p["term"] * f - k, 1)
-            else:
+                yield k, (k + 1) / f, amount * min(p["term"] * f - k, 1)
+            elif k >= first:
                 date = k + (p["timing"] == "arrears")
-                yield date, date / f, p["amount"] * growth / f
+                yield date, date / f, amount / f
 
     def lives(self, p):
         member = self.alive(p["sex"], p["age"], p["duration"], p["frequency"])
-        if not p["spouse_share"]:
+        if not self.share(p):
             return member, [0.0] * len(member)
-        age = p["age"] + (-3 if p["sex"] == "male" else 3)
+        age = p.get("spouse_age") or p["age"] + (-3 if p["sex"] == "male" else 3)
         return member, self.alive(OTHER[p["sex"]], age, math.inf, p["frequency"])
 
-    def value(self, p):
-        member, spouse = self.lives(p)
-        total = 0.0
-        for k, t, amount in self.payments(p):
+    def share(self, p):
+        return p["spouse_share"] if p.get("spouse_amount") is None else p["spouse_amount"] / p["amount"]
+
+    def in_force(self, p):
+        """The chance of no lapse before each period."""
+        f, chances = p["frequency"], [1.0]
+        for k in range(100 * f):
+            policy_year = int(min(p.get("policy_duration", p["duration"]), 200) + (k + 0.5) / f)
+            chances.append(
+                chances[-1] * (1 - self.lapse(self.rate(p, "lapse", policy_year), k / f)) ** (1 / f)
+            )
+        return chances
+
+    def running(self, p):
+        """Each period's premium and expenses."""
+        f, expense = p["frequency"], p.get("expense", 0.0)
+        length = p["term"] * f
+        if p["benefit"] == "annuity" and length < math.inf:
+            length = math.ceil(length - 1e-7)
+        end = math.ceil(p["deferred"] * f - 1e-7) + length
+        for k in range(math.ceil(min(end, 100 * f)) if expense or p.get("premium") else 0):
+            if k and k % f == 0:
+                expense *= 1 + self.inflation(p.get("expense_inflation", 0.0), k / f)
+            part = min(end - k, 1) / f
+            premium = p.get("premium", 0.0) * part
+            yield k, premium, expense * part + premium * p.get("premium_expense", 0.0)
+
+    def flows(self, p):
+        """Every expected payment: its kind, the start of its period, its amount and its present value."""
+        f, (member, spouse), in_force = p["frequency"], self.lives(p), self.in_force(p)
+        vesting = math.ceil(p["deferred"] * f - 1e-7)
+        expected = []
+        for count, (k, t, amount) in enumerate(self.payments(p)):
             if p["benefit"] == "cover":
-                chance = member[k] - member[k + 1]
+                expected.append(("claims", k, t, amount * in_force[k] * (member[k] - member[k + 1])))
             else:
-                chance = member[k] + p["spouse_share"] * spouse[k] * (1 - member[k])
-            total += amount * chance * self.discount(t) if chance else 0.0
-        return total
+                guaranteed = count < p.get("guarantee", 0) * f - 1e-7
+                expected.append(
+                    ("annuities", vesting + count, t, amount * member[vesting if guaranteed else k])
+                )
+                expected.append(
+                    ("spouses", vesting + count, t, amount * self.share(p) * spouse[k] * (1 - member[k]))
+                )
+        for k, premium, expenses in self.running(p):
+            expected.append(("premiums", k, k / f, -premium * member[k] * in_force[k]))
+            expected.append(("expenses", k, k / f, expenses * member[k] * in_force[k]))
+        return [(kind, k / f, paid, paid * self.discount(t)) for kind, k, t, paid in expected if paid]
+
+    def value(self, p):
+        return sum(worth for *_, worth in self.flows(p))
 
     def values(self, policies):
         return np.array([self.value(p) for p in policies.to_dicts()])
@@ -121,6 +177,52 @@ def mixed_policies():
                 "spouse_share": np.where(cover, 0, rng.choice([0, 0.5], count)),
                 "duration": np.where(rng.random(count) < 0.2, rng.uniform(0, 2, count), 20.0),
             }
+        )
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def schedules():
+    return SCHEDULES
+
+
+@pytest.fixture(scope="session")
+def full_policies(mixed_policies):
+    """The same with every further term, each on some policies and so in many combinations."""
+
+    def make(count, seed=0):
+        policies = mixed_policies(count, seed)
+        rng = np.random.default_rng([seed, 1])
+        cover = pl.col("benefit") == "cover"
+
+        def some(where, values, otherwise=0.0):
+            values = pl.lit(pl.Series(values)) if isinstance(values, np.ndarray) else pl.lit(values)
+            return (
+                pl.when(where & pl.lit(pl.Series(rng.random(count) < 0.6))).then(values).otherwise(otherwise)
+            )
+
+        married = pl.col("spouse_share") > 0
+        policies = policies.with_columns(
+            premium=some(cover, rng.uniform(0.3, 2.5, count))
+            * pl.col("amount")
+            * (0.1 * pl.col("age") - 9.5).exp(),
+            premium_expense=some(cover, 0.08),
+            expense=some(pl.lit(True), 60.0),
+            expense_inflation=0.02,
+            lapse_schedule=some(cover, "select lapses", None),
+            policy_duration=rng.uniform(0, 5, count),
+            escalation_schedule=some(~cover, "prices", None),
+            revaluation_schedule=some(~cover, "capped", None),
+            guarantee=some(~cover, rng.choice([2.3, 5.0, 12.0], count)),
+            spouse_age=some(married, rng.uniform(-9, 6, count), None) + pl.col("age"),
+            spouse_amount=some(married, rng.uniform(0.3, 1.2, count), None) * pl.col("amount"),
+            revisable=some(~cover, True, False),
+        )
+        return policies.with_columns(
+            lapse=some(cover & pl.col("lapse_schedule").is_null(), 0.06),
+            escalation=pl.col("escalation") * pl.col("escalation_schedule").is_null(),
+            revaluation=some(~cover & pl.col("revaluation_schedule").is_null(), 0.015),
         )
 
     return make

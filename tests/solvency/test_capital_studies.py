@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from graduant.actuarial.solvency.basis import tables_by_group
+from graduant.actuarial.solvency.hazards import tables_by_group
 from graduant.extracts.synthetic import population
 from graduant.flows.engine import workers
 from graduant.reports.layout import charts

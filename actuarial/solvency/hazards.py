@@ -6,7 +6,7 @@ years (the lattice) give it exactly everywhere, as a weighted sum of a triangle'
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -47,7 +47,7 @@ def lattice(mu: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class HazardGrid:
     """The hazards of every group on one grid, from the year of the valuation on."""
 
     groups: tuple[Group, ...]
@@ -69,7 +69,7 @@ class Basis:
         time: float,
         *,
         from_age: int | None = None,
-    ) -> Basis:
+    ) -> HazardGrid:
         """Lay closed tables side by side. Down to `from_age`, younger lives take the first age's rates."""
         if isinstance(tables, MortalityTable):
             tables = {(tables.sex, None): tables}
@@ -107,7 +107,7 @@ class Basis:
         keys = ((sex, group), (sex, None), (None, group), (None, None))
         return next((self.groups.index(key) for key in keys if key in self.groups), None)
 
-    def with_q(self, change: Callable[[Floats], Floats]) -> Basis:
+    def with_q(self, change: Callable[[Floats], Floats]) -> HazardGrid:
         """Change every death probability below the final age, to at most 1."""
 
         def changed(mu: Floats) -> Floats:
@@ -118,7 +118,7 @@ class Basis:
         select = None if self.select_mu is None else changed(self.select_mu)
         return replace(self, mu=changed(self.mu), select_mu=select)
 
-    def between(self, age: int, last_year: int) -> Basis:
+    def between(self, age: int, last_year: int) -> HazardGrid:
         """The same without the younger ages and later years, which no policy needs."""
         cells = np.s_[..., max(age - int(self.ages[0]), 0) :, : last_year - int(self.years[0]) + 1]
         select = None if self.select_mu is None else self.select_mu[cells].copy()
@@ -141,13 +141,15 @@ class Basis:
         ]
 
     @cached_property
-    def _lattices(self) -> list[Floats]:
-        extra = [] if self.select_mu is None else list(self.select_mu - self.mu)
-        return [lattice(mu) for mu in (self.mu, *extra)]
+    def _lattice(self) -> Floats:
+        return lattice(self.mu)
 
-    def integrated(self, group: int, ages: Floats, times: Floats, durations: Floats | None = None) -> Floats:
-        """H by life and date, for dates from 0 that divide each year evenly. `within_table` has the final age."""
-        ultimate, *layers = (sums[group] for sums in self._lattices)
+    def integrated(self, group: int, ages: Floats, times: Floats) -> Floats:
+        """The ultimate H by life and date, for dates from 0 that divide each year evenly.
+
+        `within_table` has the final age.
+        """
+        ultimate = self._lattice[group]
         height, width = ultimate.shape
         frequency = round(1 / times[1])
         # Each later year repeats the first one's weights, one step further along the diagonals.
@@ -159,39 +161,7 @@ class Basis:
         room = np.minimum(height - 1 - nodes // width, width - 1 - nodes % width)
         steps = np.minimum(np.arange(-(-len(times) // frequency))[:, None], room)
         levels = ultimate.take(nodes + steps * (width + 1)) @ weights.reshape(len(ages), frequency, -1).mT
-        hazard = levels.reshape(len(ages), -1)[:, : len(times)] - levels[:, 0, :1]
-        if durations is not None and (durations < len(layers)).any():
-            extra = 0
-            for layer, corners in zip(layers, self._select_corners(ages, times, durations), strict=True):
-                extra += sum(layer[row, column] * by for row, column, by in corners)
-            extra = np.asarray(extra)
-            hazard += (extra - extra[:, :1])[:, np.minimum(np.arange(len(times)), extra.shape[1] - 1)]
-        return hazard
-
-    def _select_corners(
-        self, ages: Floats, times: Floats, durations: Floats
-    ) -> Iterator[list[tuple[Ints, Ints, Floats]]]:
-        """For each year of selection, how far into it lives are on each date until selection has worn off."""
-        early = times[: self.select_period * round(1 / times[1]) + 1]
-        for year in range(self.select_period):
-            start = year - durations[:, None]
-            yield self.corners(ages[:, None], np.clip(early, np.maximum(start, 0), np.maximum(start + 1, 0)))
-
-    def select_slopes(self, ages: Floats, times: Floats, durations: Floats, weights: Floats) -> Floats:
-        """The slope of the sum of `weights` times H, by life and date, in each select hazard [duration, age, year]."""
-        shape = len(self.ages) + 1, len(self.years) + 1
-        sums = np.zeros((self.select_period, *shape))
-        for layer, corners in zip(sums, self._select_corners(ages, times, durations), strict=True):
-            early = np.add.reduceat(weights, np.arange(corners[0][0].shape[1]), axis=1)
-            early[:, 0] -= weights.sum(axis=1)
-            for row, column, by in corners:
-                layer += np.bincount(
-                    (row * shape[1] + column).ravel(), (by * early).ravel(), layer.size
-                ).reshape(shape)
-        # A cell is part of every later point of its diagonal.
-        for age in reversed(range(1, len(self.ages))):
-            sums[:, age, :-1] += sums[:, age + 1, 1:]
-        return sums[:, 1:, 1:]
+        return levels.reshape(len(ages), -1)[:, : len(times)] - levels[:, 0, :1]
 
     def within_table(self, group: int, ages: Floats, times: Floats) -> np.ndarray:
         """By life and time, whether the final age, where every life ends, has not yet been passed."""
