@@ -7,7 +7,7 @@ import datetime
 import polars as pl
 
 from ...config.privacy import FEWEST
-from ...config.regimes import RegimeSettings, regimes
+from ...config.regimes import RegimeSettings, default_regime
 from ...config.solvency import Benefit, Correlated, Valuation
 from ...tasks.solvency.valuation import StandardFormulaCapital, Valued
 from ...tasks.sources.lives_exposure import STILL_IN_FORCE, InForceSummary
@@ -196,8 +196,7 @@ def standard_formula_section(
         attention.append(
             f"The study replaces these constants of {regime.name}: {_constants(regime.replaced)}."
         )
-    in_force = [name for name, preset in regimes().items() if preset.applies_from <= date]
-    if in_force[-1:] != [regime.name]:
+    if date < regime.applies_from or (regime.by_default and default_regime(date) != regime.name):
         attention.append(f"The regime {regime.name} is not the one in force on {date}.")
     taper = (
         f", with year t counting max({regime.taper:g}^t, {regime.taper_floor:g})" if regime.taper < 1 else ""
