@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..actuarial.errors import GateError
-from ..config.keys import naming, within
+from ..config.keys import within
 from ..config.loading import StudyFile, parse_changes
 from ..config.study import Study
 from ..expectations import rules
@@ -20,6 +20,7 @@ from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .causes import stage as causes
 from .change import change_stage
+from .checking import check_other_sources, unread_sources
 from .engine.executors import Executor
 from .engine.inputs import Inputs
 from .engine.ledger import Ledger, Watcher
@@ -40,7 +41,7 @@ class Stage:
 
     block: str
     preflight: Callable[[Run], None]
-    quality: Callable[[Run], None] | None
+    quality: Callable[[Run], None]
     work: Callable[[Run], None]
 
 
@@ -52,7 +53,7 @@ STAGES = (
         population.population_stage,
     ),
     Stage("portfolio", portfolio.portfolio_preflight, portfolio.portfolio_quality, portfolio.portfolio_stage),
-    Stage("table", table.table_preflight, None, table.table_stage),
+    Stage("table", table.table_preflight, table.table_quality, table.table_stage),
     Stage("causes", causes.causes_preflight, causes.causes_quality, causes.causes_stage),
     Stage("states", states.states_preflight, states.states_quality, states.states_stage),
     Stage("solvency", solvency.solvency_preflight, solvency.solvency_quality, solvency.solvency_stage),
@@ -164,8 +165,8 @@ def _pass_through(run: Run, *, check_only: bool) -> None:
     stages = [stage for stage in STAGES if getattr(run.study, stage.block) is not None]
     if check_only:
         for stage in stages:
-            if stage.quality:
-                stage.quality(run)
+            stage.quality(run)
+        check_other_sources(run)
         return
     for stage in stages:
         stage.preflight(run)
@@ -184,11 +185,9 @@ def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
     record.sections, record.headlines = list(sections), findings.headlines()
     record.attention = by_stake(sections.values())
     if record.status == "done":
-        read = {key for location in record.inputs for key in naming(record.settings, location)}
         record.attention += [
             f"No block uses the source {name}, so it was neither read nor checked."
-            for name in record.settings["sources"]
-            if not any(key.startswith(f"sources.{name}.") for key in read)
+            for name in unread_sources(record)
         ]
     record.steps = list(ledger.used.values())
     record.steps_reused = sum(step["reused"] for step in record.steps)

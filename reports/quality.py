@@ -67,3 +67,16 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
     return Section(
         chapter, f"Checks of {subject}", [*blocks, Details("Every rule", [table])], attention=attention
     )
+
+
+@section("reports.quality.other_sources_section")
+def other_sources_section(findings: dict[str, str | None]) -> Section:
+    """`findings` has the fault, if any, in each source that no block's checks have read."""
+    sound = [
+        Verdict(f"No block uses the source {name}. It was read, and nothing in it would stop a run.", "pass")
+        for name, fault in findings.items()
+        if fault is None
+    ]
+    attention = [f"No block uses the source {name}. {fault}" for name, fault in findings.items() if fault]
+    blocks = [*(Verdict(line, "warn") for line in attention), *sound]
+    return Section("data", "Other sources", blocks, attention=attention)

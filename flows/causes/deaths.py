@@ -129,10 +129,15 @@ def _read(run: Run) -> ReadCauses | PortfolioCauses:
         return run.inline(
             cause_deaths.portfolio_causes, "Count deaths by cause", cells=cells, factors=block.factors
         )
+    return cause_rows(run, block.source)
+
+
+def cause_rows(run: Run, name: str) -> ReadCauses:
+    source = run.source(name, CausesSource)
     files = [
         (file, part.model_dump(exclude={"path"})) for part in source.parts for file in run.files(part.path)
     ]
-    return run.step(cause_deaths.read_cause_files, f"Read {block.source}", files=files, source=source)
+    return run.step(cause_deaths.read_cause_files, f"Read {name}", files=files, source=source)
 
 
 def _studied_years(run: Run, summary: CauseRowsSummary) -> list[int]:

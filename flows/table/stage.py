@@ -63,6 +63,13 @@ def table_preflight(run: Run) -> None:
         _refuse_unsuited(_variant(run, label))
 
 
+def table_quality(run: Run) -> None:
+    """Read and gate the counts of the life tables. Reference tables are left to `check_other_sources`."""
+    table_preflight(run)
+    if source := table_block(run).life_tables.source:
+        _life_table_cells(run, source)
+
+
 def valuation_year(run: Run) -> int | None:
     """The year on whose first day the table's values are taken; None for a table that is the same in every year."""
     return base_rates(run).valuation_year
@@ -80,9 +87,7 @@ def _refuse_unsuited(run: Run) -> None:
     if _only_life_tables(run):
         return
     kind, projection, portfolio = table_base(run).kind, block.projection, run.study.portfolio
-    for key, names in _table_sources(block).items():
-        for name in [names] if isinstance(names, str) else (names or {}).values():
-            run.source(name, TableSource, f"table.{key}")
+    _refuse_unknown_tables(run)
     records = (
         [run.source(name, LivesSource, "portfolio.source") for name in portfolio.sources] if portfolio else []
     )
@@ -116,6 +121,12 @@ def _refuse_unsuited(run: Run) -> None:
     for key, (faulty, problem) in faults.items():
         if faulty:
             raise run.refuse(f"table.{key}", problem)
+
+
+def _refuse_unknown_tables(run: Run) -> None:
+    for key, names in _table_sources(table_block(run)).items():
+        for name in [names] if isinstance(names, str) else (names or {}).values():
+            run.source(name, TableSource, f"table.{key}")
 
 
 def _table_sources(block: Table) -> dict[str, Any]:
@@ -164,6 +175,13 @@ def _values(run: Run) -> Stored:
     return run.accepted("table.values", result).values
 
 
+def _life_table_cells(run: Run, source: str) -> Stored:
+    """Rules block only within the years asked for, unless a cohort needs them all."""
+    settings = table_block(run).life_tables
+    years = (min(settings.years), max(settings.years)) if settings.years and not settings.cohorts else None
+    return counts_exposure(run, source, "table.life_tables.source", years=years)
+
+
 def _life_tables(run: Run) -> None:
     settings = table_block(run).life_tables
     if settings.source is None:
@@ -176,11 +194,7 @@ def _life_tables(run: Run) -> None:
             year=valuation_year(run),
         )
     else:
-        # Rules block only within the years asked for, unless a cohort needs them all.
-        years = (
-            (min(settings.years), max(settings.years)) if settings.years and not settings.cohorts else None
-        )
-        cells = counts_exposure(run, settings.source, "table.life_tables.source", years=years)
+        cells = _life_table_cells(run, settings.source)
         result = run.step(tabulate_observed, "Build the life tables", cells=cells, settings=settings)
     tabulated = run.accepted("table.life_tables", result)
     if tabulated.life_tables and tabulated.notes:
