@@ -40,6 +40,7 @@ class Layout:
     by: Sequence[str] = ()
 
 
+_FEWEST_VISITS = 10
 _RUNNING = "still running"
 _FIRST = pl.col("life").ne_missing(pl.col("life").shift())
 _LAST = pl.col("life").ne_missing(pl.col("life").shift(-1))
@@ -134,9 +135,39 @@ def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     repeat = _LAST & transient & (pl.col("from") == pl.col("to")) & (not layout.has_from)
     early = pl.col("at") < layout.end - 3 * HALF_A_DAY if layout.end is not None else pl.lit(False)
     rows = rows.with_columns((repeat & early).fill_null(False).alias("ends on a repeat"))
+    rows = rows.with_columns(_seen_at_visits(rows, transient).alias("repeats at a visit"))
     # What seems to follow from a row that cannot be read would only mislead.
     garbled = ~(pl.col("readable") & pl.col("listed")).all().over("life")
     return rows.with_columns(pl.col(FLAGS[2:]).fill_null(False) | garbled)
+
+
+def _seen_at_visits(rows: pl.DataFrame, transient: pl.Expr) -> pl.Series:
+    """The rows that repeat a state, if the file looks like a panel, whose times are visits and not moves.
+
+    An exact move cuts short the wait for the next row, and falls on no round of visits.
+    """
+    timed = rows.select(
+        wait=(pl.col("at") - pl.col("opening")).round(2),
+        repeats=((pl.col("from") == pl.col("to")) & ~pl.col("enters") & transient).fill_null(False),
+        moves=_MOVES,
+        transient=transient,
+        last=_LAST,
+    )
+    repeats = timed.filter("repeats").drop_nulls("wait")
+    moves = timed.filter("moves").drop_nulls("wait")
+    # Panels often know the exact day of a death.
+    moves = moves.filter("transient") if moves["transient"].any() else moves
+    if min(repeats.height, moves.height) < _FEWEST_VISITS:
+        return pl.repeat(False, rows.height, eager=True)
+    # A last row that repeats its state only ends the observation.
+    between = repeats.filter(~pl.col("last"))
+    as_long = between.height * 4 > moves.height and _median_wait(moves) > 0.75 * _median_wait(between)
+    on_the_round = (moves["wait"] == repeats["wait"].mode().min()).sum() * 2 > moves.height
+    return timed["repeats"] & (as_long or on_the_round)
+
+
+def _median_wait(rows: pl.DataFrame) -> float:
+    return rows.select(pl.median("wait")).item()
 
 
 def _rank(layout: Layout) -> pl.Expr:

@@ -88,3 +88,10 @@ rules:
     action: warn
     reason: A history is observed only up to a row that repeats its state
     mend: If these lives stayed under observation, delete such rows, or every rate is too high.
+  times_are_moves:
+    description: The times are those of the moves themselves, not of visits at which a state was seen.
+    expect: column_values_to_be_in_set
+    arguments: {column: repeats at a visit, value_set: [false]}
+    action: warn
+    reason: The times look like visits and not moves, so the intensities are too low. Many rows repeat the state before
+    mend: Moves between visits are missed, and the others are dated late. Use the dates of the moves, or fit a model for panel data elsewhere.

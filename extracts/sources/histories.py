@@ -16,11 +16,13 @@ from ..columns.sexes import sexes
 from ..columns.typed import NOTHING, Typed, distinct, looked_up
 from ..files.layout import fold
 from ..files.tabular import Table, read_table
+from ..questions import Questions
 from .lives import bare_number, event_dates, one_spelling, texts
 
 DAYS_A_YEAR = 365.242
 UNLISTED = "\0"
 """Stands for a state that the study does not declare, whose text is not kept."""
+_TIMES = ("at", "start", "birth", "entry_age", "duration")
 _PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_A_YEAR}
 _HAPPENED: dict[str, bool] = {
     word: at < 4 for at, word in enumerate(("1", "true", "yes", "y", "0", "false", "no", "n"))
@@ -45,44 +47,28 @@ def read_histories(
     table = read_table(
         path, name, source.format, expect=[*columns.values(), *paired, *source.categories.values()]
     )
+    measured = _measured(source)
+    questions = Questions()
     typed: dict[str, Typed] = {}
-
-    def years(field: str, header: str | None, unit: str) -> pl.Expr:
-        if header is None:
-            return pl.lit(None, pl.Float64).alias(field)
+    for field, (header, unit) in measured.items():
         # A spell that is still running may end on a stand-in date.
         dated = event_dates if field == "at" and "start" in columns else dates
-        typed[field] = dated(table, header) if unit == "date" else numbers(table, header)
-        value = typed[field].value
-        return (value.cast(pl.Int32) / DAYS_A_YEAR if unit == "date" else value / _PER_YEAR[unit]).alias(
-            field
-        )
-
-    unit = "date" if source.measure == "date" else source.unit
-    fields = [
-        years("at", columns.get(source.measure), unit),
-        years("start", columns.get("start"), unit),
-        years("birth", columns.get("birth_date"), "date"),
-        years("entry_age", columns.get("entry_age"), "years"),
-        years("duration", columns.get("duration"), source.unit),
-        *(years(f"_time {state}", event.time, source.unit) for state, event in source.events.items()),
-        *(
-            _looked_up(table, event.status, _HAPPENED, None).alias(f"_status {state}")
-            for state, event in source.events.items()
-        ),
-        *(table.text(header).alias(factor) for factor, header in source.categories.items()),
-    ]
-    confirm_origin(table, source.extract_date)
+        with questions.collecting():
+            typed[field] = dated(table, header) if unit == "date" else numbers(table, header)
+    with questions.collecting():
+        confirm_origin(table, source.extract_date)
+    fields = []
     if "sex" in columns:
-        fields.append(sexes(table, columns["sex"]).value.alias("sex"))
-    blanks = dict.fromkeys((*NOTHING, *map(code_of, source.censored)))
-    for field in ("from", "to"):
-        state = (
-            _looked_up(table, columns[field], blanks | dict(codes), UNLISTED)
-            if field in columns
-            else pl.lit(None)
-        )
-        fields.append(state.cast(pl.String).alias(field))
+        with questions.collecting():
+            fields.append(sexes(table, columns["sex"]).value.alias("sex"))
+    questions.refuse()
+
+    fields += [pl.lit(None, pl.Float64).alias(field) for field in _TIMES if field not in typed]
+    fields += [_in_years(cells.value, measured[field][1]).alias(field) for field, cells in typed.items()]
+    for state, event in source.events.items():
+        fields.append(_looked_up(table, event.status, _HAPPENED, None).alias(f"_status {state}"))
+    fields += [table.text(header).alias(factor) for factor, header in source.categories.items()]
+    fields += [_state(table, columns.get(field), source, codes).alias(field) for field in ("from", "to")]
     life = (
         bare_number(texts(table, columns["id"]))
         if "id" in columns
@@ -104,6 +90,32 @@ def read_histories(
             "file's codes for each state under states.codes."
         )
     return rows, table.notes
+
+
+def _measured(source: HistoriesSource) -> dict[str, tuple[str, str]]:
+    """The header and the unit of each field that holds a time."""
+    columns = source.columns
+    unit = "date" if source.measure == "date" else source.unit
+    possible = {
+        "at": (getattr(columns, source.measure), unit),
+        "start": (columns.start, unit),
+        "birth": (columns.birth_date, "date"),
+        "entry_age": (columns.entry_age, "years"),
+        "duration": (columns.duration, source.unit),
+    }
+    possible |= {f"_time {state}": (event.time, source.unit) for state, event in source.events.items()}
+    return {field: (header, unit) for field, (header, unit) in possible.items() if header}
+
+
+def _in_years(value: pl.Expr, unit: str) -> pl.Expr:
+    return value.cast(pl.Int32) / DAYS_A_YEAR if unit == "date" else value / _PER_YEAR[unit]
+
+
+def _state(table: Table, header: str | None, source: HistoriesSource, codes: Mapping[str, str]) -> pl.Expr:
+    if header is None:
+        return pl.lit(None, pl.String)
+    blanks = dict.fromkeys((*NOTHING, *map(code_of, source.censored)))
+    return _looked_up(table, header, blanks | dict(codes), UNLISTED)
 
 
 def _looked_up(table: Table, header: str, meanings: Mapping[str, object], otherwise: object) -> pl.Expr:

@@ -11,6 +11,7 @@ from ...actuarial.states.sequences import FLAGS, Layout, sequenced, spells_of
 from ...config.quality import Quality
 from ...config.states import HistoriesSource
 from ...expectations.checking import check
+from ...extracts.questions import read_each
 from ...extracts.sources.histories import UNLISTED, code_of, read_histories
 from ..step import Out, Result, Stored, SuiteResult, step
 
@@ -40,7 +41,7 @@ class ReadHistories(Result):
 
 @step("state_histories.read_history_files")
 def read_history_files(files: list[Stored], source: HistoriesSource, codes: dict[str, str]) -> ReadHistories:
-    read = [read_histories(file.path, file.name, source, codes) for file in files]
+    read = read_each(lambda file: read_histories(file.path, file.name, source, codes), files)
     notes = [f"{file.name}: {note}" for file, (_, said) in zip(files, read, strict=True) for note in said]
     rows = pl.concat(rows for rows, _ in read)
     # A number in place of the id keeps the id out of every later step.
