@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
-from scipy.special import betainc
+from scipy.special import betainc, ndtri
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
@@ -54,7 +54,11 @@ def simulations_needed(level: float) -> int:
 
 @dataclass(frozen=True)
 class Capital:
-    """Capital from simulated values. `capital`, `cte_capital` and their errors are fractions of the best estimate."""
+    """Capital from simulated values. `capital`, `cte_capital` and their errors are fractions of the best estimate.
+
+    `normal_quantile` is that of a normal distribution with the simulated mean and standard deviation, and
+    `normal_capital` the capital that it would give. Such a distribution has no skewness and no excess kurtosis.
+    """
 
     best_estimate: float
     quantile: float
@@ -68,6 +72,10 @@ class Capital:
     standard_deviation: float
     simulations: int
     failed: int
+    skewness: float
+    excess_kurtosis: float
+    normal_quantile: float
+    normal_capital: float
 
 
 def capital(
@@ -80,6 +88,9 @@ def capital(
     kept = every[~np.isnan(every)]
     quantile, error = harrell_davis(kept, level)
     cte, cte_error = tail_expectation(kept, cte_level)
+    spread = float(kept.std(ddof=1))
+    standardised = (kept - kept.mean()) / (kept.std() or np.nan)
+    normal_quantile = float(kept.mean() + ndtri(level) * spread)
     return Capital(
         best_estimate=best_estimate,
         quantile=quantile,
@@ -90,9 +101,13 @@ def capital(
         cte_capital=cte / best_estimate - 1,
         cte_standard_error=cte_error / best_estimate,
         mean=float(kept.mean()),
-        standard_deviation=float(kept.std(ddof=1)),
+        standard_deviation=spread,
         simulations=len(every),
         failed=len(every) - len(kept),
+        skewness=float(np.mean(standardised**3)),
+        excess_kurtosis=float(np.mean(standardised**4) - 3),
+        normal_quantile=normal_quantile,
+        normal_capital=normal_quantile / best_estimate - 1,
     )
 
 
@@ -108,7 +123,7 @@ def capital_rows(subjects: Sequence[Subject], values: Floats, level: float, cte_
         subject._asdict() | asdict(capital(column, subject.best_estimate, level=level, cte_level=cte_level))
         for subject, column in zip(subjects, values.T, strict=True)
     ]
-    return pl.DataFrame(rows, schema_overrides=labels)
+    return pl.DataFrame(rows, schema_overrides=labels).fill_nan(None)
 
 
 def settling(values: Floats, best_estimate: float, level: float, points: int = 20) -> pl.DataFrame:

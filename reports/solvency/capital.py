@@ -170,6 +170,16 @@ def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
             dict.fromkeys(values, form),
             {"quantile": "Harrell-Davis quantile", "cte": "CTE"},
         ),
+        Table(
+            f"{caption}: the shape of the simulated values, and the capital if they were normal with the same mean "
+            "and standard deviation. A normal distribution has no skewness and no excess kurtosis",
+            rows.select(
+                *labels, "skewness", "excess_kurtosis", "normal_quantile", "normal_capital", "capital"
+            ),
+            {"skewness": ".2f", "excess_kurtosis": ".2f", "normal_quantile": form}
+            | dict.fromkeys(("normal_capital", "capital"), ".3%"),
+            {"capital": "Simulated capital"},
+        ),
     ]
 
 

@@ -121,3 +121,13 @@ def test_concentration_matches_its_definitions():
     assert gini == pytest.approx(np.abs(amounts[:, None] - amounts).mean() / 2 / amounts.mean())
     expected = np.sort(amounts)[::-1].reshape(10, 50).sum(axis=1) / amounts.sum()
     assert deciles["share"].to_numpy() == pytest.approx(expected)
+
+
+def test_the_shape_of_the_values_and_their_normal_approximation():
+    values = np.random.default_rng(4).gamma(9, size=20_000)
+    row = capital_rows([Subject(None, None, None, 9.0)], values[:, None], 0.995, 0.99).row(0, named=True)
+    assert row["skewness"] == pytest.approx(stats.skew(values))
+    assert row["excess_kurtosis"] == pytest.approx(stats.kurtosis(values))
+    normal = stats.norm(values.mean(), values.std(ddof=1)).ppf(0.995)
+    assert (row["normal_quantile"], row["normal_capital"]) == pytest.approx((normal, normal / 9 - 1))
+    assert row["normal_capital"] < row["capital"]
