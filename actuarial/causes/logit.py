@@ -82,6 +82,18 @@ class CauseFit:
                 total += ((part.counts.survivors - surviving) ** 2 / np.maximum(surviving, 1e-300)).sum()
         return float(total / self.degrees_of_freedom) if self.degrees_of_freedom else np.nan
 
+    @property
+    def r_squared(self) -> float | None:
+        """For least squares: the share of the variance of the observed log odds that the formula explains."""
+        if self.method == "likelihood":
+            return None
+        counts = self.closed.counts
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_odds = np.log(counts.deaths / counts.survivors[counts.cell])
+        seen = np.isfinite(log_odds)
+        unexplained = ((log_odds - self.closed.predictor)[seen] ** 2).mean()
+        return float(1 - unexplained / log_odds[seen].var()) if log_odds[seen].var() else None
+
     def coefficients(self) -> pl.DataFrame:
         """Term, estimate and standard error. Both are null for a term that runs off to infinity."""
         frames = []

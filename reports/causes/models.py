@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import polars as pl
+from scipy.special import ndtri
 
+from ...actuarial.arrays import Floats
 from ...config.causes import OBSERVED, CauseModel
 from ...tasks.causes.models import CauseEffects, FailedCauses, FittedCauses, ProjectedCauses
 from ...tasks.step import Failure, among
@@ -165,9 +167,28 @@ def _diagnostics(name: str, fit: FittedCauses, model: CauseModel, charted: bool)
                 levels=[0],
             )
         )
+    if summary["r_squared"]:
+        shares = ", ".join(f"{share:.4f} for {people(sex)}" for sex, share in summary["r_squared"])
+        blocks.append(
+            Text(f"R squared, the share of the variance of the log odds that is explained: {shares}.")
+        )
+        blocks.append(_quantile_plot(name, residuals["residual"].drop_nulls().drop_nans().to_numpy()))
     if summary["fixed"]:
         blocks.append(Table("Fixed at zero, for want of any deaths", pl.DataFrame(summary["fixed"])))
     return blocks
+
+
+def _quantile_plot(name: str, residuals: Floats) -> Block:
+    standardised = np.sort(residuals) / (residuals.std() or 1)
+    normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    return chart(
+        f"Normal quantile plot of the residuals of {name}",
+        "The F tests and standard errors take the residuals as normal, and then the points follow the line. Ends that "
+        "bend away from it usually come from cells with few deaths, which a fit by likelihood allows for.",
+        [Points(None, normal, standardised), Line(None, normal[[0, -1]], normal[[0, -1]])],
+        x="Quantile of the normal distribution",
+        y="Residual, in standard deviations",
+    )
 
 
 @section("reports.cause_models.projection_section")

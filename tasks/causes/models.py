@@ -74,6 +74,7 @@ class FixedCause(TypedDict):
 
 class CauseFitSummary(TypedDict):
     left_out: int
+    r_squared: list[tuple[str | None, float]]
     fixed: list[FixedCause]
 
 
@@ -135,6 +136,7 @@ def fit_cause_model(
         rates=rates,
         summary={
             "left_out": sum(len(fit.closed.rows) - fit.closed.solution.rows for fit in fits.values()),
+            "r_squared": [(sex, share) for sex, fit in fits.items() if (share := fit.r_squared) is not None],
             "fixed": [
                 {"sex": sex, "cause": cause, "ages": ", ".join(labels)}
                 for sex, fit in fits.items()

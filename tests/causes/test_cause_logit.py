@@ -74,6 +74,7 @@ def test_least_squares_and_its_f_tests_equal_statsmodels():
     assert fit.coefficients().filter(term="age[70-74]")["standard_error"].item() == pytest.approx(
         peers[1].bse["C(age)[T.70]"]
     )
+    assert fit.r_squared == pytest.approx(peers[1].rsquared)
     last, table = fit.term_tests().row(-1, named=True), anova_lm(*peers)
     assert (last["statistic"], last["p_value"]) == pytest.approx((table["F"][1], table["Pr(>F)"][1]))
 
