@@ -63,10 +63,13 @@ class Kannisto(ClosureSettings):
     method: Literal["kannisto"]
     """Kannisto's curve."""
     fit_ages: AgeRange | None = None
-    """The ages of the Poisson fit; by default 80 to 95."""
+    """The ages of the fit; by default 80 to 95."""
     slope: Literal["rates", "constant", "projected"] = "rates"
     """`rates` fits each year's slope to that year's rates. The others fit the population's observed deaths year by
     year, and then keep the last slope `constant` or carry it on, `projected` along its linear trend."""
+    estimator: Literal["poisson", "least_squares"] = "poisson"
+    """`least_squares` fits a line to each year's logit mu, which need not pass through the rate at the join. The
+    Belgian and Dutch standards do so on ages 80 to 90."""
     half_time: PositiveFloat | None = None
     """The years after which the trend of a projected slope has halved. By default it is not damped."""
 
@@ -74,6 +77,8 @@ class Kannisto(ClosureSettings):
     def _damps_a_trend(self) -> Self:
         if self.half_time is not None and self.slope != "projected":
             raise ValueError("half_time damps a projected slope; add slope: projected, or remove it")
+        if self.estimator == "least_squares" and self.slope != "rates":
+            raise ValueError("least_squares fits each year's rates; remove slope, or the estimator")
         return self
 
 

@@ -136,12 +136,15 @@ class Kannisto(Fitted):
     With `slope="rates"` each year's slope is fitted to that year's rates. Otherwise it is fitted to the
     `observed` deaths of each year, and after the last is `constant` or `projected` on its linear trend, which
     `half_time` damps. Years of less weight count less in the trend and in the constant.
+
+    With `estimator="least_squares"` the line is fitted to each year's logit mu, and is not anchored at the join.
     """
 
     title = "Kannisto's curve"
     usual_join = 95
     usual_fit = (80, 95)
     slope: Literal["rates", "constant", "projected"] = "rates"
+    estimator: Literal["poisson", "least_squares"] = "poisson"
     half_time: float | None = None
     observed: Experience | None = None
     year_weights: Floats | None = None
@@ -149,6 +152,10 @@ class Kannisto(Fitted):
     def __post_init__(self) -> None:
         if self.slope not in ("rates", "constant", "projected"):
             raise InputError(f"Kannisto's slope is rates, constant or projected, not {self.slope!r}.")
+        if self.estimator not in ("poisson", "least_squares"):
+            raise InputError(f"Kannisto's estimator is poisson or least_squares, not {self.estimator!r}.")
+        if self.estimator == "least_squares" and self.slope != "rates":
+            raise InputError("Least squares fits each year's rates. Remove the slope, or the estimator.")
         if (self.slope == "rates") != (self.observed is None):
             raise InputError(
                 "Give `observed` deaths and exposure with a constant or projected slope, and only then."
@@ -161,6 +168,8 @@ class Kannisto(Fitted):
 
     def slopes(self, mu: Floats, ages: Ints, years: Ints | None) -> Floats:
         """The slope of logit mu, as [..., 1, year]."""
+        if self.estimator == "least_squares":
+            return self._least_squares(mu, ages)[1]
         if self.observed is None:
             x, rates = self._sample(mu, ages)
             return self._rising(kannisto_slope(x, rates, stationary_exposure(rates)), ages)
@@ -187,7 +196,22 @@ class Kannisto(Fitted):
             future = level + trend * elapsed[np.maximum(years - last, 0)]
         return self._rising(np.where(years <= last, np.interp(years, seen, found), future)[None], ages)
 
+    def _least_squares(self, mu: Floats, ages: Ints) -> tuple[Floats, Floats]:
+        """The line's logit mu at the join, and its slope."""
+        x, rates = self._sample(mu, ages)
+        if not np.all(rates < 1):
+            raise FitError(
+                "Kannisto's hazard stays under 1, but one at the closure's fit_ages does not. Lower them."
+            )
+        logits = np.log(rates / (1 - rates))
+        centred = x - x.mean()
+        slope = self._rising(centred.T @ logits / (centred**2).sum(), ages)
+        return logits.mean(axis=-2, keepdims=True) - slope * x.mean(), slope
+
     def _tail(self, mu: Floats, ages: Ints, years: Ints | None, anchor: Floats, beyond: Floats) -> Floats:
+        if self.estimator == "least_squares":
+            level, slope = self._least_squares(mu, ages)
+            return 1 / (1 + np.exp(-level - slope * beyond))
         if not np.all((anchor > 0) & (anchor < 1)):
             raise FitError(
                 f"Kannisto's hazard stays between 0 and 1, but the one at the joining age {self.join(ages)} does "

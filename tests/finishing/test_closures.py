@@ -144,3 +144,11 @@ def test_the_usual_ages_move_down_with_a_short_table():
 def test_a_closure_that_cannot_be_trusted_is_refused(mu, options, error, message):
     with pytest.raises(error, match=message):
         close(table(mu), **options)
+
+
+def test_kannisto_by_least_squares_is_each_years_line_and_is_not_anchored():
+    mu = noisy(51, 3)[:41]
+    closed = close(table(mu, years=[2020, 2021, 2022]), estimator="least_squares", fit_ages=(80, 90))
+    slopes, levels = np.polyfit(np.arange(80, 91), logit(mu[30:]), 1)
+    assert closed.mu[41:-1] == pytest.approx(expit(levels + slopes * np.arange(91, 120)[:, None]))
+    assert np.array_equal(closed.mu[:41], mu)
