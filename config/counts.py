@@ -10,6 +10,7 @@ from .base import Age, Reason, Settings, Sex, Year
 from .files import Layout, as_list, entry_form, inherited
 from .remote import Location
 
+SexOrTotal = Literal[Sex, "total"]
 Measure = Literal["deaths", "exposure", "population", "rate"]
 KEYS: dict[Measure, str] = {
     "deaths": "deaths",
@@ -39,6 +40,9 @@ class CountsColumns(Settings):
 
 
 class CountsLayout(Layout):
+    sex: SexOrTotal | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    """The sex of a file that does not state it, or the one to take from a file that holds both. `total` is both
+    sexes together."""
     columns: CountsColumns = CountsColumns()
     """Which column holds each field, where the names do not say."""
     sum_over: list[str] = []
@@ -68,7 +72,7 @@ Files = Annotated[
 class CountsCells(Settings):
     """Cells by sex, age and year. A key that is left out matches every value."""
 
-    sex: Literal[Sex, "total"] | list[Literal[Sex, "total"]] | None = None
+    sex: SexOrTotal | list[SexOrTotal] | None = None
     """`male`, `female`, or `total` for the file's own sum of both."""
     age: Age | list[Age] | None = None
     """Ages; for a group, its lowest."""

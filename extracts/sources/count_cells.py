@@ -207,6 +207,7 @@ class Assembly:
         for measure in dict.fromkeys(file.measure for file in self.files):
             rows = pl.concat(file.rows for file in self.files if file.measure == measure)
             sexes = " and ".join(f"{sex}s" for sex in ("male", "female") if sex in rows["sex"])
+            sexes = sexes or "both sexes together"
             spans.append(f"{self._names(measure)} has {sexes} in {rows['year'].min()}-{rows['year'].max()}")
         return "; ".join(spans)
 
@@ -308,7 +309,9 @@ def _with_evidence(rows: pl.DataFrame) -> pl.DataFrame:
         .over("measure", "year", "side", "age"),
         ages_gap=pl.when(adds & as_read & complete).then(ages_gap).over(_YEAR).fill_nan(None),
     )
-    return rows.filter(sex != "total", age != ALL_AGES)
+    # The sum of the sexes is kept only where a file has nothing finer.
+    has_sexes = ((sex != "total") & value.is_not_null()).any().over("measure")
+    return rows.filter((sex != "total") | ~has_sexes.all(), age != ALL_AGES)
 
 
 def in_common_groups(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:

@@ -69,8 +69,8 @@ def read_counts(path: Path, name: str, measure: Measure, layout: CountsLayout) -
     if (rows["age"] == UNNAMED_OPEN_GROUP).any():
         table.note("The group Y_OPEN, whose lowest age the file does not give, was left out.")
     rows = rows.filter(pl.col("age") != UNNAMED_OPEN_GROUP).drop("duration").with_columns(file=pl.lit(name))
-    if not rows.filter(pl.col("age") >= 0, pl.col("sex") != "total")["value"].count():
-        raise InputError(f"{name}: holds no {WORDS[measure]} by age for males or females. Check the file.")
+    if not rows.filter(pl.col("age") >= 0)["value"].count():
+        raise InputError(f"{name}: holds no {WORDS[measure]} by age. Check the file.")
     places = {column: text for column, text in figures.constants.items() if column in _COUNTRY_COLUMNS}
     return CountsRead(name, measure, rows, hmd, places, table.notes)
 
@@ -122,7 +122,7 @@ def _with_sex(table: Table, rows: pl.DataFrame, layout: CountsLayout, hmd: HmdTi
     if not (layout.sex or stated):
         raise InputError(
             f"{table.name}: does not say which sex it counts. Name the column under `columns.sex`, or give the "
-            "file as {path: ..., sex: male}."
+            "file as {path: ..., sex: male}, or with `sex: total` if it counts both together."
         )
     if not layout.sex:
         table.note(f"Its title or name says that it counts {stated}s.")

@@ -8,11 +8,13 @@ from ...config.counts import CountsLayout, PopulationSource
 from ...reports.sources.counts import counts_files_section, counts_section
 from ...tasks.sources.counts import (
     CountsInput,
+    CountsSummary,
     LoadedCounts,
     Range,
     build_exposure,
     check_counts,
     load_counts,
+    sexes_behind,
 )
 from ...tasks.step import Stored
 from ..engine.run import Run, once
@@ -40,6 +42,11 @@ def _loaded(run: Run, source: str, key: str) -> LoadedCounts:
     return loaded
 
 
+def counts_held(run: Run, source: str, key: str) -> CountsSummary:
+    """What the source holds, before any check."""
+    return _loaded(run, source, key).summary.json()
+
+
 @once
 def counts_exposure(
     run: Run,
@@ -59,10 +66,12 @@ def counts_exposure(
     loaded = _loaded(run, source, key)
     held, block = loaded.summary.json(), key.partition(".")[0]
     sexes = list(sexes or held["sexes"])
-    if absent := [sex for sex in sexes if sex not in held["sexes"]]:
+    needed = sexes_behind(sexes, held["sexes"])
+    if absent := [sex for sex in needed if sex not in held["sexes"]]:
+        only = "`total`, both sexes together" if held["sexes"] == ["total"] else f"{held['sexes'][0]}s"
         raise run.refuse(
             f"{block}.sexes",
-            f"the source {source} has no {absent[0]}s ({held['coverage']}). Study only {held['sexes'][0]}s.",
+            f"the source {source} has no {absent[0]}s ({held['coverage']}). Study only {only}.",
         )
     for axis, wanted, (low, high) in (("ages", ages, held["ages"]), ("years", years, held["years"])):
         if wanted and not low <= wanted[0] <= wanted[1] <= high:
@@ -71,13 +80,13 @@ def counts_exposure(
                 f"{axis} {wanted[0]}-{wanted[1]} are needed, but the source {source} has {axis} {low}-{high} "
                 f"({held['coverage']}). Choose {axis} within those; if a file ends early, download it again.",
             )
-    scope = {"cells": loaded.cells, "sexes": sexes, "ages": ages, "years": years}
+    scope = {"cells": loaded.cells, "ages": ages, "years": years}
     checked = run.step(
-        check_counts, f"Check {source}", **scope, quality=run.study.quality.of("counts", source)
+        check_counts, f"Check {source}", **scope, sexes=needed, quality=run.study.quality.of("counts", source)
     )
     run.export("flagged_cells.csv", checked.failures)
     run.gate(checked, f"the source {source}")
-    exposure = run.step(build_exposure, f"Build the exposure of {source}", **scope).exposure
+    exposure = run.step(build_exposure, f"Build the exposure of {source}", **scope, sexes=sexes).exposure
     if export:
         run.export("exposure.csv", exposure)
     run.section(counts_section, f"Report on the counts of {source}", source=source, exposure=exposure)

@@ -10,6 +10,7 @@ from ...tasks.sources.counts import CountsSummary
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Heading, Section, Table, Text, section
 from ..layout.charts import Line, Mark, Points, chart
+from ..layout.words import people
 
 
 @section("reports.counts.counts_files_section")
@@ -77,7 +78,7 @@ def counts_section(source: str, exposure: Stored) -> Section:
     ]
     if (rates := known.filter(deaths > 0).with_columns(rate=deaths / lived)).height:
         marks: list[Mark] = [
-            Points(f"{sex}s, {year}", part["age"], part["rate"])
+            Points(f"{people(sex)}, {year}", part["age"], part["rate"])
             for (sex, year), part in rates.filter(
                 pl.col("year").is_in([rates["year"].min(), rates["year"].max()])
             ).group_by("sex", "year", maintain_order=True)
@@ -107,7 +108,7 @@ def _standardised(cells: pl.DataFrame, known: pl.DataFrame) -> Block:
     years = cells.select("sex", "year").unique(maintain_order=True)
     ratios = years.join(ratios, on=["sex", "year"], how="left", maintain_order="left")
     marks: list[Mark] = [
-        Line(f"{sex}s", part["year"], part["ratio"])
+        Line(people(sex), part["year"], part["ratio"])
         for (sex,), part in ratios.group_by("sex", maintain_order=True)
     ]
     return chart(

@@ -79,7 +79,7 @@ def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) 
         "notes": [*notes, *assembly.notes],
         "corrected": assembly.corrected,
         "coverage": assembly.coverage,
-        "sexes": [sex for sex in ("male", "female") if sex in cells["sex"]],
+        "sexes": [sex for sex in ("male", "female", "total") if sex in cells["sex"]],
         "ages": list(cells.select(pl.min("age"), last=last_age.max()).row(0)),
         "years": list(cells.select(pl.min("year"), last=pl.max("year")).row(0)),
     }
@@ -111,7 +111,8 @@ class CountsExposure(Result):
 @step("counts.build_exposure")
 def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Range) -> CountsExposure:
     """The study's cells, in the finest age groups that all its years share."""
-    rows = _full_grid(cells.frame()).filter(_in_study(sexes, None, years))
+    rows = _full_grid(cells.frame())
+    rows = rows.filter(_in_study(sexes_behind(sexes, rows["sex"].unique().to_list()), None, years))
     rows = rows.with_columns(end=(pl.col("age") + pl.col("width")).fill_null(NO_END))
     rows = in_common_groups(rows, ["source"])
     rows = rows.group_by("source", "sex", "from", "to", "year", "kind").agg(
@@ -130,8 +131,22 @@ def build_exposure(cells: Stored, sexes: Sequence[str], ages: Range, years: Rang
                     f"The ages {ages[0]}-{ages[1]} cut through the age group {group} of the source "
                     f"{cut['source'][0]}. Start and end `ages` at the edge of a group."
                 )
-    rows = rows.filter(_in_study(sexes, ages, None)).select(COLUMNS)
-    return CountsExposure(exposure=rows.sort(pl.col("sex") != "male", "age", "year"))
+    rows = rows.select(COLUMNS)
+    if "total" in sexes and "total" not in rows["sex"]:
+        rows = pl.concat([rows, _both_sexes(rows)])
+    rows = rows.filter(_in_study(sexes, ages, None))
+    return CountsExposure(exposure=rows.sort(pl.col("sex") != "male", "sex", "age", "year"))
+
+
+def sexes_behind(wanted: Sequence[str], held: Sequence[str]) -> list[str]:
+    """The sexes of a source that give those wanted: a total that it lacks is the sum of males and females."""
+    return ["male", "female"] if "total" in wanted and "total" not in held else list(wanted)
+
+
+def _both_sexes(rows: pl.DataFrame) -> pl.DataFrame:
+    sums = (pl.when(pl.count(name) == 2).then(pl.sum(name)).alias(name) for name in ("deaths", "exposure"))
+    totals = rows.group_by("source", "age", "width", "year", "kind").agg(sums)
+    return totals.with_columns(sex=pl.lit("total")).select(COLUMNS)
 
 
 def _in_study(sexes: Sequence[str], ages: Range, years: Range) -> pl.Expr:
