@@ -15,7 +15,7 @@ from ..graduation.smoother import Smoother
 from ..graduation.splines import per_axis, spline_axis
 from ..population.graduated import Graduated
 from ..population.likelihood import Scale, on_scale, to_hazard, to_predictor, to_rate
-from ..population.models import MODELS, fit_population
+from ..population.models import MODELS, fit_population, keywords
 from ..population.solver import Effect
 from ..population.weights import cohort_weights, year_weights
 from ..projection.assumptions import Assumptions
@@ -45,9 +45,7 @@ class NextYear:
         self.known = len(fit.surface.years)
         self.scale: Scale = fit.surface.scale
         self.experience = on_scale(fit.experience, self.scale)
-        observed = self.experience.observed
-        latest = self.known - 1 - observed[:, ::-1].argmax(axis=1)
-        self.exposure = np.nan_to_num(self.experience.exposure[np.arange(len(latest)), latest])
+        self.exposure = latest_exposure(self.experience)
         self.weights = np.column_stack([fit.weights, self._added_weights() * (self.exposure > 0)])
         self.options, self.assumptions = _kept_options(projection), _kept_assumptions(projection)
         self.short = project(fit, int(projection.years[self.known]), projection.assumptions)
@@ -69,13 +67,7 @@ class NextYear:
 
     def with_year(self, deaths: Floats) -> Experience:
         """The experience with these deaths, by age, in the added year."""
-        old = self.experience
-        return replace(
-            old,
-            years=np.append(old.years, old.years[-1] + 1),
-            deaths=np.column_stack([old.deaths, deaths]),
-            exposure=np.column_stack([old.exposure, self.exposure]),
-        )
+        return with_next_year(self.experience, deaths)
 
     def _prepare_batches(self) -> None:
         projection, fit = self.projection, self.projection.fit
@@ -102,6 +94,10 @@ class NextYear:
         }
         if grid.cohort and cohort and projection.cohort:
             self.series[grid.cohort.effect] = Reforecast(cohort, 0, projection.cohort)
+
+    def simulations(self, count: int, rng: np.random.Generator, years: int) -> Iterator[Floats]:
+        """The `hazards` of so many drawn years."""
+        return self.hazards(self.draw_deaths(count, rng), years)
 
     def draw_deaths(self, count: int, rng: np.random.Generator) -> Floats:
         """Deaths [simulation, age] on the last exposures, at rates drawn with the projection's errors."""
@@ -202,6 +198,22 @@ class NextYear:
             return np.full((len(deaths), years), np.nan)
 
 
+def latest_exposure(experience: Experience) -> Floats:
+    """Each age's exposure in the last year in which it was observed."""
+    latest = len(experience.years) - 1 - experience.observed[:, ::-1].argmax(axis=1)
+    return np.nan_to_num(experience.exposure[np.arange(len(latest)), latest])
+
+
+def with_next_year(experience: Experience, deaths: Floats) -> Experience:
+    """The experience with one more year, which has these deaths by age on the latest exposure."""
+    return replace(
+        experience,
+        years=np.append(experience.years, experience.years[-1] + 1),
+        deaths=np.column_stack([experience.deaths, deaths]),
+        exposure=np.column_stack([experience.exposure, latest_exposure(experience)]),
+    )
+
+
 def _rates(mu: Floats, scale: Scale) -> Floats:
     """Expected deaths for each unit of the exposure that a model on this scale takes."""
     return mu if scale == "log_mu" else -np.expm1(-mu)
@@ -225,7 +237,7 @@ def _kept_options(projection: Projection) -> dict[str, Any]:
         return dict(fit.surface.settings)
     options = dict(fit.options)
     chosen = [value for term, value, _ in fit.coefficients.iter_rows() if term.startswith("lambda_")]
-    if fit.model == "smoothed_lee_carter":
+    if "criterion" in keywords(MODELS[fit.model].fit):
         options.pop("criterion", None)
         options["lambdas"] = chosen
     return options
