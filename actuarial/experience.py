@@ -119,7 +119,8 @@ class Experience:
 
     def subset(self, ages: tuple[int, int] | None = None, years: tuple[int, int] | None = None) -> Experience:
         """The cells within inclusive ranges, which must lie inside the data."""
-        rows, columns = _within(self.ages, ages, "Ages"), _within(self.years, years, "Years")
+        rows = self._rows_within(ages)
+        columns = _within(self.years, years, "Years")
         return replace(
             self,
             ages=self.ages[rows],
@@ -129,15 +130,65 @@ class Experience:
             widths=None if self.widths is None else self.widths[rows],
         )
 
+    def _rows_within(self, ages: tuple[int, int] | None) -> slice:
+        """The range may end with a group's last age, or name that group by its first."""
+        if ages is None or not self.grouped:
+            return _within(self.ages, ages, "Ages")
+        low, high = ages
+        last_ages = self.ages + self.spans - 1
+        if low not in self.ages or not (high in self.ages or high in last_ages) or low > high:
+            raise InputError(
+                f"Ages {low}-{high} do not start and end with groups of the data, which has "
+                f"{', '.join(self.age_labels[:2])} and so on to {self.age_labels[-1]}. Change the range."
+            )
+        return _within(self.ages, (low, min(high, self.ages[-1])), "Ages")
+
+    @property
+    def spans(self) -> Floats:
+        """`widths`, with 1 for each age where none were given."""
+        return np.ones(len(self.ages)) if self.widths is None else np.asarray(self.widths, dtype=float)
+
+    @property
+    def grouped(self) -> bool:
+        """Whether any row is wider than a year of age."""
+        return bool((self.spans != 1).any())
+
+    @property
+    def centres(self) -> Floats:
+        """The middle one of each group's whole ages, so 62 for 60-64; infinite for an open group."""
+        return self.ages + (self.spans - 1) / 2
+
+    @property
+    def age_labels(self) -> list[str]:
+        """Each row's ages, as in 60, 60-64 and 90+."""
+        return [_age_label(age, age + span - 1) for age, span in zip(self.ages, self.spans, strict=True)]
+
+    @property
+    def age_range(self) -> str:
+        """All the ages, as in 50-89 or 50+."""
+        return _age_label(self.ages[0], self.ages[-1] + self.spans[-1] - 1)
+
     def require_single_ages(self, method: str) -> None:
         """Refuse age groups, and gaps in ages or years, on behalf of a method that cannot take them."""
-        widths = np.ones(len(self.ages)) if self.widths is None else self.widths
-        grouped = (widths != 1) | np.append(np.diff(self.ages) != 1, False)
+        grouped = (self.spans != 1) | np.append(np.diff(self.ages) != 1, False)
         if grouped.any():
             raise InputError(
                 f"{method} needs single years of age, but the data has a wider or open group, or a gap, at age "
-                f"{self.ages[grouped][0]}. Give data by single age, or choose ages that leave it out."
+                f"{self.ages[grouped][0]}. Give data by single age, choose ages that leave it out, or split the "
+                "groups with `ungroup`."
             )
+        self.require_consecutive_years(method)
+
+    def require_adjacent_ages(self, method: str) -> None:
+        """Refuse ages or groups that leave a gap, or overlap."""
+        if (apart := np.diff(self.ages) != self.spans[:-1]).any():
+            raise InputError(
+                f"{method} needs each age or group to start where the last one ends, but the data has a gap or an "
+                f"overlap after age {self.ages[:-1][apart][0]}. Give the widths of groups, or choose other ages."
+            )
+
+    def require_consecutive_years(self, method: str) -> None:
+        """Refuse a gap in the years."""
         if (gaps := np.diff(self.years) != 1).any():
             raise InputError(
                 f"{method} needs consecutive years, but the data has a gap after {self.years[:-1][gaps][0]}. "
@@ -150,6 +201,12 @@ class Experience:
             f"{self.years[0]}-{self.years[-1]}, {np.nansum(self.deaths):,.0f} deaths, "
             f"{np.nansum(self.exposure):,.0f} years of {self.kind} exposure)"
         )
+
+
+def _age_label(first: int, last: float) -> str:
+    if np.isinf(last):
+        return f"{first}+"
+    return f"{first}" if last == first else f"{first}-{last:.0f}"
 
 
 def _within(axis: Ints, bounds: tuple[int, int] | None, what: str) -> slice:

@@ -60,13 +60,23 @@ def graduate(
             "binomial fit cannot take. Lower the highest age, or use estimator poisson."
         )
     columns = [slice(i, i + 1) for i in range(len(data.years))] if calendar == "separate" else [slice(None)]
+    ages = data.centres if data.grouped else data.ages
     curves = []
     for column in columns:
         part = Objective(
             data.deaths[:, column], data.exposure[:, column], weights[:, column], estimator, link
         )
         try:
-            curves.append(_curve(method, part, data.ages, data.years[column], dispersion, options))
+            curves.append(
+                _curve(
+                    method,
+                    part,
+                    ages,
+                    data.years[column],
+                    dispersion,
+                    options,
+                )
+            )
         except FitError as error:
             raise FitError(
                 f"In {data.years[column][0]}: {error}" if len(columns) > 1 else str(error)
@@ -102,14 +112,18 @@ def _prepared(
         weights = np.ones(data.deaths.shape)
     elif METHODS[model].family == "local" and not np.isin(weights, (0, 1)).all():
         raise InputError(f"{model} has fixed weights, so a cell can only be kept (1) or left out (0).")
-    data.require_single_ages(model)
+    if data.grouped and METHODS[model].age_groups and np.isfinite(data.spans).all():
+        data.require_adjacent_ages(model)
+        data.require_consecutive_years(model)
+    else:
+        data.require_single_ages(model)
     return data, weights
 
 
 def _curve(
     method: Method,
     objective: Objective,
-    ages: Ints,
+    ages: Floats | Ints,
     years: Ints,
     dispersion: Dispersion,
     options: dict[str, Any],

@@ -36,6 +36,11 @@ class Method:
         return self.family in ("smoother", "surface")
 
     @property
+    def age_groups(self) -> bool:
+        """Whether it fits closed age groups, at their middle ages. The others step from one age to the next."""
+        return self.family in ("law", "surface") or "intervals" in self.options
+
+    @property
     def penalised(self) -> bool:
         return "lambdas" in self.options
 

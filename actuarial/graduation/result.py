@@ -65,14 +65,16 @@ class Graduation:
 
     def table(self, name: str = "") -> MortalityTable:
         """The graduated rates as a table, not yet closed."""
+        self.experience.require_single_ages("A graduation's table")
         return MortalityTable(self.ages, self.years, self.mu, self.experience.sex, name or self.model)
 
     def to_frame(self) -> pl.DataFrame:
-        """One row a cell: the table's columns, and a 95% interval for the hazard."""
+        """One row a cell: the table's columns, and a 95% interval for the hazard. A group has its first age."""
+        by_row = MortalityTable(np.arange(len(self.ages)), self.years, self.mu, self.experience.sex)
         spread = np.exp(np.minimum(1.959964 * self.log_mu_se, 700))
         return (
-            self.table()
-            .to_frame()
+            by_row.to_frame()
+            .with_columns(age=np.repeat(self.ages, self.mu.shape[1]))
             .with_columns(mu_lower=(self.mu / spread).ravel(), mu_upper=(self.mu * spread).ravel())
         )
 

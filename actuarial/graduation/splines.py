@@ -30,7 +30,7 @@ def spline_axis(
     from scipy.interpolate import BSpline
 
     x = np.asarray(values, dtype=float)
-    intervals = default_intervals(len(x)) if intervals is None else intervals
+    intervals = default_intervals(int(np.ptp(x)) + 1) if intervals is None else intervals
     if intervals < 1 or degree < 0:
         raise InputError("A spline needs at least one interval, and a degree that is not negative.")
     low, width = x[0] - 0.01 * np.ptp(x), 1.02 * np.ptp(x) / intervals

@@ -1,4 +1,4 @@
-"""The age-period-cohort model, and its version with an improvement rate for each age."""
+"""The age-period-cohort model, and its versions with a smooth age effect and with an improvement rate for each age."""
 
 from __future__ import annotations
 
@@ -9,16 +9,41 @@ from .description import population_model
 from .family import cohort_effect, fit_terms, period_effect
 from .fit import Estimate
 from .likelihood import Link, scale_of
-from .solver import Effect, Term
+from .smoothing import Criterion, smoothed
+from .solver import Effect, Problem, Term
+
+FORMULA = "{} = alpha(x) + kappa(t) + gamma(t - x)"
 
 
-@population_model("Age-period-cohort", "{} = alpha(x) + kappa(t) + gamma(t - x)")
+@population_model("Age-period-cohort", FORMULA)
 def apc(experience: Experience, weights: Floats, *, link: Link = "log") -> Estimate:
     """a_x + k_t + g_(t-x), with k free of level and g of level and trend."""
     cells = Cells([experience], weights, scale_of(link))
+    return fit_terms(cells, _terms(cells))
+
+
+@population_model("Age-period-cohort with a P-spline across ages", FORMULA)
+def smoothed_apc(
+    experience: Experience,
+    weights: Floats,
+    *,
+    link: Link = "log",
+    intervals: int | None = None,
+    lambdas: float | None = None,
+    criterion: Criterion = "bic",
+) -> Estimate:
+    """APC with a as a penalised cubic spline. A line is not penalised, so the constraints do not change the fit."""
+    cells = Cells([experience], weights, scale_of(link))
+    return smoothed(Problem(cells, _terms(cells)).solve(), ["alpha"], intervals, lambdas, criterion)
+
+
+def _terms(cells: Cells) -> list[Term]:
     cells.require_deaths("age")
-    effects = Effect("alpha", "age"), period_effect(cells, "kappa", 0), cohort_effect(cells, 1)
-    return fit_terms(cells, [Term(effect) for effect in effects])
+    return [
+        Term(Effect("alpha", "age")),
+        Term(period_effect(cells, "kappa", 0)),
+        Term(cohort_effect(cells, 1)),
+    ]
 
 
 @population_model(

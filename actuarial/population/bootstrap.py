@@ -8,9 +8,10 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
+from ..experience import Experience
 from .fit import PopulationFit
 from .likelihood import on_scale
-from .models import MODELS
+from .models import MODELS, with_other_populations
 from .surface import Surface
 
 BLOCK = 256
@@ -53,13 +54,11 @@ def draw_deaths(fit: PopulationFit, replicates: int, rng: np.random.Generator) -
 
 
 def _refit(fit: PopulationFit, deaths: Floats, rng: np.random.Generator) -> Surface | None:
-    options = dict(fit.options)
-    if "strata" in options:
-        # The other groups inform the shared parameters, so their deaths are redrawn too, around those observed.
-        options["strata"] = {
-            name: group and replace(group, deaths=rng.poisson(np.nan_to_num(group.deaths)) + 0 * group.deaths)
-            for name, group in options["strata"].items()
-        }
+    def redrawn(other: Experience) -> Experience:
+        return replace(other, deaths=rng.poisson(np.nan_to_num(other.deaths)) + 0 * other.deaths)
+
+    # Other populations inform the shared parameters, so their deaths are redrawn too, around those observed.
+    options = with_other_populations(fit.options, redrawn)
     held = fit.experience if "total_deaths" in options else on_scale(fit.experience, fit.surface.scale)
     try:
         found = MODELS[fit.model](replace(held, deaths=deaths), fit.weights, **options)

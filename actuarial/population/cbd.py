@@ -18,7 +18,7 @@ from .solver import Problem, Term
 FORMULA = "{} = kappa1(t) + kappa2(t) (x - mean x)"
 
 
-@population_model("Cairns-Blake-Dowd", FORMULA)
+@population_model("Cairns-Blake-Dowd", FORMULA, age_groups="closed")
 def cbd(
     experience: Experience,
     weights: Floats,
@@ -50,6 +50,6 @@ def m7(experience: Experience, weights: Floats, *, link: Link = "log") -> Estima
 
 
 def _polynomial(cells: Cells, degree: int) -> list[Term]:
-    centred = cells.ages - cells.ages.mean()
+    centred = cells.centres - cells.centres.mean()
     shapes = [np.ones(len(centred)), centred, centred**2 - centred.var()][: degree + 1]
     return [Term(period_effect(cells, f"kappa{n}"), by_age=shape) for n, shape in enumerate(shapes, 1)]

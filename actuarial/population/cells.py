@@ -26,6 +26,7 @@ class Cells:
     """The weighted cells of one experience, or of several groups on the same ages and years.
 
     `levels` are the ages, years, cohorts and groups that have weight, and `index` places each cell among them.
+    `places` are the levels' positions along the whole axis.
     """
 
     def __init__(self, groups: Sequence[Experience], weights: Floats, scale: Scale) -> None:
@@ -36,6 +37,7 @@ class Cells:
                 refuse_excess_deaths(group, used)
         self.scale: Scale = scale
         self.ages, self.years = groups[0].ages, groups[0].years
+        self.centres = groups[0].centres
         self.used = grid > 0
         self.weights = grid[self.used]
         # One group with every cell, the usual case, is summed as a matrix.
@@ -45,14 +47,17 @@ class Cells:
         group, age, year = np.nonzero(self.used)
         self.levels: dict[Axis, Ints] = {}
         self.index: dict[Axis, Ints] = {}
+        self.places: dict[Axis, Ints] = {}
         self._place("group", group, 0)
         self._place("age", age, self.ages[0])
+        self.levels["age"] = self.ages[self.places["age"]]
         self._place("year", year, self.years[0])
         self._place("cohort", year - age + len(self.ages) - 1, self.years[0] - self.ages[-1])
 
     def _place(self, axis: Axis, offsets: Ints, first: int) -> None:
         present = np.bincount(offsets) > 0
-        self.levels[axis] = first + np.flatnonzero(present)
+        self.places[axis] = np.flatnonzero(present)
+        self.levels[axis] = first + self.places[axis]
         self.index[axis] = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
 
     def total(self, axis: Axis, values: Floats) -> Floats:

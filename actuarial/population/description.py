@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from ..arrays import Floats
 from ..experience import Experience
@@ -15,6 +15,7 @@ Formula = str | Callable[[Mapping[str, Any]], str]
 
 `{}` stands for what the formula gives: log mu, log q or logit q.
 """
+AgeGroups = bool | Literal["closed"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Model:
     fit: Callable[..., Estimate]
     title: str
     formula: Formula
+    age_groups: AgeGroups = False
+    """Whether it fits age groups as they are. A model that is a curve in age has no place for an open one."""
     notes_are_warnings: bool = False
     """Whether a fit's notes matter to all that is built on it, and so belong on the report's first page."""
 
@@ -43,7 +46,7 @@ class Model:
 
 
 def population_model(
-    title: str, formula: Formula, *, notes_are_warnings: bool = False
+    title: str, formula: Formula, *, age_groups: AgeGroups = False, notes_are_warnings: bool = False
 ) -> Callable[[Callable[..., Estimate]], Model]:
     """Describe the function below as a model, for `MODELS`."""
-    return lambda fit: Model(fit, title, formula, notes_are_warnings)
+    return lambda fit: Model(fit, title, formula, age_groups, notes_are_warnings)

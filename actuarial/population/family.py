@@ -77,27 +77,27 @@ def surfaces(problem: Problem, theta: Floats, group: int) -> list[AgePeriodCohor
     level, slope, cohort, cohort_loading, degree = np.zeros((count, len(ages))), None, None, None, 0
     names, period, loadings = [], [], []
 
-    def on(effect: Effect, first: int, length: int) -> Floats:
+    def on(effect: Effect, length: int) -> Floats:
         values = np.full((count, length), np.nan)
-        values[:, cells.levels[effect.axis] - first] = problem.values(effect, theta.T).T
+        values[:, cells.places[effect.axis]] = problem.values(effect, theta.T).T
         return values
 
     for term in problem.terms:
         effect = term.effect
-        loading = on(term.loading, ages[0], len(ages)) if term.loading else None
+        loading = on(term.loading, len(ages)) if term.loading else None
         if effect.axis == "group":
-            level += on(effect, 0, len(cells.used))[:, [group]]
+            level += on(effect, len(cells.used))[:, [group]]
         elif effect.axis == "age" and term.by_year is not None:
-            slope = on(effect, ages[0], len(ages))
+            slope = on(effect, len(ages))
         elif effect.axis == "age":
-            level += on(effect, ages[0], len(ages))
+            level += on(effect, len(ages))
         elif effect.axis == "year":
             names.append(effect.name)
-            period.append(on(effect, years[0], len(years)))
+            period.append(on(effect, len(years)))
             known = np.ones(len(ages)) if term.by_age is None else term.by_age
             loadings.append(np.broadcast_to(known, level.shape) if loading is None else loading)
         else:
-            cohort, cohort_loading = on(effect, years[0] - ages[-1], len(ages) + len(years) - 1), loading
+            cohort, cohort_loading = on(effect, len(ages) + len(years) - 1), loading
             degree = 0 if effect.constraints is None else len(effect.constraints) - 1
     indices, loaded = np.stack(period, axis=1), np.stack(loadings, axis=2)
     return [

@@ -15,6 +15,7 @@ from ..errors import FitError
 from ..experience import Experience
 from ..table import MortalityTable
 from .likelihood import on_scale, to_hazard, to_rate, unit_deviances, unit_log_likelihoods
+from .single_ages import SingleAges
 from .solver import Solution
 from .surface import Surface
 
@@ -167,10 +168,18 @@ class PopulationFit:
         if not self.converged:
             raise FitError(" ".join([f"The {self.model} fit did not converge.", *self.notes]))
 
+    @cached_property
+    def single_ages(self) -> SingleAges:
+        """How rates of the fitted ages, which may be groups, become those of single ages."""
+        return SingleAges.between(self.experience, self.mu[:, -1])
+
     def table(self) -> MortalityTable:
-        """The fitted years as a table, not closed."""
+        """The fitted years as a table by single age, not closed."""
         self.require_converged()
-        return MortalityTable(self.surface.ages, self.surface.years, self.mu, self.experience.sex, self.model)
+        single = self.single_ages
+        return MortalityTable(
+            single.ages, self.surface.years, single.of(self.mu), self.experience.sex, self.model
+        )
 
     def __repr__(self) -> str:
         ages, years = self.surface.ages, self.surface.years

@@ -104,7 +104,7 @@ def _model(method: str) -> Model:
             pooled=found.experience if pooling else None,
         )
 
-    return Model(model, described.title, described.formula)
+    return Model(model, described.title, described.formula, described.age_groups and "closed")
 
 
 GRADUATIONS = {method: _model(method) for method in METHODS}

@@ -29,9 +29,8 @@ class FamilyGrid:
         self.logit = cells.scale == "logit_q"
         ages, years = cells.used.shape[1:]
         self.lengths: dict[Axis, int] = {"age": ages, "year": years, "cohort": ages + years - 1}
-        firsts = {"age": cells.ages[0], "year": cells.years[0], "cohort": cells.years[0] - cells.ages[-1]}
         self.places = {
-            axis: slice(None) if len(cells.levels[axis]) == length else cells.levels[axis] - firsts[axis]
+            axis: slice(None) if len(cells.levels[axis]) == length else cells.places[axis]
             for axis, length in self.lengths.items()
         }
         self.columns: list[Effect | Floats] = []

@@ -30,7 +30,7 @@ POISSON_ROUNDS = 5
 FORMULA = "{} = alpha(x) + beta(x) kappa(t)"
 
 
-@population_model("Lee-Carter", FORMULA)
+@population_model("Lee-Carter", FORMULA, age_groups=True)
 def lee_carter(
     experience: Experience,
     weights: Floats,

@@ -26,10 +26,11 @@ class Regression(Surface):
     design: dict[str, Any]
     coefficients: Floats
     root: Floats
+    centres: Floats
 
     def _matrix(self, clock: Floats) -> Floats:
         try:
-            matrix = Design.from_json(self.design).matrix(_grid(self.ages, clock - self.years[0]))
+            matrix = Design.from_json(self.design).matrix(_grid(self.centres, clock - self.years[0]))
         except InputError as error:
             raise FitError(
                 "A formula that takes t as a factor cannot give other years. Use t as a number."
@@ -46,7 +47,9 @@ class Regression(Surface):
 
 
 @population_model(
-    "A binomial regression", "logit q is linear in the terms of a formula in the age x and the time t"
+    "A binomial regression",
+    "logit q is linear in the terms of a formula in the age x and the time t",
+    age_groups="closed",
 )
 def logit_glm(experience: Experience, weights: Floats, *, formula: str = "x + t + x:t") -> Estimate:
     """`x` is the age, and `t` counts the years from 1 in the first fitted year."""
@@ -56,7 +59,7 @@ def logit_glm(experience: Experience, weights: Floats, *, formula: str = "x + t 
     if unknown := [name for name in formula_columns(formula) if name not in ("x", "t")]:
         raise InputError(f"The formula {formula!r} uses {unknown[0]}. Use x for age and t for time.")
     cells = Cells([experience], weights, "logit_q")
-    grid = _grid(cells.ages, (cells.years - cells.years[0]).astype(float))
+    grid = _grid(cells.centres, (cells.years - cells.years[0]).astype(float))
     terms = design(formula, grid)
     matrix = terms.matrix(grid)[cells.used.ravel()]
     # Powers of age are nearly collinear, so the fit is made on an orthonormal basis of the same columns.
@@ -82,6 +85,7 @@ def logit_glm(experience: Experience, weights: Floats, *, formula: str = "x + t 
         design=terms.to_json(),
         coefficients=back @ result.params,
         root=root,
+        centres=cells.centres,
     )
     rows = zip(
         terms.terms, [None] * len(root), surface.coefficients, np.linalg.norm(root, axis=1), strict=True
@@ -90,5 +94,5 @@ def logit_glm(experience: Experience, weights: Floats, *, formula: str = "x + t 
     return Estimate(surface, float(len(root)), coefficient_frame(rows), converged, notes)
 
 
-def _grid(ages: Ints, elapsed: Floats) -> pl.DataFrame:
+def _grid(ages: Floats, elapsed: Floats) -> pl.DataFrame:
     return pl.DataFrame({"x": np.repeat(ages, len(elapsed)), "t": np.tile(elapsed + 1, len(ages))})

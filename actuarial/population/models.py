@@ -23,6 +23,7 @@ from .logit_glm import logit_glm
 from .nolfi import nolfi
 from .renshaw_haberman import renshaw_haberman
 from .smoothed_lee_carter import smoothed_lee_carter
+from .sparse import sparse_ages
 from .stratified import stratified_lee_carter
 from .weights import clipped
 from .yearly_law import yearly_law
@@ -52,14 +53,14 @@ def fit_population(
     clip_cohorts: int = 0,
     **options: Any,
 ) -> PopulationFit:
-    """Fit a model to deaths and exposure by single age and year.
+    """Fit a model to deaths and exposure by age, or age group, and year.
 
     `weights` lie between 0 and 1, by age and year (see `cell_weights`). `clip_cohorts` leaves out that many
     of the oldest and of the youngest cohorts. `options` are the model's own, as in a study file. A fit that
     does not converge is returned, marked so, and cannot be projected.
     """
     check_options(model, options)
-    experience.require_single_ages(f"The {model} model")
+    _check_ages(experience, model, clip_cohorts)
     used = experience.observed.astype(float)
     if clip_cohorts < 0:
         raise InputError("`clip_cohorts` cannot be negative.")
@@ -73,7 +74,11 @@ def fit_population(
     used = clipped(used, clip_cohorts)
     if not np.any((used > 0) & (experience.deaths > 0)):
         raise FitError("No cell with weight has any deaths. Check the ages, the years and the weights.")
-    found = MODELS[model](experience, used, **options)
+    try:
+        found = MODELS[model](experience, used, **options)
+    except FitError as error:
+        raise FitError(" ".join([str(error), *sparse_ages(experience, used)])) from None
+    notes = found.notes if found.converged else (*found.notes, *sparse_ages(experience, used))
     return PopulationFit(
         model,
         found.pooled or experience,
@@ -82,9 +87,38 @@ def fit_population(
         found.parameters,
         found.terms,
         found.converged,
-        found.notes,
+        notes,
         options,
     )
+
+
+def with_other_populations(
+    options: Mapping[str, Any], change: Callable[[Experience], Experience]
+) -> dict[str, Any]:
+    """A model's options, with a change made to every other population that they hold: strata, groups and so on."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return with_other_populations(value, change)
+        return change(value) if isinstance(value, Experience) else value
+
+    return {key: changed(value) for key, value in options.items()}
+
+
+def _check_ages(experience: Experience, model: str, clip_cohorts: int) -> None:
+    title, takes_groups = f"The {model} model", MODELS[model].age_groups
+    if not (takes_groups and experience.grouped):
+        experience.require_single_ages(title)
+        return
+    experience.require_adjacent_ages(title)
+    experience.require_consecutive_years(title)
+    if takes_groups == "closed" and np.isinf(experience.spans[-1]):
+        raise InputError(
+            f"{title} is a curve in age, on which the open group {experience.age_labels[-1]} has no place. End the "
+            f"ages at {experience.ages[-1] - 1}, or split the groups with `ungroup`."
+        )
+    if clip_cohorts:
+        raise InputError("Age groups mix their cohorts. Remove `clip_cohorts`, or split them with `ungroup`.")
 
 
 def check_options(model: str, options: Mapping[str, Any]) -> None:

@@ -55,7 +55,7 @@ def _formula(options: Mapping[str, Any]) -> str:
     return f"adapted, q = {s1}q0(x) exp(-{s2}L(x) (t - t0)) from the first year t0"
 
 
-@population_model("Nolfi", _formula)
+@population_model("Nolfi", _formula, age_groups="closed")
 def nolfi(
     experience: Experience,
     weights: Floats,
@@ -71,13 +71,21 @@ def nolfi(
         raise InputError(
             "`survival_years` and `survival_ages` go together, and with an adapted variant only."
         )
+    if survival_years:
+        experience.require_single_ages("Matching cohorts' survival")
     ages, years = experience.ages, experience.years
     q = experience.as_kind("initial").rates
     logged, notes = with_crude_rates(experience, weights, "log_q")
     log_q = np.log(np.where(logged > 0, q, 1))
+    # A group has added its ages together already, and its neighbours may be far away.
+    smoothing = 0.0 if experience.grouped and logged[:, 0].all() else smoothing
     base, dimension = _base(log_q[:, 0], logged[:, 0] > 0, smoothing, int(years[0]))
     change, elapsed = log_q - base[:, None], (years - years[0]).astype(float)
-    values = {"L": np.log(2) / np.maximum(40, ages), "A": np.zeros(len(ages)), "C": np.ones(len(ages))}
+    values = {
+        "L": np.log(2) / np.maximum(40, experience.centres),
+        "A": np.zeros(len(ages)),
+        "C": np.ones(len(ages)),
+    }
     stuck = []
     if variant != "original":
         if (thin := np.count_nonzero(logged[:, 1:], axis=1) <= len(shapes)).any():

@@ -59,7 +59,7 @@ class Term:
     def factor(self, cells: Cells) -> Effect | Floats | float:
         """What multiplies the effect in each cell."""
         if self.by_age is not None:
-            return self.by_age[cells.of("age") - cells.ages[0]]
+            return self.by_age[cells.places["age"]][cells.index["age"]]
         if self.by_year is not None:
             return self.by_year[cells.of("year") - cells.years[0]]
         return self.loading or 1.0

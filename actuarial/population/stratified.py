@@ -20,7 +20,7 @@ from .likelihood import Link, scale_of
 from .solver import Effect, Problem, Term
 
 
-@population_model("Stratified Lee-Carter", lee_carter.FORMULA + " + delta(group)")
+@population_model("Stratified Lee-Carter", lee_carter.FORMULA + " + delta(group)", age_groups=True)
 def stratified_lee_carter(
     experience: Experience, weights: Floats, *, strata: Mapping[str, Experience | None], link: Link = "log"
 ) -> Estimate:

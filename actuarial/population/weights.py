@@ -31,6 +31,10 @@ def cell_weights(
     `cells` holds (ages, years, weight) with inclusive ranges. `clip_cohorts` gives weight 0 to that many
     of the oldest and of the youngest cohorts in the years with weight.
     """
+    if (cohorts or clip_cohorts) and experience.grouped:
+        raise InputError(
+            "Age groups mix their cohorts. Remove the cohorts' weights, or split them with `ungroup`."
+        )
     born = birth_years(experience.ages, experience.years)
     age, year = np.meshgrid(experience.ages, experience.years, indexing="ij")
     chosen = [(f"the year {t}", year == t, weight) for t, weight in (years or {}).items()]

@@ -38,16 +38,17 @@ class YearlyLaw(Surface):
     """A law whose parameters are the indices."""
 
     law: str
+    centres: Floats
 
     def predictor(self, years: Ints, period: Floats, cohort: Floats | None, clock: Floats) -> Floats:
-        return np.log(np.swapaxes(_hazard(self.law, np.moveaxis(period, -2, 0), self.ages), -1, -2))
+        return np.log(np.swapaxes(_hazard(self.law, np.moveaxis(period, -2, 0), self.centres), -1, -2))
 
 
 def _formula(options: Mapping[str, Any]) -> str:
     return f"mu = {CLASSICAL_LAWS[options.get('law', 'gompertz')].formula()}"
 
 
-@population_model("A law of mortality fitted to each year", _formula)
+@population_model("A law of mortality fitted to each year", _formula, age_groups="closed")
 def yearly_law(experience: Experience, weights: Floats, *, law: AgeingLaw = "gompertz") -> Estimate:
     """Each year by Poisson likelihood, on the age label x. A projected constant or factor stops at 0."""
     names = tuple(BOUNDED.get(term) or term for term in CLASSICAL_LAWS[law].terms)
@@ -69,6 +70,7 @@ def yearly_law(experience: Experience, weights: Floats, *, law: AgeingLaw = "gom
         period=estimates,
         index_names=names,
         law=law,
+        centres=experience.centres,
     )
     rows = [
         (name, experience.years[fitted], estimates[n, fitted], errors[n, fitted])
@@ -82,7 +84,7 @@ def yearly_law(experience: Experience, weights: Floats, *, law: AgeingLaw = "gom
     return Estimate(surface, float(len(names) * fitted.sum()), coefficient_frame(rows), notes=notes)
 
 
-def _hazard(law: str, values: Floats, ages: Ints) -> Floats:
+def _hazard(law: str, values: Floats, ages: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         terms = {
             term: np.log(np.maximum(value, 0)) if term in BOUNDED else value
@@ -122,10 +124,12 @@ def _fitted(year: Experience, weights: Floats, simpler: str, law: str) -> tuple[
 
 def _at_boundary(year: Experience, weights: Floats, law: str, estimates: Floats, errors: Floats) -> bool:
     used = weights[:, 0] > 0
-    mu = _hazard(law, estimates, year.ages[used])
+    mu = _hazard(law, estimates, year.centres[used])
     weight, deaths, expected = weights[used, 0], year.deaths[used, 0], year.exposure[used, 0] * mu
     for place in np.flatnonzero(np.isnan(errors)):
-        slope = _hazard(law, estimates + 1e-8 * (np.arange(len(errors)) == place), year.ages[used]) / mu - 1
+        slope = (
+            _hazard(law, estimates + 1e-8 * (np.arange(len(errors)) == place), year.centres[used]) / mu - 1
+        )
         if weight @ (slope * (deaths - expected)) > NEGLIGIBLE_SCORE * np.sqrt(
             weight @ (slope**2 * expected)
         ):

@@ -277,7 +277,7 @@ def test_refusals(truth):
     with pytest.raises(InputError, match="does not use `cohort_trend`"):
         fit_population(data, "apc", cohort_trend=False)
     with pytest.raises(InputError, match="needs single years of age"):
-        fit_population(replace(data, ages=np.arange(0, 125, 5), widths=np.full(25, 5.0)))
+        fit_population(replace(data, ages=np.arange(0, 125, 5), widths=np.full(25, 5.0)), "apc")
     with pytest.raises(InputError, match="the year 2022, outside"):
         cell_weights(data, years={2022: 0})
     with pytest.raises(FitError, match="The age 60 has no deaths"):

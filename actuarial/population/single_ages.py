@@ -1,0 +1,71 @@
+"""From rates fitted to age groups to the single ages that a table needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import InputError
+from ..experience import Experience
+
+ROUNDS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class SingleAges:
+    """log mu at single `ages` is `matrix` times that of the groups, plus `offset`. Without groups, neither is set."""
+
+    ages: Ints
+    matrix: Floats | None = None
+    offset: Floats | float = 0.0
+
+    @classmethod
+    def between(cls, experience: Experience, mu: Floats) -> SingleAges:
+        """Straight lines in log mu between the middles of the groups. An open group is left to the closure.
+
+        A group's rate is not quite that of its middle age. So the lines are moved until, at the group rates `mu`,
+        the single ages give those rates back, each weighted by an exposure that is interpolated in the same way.
+        """
+        if not experience.grouped:
+            return cls(experience.ages)
+        closed = np.flatnonzero(np.isfinite(experience.spans))
+        if not closed.size:
+            raise InputError("An open age group alone gives no rates by age. Fit younger ages too.")
+        group = np.repeat(closed, experience.spans[closed].astype(int))
+        ages = experience.ages[0] + np.arange(len(group))
+        matrix = np.zeros((len(ages), len(experience.ages)))
+        # Infant mortality says nothing of the ages that follow it.
+        infant = int(ages[0] == 0 and experience.spans[0] == 1 and len(closed) > 1)
+        matrix[:infant, :infant] = 1
+        matrix[infant:, closed[infant:]] = _lines(experience.centres[closed[infant:]], ages[infant:])
+        mean_exposure = np.where(experience.observed, experience.exposure, 0).mean(axis=1)
+        density = np.maximum(mean_exposure[closed] / experience.spans[closed], 1e-9)
+        alive = np.exp(matrix[:, closed] @ np.log(density))
+        shift = np.zeros(len(mu))
+        for _ in range(ROUNDS):
+            single = np.exp(matrix @ (np.log(mu) + shift))
+            shift[closed] += np.log(
+                mu[closed] * np.bincount(group, alive) / np.bincount(group, alive * single)
+            )
+        return cls(ages, matrix, (matrix @ shift)[:, None])
+
+    def of(self, mu: Floats) -> Floats:
+        """Hazards [..., age, year] at the single ages, from those of the fitted ones."""
+        if self.matrix is None:
+            return mu
+        # An open group has no part in any age, even where it is missing.
+        used = self.matrix.any(axis=0)
+        log_mu = np.log(np.clip(mu[..., used, :], 1e-12, 1e12))
+        return np.exp(self.matrix[:, used] @ log_mu + self.offset)
+
+
+def _lines(knots: Floats, ages: Ints) -> Floats:
+    """The weights [age, knot] of linear interpolation, carried on beyond the first and the last knot."""
+    if len(knots) == 1:
+        return np.ones((len(ages), 1))
+    below = np.clip(np.searchsorted(knots, ages) - 1, 0, len(knots) - 2)
+    share = ((ages - knots[below]) / np.diff(knots)[below])[:, None]
+    unit = np.eye(len(knots))
+    return (1 - share) * unit[below] + share * unit[below + 1]
