@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from datetime import date
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from ..actuarial.age_bases import AgeBasis
 from .base import AgeRange, Reason, Settings, Sex, ordered
 from .files import FileFormat
 from .remote import Location
@@ -36,16 +38,26 @@ KeyPart = Literal[
 ]
 
 
-def _named(columns: Any) -> Any:
+def named_columns(columns: Any) -> Any:
     """A list of headers stands for a mapping of each to itself."""
     return {name: name for name in map(str, columns)} if isinstance(columns, list) else columns
 
 
-Carried = Annotated[dict[str, str] | list[str], AfterValidator(_named)]
+Carried = Annotated[dict[str, str] | list[str], AfterValidator(named_columns)]
+
+
+def check_factor_name(name: str, header: str, taken: Collection[str]) -> None:
+    """`taken` has the names that are in use, in lower case."""
+    reserved = name.casefold() in taken or re.search(r"(?i)_readable$|^days_from_", name)
+    if reserved or not re.fullmatch(r"[^\W\d]\w*", name):
+        raise ValueError(
+            f"'{name}' cannot name a factor: it is taken, or is not letters, digits and underscores; "
+            f"give it a name of your own, as in {{my_factor: {header}}}"
+        )
 
 
 class LivesColumns(Settings):
-    """The header of each field in the file. Give dates or ages, not both."""
+    """The header of each field in the file. Give dates or ages, or dates with `entry_age` for the birth date."""
 
     id: str | None = None
     """The record's policy or member number. Compared only within its own source."""
@@ -76,7 +88,7 @@ class LivesColumns(Settings):
     extract_date: str | None = None
     """A column that holds the extract date, for sources pulled on a schedule."""
     entry_age: str | None = None
-    """Exact age at entry, in `age_unit`."""
+    """Age at entry, in `age_unit` and on `entry_age_basis`. Beside `entry_date`, it replaces the birth date."""
     exit_age: str | None = None
     """Exact age at exit, in `age_unit`."""
     time_observed: str | None = None
@@ -99,11 +111,17 @@ class LivesColumns(Settings):
         mapped = self.mapped()
         ages = [name for name in AGES if name in mapped]
         dates = [name for name in (*DATES, "extract_date") if name in mapped]
-        if ages and dates:
-            raise ValueError(f"{ages[0]} and {dates[0]} are both mapped; give records by dates or by ages")
+        by_issue_age = ages == ["entry_age"] and self.entry_date and not self.birth_date
+        if ages and dates and not by_issue_age:
+            raise ValueError(
+                f"{ages[-1]} and {dates[0]} are both mapped; give records by dates or by ages, or map "
+                "entry_date and entry_age without a birth_date"
+            )
         if self.exit_age and self.time_observed:
             raise ValueError("exit_age and time_observed say the same thing; map only one")
-        if ages:
+        if by_issue_age:
+            needs = [("exit_date", "death_date")]
+        elif ages:
             needs = [("entry_age",), ("exit_age", "time_observed")]
         else:
             needs = [("birth_date",), ("entry_date",), ("exit_date", "death_date")]
@@ -162,6 +180,9 @@ class LivesSource(Settings):
     """The last day that the extract covers; `file_name` reads it from a name like `members-2024-12-31.csv`."""
     amount_multiplier: float = Field(default=1, gt=0, allow_inf_nan=False)
     """Multiplies each amount as it is read: 12 for monthly pensions, 0.01 for pence."""
+    entry_age_basis: AgeBasis | None = None
+    """What a whole `entry_age` means: the age `nearest`, `last` or `next` birthday. Needed beside an `entry_date`.
+    Records by ages are `exact` unless this says otherwise, and it then holds for their `exit_age` too."""
     age_unit: Unit = "years"
     """The unit of `entry_age` and `exit_age`."""
     time_unit: Unit | None = None
@@ -171,15 +192,21 @@ class LivesSource(Settings):
 
     @property
     def by_ages(self) -> bool:
-        return self.columns.entry_age is not None
+        """Whether the records have ages and no dates."""
+        return self.columns.entry_date is None
+
+    @property
+    def by_issue_age(self) -> bool:
+        """Whether the records have dates, with an age at entry in place of the birth date."""
+        return self.columns.entry_age is not None and not self.by_ages
 
     @property
     def categories(self) -> dict[str, str]:
-        return _named(self.factors)
+        return named_columns(self.factors)
 
     @property
     def numbers(self) -> dict[str, str]:
-        return _named(self.covariates)
+        return named_columns(self.covariates)
 
     @property
     def has_extract_date(self) -> bool:
@@ -213,6 +240,15 @@ class LivesSource(Settings):
             "amount_multiplier has no effect without columns.amount; remove it": (
                 self.amount_multiplier != 1 and not columns.amount
             ),
+            "say what the age at entry means, with entry_age_basis: nearest, last, next or exact": (
+                self.by_issue_age and not self.entry_age_basis
+            ),
+            "entry_age_basis has no effect without columns.entry_age; remove it": (
+                self.entry_age_basis and not columns.entry_age
+            ),
+            "entry_age_basis describes ages in whole years; remove it, or age_unit": (
+                self.entry_age_basis not in (None, "exact") and self.age_unit != "years"
+            ),
             "age_unit has no effect on records given by dates; remove it": (
                 not self.by_ages and self.age_unit != "years"
             ),
@@ -235,12 +271,7 @@ class LivesSource(Settings):
         }
         seen = {*TAKEN, *DERIVED, *LivesColumns.model_fields}
         for name, header in [*self.categories.items(), *self.numbers.items()]:
-            taken = name.casefold() in seen or re.search(r"(?i)_readable$|^days_from_", name)
-            if taken or not re.fullmatch(r"[^\W\d]\w*", name):
-                raise ValueError(
-                    f"'{name}' cannot name a factor: it is taken, or is not letters, digits and underscores; "
-                    f"give it a name of your own, as in {{my_factor: {header}}}"
-                )
+            check_factor_name(name, header, seen)
             if field := personal.get(header.strip().casefold()):
                 raise ValueError(
                     f"'{header}' holds the {field}, which would be printed as a factor; remove it"
@@ -308,13 +339,16 @@ class Observation(Settings):
     """Which records are observed, when and at which ages."""
 
     source: str | Annotated[list[str], Field(min_length=1)]
-    """The `lives` source, or a list of them whose records are deduplicated together."""
+    """The `lives` source, or a list of them whose records are deduplicated together; or an `experience` source."""
     ages: AgeRange | None = None
     """The lowest and highest age last birthday: `[60, 100]` observes from exact age 60 to exact age 101."""
     period: Annotated[tuple[date, date], AfterValidator(ordered)] | None = None
     """The first and last day observed."""
-    age_basis: Literal["days", "birthday"] = "days"
-    """`days`: age is days since birth / 365.242. `birthday`: age changes on calendar birthdays."""
+    age_basis: Literal["days", "birthday", "policy_year"] = "days"
+    """`days`: age is days since birth / 365.242. `birthday`: age changes on calendar birthdays. `policy_year`:
+    each policy is followed from one anniversary to the next, at the rate of its issue age and policy year."""
+    decrement: Annotated[list[Code], Field(min_length=1)] | None = None
+    """The status codes of the exits to study in place of deaths, as in `[Lapse, Surrender]`."""
     deduplicate: Deduplication = Deduplication()
     """How records are joined into lives."""
     late_reporting: LateReporting | None = None
@@ -328,7 +362,7 @@ class Observation(Settings):
     postcode_classes: PostcodeClasses | None = None
     """A lookup from postcodes to the factor `postcode_class`."""
     cells_by: list[str] = []
-    """Factors, derived fields or `duration` by which `exposure_by.csv` divides the exposure further."""
+    """Factors, derived fields, `duration` or `policy_year` by which `exposure_by.csv` divides the exposure further."""
 
     @property
     def sources(self) -> list[str]:

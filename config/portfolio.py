@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from ..actuarial.lives import Lives
+from ..actuarial.studies.levels import WHOLE_NUMBERS
 from ..actuarial.survival.fit import SurvivalFit
 from ..actuarial.survival.fitting import fit_law
-from .base import Age, Settings, Sex, Year
+from .base import Age, Settings
+from .classes import TablesByClass
+from .expected import Dimension, Glm, Reference
 from .graduation import AnyGraduation, ClassicalLaw
 from .lives import Observation
 
@@ -101,29 +106,16 @@ class Curves(Settings):
     """The smoothed hazard at an age uses the deaths within this many years of it."""
 
 
-class Credibility(Settings):
-    """The standard of full credibility, by limited fluctuation."""
-
-    tolerance: float = Field(default=0.05, gt=0, lt=1)
-    """A ratio is fully credible once it is within this share of its true value, with `probability`."""
-    probability: float = Field(default=0.9, gt=0.5, lt=1)
-    """The probability that goes with `tolerance`."""
+def _as_given(setting: Any) -> Any:
+    """Lets the schema for editors list a short form, which the setting's own class expands."""
+    return setting
 
 
-class Reference(Settings):
-    """A table against which actual deaths are measured."""
-
-    source: str | Annotated[dict[Sex, str], Field(min_length=1)]
-    """The `table` source, or one for each sex."""
-    year: Year | None = None
-    """Use this year's rates throughout. By default each year of observation takes its own."""
-    credibility: Credibility = Credibility()
-    """The standard of full credibility."""
-
-    def source_of(self, sex: str) -> str | None:
-        if isinstance(self.source, str):
-            return self.source
-        return next((name for key, name in self.source.items() if key == sex), None)
+OneReference = Annotated[Reference, BeforeValidator(_as_given, json_schema_input_type=Reference | TablesByClass)]
+References = Annotated[
+    Annotated[OneReference, Tag("one basis")] | Annotated[list[OneReference], Field(min_length=1), Tag("several bases")],
+    Discriminator(lambda given: "several bases" if isinstance(given, list) else "one basis"),
+]
 
 
 class FinancialTest(Settings):
@@ -136,7 +128,7 @@ class FinancialTest(Settings):
 
 
 class Portfolio(Observation):
-    """Exposures and models of individual records."""
+    """Exposures and models of individual records, or of grouped experience."""
 
     models: dict[str, Candidate] = {}
     """The candidates by name: laws on lifetimes (`law:`), and graduations of each sex's counts (`model:`)."""
@@ -144,24 +136,64 @@ class Portfolio(Observation):
     """The candidate to use. By default the one that `table.model` names, or else the best by `criterion`."""
     criterion: Criterion = "aic"
     """What ranks the candidates."""
-    by: list[str] = []
-    """Factors, besides sex, by which survival curves and actual against expected are shown."""
+    by: list[Dimension] = []
+    """Factors, besides sex, by which survival curves and actual against expected are shown. The latter also takes
+    `policy_year`, `entry_age` and pairs, as in `[smoker, [smoker, policy_year]]`."""
+    bands: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
+    """For actual against expected: the limits between the bands of `age`, `entry_age`, `policy_year`, `year`,
+    `amount` or a covariate, as in `{policy_year: [2, 6, 11]}`. A band includes its lower limit."""
+    exposure_kind: Literal["central", "initial"] | None = None
+    """For actual against expected by policy year. `central`, the default, gives mu times the time lived. `initial`
+    is the annual method: a death is exposed to its next anniversary, and q is applied."""
     curves: Curves = Curves()
     """Kaplan-Meier, Nelson-Aalen, Fleming-Harrington and the smoothed hazard."""
-    reference: Reference | None = None
-    """The table for actual against expected. A name, or `{male: NAME, female: NAME}`, is short for its `source`."""
+    reference: References | None = None
+    """The basis for actual against expected, or a list of them to show side by side. A name, `{male: NAME, female:
+    NAME}` or `{by: FACTOR, tables: ...}` is short for a `source`."""
+    glm: Annotated[Glm, BeforeValidator(_as_given, json_schema_input_type=Glm | list[Dimension])] | None = None
+    """Each factor's effect with the others held fixed, on the first reference. A list is short for its `factors`."""
     cox: Formula | Literal[False] | None = None
     """The risk factors of Cox's model, by default those on the chosen model's level. `false` leaves it out."""
     financial_test: FinancialTest = FinancialTest()
     """The size of the financial test."""
 
-    @field_validator(
-        "reference", mode="before", json_schema_input_type=Reference | str | dict[Sex, str] | None
-    )
+    @property
+    def references(self) -> list[Reference]:
+        if self.reference is None:
+            return []
+        return self.reference if isinstance(self.reference, list) else [self.reference]
+
+    @property
+    def dimensions(self) -> list[Dimension]:
+        """What actual against expected is shown by, besides sex, age, year and duration."""
+        always = ["policy_year"] if self.age_basis == "policy_year" else []
+        of_bases = [factor for reference in self.references for factor in reference.factors]
+        return list(dict.fromkeys([*self.by, *always, *of_bases]))
+
+    @field_validator("bands")
     @classmethod
-    def _named_source(cls, reference: Any) -> Any:
-        by_sex = isinstance(reference, dict) and reference and set(reference) <= {"male", "female"}
-        return {"source": reference} if isinstance(reference, str) or by_sex else reference
+    def _limits_rise(cls, bands: dict[str, list[float]]) -> dict[str, list[float]]:
+        for name, limits in bands.items():
+            if any(low >= high for low, high in pairwise(limits)):
+                raise ValueError(f"the limits of {name} must rise, as in [30, 40, 50]")
+            lowest = {"policy_year": 2, "duration": 1}.get(name, -math.inf)
+            if name in WHOLE_NUMBERS and any(limit % 1 or limit < lowest for limit in limits):
+                raise ValueError(
+                    f"give the whole numbers at which the second and later bands of {name} start, as in [2, 6, 11]"
+                )
+        return bands
+
+    @model_validator(mode="after")
+    def _studies_consistent(self) -> Self:
+        titles = [reference.title for reference in self.references]
+        if len(set(titles)) < len(titles):
+            raise ValueError("two references have the same name; give each a `name` of its own")
+        if self.glm and not titles:
+            raise ValueError("glm takes the expected deaths as its offset; add a reference")
+        for pair in [*self.by, *(self.glm.factors if self.glm else ())]:
+            if isinstance(pair, tuple) and pair[0] == pair[1]:
+                raise ValueError(f"a pair names {pair[0]} twice; name two factors")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from ..actuarial.age_bases import AgeBasis
 from .base import Settings
 from .files import Layout, as_list, entry_form, inherited
 from .remote import Location
@@ -62,6 +63,9 @@ class TableSource(TableLayout):
     """The file."""
     files: list[Entry] = []
     """In place of `path`, several files, such as one for each sex."""
+    age_basis: AgeBasis = "exact"
+    """`exact`: q(x) is for a life of exact age x, as in population and CMI tables. `nearest`, `last` or `next`:
+    x labels a policy year that starts at that age nearest, last or next birthday, as in insurers' tables."""
 
     @property
     def parts(self) -> list[TableFile]:

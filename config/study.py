@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from .base import Reason, Settings
 from .causes import Causes, CausesSource
 from .counts import PopulationSource
+from .experience import ExperienceSource
 from .lives import LivesSource
 from .population import Population
 from .portfolio import Portfolio
@@ -20,7 +21,8 @@ from .states import HistoriesSource, States
 from .table import Table
 
 Source = Annotated[
-    PopulationSource | LivesSource | TableSource | CausesSource | HistoriesSource, Field(discriminator="kind")
+    PopulationSource | LivesSource | ExperienceSource | TableSource | CausesSource | HistoriesSource,
+    Field(discriminator="kind"),
 ]
 
 

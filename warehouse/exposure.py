@@ -10,6 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from ..extracts.sources.staging import YEAR
+from .database import literal
 from .workspace import Workspace, parquet, quoted
 
 _EPOCH = date(1970, 1, 1)
@@ -25,7 +26,8 @@ _DURATIONS = 10_000  # More years than lie between any two dates, so a class and
 class Clock:
     """How time is counted. `unreported[k]` is the days of exposure lost up to k days before the cutoff.
 
-    Amounts move at the yearly rate `revaluation` to the day `revalued_to`.
+    Amounts move at the yearly rate `revaluation` to the day `revalued_to`. With `anniversaries`, durations
+    change on calendar anniversaries of entry, and `birthday` must be set too.
     """
 
     by_ages: bool = False
@@ -33,12 +35,14 @@ class Clock:
     unreported: list[float] = field(default_factory=list)
     revaluation: float | None = None
     revalued_to: float | None = None
+    anniversaries: bool = False
 
     def install(self, work: Workspace) -> None:
         work.transform(
             "lives_time",
             year_length=1.0 if self.by_ages else YEAR,
             birthday=self.birthday,
+            anniversaries=self.anniversaries,
             scaled=bool(self.unreported),
             unreported=self.unreported,
             revaluation=self.revaluation,
@@ -62,6 +66,21 @@ def open_file(work: Workspace, view: str, path: Path) -> list[str]:
     return present
 
 
+def study_decrement(work: Workspace, view: str, members: str, codes: Sequence[str]) -> None:
+    """Make a view of the members in which `died` marks the exits with these status codes.
+
+    An exit on the day of entry is given half a day, as a death is.
+    """
+    listed = ", ".join(map(literal, codes))
+    work.run(f"""
+        CREATE VIEW {view} AS
+        SELECT * EXCLUDE ("is studied") REPLACE (
+            "is studied" AS died,
+            CASE WHEN "is studied" AND stop = start THEN stop + 0.5 * year_length() / {YEAR} ELSE stop END AS stop
+        )
+        FROM (SELECT *, NOT in_force AND coalesce(status IN ({listed}), false) AS "is studied" FROM {members})""")
+
+
 def band_limits(work: Workspace, view: str, bands: int) -> list[float]:
     """Limits, to three figures, that put about equally many lives in each band. Equal limits become one."""
     shares = [number / bands for number in range(1, bands)]
@@ -82,7 +101,9 @@ def derived_fields(by_ages: bool, limits: Sequence[float] | None) -> list[str]:
 
 def split(work: Workspace, clock: Clock, by: Sequence[str]) -> pl.DataFrame:
     """Deaths and exposure of the view `spells`, by lives and amounts, for the columns `by`, age and year."""
-    named = [quoted(name) for name in by if name != "duration"]
+    # A factor of the records may be called policy_year too.
+    firsts = {"duration": 0} if "policy_year" in work.columns("spells") else {"duration": 0, "policy_year": 1}
+    named = [quoted(name) for name in by if name not in firsts]
     same = " AND ".join(f"s.{name} IS NOT DISTINCT FROM c.{name}" for name in named)
     work.run(f"""
         CREATE TABLE classes AS
@@ -91,13 +112,11 @@ def split(work: Workspace, clock: Clock, by: Sequence[str]) -> pl.DataFrame:
         CREATE VIEW classed AS
         SELECT "class number" AS class, born, entered, start, stop, cutoff, died, s.amount
         FROM spells s JOIN classes c ON {same}""")
-    if "duration" in by:
+    if firsts.keys() & set(by):
         work.transform("lives_durations")
         pieces = f"SELECT * REPLACE (class * {_DURATIONS} + duration AS class) FROM by_duration"
-        number, extra = (
-            f"cells.class // {_DURATIONS}",
-            {"duration": f"cells.class % {_DURATIONS} AS duration"},
-        )
+        number = f"cells.class // {_DURATIONS}"
+        extra = {name: f"cells.class % {_DURATIONS} + {first} AS {name}" for name, first in firsts.items()}
     else:
         pieces, number, extra = "FROM classed", "cells.class", {}
     work.run(f"CREATE VIEW pieces AS {pieces}")

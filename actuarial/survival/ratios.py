@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Floats, as_polars
 from ..errors import InputError
 from ..lives import Lives
+from ..studies.cells import life_cells
+from ..studies.expected import MEASURES, on_table, with_expected
+from ..studies.levels import Dimension, Levels, name_of
 from ..table import MortalityTable
-from .tally import ACTUAL, ACTUAL_AMOUNT, EXPECTED, EXPECTED_AMOUNT, EXPECTED_SQUARE, Tally, on_table, tally
-
-AGE_BAND = 5
-LONG_DURATION = 5
 
 
 def poisson_interval(deaths: Floats) -> tuple[Floats, Floats]:
@@ -47,16 +45,18 @@ def actual_to_expected(
     lives: Lives,
     table: MortalityTable | Mapping[str, MortalityTable],
     *,
-    by: Sequence[str] = (),
+    by: Sequence[Dimension] = (),
     year: int | None = None,
     tolerance: float = 0.05,
     probability: float = 0.9,
 ) -> pl.DataFrame:
     """Ratios on a table, or on one for each sex: in all, and by age band, year, duration and the factors `by`.
 
+    An entry of `by` may be a pair, as in `("smoker", "policy_year")`.
+
     Columns: factor, level, sex (null for both), basis (`lives` or `amounts`), deaths, actual, expected, ratio,
     its 95% interval (lower, upper), limited fluctuation's credibility and credible_ratio (towards the table),
-    and buhlmann_straub with buhlmann_straub_ratio (towards the factor's other levels).
+    buhlmann_straub with buhlmann_straub_ratio (towards the factor's other levels), and exposure.
     """
 
     def table_of(sex: str | None) -> MortalityTable:
@@ -65,51 +65,84 @@ def actual_to_expected(
             raise InputError(f"There is no table for the sex {sex!r}. Give one for each sex, by name.")
         return found
 
-    counted = tally(lives, lambda sex, own: on_table(table_of(sex), own, year))
-    standard = full_credibility(tolerance, probability)
+    named = dict.fromkeys(name for each in by for name in ([each] if isinstance(each, str) else each))
+    derived = ("sex", *lives.clocks, *(() if lives.has("policy_year") else ("policy_year",)))
+    factors = [name for name in named if name not in derived]
+    sexes = pl.lit(None, pl.String)
+    if lives.has("sex"):
+        names, codes = lives.levels("sex")
+        sexes = pl.Series(names).gather(codes)
+    classes = as_polars(lives.frame, factors).with_columns(sex=sexes).select("sex", *factors)
+    parts = life_cells(lives, classes).partition_by("sex", as_dict=True)
+    tables = {key: table_of(parts[key]["sex"][0]) for key in parts}
+    cells = pl.concat(with_expected(parts[key], on_table(tables[key], year)) for key in parts)
+    levels = Levels(select_period=max(map(select_period, tables.values())))
+    return ratios_of(cells, by, levels, full_credibility(tolerance, probability))
+
+
+def select_period(table: MortalityTable) -> int:
+    return 0 if table.select_mu is None else table.select_mu.shape[2]
+
+
+def ratios_of(
+    cells: pl.DataFrame, by: Sequence[Dimension] = (), levels: Levels | None = None, standard: float | None = None
+) -> pl.DataFrame:
+    """The rows of `actual_to_expected` for cells with expected deaths. `standard` deaths are fully credible."""
+    levels, standard = levels or Levels(), standard or full_credibility()
+    clocks = [clock for clock in ("age", "year", "duration") if clock in cells.columns]
+    bases = [basis for basis, columns in MEASURES.items() if columns[0] in cells.columns]
+    columns = {name: cells[name].to_numpy() for basis in bases for name in MEASURES[basis]}
+    sexes, sex_of = levels.of(cells, "sex")
     frames = []
-    for factor in dict.fromkeys(["all", *lives.clocks, *(name for name in by if name != "sex")]):
-        labels, sums = _grouped(counted, factor)
-        sexes = list(zip(counted.sexes, np.moveaxis(sums, 1, 0), strict=True))
-        for sex, part in [(None, sums.sum(axis=1)), *(pair for pair in sexes if pair[0])]:
-            for basis in ("lives", "amounts") if lives.has("amount") else ("lives",):
-                keys = {
-                    "factor": factor,
-                    "level": labels,
-                    "sex": pl.Series([sex] * len(labels), dtype=pl.String),
-                }
-                frames.append(_ratios(keys | {"basis": basis}, part, standard))
+    for dimension in dict.fromkeys(["all", *clocks, *(each for each in by if each != "sex")]):
+        names, level_of = levels.of(cells, dimension)
+        place, shape = sex_of * len(names) + level_of, (len(sexes), len(names))
+        sums = {
+            name: np.bincount(place, values, shape[0] * shape[1]).reshape(shape)
+            for name, values in columns.items()
+        }
+        parts: dict[str | None, dict[str, Floats]] = {None: {name: sums[name].sum(axis=0) for name in sums}}
+        if cells["sex"].null_count() < cells.height:
+            parts |= {sex: {name: sums[name][row] for name in sums} for row, sex in enumerate(sexes)}
+        frames += [
+            _ratios(name_of(dimension), names, sex, basis, part, standard)
+            for sex, part in parts.items()
+            for basis in bases
+        ]
     return pl.concat(frames)
 
 
-def _grouped(counted: Tally, factor: str) -> tuple[list[str], Floats]:
-    labels, sums = counted.by("age" if factor == "all" else factor)
-    if factor == "all":
-        labels = ["all"] * len(labels)
-    elif factor == "age":
-        ends = [(age // AGE_BAND * AGE_BAND, age // AGE_BAND * AGE_BAND + AGE_BAND - 1) for age in labels]
-        labels = [f"{max(low, labels[0])}-{min(high, labels[-1])}" for low, high in ends]
-    elif factor == "duration":
-        labels = [years if years < LONG_DURATION else f"{LONG_DURATION}+" for years in labels]
-    names = list(dict.fromkeys(labels))
-    return list(map(str, names)), np.add.reduceat(sums, [labels.index(name) for name in names], axis=2)
-
-
-def _ratios(keys: dict[str, Any], sums: Floats, standard: float) -> pl.DataFrame:
-    columns = (
-        [ACTUAL, EXPECTED, EXPECTED]
-        if keys["basis"] == "lives"
-        else [ACTUAL_AMOUNT, EXPECTED_AMOUNT, EXPECTED_SQUARE]
-    )
+def _ratios(
+    factor: str, levels: list[str], sex: str | None, basis: str, sums: Mapping[str, Floats], standard: float
+) -> pl.DataFrame:
+    actual, expected, variance, exposure = (sums[name] for name in MEASURES[basis])
+    known = expected > 0
+    figures = _figures(actual[known], expected[known], variance[known], standard)
+    spread = np.full((len(figures), len(known)), np.nan)
+    spread[:, known] = list(figures.values())
+    rows = {
+        "factor": factor,
+        "level": levels,
+        "sex": pl.Series([sex] * len(levels), dtype=pl.String),
+        "basis": basis,
+        "deaths": sums["deaths"].round().astype(np.int64),
+        "actual": actual,
+        "expected": expected,
+        **dict(zip(figures, spread, strict=True)),
+        "exposure": exposure,
+    }
     # Deaths where the table expects none have no ratio, but are still listed.
-    listed, known = (sums[columns[1]] > 0) | (sums[columns[0]] > 0), sums[columns[1]] > 0
-    actual, expected, square = sums[columns][:, known]
-    # Unequal amounts scatter as a smaller number of equal ones would.
-    weight, ratio = expected**2 / square, actual / expected
+    return pl.DataFrame(rows).filter(known | (actual > 0)).fill_nan(None)
+
+
+def _figures(actual: Floats, expected: Floats, variance: Floats, standard: float) -> dict[str, Floats]:
+    ratio = actual / expected
+    # The effective count: unequal amounts scatter as a smaller number of equal ones would.
+    weight = expected**2 / variance
     lower, upper = poisson_interval(ratio * weight)
     credibility = np.minimum(np.sqrt(ratio * weight / standard), 1)
     pooled = buhlmann_straub(ratio, weight) if len(ratio) > 1 else (ratio * np.nan, ratio * np.nan)
-    figures = {
+    return {
         "ratio": ratio,
         "lower": lower / weight,
         "upper": upper / weight,
@@ -118,11 +151,3 @@ def _ratios(keys: dict[str, Any], sums: Floats, standard: float) -> pl.DataFrame
         "buhlmann_straub": pooled[0],
         "buhlmann_straub_ratio": pooled[1],
     }
-    spread = np.full((len(figures), len(known)), np.nan)
-    spread[:, known] = list(figures.values())
-    counts = {
-        "deaths": sums[ACTUAL].round().astype(np.int64),
-        "actual": sums[columns[0]],
-        "expected": sums[columns[1]],
-    }
-    return pl.DataFrame(keys | counts | dict(zip(figures, spread, strict=True))).filter(listed).fill_nan(None)

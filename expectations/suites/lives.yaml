@@ -92,6 +92,15 @@ rules:
     reason: The entry age is negative
     essential: true
     optional: true
+  entry_age_fits_basis:
+    description: An age nearest, last or next birthday is a whole number of years.
+    expect: column_values_to_be_in_set
+    arguments: {column: entry_age_fits_basis, value_set: [true]}
+    action: quarantine
+    reason: The entry age is not one that entry_age_basis allows
+    mend: 'If the ages are exact, set entry_age_basis: exact.'
+    essential: true
+    optional: true
   status_known:
     description: The status says how the record ended.
     expect: column_values_to_be_in_set

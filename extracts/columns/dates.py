@@ -48,6 +48,7 @@ _ORDERED = {
 } | {"ymd": [rf"^(?<y>\d\d){_GAP}(?<m>\d\d?){_GAP}(?<d>\d\d?)$", r"^(?<y>\d\d)(?<m>\d\d)(?<d>\d\d)$"]}
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SPREADSHEET, _FIRST_DAY, _LAST_DAY = dt.date(1899, 12, 30), dt.date(1800, 1, 1), dt.date(2099, 12, 31)
+_LAST_MONTH_AND_DAY = 0.1232  # Just over the fraction of 2010.1231.
 _END_OF_TIME = (dt.date.max - _SPREADSHEET).days
 # Zeros, or a date's punctuation alone; and the least date of .NET and DB2.
 _EMPTY = pl.col("bare").str.contains(r"^(?:[-–/. 0]*|0001-?01-?01|0?1[/.]0?1[/.]0001)$")
@@ -68,6 +69,10 @@ def dates(table: Table, column: str) -> Typed:
         .str.replace_all(r"\s+", " ")
         .str.strip_prefix("'")
     )
+    blank = is_blank(text, seen["text"], *seen.filter(_EMPTY)["text"].str.to_lowercase())
+    if _are_decimal_years(table, name, seen):
+        table.note(f"The numbers in {name!r} were read as decimal years, to the nearest day.")
+        return Typed(name, looked_up(text, seen["text"], seen.select(_decimal_date()).to_series()), blank)
     seen = seen.with_columns(bare=_zeros_restored(seen))
     start = _century_start(table, name)
     named = rf"^(?<d>\d\d?){_WORD}(?<y>\d\d)$"
@@ -87,8 +92,36 @@ def dates(table: Table, column: str) -> Typed:
             "in either century. Export four digits, or set `format.two_digit_years_from` to the earliest "
             "year that they can mean."
         )
-    blank = is_blank(text, seen["text"], *seen.filter(_EMPTY)["text"].str.to_lowercase())
     return Typed(name, looked_up(text, seen["text"], seen["date"]), blank)
+
+
+def _decimal_year() -> pl.Expr:
+    written = pl.col("bare").str.extract(r"^((?:1[5-9]|2[01])\d\d(?:[.,]\d*)?)$")
+    return written.str.replace(",", ".", literal=True).cast(pl.Float64)
+
+
+def _decimal_date() -> pl.Expr:
+    year = _decimal_year()
+    new_year = pl.date(year.floor().cast(pl.Int32), 1, 1)
+    length = 365 + new_year.dt.is_leap_year().cast(pl.Int32)
+    return new_year + pl.duration(days=(year % 1 * length).round().cast(pl.Int32))
+
+
+def _are_decimal_years(table: Table, name: str, seen: pl.DataFrame) -> bool:
+    """Most cells are years, and some have fractions that cannot be months, as in 2010.06 or 2010.0630."""
+    if table.options.decimal_years is False or table.options.date_origin:
+        return False
+    years = seen.with_columns(part=_decimal_year() % 1).drop_nulls("part")
+    if years["count"].sum() * 2 <= seen.filter(~_EMPTY)["count"].sum():
+        return False
+    if table.options.decimal_years or (years["part"] > _LAST_MONTH_AND_DAY).any():
+        return True
+    if (years["part"] > 0).any():
+        raise InputError(
+            f"{table.name}, row {years['row'][0]}: the column {name!r} could hold decimal years, or years and "
+            "months. If they are decimal years, set `format.decimal_years: true`; otherwise export full dates."
+        )
+    return False
 
 
 def _zeros_restored(seen: pl.DataFrame) -> pl.Expr:
@@ -178,7 +211,8 @@ def _serials(table: Table, name: str, seen: pl.DataFrame, cells: float) -> pl.Se
     elif found["day"].is_between(0, 2200).all():
         raise InputError(
             f"{table.name}, row {found['row'][0]}: the column {name!r} holds years or ages, where full dates "
-            "are needed. Name a column of dates under `columns`."
+            "are needed. Name a column of dates under `columns`, or set `format.decimal_years: true` if a whole "
+            "year means its 1 January."
         )
     elif table.options.date_origin is None:
         table.day_numbers[name] = found.select("row", "day", "count")

@@ -22,7 +22,7 @@ NUMBERS = (*AGES, "amount")
 EVENTS = ("exit_date", "death_date", "transfer_date", "report_date")
 # What databases and spreadsheets write in a date field that may not be empty.
 _FILLERS = [date(1753, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(9999, 12, 31)]
-_DASHES = ("-", "–", "£-", "£ -", "$-", "$ -", "€ -", "- €")  # as accountants' formats show nothing
+DASHES = ("-", "–", "£-", "£ -", "$-", "$ -", "€ -", "- €")  # as accountants' formats show nothing
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
 
 
@@ -66,7 +66,7 @@ def _typed(table: Table, source: LivesSource) -> dict[str, Typed]:
         elif name in (*DATES, "extract_date"):
             typed[name] = dates(table, header)
         elif name in NUMBERS:
-            typed[name] = numbers(table, header, blank=_DASHES)
+            typed[name] = numbers(table, header, blank=DASHES)
         elif name == "sex":
             typed[name] = sexes(table, header)
     return typed

@@ -38,7 +38,8 @@ parts AS (
     FROM sums, range(3) birthdays(later)
     WHERE days[later + 1] > 1e-7
     UNION ALL
-    SELECT class, whole_age(born, stop), year(date_of(stop)), count(*), 0, sum(amount), NULL
+    -- An exit other than a death falls at the start of its date, and so belongs to the cell that it ends.
+    SELECT class, whole_age(born, stop - 1e-4), year(date_of(stop - 1e-4)), count(*), 0, sum(amount), NULL
     FROM pieces
     WHERE died
     GROUP BY ALL

@@ -3,14 +3,14 @@
 CREATE VIEW by_duration AS
 WITH anniversaries AS (
     SELECT *,
-           whole_years(start - entered) AS first_duration,
-           greatest(first_duration, ceil((stop - entered) / year_length() - 1e-11) - 1)::SMALLINT AS last_duration,
+           floor(exact_duration(entered, start) + 1e-11::DOUBLE)::SMALLINT AS first_duration,
+           greatest(first_duration, ceil(exact_duration(entered, stop) - 1e-11) - 1)::SMALLINT AS last_duration,
            unnest(range(first_duration, last_duration + 1)) AS duration
     FROM classed
 )
 SELECT * EXCLUDE (first_duration, last_duration) REPLACE (
-    CASE WHEN duration = first_duration THEN start ELSE round(entered + duration * year_length(), 11) END AS start,
-    CASE WHEN duration = last_duration THEN stop ELSE round(entered + (duration + 1) * year_length(), 11) END AS stop,
+    CASE WHEN duration = first_duration THEN start ELSE anniversary(entered, duration) END AS start,
+    CASE WHEN duration = last_duration THEN stop ELSE anniversary(entered, duration + 1) END AS stop,
     died AND duration = last_duration AS died
 )
 FROM anniversaries;

@@ -1,7 +1,7 @@
 -- The time conventions. For records by dates, a time is a number of days since 1970-01-01; for
 -- records by ages it is the age itself, and everyone is born at 0.
--- Variables: year_length (365.242, or 1 by ages), birthday (the age basis), scaled and unreported (see clock),
--- revaluation and revalued_to (see revalued).
+-- Variables: year_length (365.242, or 1 by ages), birthday (the age basis), anniversaries (see anniversary),
+-- scaled and unreported (see clock), revaluation and revalued_to (see revalued).
 
 CREATE OR REPLACE MACRO year_length() AS getvariable('year_length')::DOUBLE;
 CREATE OR REPLACE MACRO day_of(d) AS (d::DATE - DATE '1970-01-01')::DOUBLE;
@@ -30,6 +30,13 @@ CREATE OR REPLACE MACRO exact_age(born, t) AS
               + part_of(t, reaches(born, whole_age(born, t)), reaches(born, whole_age(born, t) + 1))
          WHEN year_length() = 1 THEN t
          ELSE round((t - born) / year_length(), 11) END;
+
+-- Durations are counted in years of 365.242 days, or between anniversaries as ages are between birthdays.
+CREATE OR REPLACE MACRO anniversary(entered, years) AS
+    CASE WHEN getvariable('anniversaries') THEN reaches(entered, years)
+         ELSE round(entered + years * year_length(), 11) END;
+CREATE OR REPLACE MACRO exact_duration(entered, t) AS
+    CASE WHEN getvariable('anniversaries') THEN exact_age(entered, t) ELSE (t - entered) / year_length() END;
 
 CREATE OR REPLACE MACRO calendar_time(t) AS
     CASE WHEN year_length() > 1

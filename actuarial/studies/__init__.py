@@ -1,0 +1,1 @@
+"""Experience studies: cells of deaths and exposure, their expected deaths, and the effects of factors."""
