@@ -46,7 +46,9 @@ class Reference(Settings):
     """What the report and the column `reference` call it; by default the names of its sources."""
     source: TablesByClass | None = None
     """The `table` source: one, one for each sex, or `{by: FACTOR, tables: {LEVEL: SOURCE}}`."""
-    rates: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1, max_length=150)] | None = None
+    rates: (
+        Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1, max_length=150)] | None
+    ) = None
     """In place of a table: a yearly probability for each policy year, of which the last holds on."""
     projection: ReferenceProjection | None = None
     """Improvements on the table."""

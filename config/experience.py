@@ -48,7 +48,9 @@ class ExperienceColumns(Settings):
         if self.entry_age and not self.policy_year:
             raise ValueError("entry_age gives the attained age only with policy_year; name its column")
         if bool(self.deaths_amount) != bool(self.exposure_amount):
-            raise ValueError("results by amounts need both deaths_amount and exposure_amount; map both or neither")
+            raise ValueError(
+                "results by amounts need both deaths_amount and exposure_amount; map both or neither"
+            )
         if self.exposure_amount_squared and not self.exposure_amount:
             raise ValueError("exposure_amount_squared needs deaths_amount and exposure_amount; map them too")
         fields_by_header: dict[str, str] = {}

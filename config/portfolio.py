@@ -111,9 +111,12 @@ def _as_given(setting: Any) -> Any:
     return setting
 
 
-OneReference = Annotated[Reference, BeforeValidator(_as_given, json_schema_input_type=Reference | TablesByClass)]
+OneReference = Annotated[
+    Reference, BeforeValidator(_as_given, json_schema_input_type=Reference | TablesByClass)
+]
 References = Annotated[
-    Annotated[OneReference, Tag("one basis")] | Annotated[list[OneReference], Field(min_length=1), Tag("several bases")],
+    Annotated[OneReference, Tag("one basis")]
+    | Annotated[list[OneReference], Field(min_length=1), Tag("several bases")],
     Discriminator(lambda given: "several bases" if isinstance(given, list) else "one basis"),
 ]
 
@@ -150,7 +153,9 @@ class Portfolio(Observation):
     reference: References | None = None
     """The basis for actual against expected, or a list of them to show side by side. A name, `{male: NAME, female:
     NAME}` or `{by: FACTOR, tables: ...}` is short for a `source`."""
-    glm: Annotated[Glm, BeforeValidator(_as_given, json_schema_input_type=Glm | list[Dimension])] | None = None
+    glm: Annotated[Glm, BeforeValidator(_as_given, json_schema_input_type=Glm | list[Dimension])] | None = (
+        None
+    )
     """Each factor's effect with the others held fixed, on the first reference. A list is short for its `factors`."""
     cox: Formula | Literal[False] | None = None
     """The risk factors of Cox's model, by default those on the chosen model's level. `false` leaves it out."""
@@ -166,9 +171,8 @@ class Portfolio(Observation):
     @property
     def dimensions(self) -> list[Dimension]:
         """What actual against expected is shown by, besides sex, age, year and duration."""
-        always = ["policy_year"] if self.age_basis == "policy_year" else []
         of_bases = [factor for reference in self.references for factor in reference.factors]
-        return list(dict.fromkeys([*self.by, *always, *of_bases]))
+        return list(dict.fromkeys([*self.by, *of_bases]))
 
     @field_validator("bands")
     @classmethod

@@ -66,19 +66,21 @@ def open_file(work: Workspace, view: str, path: Path) -> list[str]:
     return present
 
 
-def study_decrement(work: Workspace, view: str, members: str, codes: Sequence[str]) -> None:
-    """Make a view of the members in which `died` marks the exits with these status codes.
+def study_decrement(work: Workspace, codes: Sequence[str], by_ages: bool) -> None:
+    """Let `died` in the view `members` mark the exits with these status codes.
 
     An exit on the day of entry is given half a day, as a death is.
     """
+    half_day = 0.5 / YEAR if by_ages else 0.5
     listed = ", ".join(map(literal, codes))
     work.run(f"""
-        CREATE VIEW {view} AS
+        ALTER VIEW members RENAME TO members_as_read;
+        CREATE VIEW members AS
         SELECT * EXCLUDE ("is studied") REPLACE (
             "is studied" AS died,
-            CASE WHEN "is studied" AND stop = start THEN stop + 0.5 * year_length() / {YEAR} ELSE stop END AS stop
+            CASE WHEN "is studied" AND stop = start THEN stop + {half_day}::DOUBLE ELSE stop END AS stop
         )
-        FROM (SELECT *, NOT in_force AND coalesce(status IN ({listed}), false) AS "is studied" FROM {members})""")
+        FROM (SELECT *, NOT in_force AND coalesce(status IN ({listed}), false) AS "is studied" FROM members_as_read)""")
 
 
 def band_limits(work: Workspace, view: str, bands: int) -> list[float]:

@@ -85,7 +85,9 @@ def life_cells(lives: Lives, classes: pl.DataFrame, *, half_years: bool = False)
             spans = lives.split(spans, clock)
         row, middle = spans.row, spans.middle
         places = {"the class": class_of[row], "age": (middle // width).astype(np.int64)}
-        places |= {clock: np.floor(lives.clock(clock, row, middle)).astype(np.int64) for clock in other_clocks}
+        places |= {
+            clock: np.floor(lives.clock(clock, row, middle)).astype(np.int64) for clock in other_clocks
+        }
         died = lives.died[row] & (spans.stop == lives.exit[row])
         amount = lives.amount[row] if lives.has("amount") else None
         parts.append(_added_up(places, weighted(died.astype(float), spans.stop - spans.start, amount)))

@@ -16,7 +16,11 @@ from .cells import EXPOSURE_KIND, HALF_YEAR, POLICY_YEAR, STRETCH
 
 Hazards: TypeAlias = Callable[[pl.DataFrame], Floats]
 """The hazard in each row of a frame of cells whose `age` is a whole age of the table. NaN where there is none."""
-EXPECTED = {"exposure": "expected", "exposure_amount": "expected_amount", "exposure_square": "expected_square"}
+EXPECTED = {
+    "exposure": "expected",
+    "exposure_amount": "expected_amount",
+    "exposure_square": "expected_square",
+}
 # For each basis: the columns of the actual deaths, the expected, their variance, and the exposure.
 MEASURES = {
     "lives": ("deaths", "expected", "expected", "exposure"),
@@ -41,7 +45,9 @@ def with_expected(cells: pl.DataFrame, hazards: Hazards, age_basis: AgeBasis = "
             "has q = 1. Leave that age out."
         )
     return cells.with_columns(
-        (pl.col(exposure) * rate).alias(name) for exposure, name in EXPECTED.items() if exposure in cells.columns
+        (pl.col(exposure) * rate).alias(name)
+        for exposure, name in EXPECTED.items()
+        if exposure in cells.columns
     )
 
 

@@ -111,7 +111,9 @@ def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Fl
     from statsmodels.genmod.generalized_linear_model import GLM
 
     if (parameters := 1 + sum(len(factor.free) for factor in factors)) > MOST_PARAMETERS:
-        raise InputError(f"The factors have {parameters} effects, over the limit of {MOST_PARAMETERS}. Use bands.")
+        raise InputError(
+            f"The factors have {parameters} effects, over the limit of {MOST_PARAMETERS}. Use bands."
+        )
     used = combinations["sum of expected"].to_numpy() > 0
     for factor in factors:
         used &= factor.sums["actual"][factor.place] > 0
@@ -128,7 +130,9 @@ def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Fl
         result = GLM(actual / unit, design, Poisson(), offset=np.log(expected / unit)).fit(tol=1e-10)
         estimates = np.asarray(result.params)
     if not np.all(np.abs(estimates) < _UNBOUNDED):
-        raise FitError("Too few deaths fall in some combinations of levels. Use fewer factors, or wider bands.")
+        raise FitError(
+            "Too few deaths fall in some combinations of levels. Use fewer factors, or wider bands."
+        )
     ratio = np.exp(design @ estimates)
     inverse_information = np.linalg.inv(design.T * (ratio * expected) @ design)
     covariance = inverse_information @ (design.T * (ratio * variance) @ design) @ inverse_information
@@ -150,7 +154,9 @@ def _design(factors: list[_Factor], used: np.ndarray) -> Floats:
 
 
 def _base_row(estimate: float, error: float) -> pl.DataFrame:
-    return pl.DataFrame({"factor": BASE, "level": BASE} | _with_interval(np.array([estimate]), np.array([error])))
+    return pl.DataFrame(
+        {"factor": BASE, "level": BASE} | _with_interval(np.array([estimate]), np.array([error]))
+    )
 
 
 def _level_rows(factor: _Factor, estimates: Floats, errors: Floats) -> pl.DataFrame:
@@ -174,4 +180,8 @@ def _level_rows(factor: _Factor, estimates: Floats, errors: Floats) -> pl.DataFr
 
 def _with_interval(estimates: Floats, errors: Floats) -> dict[str, Floats]:
     margin = _NORMAL_95 * errors
-    return {"effect": np.exp(estimates), "lower": np.exp(estimates - margin), "upper": np.exp(estimates + margin)}
+    return {
+        "effect": np.exp(estimates),
+        "lower": np.exp(estimates - margin),
+        "upper": np.exp(estimates + margin),
+    }

@@ -133,7 +133,9 @@ def _pieces(
     ]
 
 
-def _sums(cohort: Ints, size: int, exposure: Floats, dead: Ints, amount: Floats | None) -> dict[str, np.ndarray]:
+def _sums(
+    cohort: Ints, size: int, exposure: Floats, dead: Ints, amount: Floats | None
+) -> dict[str, np.ndarray]:
     sums = {
         "deaths": np.bincount(cohort[dead], minlength=size).astype(float),
         "exposure": np.bincount(cohort, exposure, size).astype(float),

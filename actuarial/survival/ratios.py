@@ -85,7 +85,10 @@ def select_period(table: MortalityTable) -> int:
 
 
 def ratios_of(
-    cells: pl.DataFrame, by: Sequence[Dimension] = (), levels: Levels | None = None, standard: float | None = None
+    cells: pl.DataFrame,
+    by: Sequence[Dimension] = (),
+    levels: Levels | None = None,
+    standard: float | None = None,
 ) -> pl.DataFrame:
     """The rows of `actual_to_expected` for cells with expected deaths. `standard` deaths are fully credible."""
     levels, standard = levels or Levels(), standard or full_credibility()

@@ -10,6 +10,14 @@ rules:
     reason: No record is a death
     mend: Compare the codes under died with the file's status codes.
     optional: true
+  entry_ages_exact:
+    description: Entry ages that are taken as exact are not all whole numbers.
+    expect: column_values_to_be_between
+    arguments: {column: whole_entry_ages, max_value: 0.99}
+    action: warn
+    reason: The entry ages are whole numbers, and are taken as exact
+    mend: If they are ages last birthday, the lives are half a year older. Set the source's entry_age_basis to last, nearest, next or exact.
+    optional: true
   births_on_1_january:
     description: Births do not heap on 1 January.
     expect: column_values_to_be_between

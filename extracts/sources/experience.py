@@ -26,7 +26,9 @@ def read_experience(path: Path, name: str, source: ExperienceSource) -> tuple[pl
     table = read_table(path, name, source.format, expect=[*mapped.values(), *source.categories.values()])
     fields = {"sex": pl.lit(source.sex) if source.sex else sexes(table, mapped["sex"]).value}
     fields |= {field: numbers(table, mapped[field]).value for field in _PLACES if field in mapped}
-    fields |= {field: numbers(table, mapped[field], zero=DASHES).value for field in MEASURES if field in mapped}
+    fields |= {
+        field: numbers(table, mapped[field], zero=DASHES).value for field in MEASURES if field in mapped
+    }
     fields |= {factor: texts(table, header) for factor, header in source.categories.items()}
     # A column that is not carried may mark a subtotal, or tell two rows apart, just as well.
     facts = {
@@ -55,7 +57,9 @@ def staged(rows: pl.DataFrame, source: ExperienceSource) -> pl.DataFrame:
         "figures given": pl.all_horizontal(pl.col(measures).is_finite() & (pl.col(measures) >= 0)),
         "age is whole": _whole(stated_age, youngest, 150) & (attained <= 150).fill_null(True),
         "deaths are exposed": (deaths == 0) | (exposure > 0) | deaths.is_null() | exposure.is_null(),
-        "rate is plausible": ((deaths < _FEW_DEATHS) | (deaths < _IMPLAUSIBLE_RATE * exposure)).fill_null(True),
+        "rate is plausible": ((deaths < _FEW_DEATHS) | (deaths < _IMPLAUSIBLE_RATE * exposure)).fill_null(
+            True
+        ),
     }
     if source.columns.year:
         facts["year is whole"] = _whole("year", 1000, 2500)
@@ -65,7 +69,9 @@ def staged(rows: pl.DataFrame, source: ExperienceSource) -> pl.DataFrame:
         facts["issued after birth"] = (pl.col("age") - pl.col("policy_year") + 1 >= youngest).fill_null(True)
     if source.columns.exposure_amount:
         claims_agree = (deaths > 0) == (pl.col("deaths_amount") > 0)
-        facts["amounts agree"] = (claims_agree & ((exposure > 0) == (pl.col("exposure_amount") > 0))).fill_null(True)
+        facts["amounts agree"] = (
+            claims_agree & ((exposure > 0) == (pl.col("exposure_amount") > 0))
+        ).fill_null(True)
     if source.columns.exposure_amount_squared:
         # By Cauchy and Schwarz, with room for rounding in the file.
         least = 0.99 * pl.col("exposure_amount") ** 2

@@ -8,12 +8,14 @@ from typing import Any, TypedDict
 
 import polars as pl
 
+from ...actuarial.age_bases import MEAN_EXCESS
 from ...actuarial.errors import InputError
 from ...config.lives import Correction, LivesSource, Value
 from ..columns.sexes import sex_of
 from .lives import bare_code, one_spelling
 
 YEAR = 365.242
+_OLDEST = 150
 _IN_A_YEAR = {"years": 1, "months": 12, "days": YEAR}
 _DEFAULT_BIRTHS = [
     date(1800, 1, 1),
@@ -110,11 +112,12 @@ def _status(source: LivesSource) -> dict[str, pl.Expr]:
 
 
 def _by_ages(records: pl.LazyFrame, source: LivesSource) -> pl.LazyFrame:
-    start = pl.col("entry_age") / _IN_A_YEAR[source.age_unit]
+    excess = MEAN_EXCESS[source.entry_age_basis or "exact"]
+    start = pl.col("entry_age") / _IN_A_YEAR[source.age_unit] + excess
     if source.columns.time_observed:
         stop = start + pl.col("time_observed") / _IN_A_YEAR[source.time_unit or source.age_unit]
     else:
-        stop = pl.col("exit_age") / _IN_A_YEAR[source.age_unit]
+        stop = pl.col("exit_age") / _IN_A_YEAR[source.age_unit] + excess
     # Rounded, so that one life's exit and another's entry at the same age stay a tie.
     start, stop = start.round(11), stop.round(11)
     return records.with_columns(
@@ -127,6 +130,25 @@ def _by_ages(records: pl.LazyFrame, source: LivesSource) -> pl.LazyFrame:
         stop=stop + (pl.col("died") & (stop == start)) * (0.5 / YEAR),
         cutoff=pl.lit(None, pl.Float64),
     )
+
+
+def _fits_basis(source: LivesSource) -> pl.Expr:
+    """Whether the entry age is one that its basis allows. A blank or negative one is left to other rules."""
+    age = pl.col("entry_age")
+    fits = age <= _OLDEST
+    if source.entry_age_basis != "exact":
+        fits &= age % 1 == 0
+    if source.entry_age_basis == "next":
+        fits &= age != 0
+    return fits.fill_null(True)
+
+
+def _implied_birth(source: LivesSource) -> pl.Expr:
+    """The day of birth that gives the issue age, so that whole years of age end on anniversaries."""
+    age = pl.col("entry_age") + MEAN_EXCESS[source.entry_age_basis or "exact"]
+    age = pl.when(age.is_between(0, _OLDEST + 1)).then(age)
+    years_before = pl.col("entry_date").dt.offset_by(pl.format("-{}y", age.floor().cast(pl.Int32)))
+    return years_before.cast(pl.Int32) - (age % 1 * YEAR).round()
 
 
 def _default_births(records: pl.LazyFrame) -> pl.Series:
@@ -155,13 +177,14 @@ def _repeated(records: pl.LazyFrame) -> pl.Expr:
     return pl.col("record").is_in(later["record"].implode())
 
 
-def _by_dates(records: pl.LazyFrame, last_day: date | None) -> pl.LazyFrame:
+def _by_dates(records: pl.LazyFrame, source: LivesSource, last_day: date | None) -> pl.LazyFrame:
     present = set(records.collect_schema())
 
     def day(field: str) -> pl.Expr:
         return pl.col(field).cast(pl.Int32).cast(pl.Float64) if field in present else pl.lit(None, pl.Float64)
 
-    born, entry, extract = day("birth_date"), day("entry_date"), day("extract_date")
+    born = _implied_birth(source) if source.by_issue_age else day("birth_date")
+    entry, extract = day("entry_date"), day("extract_date")
     left, death, coded = day("exit_date"), day("death_date"), pl.col("died")
     # Someone who left alive and died later is an ordinary exit.
     died = coded | (death.is_not_null() & ~(left < death).fill_null(False))
@@ -182,11 +205,14 @@ def _by_dates(records: pl.LazyFrame, last_day: date | None) -> pl.LazyFrame:
         "stop": stop,
         "cutoff": cutoff,
         "death_dated": ~died | ended.is_not_null() | ~readable,
-        "days_from_birth_to_entry": entry - born,
         "days_from_entry_to_exit": ended - entry,
         "last_age": pl.when(readable & last_seen.is_finite()).then((last_seen - born) / YEAR),
-        "default_birth_date": pl.col("birth_date").is_in(_default_births(records).implode()).fill_null(False),
     }
+    if "birth_date" in present:
+        facts["days_from_birth_to_entry"] = entry - born
+        facts["default_birth_date"] = (
+            pl.col("birth_date").is_in(_default_births(records).implode()).fill_null(False)
+        )
     if "extract_date" in present:
         facts["days_from_birth_to_extract"] = extract - born
         facts["days_from_entry_to_extract"] = extract - entry
@@ -230,4 +256,6 @@ def staged(records: pl.LazyFrame, source: LivesSource, last_day: date | None) ->
     if source.numbers:
         readable = pl.all_horizontal(f"{name}_readable" for name in source.numbers)
         records = records.with_columns(covariates_readable=readable)
-    return _by_ages(records, source) if source.by_ages else _by_dates(records, last_day)
+    if source.entry_age_basis and source.age_unit == "years":
+        records = records.with_columns(entry_age_fits_basis=_fits_basis(source))
+    return _by_ages(records, source) if source.by_ages else _by_dates(records, source, last_day)

@@ -8,23 +8,23 @@ from typing import Any, TypeVar
 from ...actuarial.errors import FitError
 from ...config.loading import suggest
 from ...config.portfolio import Portfolio, PortfolioLaw
-from ...config.reference import TableSource
-from ...reports.portfolio.diagnostics import curves_section, ratios_section
+from ...reports.portfolio.diagnostics import curves_section
 from ...reports.portfolio.fit import chosen_section, comparison_section, cox_section
 from ...tasks.portfolio import diagnostics as checks
 from ...tasks.portfolio import fit as fitting
 from ...tasks.portfolio.comparison import compare_fits
-from ...tasks.portfolio.diagnostics import CoxCheck, Ratios
+from ...tasks.portfolio.diagnostics import CoxCheck
 from ...tasks.portfolio.fit import PortfolioFit, RankedCandidates, TabulatedFit
 from ...tasks.step import Failure, Refusal, Result, Stored, among
 from ..engine.run import Run, once
+from ..sources.experience import is_clock
+from ..sources.grouped import check_grouped, grouped_cells, grouped_source
 from ..sources.lives import lives_preflight, portfolio_lives
 from ..sources.lives_checks import check_cells_by, sources_of
-from ..sources.reference import reference_rates
+from .experience import experience_preflight, experience_quality, experience_study
 
 R = TypeVar("R", bound=Result)
 Range = tuple[int, int]
-SEXES = ("female", "male")
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,41 @@ class PortfolioBasis:
 
 def portfolio_preflight(run: Run) -> None:
     """Refuse what the sources cannot serve, before any file is read."""
-    lives_preflight(run)
     block = _block(run)
+    _named(run)
+    if grouped := grouped_source(run):
+        check_grouped(run, grouped)
+    else:
+        lives_preflight(run)
+        _check_models(run, block)
+    experience_preflight(run)
+    _check_decrement(run, block)
+
+
+def _check_decrement(run: Run, block: Portfolio) -> None:
+    """Rates of lapse must never be taken for rates of death."""
+    study, table = run.study, run.study.table
+    if not block.decrement:
+        return
+    elsewhere = table and (table.reference or (table.model and table.model not in block.models))
+    users = {
+        "table.experience": table and table.experience,
+        "table": (table or study.solvency) and block.models and not elsewhere,
+        "causes": study.causes and study.causes.source in block.sources,
+        "states": study.states and study.states.source in block.sources,
+    }
+    for key, uses_deaths in users.items():
+        if uses_deaths:
+            raise run.refuse(
+                "portfolio.decrement",
+                f"{key} needs the portfolio's deaths, but it counts {' and '.join(block.decrement)} instead. "
+                "Study that decrement in a study of its own.",
+            )
+
+
+def _check_models(run: Run, block: Portfolio) -> None:
     sources = sources_of(run, block.sources, "portfolio.source").values()
     undated = any(source.by_ages for source in sources)
-    _named(run)
     formulas = {"portfolio.cox": block.cox or None}
     for name, model in block.models.items():
         key = f"portfolio.models.{name}"
@@ -61,44 +91,36 @@ def portfolio_preflight(run: Run) -> None:
                 f"{key}.{dated}",
                 "records given by ages have no calendar time. Map their dates, or remove this.",
             )
-    columns = {"portfolio.by": block.by}
+    always = {"sex", "source"} | ({"amount"} if any(source.columns.amount for source in sources) else set())
     for key, formula in formulas.items():
         if formula:
             read = run.inline(fitting.formula_needs, f"Read the formula {formula}", formula=formula)
-            columns[key] = run.accepted(key, read).columns.json()
-    always = {"sex", "source"} | ({"amount"} if any(source.columns.amount for source in sources) else set())
-    for key, names in columns.items():
-        if key == "portfolio.by" and (fixed := {"age", "year", "duration"} & set(names)):
-            raise run.refuse(key, f"results are always shown by {min(fixed)}. Remove it from the list.")
-        check_cells_by(run, block, [name for name in names if name not in always], key)
-    for sex in SEXES if block.reference else ():
-        if source := block.reference and block.reference.source_of(sex):
-            run.source(source, TableSource, "portfolio.reference")
+            names = run.accepted(key, read).columns.json()
+            if "policy_year" in names and is_clock(run, "policy_year"):
+                raise run.refuse(
+                    key, "the policy year changes within a spell. Give a law `selection` instead."
+                )
+            check_cells_by(run, block, [name for name in names if name not in always], key)
 
 
 def portfolio_quality(run: Run) -> None:
     """Read and gate the records, and the reference table."""
     portfolio_preflight(run)
-    portfolio_lives(run)
-    _reference_rates(run)
+    if grouped_source(run):
+        grouped_cells(run)
+    else:
+        portfolio_lives(run)
+    experience_quality(run)
 
 
 def portfolio_stage(run: Run) -> None:
-    block, spells = _block(run), portfolio_lives(run).spells
-    estimated = run.step(
-        checks.estimate_curves, "Estimate survival curves", spells=spells, by=block.by, settings=block.curves
-    )
-    curves = run.accepted("portfolio", estimated).curves
-    run.export("survival_curves.csv", curves)
-    run.section(
-        curves_section, "Report on the survival curves", curves=curves, bandwidth=block.curves.bandwidth
-    )
-    if block.reference:
-        ratios = portfolio_ae(run).ratios
-        run.export("actual_expected.csv", ratios)
-        run.section(
-            ratios_section, "Report on actual against expected", ratios=ratios, settings=block.reference
-        )
+    block = _block(run)
+    if grouped_source(run):
+        grouped_cells(run)
+        experience_study(run)
+        return
+    curves = _curves(run)
+    experience_study(run)
     chosen = _models(run, curves) if block.models else None
     _cox(run, chosen)
     # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.
@@ -107,6 +129,28 @@ def portfolio_stage(run: Run) -> None:
         run.export("table.csv", basis.rates)
         if getattr(block.models[chosen], "selection", None):
             run.export("table_select.csv", basis.select)
+
+
+def _curves(run: Run) -> Stored:
+    settings = _block(run).curves
+    estimated = run.step(
+        checks.estimate_curves,
+        "Estimate survival curves",
+        spells=portfolio_lives(run).spells,
+        by=_spell_factors(run),
+        settings=settings,
+    )
+    curves = run.accepted("portfolio", estimated).curves
+    run.export("survival_curves.csv", curves)
+    run.section(curves_section, "Report on the survival curves", curves=curves, bandwidth=settings.bandwidth)
+    return curves
+
+
+def _spell_factors(run: Run) -> list[str]:
+    """Those of `by` that a whole spell has one level of. Pairs and bands are for actual against expected."""
+    block = _block(run)
+    single = [name for name in block.by if isinstance(name, str)]
+    return [name for name in single if name not in block.bands and not is_clock(run, name)]
 
 
 @once
@@ -135,24 +179,6 @@ def portfolio_basis(
     return PortfolioBasis(name, tables.rates, tables.select, fit)
 
 
-@once
-def portfolio_ae(run: Run) -> Ratios:
-    """`ratios` on the block's reference table, as `actual_to_expected` gives them."""
-    block = _block(run)
-    if block.reference is None:
-        raise run.refuse("portfolio", "actual against expected needs a table. Add `reference: SOURCE`.")
-    measured = run.step(
-        checks.measure_ratios,
-        "Measure actual against expected",
-        spells=portfolio_lives(run).spells,
-        rates=_reference_rates(run),
-        by=block.by,
-        settings=block.reference,
-    )
-    advice = " The keys portfolio.ages, portfolio.period and reference.year choose what is compared."
-    return run.accepted("portfolio.reference", run.unrefused("portfolio.reference", measured, advice))
-
-
 def _block(run: Run) -> Portfolio:
     if run.study.portfolio is None:
         raise run.refuse("portfolio", "this needs a portfolio block that names a lives source. Add one.")
@@ -163,15 +189,6 @@ def _stands(result: R | Failure, name: str) -> R:
     if isinstance(result, Failure):
         raise FitError(f"The portfolio's model {name} cannot be used. {result.failure.json()}")
     return result
-
-
-def _reference_rates(run: Run) -> dict[str, Stored]:
-    reference = _block(run).reference
-    if reference is None:
-        return {}
-
-    sources = {sex: reference.source_of(sex) for sex in SEXES}
-    return {sex: reference_rates(run, name, "portfolio.reference") for sex, name in sources.items() if name}
 
 
 @once
@@ -230,7 +247,7 @@ def _models(run: Run, curves: Stored) -> str | None:
     block, fits, ranked = _block(run), _fits(run), _ranked(run)
     shared = {
         "spells": portfolio_lives(run).spells,
-        "by": block.by,
+        "by": _spell_factors(run),
         "financial": block.financial_test,
         "seed": run.study.seed,
     }

@@ -17,6 +17,7 @@ from ...tasks.sources.lives_exposure import InForce, Observed, SpellsSummary
 from ...tasks.step import Stored, SuiteResult
 from ...warehouse.linking import keys_for
 from ..engine.run import Run, once
+from .grouped import grouped_exposure_by, grouped_source
 from .lives_checks import carried, check_cells_by, check_observation, observation_of, sources_of
 
 
@@ -93,7 +94,11 @@ def portfolio_cells(run: Run, by: Sequence[str], key: str = "portfolio.cells_by"
     """
     further = [name for name in by if name not in ("source", "sex", "age", "year")]
     check_cells_by(run, _portfolio(run), further, key, cause=True)
+    if grouped_source(run):
+        return grouped_exposure_by(run, further)
     observed = _observed(run)
+    if not further:
+        return portfolio_lives(run).cells
     return run.step(
         lives_exposure.exposure_cells_by,
         f"Split the exposure by {', '.join(by)}",
@@ -123,7 +128,7 @@ def lives_in_force(
         raise run.refuse(key, "records given by ages do not say who is in force at a date. Map their dates.")
     settings = observation_of(run, names)
     accepted = _accepted(run, settings.sources, key)
-    observed = _observed(run) if run.study.portfolio else None
+    observed = _observed(run) if run.study.portfolio and not grouped_source(run) else None
     return run.step(
         lives_exposure.select_in_force,
         f"Find the lives in force in {' and '.join(names)}",
@@ -143,7 +148,16 @@ def _portfolio(run: Run) -> Observation:
 
 def _observing(settings: Observation) -> Observation:
     """Only what shapes the spells, so that a change of models leaves them as they are."""
-    used = ("source", "ages", "period", "age_basis", "late_reporting", "revaluation", "amount_bands")
+    used = (
+        "source",
+        "ages",
+        "period",
+        "age_basis",
+        "decrement",
+        "late_reporting",
+        "revaluation",
+        "amount_bands",
+    )
     return Observation(**{name: getattr(settings, name) for name in used})
 
 
@@ -163,6 +177,7 @@ def _observed(run: Run) -> Observed:
         "Observe the lives",
         members=_accepted(run, settings.sources, "portfolio.source").members,
         by_ages=any(source.by_ages for source in sources.values()),
+        by_issue_age=any(source.by_issue_age for source in sources.values()),
         settings=_observing(settings),
     )
 
@@ -179,12 +194,14 @@ def _linked(run: Run, names: list[str]) -> _Accepted:
     records = {name: read.records for name, (read, _) in gated.items()}
     fields = {field for source in sources.values() for field in source.columns.mapped()}
     by_ages, subject = sources[names[0]].by_ages, " and ".join(names)
+    # Each policy has its own policy years, so only the rows of one policy are joined.
+    identities = fields & {"id"} if settings.age_basis == "policy_year" else fields
     linked = run.step(
         lives.link_lives,
         f"Deduplicate {subject}",
         records=records,
         rejected={name: checked.rejected for name, (_, checked) in gated.items()},
-        keys=keys_for(settings.deduplicate, fields, by_ages),
+        keys=keys_for(settings.deduplicate, identities, "birth_date" not in fields),
         settings=settings.deduplicate,
         by_ages=by_ages,
         quality=run.study.quality.of("lives_merged"),
@@ -276,6 +293,7 @@ def _sense_check(run: Run, name: str, read: ReadLives, checked: CheckedLives, qu
         name=name,
         fields=[*source.columns.mapped(), *source.categories, *source.numbers],
         has_deaths=source.died != [],
+        ages_unstated=source.by_ages and source.age_unit == "years" and not source.entry_age_basis,
         read=read.summary.json()["read"],
         quarantined=quarantined,
         quality=run.study.quality.of("lives_sense", name),

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ...config.lives import LivesSource, Observation
-from ...config.loading import suggest
 from ...warehouse.linking import IDS, field_of
 from ..engine.run import Run
+from .grouped import check_grouped_factors, grouped_source, how_to_carry
 
 
 def sources_of(run: Run, names: Sequence[str], key: str) -> dict[str, LivesSource]:
@@ -51,6 +51,11 @@ def check_observation(run: Run, settings: Observation) -> dict[str, LivesSource]
                     f"portfolio.{key}",
                     f"this needs {need}, which the source {name} lacks. Add it, or remove {key}.",
                 )
+    if settings.decrement and settings.late_reporting and settings.late_reporting.method == "scale":
+        raise run.refuse(
+            "portfolio.late_reporting",
+            "report dates are those of deaths, not of another decrement. Use `drop`.",
+        )
     fields = {field for source in sources.values() for field in source.columns.mapped()}
     for key in settings.deduplicate.keys or []:
         if absent := [field_of(part) for part in key if field_of(part) not in fields]:
@@ -61,7 +66,7 @@ def check_observation(run: Run, settings: Observation) -> dict[str, LivesSource]
         if "birth_date" not in fields and not set(key) & set(IDS):
             raise run.refuse(
                 "portfolio.deduplicate.keys",
-                "records given by ages have no birth date to tell namesakes apart. Put an id in each key.",
+                "these records have no birth date to tell namesakes apart. Put an id in each key.",
             )
     check_cells_by(run, settings, settings.cells_by, "portfolio.cells_by")
     return sources
@@ -73,7 +78,8 @@ def _needs(settings: Observation, source: LivesSource) -> dict[str, tuple[object
     scaled = late is not None and late.method == "scale"
     return {
         "period": (settings.period, dated, "dates"),
-        "age_basis": (settings.age_basis == "birthday", dated, "a birth date"),
+        "age_basis": (settings.age_basis != "days", dated, "dates"),
+        "decrement": (settings.decrement, columns.status, "columns.status"),
         "late_reporting": (late, source.has_extract_date, "an extract_date"),
         "late_reporting.method": (scaled, columns.report_date, "columns.report_date"),
         "revaluation": (
@@ -89,6 +95,9 @@ def _needs(settings: Observation, source: LivesSource) -> dict[str, tuple[object
 def check_cells_by(
     run: Run, settings: Observation, names: Sequence[str], key: str, *, cause: bool = False
 ) -> None:
+    if grouped := grouped_source(run):
+        check_grouped_factors(run, grouped, names, key)
+        return
     sources = sources_of(run, settings.sources, "portfolio.source").values()
     categories, covariates = carried(sources)
     offered = {
@@ -99,9 +108,14 @@ def check_cells_by(
         "postcode_class": settings.postcode_classes,
         "cause": cause and any(source.columns.cause for source in sources),
     }
-    known = ["duration", *(name for name, there in offered.items() if there), *categories, *covariates]
+    derived = ["duration", "policy_year", *(name for name, there in offered.items() if there)]
+    known = list(dict.fromkeys([*derived, *categories, *covariates]))
+    headers = {
+        name: header for source in sources for name, header in (source.categories | source.numbers).items()
+    }
     for name in names:
         if name in ("source", "sex", "age", "year"):
             raise run.refuse(key, f"the cells are always divided by {name}. Remove it from the list.")
         if name not in known:
-            raise run.refuse(key, f"the records have no factor {name!r}. {suggest(name, known)}")
+            advice = how_to_carry(name, settings.sources[0], headers, known)
+            raise run.refuse(key, f"the records have no factor {name!r}. {advice}")

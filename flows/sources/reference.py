@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from ...actuarial.age_bases import MEAN_EXCESS
 from ...config.reference import TableLayout, TableSource
+from ...reports.sources.age_basis import age_basis_section, titled_basis
 from ...reports.sources.reference import reference_section
+from ...tasks.sources.age_basis import convert_to_exact_ages
 from ...tasks.sources.reference import LoadedReference, load_reference
 from ...tasks.step import Stored
 from ..engine.run import Run, once
@@ -12,7 +15,18 @@ _WORDS = {"rates": "death rates", "improvements": "an improvement scale", "selec
 
 
 def reference_rates(run: Run, source: str, key: str) -> Stored:
-    """sex, age (attained), year, duration (from 0; null if ultimate), mu and q, for `MortalityTable.from_frame`."""
+    """sex, age (attained), year, duration (from 0; null if ultimate), mu and q, for `MortalityTable.from_frame`.
+
+    The rates are for exact ages, whatever the source's `age_basis`.
+    """
+    rates, basis = published_rates(run, source, key), run.source(source, TableSource, key).age_basis
+    if not MEAN_EXCESS[basis]:
+        return rates
+    return run.inline(convert_to_exact_ages, f"Put {source} on exact ages", rates=rates, age_basis=basis).rows
+
+
+def published_rates(run: Run, source: str, key: str) -> Stored:
+    """The same columns with the source's own ages."""
     return _holding("rates", run, source, key)
 
 
@@ -50,4 +64,14 @@ def reference_table(run: Run, source: str, key: str) -> LoadedReference:
         rows=loaded.rows,
         summary=loaded.summary,
     )
+    _report_age_basis(run, source, loaded)
     return loaded
+
+
+def _report_age_basis(run: Run, source: str, loaded: LoadedReference) -> None:
+    settings, summary = run.source(source, TableSource), loaded.summary.json()
+    stated = settings.age_basis if "age_basis" in settings.model_fields_set else None
+    titled = titled_basis([file["title"] or "" for file in summary["files"]])
+    if summary["kind"] == "rates" and (stated or titled):
+        label = f"Report on the age basis of {source}"
+        run.section(age_basis_section, label, source=source, stated=stated, titled=titled)

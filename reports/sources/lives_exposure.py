@@ -7,6 +7,7 @@ import polars as pl
 from ...config.lives import Observation
 from ...tasks.sources.lives_exposure import Observed, SpellsSummary
 from ...tasks.sources.lives_sense import CheckedExposure
+from ...warehouse.exposure import Clock
 from ...warehouse.store import Stored
 from ..disclosure import WITHHELD, reportable, without_few
 from ..layout.blocks import Block, Headline, Section, Table, Text, Verdict, section
@@ -42,8 +43,13 @@ def reconciliation_section(reconciliation: Stored) -> Section:
     return Section("data", "Reconciliation", [Text(text), table], attention=attention)
 
 
-def _conventions(settings: Observation, by_ages: bool) -> str:
+def _conventions(settings: Observation, clock: Clock) -> str:
     said = []
+    if settings.decrement:
+        said.append(
+            f"The exits studied are {' and '.join(settings.decrement)}. The word deaths stands for them here and in "
+            "the files, and an actual death is an ordinary exit."
+        )
     if settings.ages:
         said.append(
             f"Lives are observed from exact age {settings.ages[0]} to exact age {settings.ages[1] + 1}."
@@ -52,12 +58,16 @@ def _conventions(settings: Observation, by_ages: bool) -> str:
         said.append(
             f"The period runs from the start of {settings.period[0]} to the end of {settings.period[1]}."
         )
-    if by_ages:
+    if clock.by_ages:
         said.append("A life is at risk after its entry age, up to and including its exit age.")
     else:
-        age = "changes on birthdays" if settings.age_basis == "birthday" else "is the years since birth"
+        age = "changes on birthdays" if clock.birthday else "is the years since birth"
         said.append(
             f"Entries and exits fall at the start of their date, and deaths at noon. A year is 365.242 days; age {age}."
+        )
+    if clock.anniversaries:
+        said.append(
+            "Durations change on policy anniversaries. Without a birth date, age follows from the issue age."
         )
     if settings.late_reporting and settings.late_reporting.months:
         said.append(f"The last {settings.late_reporting.months} months before the extract date are dropped.")
@@ -84,7 +94,7 @@ def _by_source(cells: pl.DataFrame) -> list[Block]:
     return [table] if shown.equals(rows) else [table, Text(WITHHELD)]
 
 
-def _by_age(cells: pl.DataFrame) -> list[Block]:
+def charts_by_age(cells: pl.DataFrame) -> list[Block]:
     ages = _totals(cells, "sex", "age").partition_by("sex", as_dict=True)
     exposure = chart(
         "Exposure by age",
@@ -152,7 +162,7 @@ def exposure_section(
     summary, frame = observed.summary.json(), cells.frame()
     verdicts, attention = sense_verdicts(checked.quality, "The portfolio")
     blocks: list[Block] = [
-        Text(_conventions(settings, summary["by_ages"])),
+        Text(_conventions(settings, Clock(**observed.clock.json()))),
         *_by_source(frame),
         *verdicts,
     ]
@@ -162,16 +172,17 @@ def exposure_section(
             text += " They are missing from every result by amounts."
         blocks.append(Verdict(text, "warn"))
         attention += [text] if name in ("amount", "postcode_class") else []
-    blocks += _by_age(frame)
+    blocks += charts_by_age(frame)
     if checked.months and summary["deaths"]:
         blocks.append(_by_month(checked.months.frame()))
     if (delays := observed.delays.frame()).height:
         blocks.append(_delays(delays))
     if summary["bands"]:
         blocks.append(_bands(summary))
+    exits = f"Exits by {' or '.join(settings.decrement)}" if settings.decrement else "Deaths observed"
     headlines = [
         Headline("portfolio.lives", "Lives observed", summary["lives"], ",.0f"),
-        Headline("portfolio.deaths", "Deaths observed", summary["deaths"], ",.0f"),
+        Headline("portfolio.deaths", exits, summary["deaths"], ",.0f"),
         Headline("portfolio.exposure", "Exposure of the portfolio", summary["exposure"], ",.0f", "years"),
     ]
     return Section("data", "Exposure of the portfolio", blocks, headlines, attention)

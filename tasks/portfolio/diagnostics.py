@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -11,10 +11,8 @@ from ...actuarial.lives import Lives
 from ...actuarial.survival import diagnostics
 from ...actuarial.survival.cox import fit_cox
 from ...actuarial.survival.curves import smoothed_hazard, starting_age, survival_curve
-from ...actuarial.survival.ratios import actual_to_expected
 from ...actuarial.survival.tally import factor_levels, tally
-from ...actuarial.table import MortalityTable
-from ...config.portfolio import Curves, FinancialTest, Reference
+from ...config.portfolio import Curves, FinancialTest
 from ..step import Out, Result, Stored, fallible, step
 from .fit import labelled, load_basis, load_lives
 
@@ -101,23 +99,3 @@ class CoxCheck(Result):
 @fallible
 def fit_cox_check(spells: Stored, formula: str) -> CoxCheck:
     return CoxCheck(coefficients=fit_cox(load_lives(spells), formula).coefficients())
-
-
-class Ratios(Result):
-    ratios: Out[pl.DataFrame]
-
-
-@step("portfolio_checks.measure_ratios")
-@fallible
-def measure_ratios(
-    spells: Stored, rates: Mapping[str, Stored], by: Sequence[str], settings: Reference
-) -> Ratios:
-    """Actual against expected on each sex's table."""
-    lives = load_lives(spells)
-    tables = {
-        sex: MortalityTable.from_frame(stored.frame(), sex=sex, name=settings.source_of(sex) or "")
-        for sex, stored in rates.items()
-        if sex in lives.frame["sex"]
-    }
-    standard = settings.credibility.model_dump()
-    return Ratios(ratios=actual_to_expected(lives, tables, by=by, year=settings.year, **standard))

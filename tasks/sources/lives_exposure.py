@@ -12,7 +12,17 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...actuarial.reporting_delay import share_reported
 from ...config.lives import Observation
-from ...warehouse.exposure import Clock, band_limits, date_of, day_of, derived_fields, open_file, split
+from ...extracts.sources.lives import bare_code
+from ...warehouse.exposure import (
+    Clock,
+    band_limits,
+    date_of,
+    day_of,
+    derived_fields,
+    open_file,
+    split,
+    study_decrement,
+)
 from ...warehouse.workspace import Workspace, quoted
 from ..step import Out, Result, Stored, scratch, step
 from .lives import LinkSummary, scan
@@ -23,6 +33,7 @@ STILL_IN_FORCE = (
 )
 _BANDS = 4
 _OLDEST = 151
+_MOST_CODES = 20
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
     *("died", "in_force", "amount", "reported", "status", "cause", "own entry", "planned exit"),
@@ -58,6 +69,7 @@ class SpellsSummary(TypedDict):
     bands: list[AmountBand]
     by_ages: bool
     amount_limits: list[float] | None
+    decrement: list[str] | None
 
 
 class Observed(Result):
@@ -71,11 +83,15 @@ class Observed(Result):
 
 
 @step("lives_exposure.make_spells")
-def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Observed:
+def make_spells(members: Stored, by_ages: bool, by_issue_age: bool, settings: Observation) -> Observed:
     late = settings.late_reporting
+    # Without a birth date, age and duration must change together, on the anniversary.
+    anniversaries = by_issue_age or settings.age_basis == "policy_year"
     with Workspace(scratch()) as work:
         present = open_file(work, "members", members.path)
         _refuse_endless(work, settings)
+        if settings.decrement:
+            study_decrement(work, _status_codes(work, settings.decrement), by_ages)
         opens, closes = (
             (day_of(settings.period[0]), day_of(settings.period[1]) + 1) if settings.period else (None, None)
         )
@@ -83,10 +99,11 @@ def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Observ
         ends = [day for day in (closes, *work.row("SELECT max(cutoff) FROM members")) if day is not None]
         clock = Clock(
             by_ages,
-            settings.age_basis == "birthday",
+            anniversaries or settings.age_basis == "birthday",
             np.cumsum(1 - shares[::-1])[::-1].tolist(),
             settings.revaluation,
             min(ends, default=None),
+            anniversaries,
         )
         clock.install(work)
         lowest, highest = settings.ages or (None, None)
@@ -111,7 +128,7 @@ def make_spells(members: Stored, by_ages: bool, settings: Observation) -> Observ
             raise InputError(_nothing_observed(work, by_ages))
         open_file(work, "saved", path)
         _refuse_impossible_ages(work)
-        summary = _summary(work, scan(path).collect_schema(), by_ages, limits)
+        summary = _summary(work, scan(path).collect_schema(), by_ages, limits, settings.decrement)
     return Observed(
         spells=path,
         summary=summary,
@@ -128,6 +145,30 @@ def _refuse_endless(work: Workspace, settings: Observation) -> None:
             f"sources.{source}: {count:,} records have no exit date, and nothing says until when they were in "
             "force. Give the source an extract_date, or the portfolio a period."
         )
+
+
+def _status_codes(work: Workspace, decrement: list[str]) -> list[str]:
+    """The decrement's codes as the records spell them."""
+    statuses = work.frame("""
+        SELECT status, min(source) AS source, min(row) FILTER (in_force AND "planned exit" IS NULL) AS undated
+        FROM members WHERE status IS NOT NULL GROUP BY status ORDER BY status""")
+    statuses = statuses.with_columns(code=bare_code(pl.col("status")))
+    wanted = pl.DataFrame({"status": decrement}).with_columns(code=bare_code(pl.col("status")))
+    if absent := wanted.join(statuses, on="code", how="anti")["status"].to_list():
+        # A column of very many codes may hold anything, and is not shown.
+        listed = (
+            f" Its codes are {', '.join(statuses['status'])}." if 0 < statuses.height <= _MOST_CODES else ""
+        )
+        raise InputError(
+            f"portfolio.decrement: no record has the status {absent[0]!r}.{listed} Correct the code, or remove it."
+        )
+    studied = statuses.join(wanted, on="code", how="semi", maintain_order="left")
+    for status, source, row, _ in studied.drop_nulls("undated").rows():
+        raise InputError(
+            f"sources.{source}, row {row}: the status is {status}, but there is no exit date. Give the date, or "
+            "change the status under the source's corrections."
+        )
+    return studied["status"].to_list()
 
 
 def _refuse_impossible_ages(work: Workspace) -> None:
@@ -180,7 +221,7 @@ def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) 
     }
     return [
         "life, source, sex, exact_age(born, start) AS entry_age, exact_age(born, stop) AS exit_age, died",
-        "round((start - entered) / year_length(), 11) AS entry_duration",
+        "round(exact_duration(entered, start), 11) AS entry_duration",
         *(sql for sql, wanted in optional.items() if wanted),
         *derived_fields(clock.by_ages, limits),
         *_factors(present),
@@ -188,7 +229,9 @@ def _spell_fields(present: list[str], clock: Clock, limits: list[float] | None) 
     ]
 
 
-def _summary(work: Workspace, schema: pl.Schema, by_ages: bool, limits: list[float] | None) -> SpellsSummary:
+def _summary(
+    work: Workspace, schema: pl.Schema, by_ages: bool, limits: list[float] | None, decrement: list[str] | None
+) -> SpellsSummary:
     years = "(clock(stop, cutoff) - clock(start, cutoff)) / year_length()"
     counted = work.frame(f"""
         SELECT count(*) FILTER (last_spell) AS lives, count(*) FILTER (died) AS deaths, fsum({years}) AS exposure,
@@ -214,6 +257,7 @@ def _summary(work: Workspace, schema: pl.Schema, by_ages: bool, limits: list[flo
         bands=[AmountBand(**row) for row in work.frame(bands).to_dicts()] if "amount" in schema else [],
         by_ages=by_ages,
         amount_limits=limits,
+        decrement=decrement,
     )
 
 

@@ -21,6 +21,7 @@ from .lives import LinkSummary, RecordsSummary, Totals
 from .lives_exposure import Observed
 
 FATES = ("quarantined", "merged", "outside", "used")
+_ENOUGH_AGES = 100
 _NEVER_SHOWN = (*IDENTIFYING, "id", "client_id")
 
 
@@ -47,6 +48,7 @@ def sense_check(
     name: str,
     fields: list[str],
     has_deaths: bool,
+    ages_unstated: bool,
     read: Totals,
     quarantined: Totals,
     quality: Quality,
@@ -65,10 +67,13 @@ def sense_check(
             births = work.frame("""
                 SELECT month(birth_date) AS month, day(birth_date) AS day, count(*) AS count
                 FROM accepted GROUP BY ALL ORDER BY ALL""")
+            findings |= signs.birth_heaps(births) if births.height else {}
+        if ages_unstated:
+            findings |= _whole_entry_ages(work)
+        if "entry_date" in fields:
             dates = work.frame("""
                 SELECT DATE '1970-01-01' + floor(stop)::INTEGER AS date, count(*) AS count
                 FROM accepted WHERE died GROUP BY ALL ORDER BY ALL""")
-            findings |= signs.birth_heaps(births) if births.height else {}
             findings |= signs.death_heaps(dates) if dates.height else {}
         if deaths and others:
             lost = int(quarantined["deaths"]), int(quarantined["rows"] - quarantined["deaths"])
@@ -87,6 +92,14 @@ def sense_check(
     return SenseChecked(
         quality=judged("lives_sense", name, findings, quality), commonest=commonest, births=births
     )
+
+
+def _whole_entry_ages(work: Workspace) -> Findings:
+    whole, records = work.row("SELECT count(*) FILTER (entry_age % 1 = 0), count(*) FROM accepted")
+    if records < _ENOUGH_AGES:
+        return {}
+    text = f"{whole:,} of the {records:,} entry ages are whole numbers."
+    return {"whole_entry_ages": Finding(whole / records, text)}
 
 
 def _commonest(work: Workspace, field: str) -> pl.DataFrame:
@@ -164,6 +177,10 @@ def check_exposure(
     summary, frame = observed.summary.json(), cells.frame()
     accounts = _reconciliation(read, linked, observed.fates.frame())
     used = {measure: accounts.filter(measure=measure)["used"].sum() for measure in ("rows", "deaths")}
+    of_deaths = not summary["decrement"]
+    if not of_deaths:
+        # The deaths that were read are not the exits that are counted.
+        accounts = accounts.remove(measure="deaths")
     records = _gap(
         *accounts.select("read", pl.sum_horizontal(FATES).alias("parts")).rows(),
         (used["rows"], summary["lives"]),
@@ -179,9 +196,11 @@ def check_exposure(
             split,
             f"The cells hold {frame['deaths'].sum():,} deaths and {frame['exposure'].sum():,.3f} years.",
         ),
-    } | signs.age_signs(frame)
+    }
+    if of_deaths:
+        findings |= signs.age_signs(frame)
     months = None
-    if not summary["by_ages"]:
+    if of_deaths and not summary["by_ages"]:
         with Workspace(scratch()) as work:
             Clock(**observed.clock.json()).install(work)
             open_file(work, "spells", observed.spells.path)

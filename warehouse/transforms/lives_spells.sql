@@ -23,7 +23,7 @@ WHERE since < until;
 -- A benefit that is marked as ceasing on the day of the death lasts until that death.
 CREATE TABLE overlapping AS
 SELECT * REPLACE (
-    CASE WHEN year_length() > 1 AND stop = floor(max(stop) FILTER (died) OVER (PARTITION BY life))
+    CASE WHEN year_length() > 1 AND stop + 0.5 = max(stop) FILTER (died) OVER (PARTITION BY life)
          THEN stop + 0.5 ELSE stop END AS stop
 )
 FROM observed
