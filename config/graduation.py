@@ -16,10 +16,10 @@ from .base import Settings
 
 if TYPE_CHECKING:
     CountsLawName = str
-    ClassicalLaw = Literal["gompertz"]
+    LawName = str
 else:
     CountsLawName = Literal[(*CLASSICAL_LAWS, "heligman_pollard")]
-    ClassicalLaw = Literal[tuple(LAWS)]
+    LawName = Literal[tuple(LAWS)]
 Calendar = Literal["pooled", "separate", "smooth"]
 Intervals = Annotated[int, Field(ge=1, le=100)]
 Order = Annotated[int, Field(ge=1, le=6)]

@@ -127,6 +127,11 @@ class LivesColumns(Settings):
             needs = [("birth_date",), ("entry_date",), ("exit_date", "death_date")]
         if missing := [" or ".join(names) for names in needs if not mapped.keys() & names]:
             raise ValueError(f"name the column for {' and for '.join(missing)}")
+        return self
+
+    @model_validator(mode="after")
+    def _read_once(self) -> Self:
+        mapped = self.mapped()
         for name, header in mapped.items():
             twin = next(other for other, text in mapped.items() if text.casefold() == header.casefold())
             if twin != name and {twin, name} - {"id", "client_id", "national_id"}:
@@ -153,6 +158,12 @@ class Correction(Settings):
                     "choose records by row or id, and set such a field only to null"
                 )
         return self
+
+
+def _raise_first(faults: dict[str, object]) -> None:
+    for message, found in faults.items():
+        if found:
+            raise ValueError(message)
 
 
 class LivesSource(Settings):
@@ -214,7 +225,7 @@ class LivesSource(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        columns, given = self.columns, self.model_fields_set
+        columns = self.columns
         faults = {
             "map columns.sex, or give one sex for the whole source, but not both": (
                 (columns.sex is None) == (self.sex is None)
@@ -240,6 +251,14 @@ class LivesSource(Settings):
             "amount_multiplier has no effect without columns.amount; remove it": (
                 self.amount_multiplier != 1 and not columns.amount
             ),
+        }
+        _raise_first(faults)
+        return self
+
+    @model_validator(mode="after")
+    def _ages_consistent(self) -> Self:
+        columns, given = self.columns, self.model_fields_set
+        faults = {
             "say what the age at entry means, with entry_age_basis: nearest, last, next or exact": (
                 self.by_issue_age and not self.entry_age_basis
             ),
@@ -256,9 +275,7 @@ class LivesSource(Settings):
                 "time_unit" in given and self.time_unit and not columns.time_observed
             ),
         }
-        for message, found in faults.items():
-            if found:
-                raise ValueError(message)
+        _raise_first(faults)
         return self
 
     @model_validator(mode="after")

@@ -15,7 +15,7 @@ from ..actuarial.survival.fitting import fit_law
 from .base import Age, Settings
 from .classes import TablesByClass
 from .expected import Dimension, Glm, Reference
-from .graduation import AnyGraduation, ClassicalLaw
+from .graduation import AnyGraduation, LawName
 from .lives import Observation
 
 Criterion = Literal["aic", "aicc", "bic", "hqic"]
@@ -25,7 +25,7 @@ Formula = Annotated[str, Field(pattern=r"\S", max_length=1_000)]
 class Law(Settings):
     """A law of mortality, fitted to individual lifetimes by maximum likelihood."""
 
-    law: Literal[ClassicalLaw, "gm", "lgm", "hermite", "heligman_pollard"]
+    law: LawName
     """The law."""
     level: Formula | None = None
     """Risk factors on the level of mortality, as a formula such as `sex + amount_band`."""

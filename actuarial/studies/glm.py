@@ -55,7 +55,7 @@ class _Factor:
     def of(cls, name: str, levels: list[str], combinations: pl.DataFrame) -> _Factor:
         place = combinations[name].to_numpy()
         sums = {
-            column: np.bincount(place, combinations[f"sum of {column}"].to_numpy(), len(levels))
+            column: np.bincount(place, combinations[f"sum of {column}"].to_numpy(), len(levels)).astype(float)
             for column in ("deaths", "actual", "expected")
         }
         dying = (sums["actual"] > 0) & (sums["expected"] > 0)
@@ -138,7 +138,7 @@ def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Fl
     covariance = inverse_information @ (design.T * (ratio * variance) @ design) @ inverse_information
     degrees = len(actual) - parameters
     pearson = float(np.sum((actual - ratio * expected) ** 2 / (ratio * variance)))
-    return estimates, covariance, pearson / degrees if degrees else None
+    return np.asarray(estimates, float), covariance, pearson / degrees if degrees else None
 
 
 def _design(factors: list[_Factor], used: np.ndarray) -> Floats:

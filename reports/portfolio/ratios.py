@@ -14,7 +14,7 @@ from ...config.privacy import FEWEST
 from ...tasks.portfolio.experience import ClassBasis
 from ...tasks.step import Stored
 from ..disclosure import reportable
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section, spread
+from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Line, Mark, Points, chart
 from ..sources.lives import words
 from .diagnostics import series
@@ -30,6 +30,7 @@ _SHARES = (
 )
 _AXES = {"age": "Age band (years)", "year": "Calendar year", "policy_year": "Policy year"}
 _MOST_COLUMNS = 12
+_AT_STAKE = 0.05  # Half a year of age, or a select rate, moves A/E by at least this much.
 
 
 @section("reports.portfolio_experience.ratios_section")
@@ -57,7 +58,13 @@ def ratios_section(
         headlines.append(
             Headline(key, f"Actual over expected on {title}, {sex}, by {basis}", row["ratio"], ".1%")
         )
-    return Section("fit", f"Actual against expected on {settings.title}", blocks, headlines, cautions)
+    return Section(
+        "fit",
+        f"Actual against expected on {settings.title}",
+        blocks,
+        headlines,
+        [Note(text, _AT_STAKE) for text in cautions],
+    )
 
 
 def _statement(classes: list[ClassBasis], settings: Reference) -> list[Block]:

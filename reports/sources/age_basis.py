@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from ...actuarial.age_bases import AgeBasis
-from ..layout.blocks import Section, Text, Verdict, section
+from ..layout.blocks import Note, Section, Text, Verdict, section
 
 _READINGS: dict[AgeBasis, str] = {
     "exact": "The rate of age x applies from exact age x to x + 1.",
@@ -14,6 +14,7 @@ _READINGS: dict[AgeBasis, str] = {
     "last": "Ages are last birthday. On exact ages, the rate of age x applies from x + 1/2 to x + 3/2.",
     "next": "Ages are next birthday. On exact ages, the rate of age x applies from x - 1/2 to x + 1/2.",
 }
+_HALF_A_YEAR = 0.05  # Of age, as a share of an adult's mortality.
 _TITLES: dict[AgeBasis, str] = {"last": r"\bALB\b|(?i:age last)", "next": r"\bANxB\b|(?i:age next)"}
 
 
@@ -35,4 +36,4 @@ def age_basis_section(source: str, stated: AgeBasis | None, titled: AgeBasis | N
         f"The title of {source} suggests ages {titled} birthday, but it is read on exact ages, which moves adult "
         f"rates by about 5%. State sources.{source}.age_basis: {titled} if it is an insurer's table, or else exact."
     )
-    return Section("data", title, [Verdict(question, "warn")], attention=[question])
+    return Section("data", title, [Verdict(question, "warn")], attention=[Note(question, _HALF_A_YEAR)])

@@ -13,8 +13,9 @@ from ...actuarial.survival.cox import fit_cox
 from ...actuarial.survival.curves import smoothed_hazard, starting_age, survival_curve
 from ...actuarial.survival.tally import factor_levels, tally
 from ...config.portfolio import Curves, FinancialTest
+from ..sources.experience import load_lives
 from ..step import Out, Result, Stored, fallible, step
-from .fit import labelled, load_basis, load_lives
+from .fit import labelled, load_basis
 
 
 class JudgedFit(Result):

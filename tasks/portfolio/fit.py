@@ -13,33 +13,16 @@ from ...actuarial.errors import FitError, InputError
 from ...actuarial.experience import Experience
 from ...actuarial.fit_tests import information_criteria
 from ...actuarial.formulas import formula_columns
-from ...actuarial.lives import INSTANT, Lives
+from ...actuarial.lives import Lives
 from ...actuarial.survival.basis import FittedBasis, GraduatedPart, LawPart
 from ...actuarial.survival.comparison import Form, nests
 from ...actuarial.survival.fitting import risk_formula
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import Criterion, PortfolioLaw
+from ..sources.experience import load_lives
 from ..step import Failure, OptionalOut, Out, Result, Stored, fallible, step
 
 CRITERIA = ("aic", "aicc", "bic", "hqic")
-# Day numbers, and what is known only at exit: no model may read them.
-HIDDEN = ("born", "entered", "start", "stop", "cutoff", "exit_status", "cause", "unreported")
-
-
-def load_lives(spells: Stored) -> Lives:
-    """The stored spells. Exposure lost to late reporting comes off a spell's end, or off its start if it is a death."""
-    frame = spells.frame()
-    if "unreported" in frame.columns:
-        lost = (
-            pl.col("unreported")
-            .fill_null(0)
-            .clip(0, pl.col("exit_age") - pl.col("entry_age") - 100 * INSTANT)
-        )
-        frame = frame.with_columns(
-            *(pl.col(name) + lost * pl.col("died") for name in ("entry_age", "entry_time", "entry_duration")),
-            *(pl.col(name) - lost * ~pl.col("died") for name in ("exit_age", "exit_time")),
-        )
-    return Lives.from_frame(frame.drop(HIDDEN, strict=False))
 
 
 def load_basis(fit: Stored) -> FittedBasis:

@@ -8,9 +8,10 @@ import polars as pl
 import pytest
 import yaml
 
-from graduant.config.portfolio import Reference
+from graduant.config.expected import Credibility
 from graduant.extracts.synthetic import scheme
-from graduant.reports.portfolio.diagnostics import ratios_section
+from graduant.reports.layout.blocks import to_html
+from graduant.reports.portfolio.ratios import ratio_blocks
 
 SCHEME = """
 name: scheme
@@ -142,12 +143,7 @@ def test_actual_and_expected_agree_with_the_exposure_file(run):
 def test_the_report_withholds_the_amounts_of_a_few_deaths(run):
     ratios = run.csv("actual_expected.csv").filter(factor="year").with_columns(deaths=3, actual=7654321.0)
     ratios = ratios.with_columns(actual=pl.when(basis="amounts").then("actual").otherwise(3))
-    assert (
-        "7,654,321"
-        not in ratios_section.draw(SimpleNamespace(frame=lambda: ratios), Reference(source="t")).stored()[
-            "html"
-        ]
-    )
+    assert "7,654,321" not in to_html(ratio_blocks(SimpleNamespace(frame=lambda: ratios), Credibility()))
 
 
 def test_a_law_on_counts_and_on_lifetimes_are_ranked_on_one_likelihood(run):
