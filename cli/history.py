@@ -43,7 +43,8 @@ def runs(
             "reason",
             "message",
         )
-        say_json([{key: getattr(record, key) for key in keys} for record in found])
+        purged = {record.id: {"inputs_purged": bool(record.why_not_repeatable())} for record in found}
+        say_json([{key: getattr(record, key) for key in keys} | purged[record.id] for record in found])
         return
     table(
         ["Run", "Study", "Status", "By", "Note"],
@@ -57,6 +58,7 @@ def runs(
 def show(run: RunId, home: HomeFolder = DEFAULT_HOME, out: Out = None, as_json: Json = False) -> None:
     """Show a run's inputs, figures and warnings, and write its files again."""
     from ..reports import outputs
+    from ..warehouse import purges
     from ..warehouse.home import Home
     from .summary import describe
 
@@ -70,6 +72,11 @@ def show(run: RunId, home: HomeFolder = DEFAULT_HOME, out: Out = None, as_json: 
     say(f"Started {record.started_at} by {record.actor}; code {record.code[:16]}.")
     say(*filter(None, [record.parent and record.relation, record.message]))
     table(["Input", "SHA-256"], [(file["name"], file["sha256"]) for file in record.raw_files])
+    for loss in record.purged:
+        inputs = ", ".join(sha256[:16] for sha256 in loss["inputs"])
+        say(f"{inputs}: {purges.described(loss['time'], loss['actor'], loss['reason'])}.")
+        if loss["remains"]:
+            say(f"What described individuals has gone from {', '.join(loss['remains'])}.")
     say(f"Report: {report}")
 
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import typer
 
 from ..flows.engine.faults import OUR_FAULT, explain
-from ..flows.engine.process import prepare
-from . import auditing, history, releasing, running
+from ..flows.engine.process import prepare, print_any_text
+from . import auditing, history, purging, releasing, running
 from .terminal import refuse
 
 app = typer.Typer(
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _commands in (running, history, releasing, auditing):
+for _commands in (running, history, releasing, auditing, purging):
     app.add_typer(_commands.app)
 
 
@@ -45,9 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 when done, 1 when stopped by a gate, 2 for bad usage or input, and 3 for a fault of our own."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     prepare()
-    for stream in (sys.stdout, sys.stderr):
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+    print_any_text()
     try:
         app(arguments, prog_name="graduant")
     except Exception as error:

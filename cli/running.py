@@ -22,7 +22,7 @@ from .options import (
     StudyPath,
     actor,
 )
-from .terminal import say, say_json
+from .terminal import note, say, say_json
 
 app = typer.Typer()
 DEMO_FOLDER = Path("graduant-demo")
@@ -101,6 +101,7 @@ def rerun(
     as_json: Json = False,
 ) -> None:
     """Repeat a run from its stored inputs and compare, or with --set make a linked what-if."""
+    from ..flows.engine.inputs import require_repeatable
     from ..flows.study import Request
     from ..warehouse.home import Home
     from .summary import close, close_rerun, execute
@@ -108,6 +109,7 @@ def rerun(
     if changes and not reason:
         raise InputError("A what-if needs its reason, for the audit log. Add --reason TEXT.")
     earlier = Home(home).run(run)
+    require_repeatable(earlier)
     request = Request.repeating(earlier, changes or [], actor(by), scheduler=scheduler, reason=reason)
     record, place, report = execute(request, home, out, direct)
     if changes:
@@ -142,7 +144,8 @@ def serve(
     studies: Annotated[list[Path], typer.Argument(help="Study files; each runs as its schedule block says.")],
     home: HomeFolder = DEFAULT_HOME,
     host: Annotated[
-        str, typer.Option(help="Where the server listens. It asks for no password.")
+        str,
+        typer.Option(help="Where the server listens. PREFECT_SERVER_API_AUTH_STRING gives it a password."),
     ] = "127.0.0.1",
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="The server's port; 0 takes a free one.")
@@ -155,19 +158,24 @@ def serve(
 
     servers.quieten()
     from ..flows.orchestration import connected
-    from ..flows.scheduled import deployments, serve_until_stopped
+    from ..flows.serving import deployments, serve_until_stopped
 
     served = deployments(studies, home, scheduler)
     Home(home, create=True)
     server = servers.running(home) or servers.persistent(home, host, port)
     with connected(server):
+        if server.is_exposed:
+            note(
+                f"Warning: the server listens on {host} without a password, so anyone who can reach it can run code "
+                f"as you and read the home. Set {servers.SERVER_PASSWORD} to USER:PASSWORD, or leave out --host."
+            )
         if server.process is not None:
             say(f"Prefect's UI is at {server.api_url.removesuffix('/api')}")
         for item in served:
             plans = [f"at '{plan.schedule.cron}', {plan.schedule.timezone}" for plan in item.schedules or []]
             say(f"Serving {item.name} {plans[0] if plans else 'on request only, since it has no schedule'}.")
         say("Press Ctrl+C to stop.")
-        serve_until_stopped(served)
+        serve_until_stopped(served, server)
 
 
 @app.command(epilog="Example: graduant schema > study.schema.json")

@@ -91,6 +91,8 @@ def close_rerun(
         if not found.versions:
             code = "but Graduant's code has changed" if found.code_changed else "and the code is the same"
             say(f"No library version differs, {code}.")
+        if any(file.verdict == "not compared" for file in found.files):
+            say("A file that is not compared rests on an earlier extract, which has been purged.")
         if now.status != then.status or now.message:
             say(f"The original was {then.status}, and this run is {now.status}. {now.message or ''}")
         within = f" within a relative tolerance of {tolerance:g}" if found.verdict == "equal" else ""

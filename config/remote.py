@@ -23,9 +23,10 @@ class Pattern(Settings):
 
 class _Remote(Settings):
     timeout: float = Field(60, gt=0)
-    """Seconds to wait for an answer."""
+    """Seconds to wait for an answer, and for each further part of it. Unless it is set, a query that has reached its
+    database may take an hour."""
     retries: int = Field(3, ge=0, le=10)
-    """Further attempts after a passing fault, with a pause that doubles each time."""
+    """Further attempts after a passing fault, with a pause that doubles each time, or as `Retry-After` asks."""
     retry_delay: float = Field(2, ge=0)
     """Seconds before the first further attempt."""
 
@@ -34,7 +35,9 @@ class Download(_Remote):
     """A file at an HTTP(S) address."""
 
     url: str
-    """The address. It is stored with the run, so it must hold no secret."""
+    """The address. It is stored in the home; reports and releases show it without its query string."""
+    query_env: Variable | None = None
+    """The environment variable that holds a secret query string, such as `sig=...&se=...`, to add to the address."""
     token_env: Variable | None = None
     """The environment variable that holds a bearer token."""
 

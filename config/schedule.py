@@ -2,10 +2,12 @@
 
 from zoneinfo import ZoneInfo
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from .base import Settings
 from .remote import Variable
+
+ALERT_HOURS = 6.0
 
 
 class Schedule(Settings):
@@ -19,6 +21,8 @@ class Schedule(Settings):
     """Propose a release when a scheduled run has new results. A schedule never approves one."""
     webhook_env: Variable | None = None
     """The environment variable that holds an address to which a failed scheduled run is posted as JSON."""
+    alert_after: float = Field(default=ALERT_HOURS, gt=0, le=1000)
+    """Hours after which a scheduled run that has not ended is posted to the webhook as overdue. It is not stopped."""
 
     @field_validator("timezone")
     @classmethod

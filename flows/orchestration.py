@@ -15,12 +15,12 @@ from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.context import SettingsContext, get_settings_context
 from prefect.futures import wait
-from prefect.settings import PREFECT_API_URL, Settings, get_current_settings
+from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, Settings, get_current_settings
 from prefect.states import Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..actuarial.errors import GraduantError, InputError
-from ..extracts.files.remote import PassingFault
+from ..extracts.files.pulling import PassingFault
 from ..reports.artifacts import headline_rows, quality_rows
 from ..warehouse.home import Home
 from ..warehouse.releases import folder_name
@@ -28,14 +28,14 @@ from ..warehouse.runs import RunRecord
 from .engine.executors import Executor, Job
 from .engine.faults import explain
 from .engine.ledger import Watcher
-from .engine.server import Server
+from .engine.server import CLIENT_PASSWORD, Server
 from .study import Request, carry_out
 
 # Two threads that first import parts of one large package can each see the other's half-built module.
 _IMPORT_FIRST = ("scipy.stats", "scipy.interpolate", "scipy.sparse.linalg", "pandas", "pyarrow.parquet")
 
 
-class _Veiled(Exception):
+class _RedactedError(Exception):
     """Carries an error past Prefect, whose records must not hold text that may quote personal data."""
 
     def __init__(self, error: Exception) -> None:
@@ -55,8 +55,8 @@ class PrefectExecutor(Executor):
             futures = [_task(job).submit() for job in jobs]
             wait(futures)
             return [future.result() for future in futures]
-        except _Veiled as veiled:
-            raise veiled.error from None
+        except _RedactedError as redacted:
+            raise redacted.error from None
 
 
 def _task(job: Job) -> Task[[], Any]:
@@ -66,7 +66,7 @@ def _task(job: Job) -> Task[[], Any]:
         except GraduantError:
             raise
         except Exception as error:
-            raise _Veiled(error) from None
+            raise _RedactedError(error) from None
 
     return Task(
         work,
@@ -92,35 +92,70 @@ def task_runner() -> Any:
 @contextmanager
 def connected(server: Server) -> Iterator[None]:
     """Point Prefect, and any process that it starts, at a server."""
-    before = os.environ.get("PREFECT_API_URL")
-    os.environ["PREFECT_API_URL"] = server.api_url
+    variables = {"PREFECT_API_URL": server.api_url} | (
+        {CLIENT_PASSWORD: server.password} if server.password else {}
+    )
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
     try:
-        with SettingsContext(profile=get_settings_context().profile, settings=_settings(server.api_url)):
+        settings = _settings(server.api_url, os.environ.get(CLIENT_PASSWORD))
+        with SettingsContext(profile=get_settings_context().profile, settings=settings):
             if server.process is None:
                 _require_answer()
             yield
+    except Exception as error:
+        if fault := _server_fault(error):
+            raise fault from None
+        raise
     finally:
-        if before is None:
-            del os.environ["PREFECT_API_URL"]
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
 
 
 @cache
-def _settings(api_url: str) -> Settings:
+def _settings(api_url: str, password: str | None) -> Settings:
     """Prefect takes longer to build these than to run a small flow."""
-    return get_current_settings().copy_with_update({PREFECT_API_URL: api_url})
+    settings = get_current_settings().copy_with_update({PREFECT_API_URL: api_url})
+    return settings.copy_with_update({PREFECT_API_AUTH_STRING: password}) if password else settings
 
 
 def _require_answer() -> None:
     try:
         with get_client(sync_client=True) as client:
-            fault = client.api_healthcheck()
+            # A server answers the check of its health without a password, so that shows only that it is there.
+            if (fault := client.api_healthcheck()) is None:
+                client.read_flows(limit=1)
     except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
         fault = error
     if fault is not None:
-        raise InputError(
+        raise _wants_password(fault) or InputError(
             f"The Prefect server at PREFECT_API_URL does not answer ({type(fault).__name__}). "
             "Start it, or unset the variable to use a temporary one."
         )
+
+
+def _wants_password(error: BaseException) -> InputError | None:
+    if not isinstance(error, httpx.HTTPStatusError) or error.response.status_code not in (401, 403):
+        return None
+    return InputError(
+        "The Prefect server wants a password, and has not been given the right one. "
+        f"Set {CLIENT_PASSWORD} to its USER:PASSWORD, or PREFECT_API_KEY for Prefect Cloud."
+    )
+
+
+def _server_fault(error: BaseException | None) -> InputError | None:
+    """Sources and webhooks report their own faults, so one of HTTP that gets here is the server's."""
+    if error is None or isinstance(error, GraduantError):
+        return None
+    if isinstance(error, httpx.TransportError):
+        return InputError(
+            "The Prefect server has stopped answering. Start it again; finished steps are kept."
+        )
+    inner = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+    return _wants_password(error) or _server_fault(inner)
 
 
 def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) -> RunRecord:
@@ -148,7 +183,7 @@ def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) 
         if not outcome:
             state.result()
     if isinstance(outcome[0], Exception):
-        raise outcome[0]
+        raise _server_fault(outcome[0]) or outcome[0]
     return outcome[0]
 
 

@@ -183,7 +183,8 @@ def _export(run: Run, findings: Findings) -> None:
 def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
     sections = findings.by_chapter()
     record.sections, record.headlines = list(sections), findings.headlines()
-    record.attention = by_stake(sections.values())
+    # The inputs may have left notes of their own.
+    record.attention += by_stake(sections.values())
     if record.status == "done":
         record.attention += [
             f"No block uses the source {name}, so it was neither read nor checked."

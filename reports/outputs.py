@@ -4,23 +4,38 @@ from __future__ import annotations
 
 import json
 import os
-import tempfile
+import shutil
+import uuid
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+
+import yaml
 
 from ..actuarial.errors import InputError
 from ..config.privacy import without_personal_data
 from ..warehouse.home import KEPT, Home
 from ..warehouse.runs import RunRecord
-from ..warehouse.store import to_json
+from ..warehouse.store import Store, to_json
 from .layout.page import render
 
 
 def shareable(record: RunRecord) -> dict[str, Any]:
     """The record as it may leave the home."""
-    private = {"settings": without_personal_data(record.settings), "study_file": Path(record.study_file).name}
-    return {key: value for key, value in (asdict(record) | private).items() if key != "environment"}
+    shown = without_personal_data(asdict(record)) | {"study_file": Path(record.study_file).name}
+    return {key: value for key, value in shown.items() if key != "environment"}
+
+
+def shareable_study(record: RunRecord, raw: Store) -> bytes | None:
+    """The study file as it was written, unless it points to a person or holds a token, also where --set hid that."""
+    if record.study_copy is None or record.loss_of(record.study_copy):
+        return None
+    content = raw.get("the study file", record.study_copy).path.read_bytes()
+    try:
+        written = yaml.safe_load(content)
+    except (yaml.YAMLError, ValueError):
+        return None
+    return content if written == without_personal_data(written) else None
 
 
 def accounts(record: RunRecord, home: Home) -> dict[str, bytes]:
@@ -44,8 +59,14 @@ def require_writable(folder: Path, home: Path) -> None:
 
 def write(record: RunRecord, home: Home, folder: Path | None) -> Path:
     """The report's path. Without a folder, only the report is written, into the home."""
+    # A purge may have followed the run. The working folder keeps the next one waiting.
+    with home.scratch():
+        return _write(home.run(record.id), home, folder)
+
+
+def _write(record: RunRecord, home: Home, folder: Path | None) -> Path:
     if folder is None:
-        report = home.folder / "reports" / f"{record.id}.html"
+        report = home.reports / f"{record.id}.html"
         put({report.name: render(record, home.results)}, report.parent)
         return report
     require_writable(folder, home.folder)
@@ -71,14 +92,19 @@ def write(record: RunRecord, home: Home, folder: Path | None) -> Path:
 def put(files: dict[str, bytes], folder: Path) -> None:
     """All are written before any takes its place, so a full disk leaves the earlier files as they were."""
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as drafts:
+    # Not by `tempfile`: on Windows a file would take that folder's owner-only rights with it.
+    drafts = folder / f".writing-{uuid.uuid4().hex[:8]}"
+    drafts.mkdir()
+    try:
         for name, content in files.items():
-            (Path(drafts) / name).write_bytes(content)
+            (drafts / name).write_bytes(content)
             # Windows cannot replace a file that a spreadsheet holds open; find out before any is replaced.
             if (folder / name).exists():
                 (folder / name).open("ab").close()
         for name in files:
-            (Path(drafts) / name).replace(folder / name)
+            (drafts / name).replace(folder / name)
+    finally:
+        shutil.rmtree(drafts, ignore_errors=True)
 
 
 def _written_before(folder: Path) -> list[str]:

@@ -11,10 +11,13 @@ from pathlib import Path
 
 import duckdb
 
-from ..actuarial.errors import InputError
+from ..actuarial.errors import GateError, GraduantError, InputError
 
 Connection = duckdb.DuckDBPyConnection
 MIGRATIONS = Path(__file__).with_name("migrations")
+_DAMAGE = re.compile(
+    r"corrupt|could not read enough bytes|not a valid duckdb|serialization error", re.IGNORECASE
+)
 
 
 def connect(path: Path | None = None, *, read_only: bool = False, **options: str) -> Connection:
@@ -23,7 +26,7 @@ def connect(path: Path | None = None, *, read_only: bool = False, **options: str
     try:
         return duckdb.connect(path or ":memory:", read_only=read_only, config={**config})
     except duckdb.Error as error:
-        raise InputError(_why_not_open(path, str(error))) from None
+        raise _why_not_open(path, str(error)) from None
 
 
 @cache
@@ -34,26 +37,69 @@ def _engine() -> Connection:
 @contextmanager
 def attached(path: Path) -> Iterator[Connection]:
     """The warehouse, to be read. Attaching it takes a tenth of the time of starting an engine for it."""
-    name, file = f"warehouse_{uuid.uuid4().hex}", str(path).replace("'", "''")
+    name = f"warehouse_{uuid.uuid4().hex}"
     with _engine().cursor() as connection:
         try:
-            connection.execute(f"ATTACH '{file}' AS {name} (TYPE duckdb, READ_ONLY); USE {name}")
+            connection.execute(f"ATTACH {quoted_path(path)} AS {name} (TYPE duckdb, READ_ONLY); USE {name}")
         except duckdb.Error as error:
-            raise InputError(_why_not_open(path, str(error))) from None
+            raise _why_not_open(path, str(error)) from None
         try:
             yield connection
         finally:
             connection.execute(f"USE memory; DETACH {name}")
 
 
-def _why_not_open(path: Path | None, detail: str) -> str:
+def quoted_path(path: Path) -> str:
+    """For ATTACH, which takes no expression."""
+    return "'" + str(path).replace("'", "''") + "'"
+
+
+def write_ahead_log(path: Path) -> Path:
+    return path.with_name(f"{path.name}.wal")
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """DuckDB reads a block only when a query needs it, so damage can show long after the file is opened."""
+    try:
+        yield
+    except duckdb.Error as error:
+        if is_damage(error):
+            raise _damaged(path) from None
+        raise
+
+
+def is_damage(error: duckdb.Error) -> bool:
+    return bool(_DAMAGE.search(re.sub(r'".*"', "", str(error).partition("\n")[0])))
+
+
+def _damaged(path: Path) -> GateError:
+    return GateError(
+        f"{path} is cut short or damaged. Keep a copy of the home as it is, and restore the whole home from a "
+        "backup into an empty folder. Then run `graduant audit verify --home FOLDER`."
+    )
+
+
+def _why_not_open(path: Path | None, detail: str) -> GraduantError:
     cause = detail.replace(str(path), "").lower()
     if re.search(r"\block\b|another process|already (open|attached)|same database file", cause):
-        return (
+        return InputError(
             f"{path} is held open by another program, such as a DuckDB shell or a notebook. "
             "Close it there and try again; `graduant sql` reads without holding it."
         )
-    return f"{path} cannot be opened: {detail.splitlines()[0]} Upgrade Graduant, or restore the file from a backup."
+    if "version number" in cause:
+        return InputError(f"{path} was written by a newer version of DuckDB. Upgrade Graduant.")
+    if path is None or re.search(r"cannot open file|no space left|too large|quota|out of memory", cause):
+        return InputError(
+            f"{path} cannot be opened: {detail.splitlines()[0]} Check its permissions, and the free space."
+        )
+    if re.search(r"\bwal\b", cause) and write_ahead_log(path).exists():
+        return GateError(
+            f"{write_ahead_log(path)} does not fit {path.name}. If that file was restored from a backup, this "
+            "write-ahead log was left by the one that it replaced: move it out of the home, and run "
+            "`graduant audit verify`. Otherwise restore the whole home from a backup into an empty folder."
+        )
+    return _damaged(path)
 
 
 def pending_migrations(connection: Connection, path: Path) -> list[Path]:

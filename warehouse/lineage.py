@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..actuarial.errors import GateError
 from ..config.privacy import without_personal_data
+from . import purges
 from .database import Connection, literal
 from .runs import RunRecord
 from .store import sha256_of
@@ -29,15 +30,13 @@ class Link:
 
 def links(connection: Connection, record: RunRecord) -> dict[str, Link]:
     """Every step of a run by its fingerprint, each after those that fed it."""
-    rows = connection.execute(
-        f"SELECT fingerprint, definition FROM steps WHERE code = {literal(record.code)}"
-    )
-    definitions = dict(rows.fetchall())
+    definitions = definitions_by(connection, record.code)
+    redacted = purges.redactions(connection)
     raw = {file["sha256"] for file in record.raw_files}
     found: dict[str, Link] = {}
     for step in record.steps:
         definition = definitions.get(step["fingerprint"], "")
-        if sha256_of(definition.encode()) != step["fingerprint"]:
+        if not is_sound(step["fingerprint"], definition, redacted):
             raise GateError(
                 f"The record of the step {step['label']!r} is missing or altered. Run `graduant audit verify`."
             )
@@ -57,6 +56,50 @@ def links(connection: Connection, record: RunRecord) -> dict[str, Link]:
             step["outputs"],
         )
     return found
+
+
+def definitions_by(connection: Connection, code: str) -> dict[str, str]:
+    """Every step that one version of the code has computed, by fingerprint."""
+    rows = connection.execute(f"SELECT fingerprint, definition FROM steps WHERE code = {literal(code)}")
+    return dict(rows.fetchall())
+
+
+def is_sound(fingerprint: str, definition: str, redacted: Mapping[str, str]) -> bool:
+    return sha256_of(definition.encode()) in (fingerprint, redacted.get(fingerprint))
+
+
+def descendants(record: RunRecord, definitions: Mapping[str, str], inputs: Collection[str]) -> set[str]:
+    """The results of a run that may hold something of these raw files: all that are not shown to be free of them.
+
+    A result is free if a step made it from free files alone. A step that takes no file may have been handed what
+    another step read, so it counts as free only where the run's own inputs all stay.
+    """
+    results = {sha256 for step in record.steps for sha256 in step["outputs"].values()}
+    # Any step may have been given the study's settings.
+    if record.study_copy in inputs:
+        return results
+    own_inputs_stay = record.own_inputs().keys().isdisjoint(inputs)
+    suspect = {*inputs, *results}
+    for step in record.steps:
+        definition = definitions.get(step["fingerprint"])
+        taken = _hashes_taken(definition) if definition else suspect
+        if suspect.isdisjoint(taken) and (taken or own_inputs_stay):
+            suspect -= set(step["outputs"].values())
+    return suspect & results
+
+
+def _hashes_taken(definition: str) -> set[str]:
+    references = _references(json.loads(definition)["arguments"])
+    return {
+        sha256
+        for item in references
+        for sha256 in (item["$result"].values() if "$result" in item else [item["$file"]])
+    }
+
+
+def exports(found: dict[str, Link]) -> dict[str, Link]:
+    """By the name of each output file, the step that last wrote it. A purge may have cut the file down since."""
+    return {link.settings["name"]: link for link in found.values() if link.step == "exports.export_file"}
 
 
 def ancestry(found: dict[str, Link], fingerprints: list[str]) -> list[Link]:

@@ -7,13 +7,15 @@ opens the home finishes a release that was logged and discards one that was not.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from ..actuarial.errors import GateError
 from . import log, releases
+from .disk import flush_folder, flush_to_disk, make_folder
 from .home import Home
 from .releases import MANIFEST, Release
 from .runs import RunRecord
-from .store import flush_to_disk, sha256_of, to_json
+from .store import sha256_of, to_json
 
 FORMAT = 1
 
@@ -22,6 +24,7 @@ def propose(
     home: Home, record: RunRecord, actor: str, reason: str, build: Callable[[str], Mapping[str, bytes]]
 ) -> Release:
     """`build` gives the files, by name, for the release's id."""
+    home.require_writable()
     with home.locked():
         home.settle()
         entries = home.trusted_entries()
@@ -49,11 +52,7 @@ def propose(
         files[MANIFEST] = to_json(manifest, indent=2).encode()
         sha256 = sha256_of(files[MANIFEST])
         try:
-            for path, content in files.items():
-                draft = home.pending / sha256[:16] / path
-                draft.parent.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(content)
-                flush_to_disk(draft)
+            _write(files, home.pending / sha256[:16])
             with home.write() as connection:
                 entry = log.append(
                     connection,
@@ -68,3 +67,12 @@ def propose(
         finally:
             home.settle()
     return Release([entry])
+
+
+def _write(files: Mapping[str, bytes], folder: Path) -> None:
+    for name, content in files.items():
+        make_folder((folder / name).parent)
+        (folder / name).write_bytes(content)
+        flush_to_disk(folder / name)
+    for parent in {(folder / name).parent for name in files}:
+        flush_folder(parent)

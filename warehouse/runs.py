@@ -6,10 +6,11 @@ import json
 import uuid
 from dataclasses import asdict, dataclass, field, fields
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, Literal
 
 from ..actuarial.errors import GateError, InputError
-from . import log
+from . import log, purges
 from .database import Connection, insert, literal
 from .store import Store, Stored, sha256_of, to_json
 
@@ -20,7 +21,7 @@ Status = Literal["done", "checked", "blocked"]
 class RunRecord:
     """Stored as JSON, hashed into the audit log, and written out as `run.json`.
 
-    A stored record is never rewritten, so a field keeps its name and meaning, and a new one needs a default.
+    A stored record is never migrated, so a field keeps its name and meaning, and a new one needs a default.
     """
 
     id: str
@@ -67,6 +68,8 @@ class RunRecord:
     outputs: dict[str, dict[str, str]] = field(default_factory=dict)
     sections: list[str] = field(default_factory=list)
     steps: list[dict[str, Any]] = field(default_factory=list)
+    # What has been purged since. It comes from the log when the record is loaded.
+    purged: list[purges.Purged] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -79,11 +82,53 @@ class RunRecord:
             link = f"what-if on {self.parent}" if self.changes else f"rerun of {self.parent}"
         else:
             link = self.same_as and f"nothing new since {self.same_as}"
-        return ": ".join(filter(None, [link, self.reason]))
+        story = ": ".join(filter(None, [link, self.reason]))
+        return "; ".join(filter(None, [story, "inputs purged" if self.why_not_repeatable() else ""]))
 
     @property
     def raw_files(self) -> list[dict[str, str]]:
         return [file for group in (self.inputs, self.history) for files in group.values() for file in files]
+
+    @property
+    def own_files(self) -> list[dict[str, str]]:
+        """Without the extracts before them, which are only compared with."""
+        return [file for files in self.inputs.values() for file in files]
+
+    def own_inputs(self) -> dict[str, str]:
+        """By hash, the names of the raw files that a rerun cannot do without."""
+        study = {self.study_copy: Path(self.study_file).name} if self.study_copy else {}
+        return {file["sha256"]: file["name"] for file in self.own_files} | study
+
+    def held_inputs(self) -> dict[str, str]:
+        """The same for all the raw files that the home keeps for this run."""
+        names = {file["sha256"]: file["name"] for file in self.raw_files} | self.own_inputs()
+        return {sha256: name for sha256, name in names.items() if not self.loss_of(sha256)}
+
+    def held_results(self) -> dict[str, str]:
+        """The same for its stored results."""
+        lost = {sha256 for loss in self.purged for sha256 in loss["results"]}
+        exported = {sha256: name for name, hashes in self.outputs.items() for sha256 in hashes.values()}
+        return exported | {
+            sha256: f"{name} of the step {step['label']!r}"
+            for step in self.steps
+            for name, sha256 in step["outputs"].items()
+            if sha256 not in lost
+        }
+
+    def lose(self, loss: purges.Purged) -> None:
+        self.purged.append(loss)
+        self.outputs = {name: hashes for name, hashes in (self.outputs | loss["remains"]).items() if hashes}
+
+    def why_not_repeatable(self) -> str | None:
+        for sha256, name in self.own_inputs().items():
+            if loss := self.loss_of(sha256):
+                when = purges.described(loss["time"], loss["actor"], loss["reason"])
+                return f"its input {name} (SHA-256 {sha256[:16]}) was {when}"
+        return None
+
+    def loss_of(self, sha256: str) -> purges.Purged | None:
+        """The purge that took a raw file from this run."""
+        return next((loss for loss in self.purged if sha256 in loss["inputs"]), None)
 
     def rows(self, output: str, results: Store) -> Stored | None:
         """The rows of an output file, if the run has it."""
@@ -118,16 +163,26 @@ def find(connection: Connection, reference: str) -> RunRecord:
 
 
 def load(connection: Connection, entry: log.Entry) -> RunRecord:
+    """As the purges since have left it."""
     rows = connection.execute(
         f"SELECT record FROM run_records WHERE id = {literal(entry.subject)}"
     ).fetchall()
-    if not rows or sha256_of(rows[0][0].encode()) != entry.facts["record"]:
+    since = [purge for purge in purges.purges(connection) if entry.subject in purge.losses]
+    hashes = [entry.facts["record"], *filter(None, (purge.redacted.get(entry.subject) for purge in since))]
+    if not rows or sha256_of(rows[0][0].encode()) != hashes[-1]:
         raise GateError(
             f"The record of run {entry.subject} is missing or altered. Run `graduant audit verify`, "
             "and restore the warehouse from a backup."
         )
     known = {item.name for item in fields(RunRecord)}
-    return RunRecord(**{key: value for key, value in json.loads(rows[0][0]).items() if key in known})
+    record = RunRecord(**{key: value for key, value in json.loads(rows[0][0]).items() if key in known})
+    for purge in since:
+        record.lose(purge.of(record.id))
+    return record
+
+
+def load_all(connection: Connection) -> list[RunRecord]:
+    return [load(connection, entry) for entry in log.entries(connection) if entry.action == "run"]
 
 
 def same_as(connection: Connection, record: RunRecord) -> str | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import shutil
 import uuid
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import polars as pl
 from typing_extensions import TypeVar
 
 from ..actuarial.errors import GateError
+from .disk import flush_to_disk, move, narrow_to_folder
 
 Content = TypeVar("Content", covariant=True, default=Any)
 
@@ -39,12 +39,6 @@ def to_json(value: Any, *, indent: int | None = None) -> str:
         raise TypeError(f"{type(item).__name__} cannot be stored as JSON")
 
     return json.dumps(value, default=plain, indent=indent, separators=None if indent else (",", ":"))
-
-
-def flush_to_disk(path: Path) -> None:
-    """A rename is only as safe as the bytes behind it."""
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
 
 
 @dataclass(frozen=True)
@@ -73,7 +67,6 @@ class Stored(Generic[Content]):
         return self.scan().collect()
 
     def scan(self: Stored[pl.DataFrame]) -> pl.LazyFrame:
-
         return pl.scan_parquet(self.path, glob=False, hive_partitioning=False)
 
     def json(self) -> Content:
@@ -102,8 +95,8 @@ class Store:
             source.unlink()
         else:
             flush_to_disk(source)
-            stored.location.parent.mkdir(parents=True, exist_ok=True)
-            source.replace(stored.location)
+            narrow_to_folder(source, self.folder)
+            move(source, stored.location)
         return stored
 
     def put(self, name: str, value: Any, scratch: Path) -> Stored:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..actuarial.errors import GateError
-from . import approvals, loading, log, releases, runs, signatures
+from . import approvals, lineage, loading, log, purges, releases, runs, signatures, sweeping
 from .database import Connection
 from .home import Home
 from .log import Entry
 from .runs import RunRecord
 from .store import Store, sha256_of
+
+_DELETED_BY_HAND = " If it was deleted on purpose, `graduant purge {:.16} --reason TEXT` records that."
 
 
 @dataclass(frozen=True)
@@ -27,49 +29,62 @@ class Verification:
 
 def verify(home: Home, heads: Sequence[str] = (), keys: Sequence[str] = ()) -> Verification:
     """`heads` are hashes noted elsewhere, which the log must hold. With `keys`, only those may have approved."""
-    with home.read() as connection:
-        entries = log.entries(connection)
-        faults = home.log_faults(entries)
-        known = {entry.hash for entry in entries}
-        faults += [
-            f"No entry of the log has the hash {head}: it was cut or rewritten."
-            for head in heads
-            if head not in known
-        ]
-        # What an altered entry says may not even be readable.
-        sound = [entry for entry in entries if entry.hash == entry.expected_hash()]
-        records, record_faults = _records(connection, sound)
-        faults += [
-            *record_faults,
-            *_step_faults(connection, records),
-            *_loaded_faults(connection, home, records),
-        ]
-        published = releases.releases(sound)
-        faults += _release_faults(home, published, known)
-    approved = [(release, entry) for release in published if (entry := release.event("approve"))]
-    faults += [
-        fault for release, entry in approved for fault in _approval_faults(sound, release, entry, keys)
-    ]
-    inputs = {file["sha256"]: file["name"] for record in records for file in record.raw_files}
-    inputs |= {record.study_copy: f"of the study {record.study}" for record in records if record.study_copy}
-    results = {
-        sha256: f"{name} of the step {step['label']!r}"
-        for record in records
-        for step in record.steps
-        for name, sha256 in step["outputs"].items()
+    # The working folder keeps a purge waiting.
+    with home.scratch():
+        with home.read() as connection:
+            entries = log.entries(connection)
+            # What an altered entry says may not even be readable.
+            sound = [entry for entry in entries if entry.hash == entry.expected_hash()]
+            records, record_faults = _records(connection, sound)
+            published = releases.releases(sound)
+            purged = purges.purged_inputs(connection)
+            known = {entry.hash for entry in entries}
+            faults = [
+                *home.log_faults(entries),
+                *(
+                    f"No entry of the log has the hash {head}: it was cut or rewritten."
+                    for head in heads
+                    if head not in known
+                ),
+                *record_faults,
+                *_step_faults(connection, records),
+                *_loaded_faults(connection, home, records),
+                *_release_faults(home, published, known),
+            ]
+        inputs = sweeping.held_inputs(records)
+        results = sweeping.held_results(records)
+        faults += _file_faults(home.raw, inputs, "raw file", _DELETED_BY_HAND)
+        faults += _file_faults(home.results, results, "stored result")
+        notes = _unused_inputs(home, inputs, purged)
+    for release in published:
+        if approval := release.event("approve"):
+            faults += _approval_faults(sound, release, approval, keys)
+            if "signature" not in approval.facts:
+                notes.append(
+                    f"The approval of {release.id} is unsigned: the name {approval.actor} is only a claim."
+                )
+    counts = {
+        "log entries": len(entries),
+        "runs": len(records),
+        "raw files": len(inputs),
+        "stored results": len(results),
+        "releases": len(published),
     }
-    faults += [
-        *_file_faults(home.raw, inputs, "raw file"),
-        *_file_faults(home.results, results, "stored result"),
-    ]
-    notes = [
-        f"The approval of {release.id} is unsigned: the name {entry.actor} is only a claim."
-        for release, entry in approved
-        if "signature" not in entry.facts
-    ]
-    counts = {"log entries": len(entries), "runs": len(records), "raw files": len(inputs)}
-    counts |= {"stored results": len(results), "releases": len(published)}
+    if purged:
+        counts["purged inputs"] = len(purged)
     return Verification(faults, notes, counts, entries[-1].hash if entries else log.START)
+
+
+def _unused_inputs(home: Home, held: Collection[str], purged: Mapping[str, purges.Purge]) -> list[str]:
+    unused = sorted(sha256 for sha256 in sweeping.files_in(home.raw) if sha256 not in held)
+    notes = [
+        f"The raw file {sha256[:16]} was {purged[sha256]}, and is back, perhaps from a backup."
+        for sha256 in unused
+        if sha256 in purged
+    ]
+    if unused:
+        notes.append(f"Raw files of no recorded run: {len(unused)}. `graduant purge --unused` removes them.")
+    return notes
 
 
 def _records(connection: Connection, entries: list[Entry]) -> tuple[list[RunRecord], list[str]]:
@@ -91,8 +106,9 @@ def _step_faults(connection: Connection, records: list[RunRecord]) -> Iterator[s
     for step in (step for record in records for step in record.steps):
         answers.setdefault(step["fingerprint"], []).append(json.dumps(step["outputs"], separators=(",", ":")))
     rows = connection.execute("SELECT fingerprint, step, code, definition, outputs FROM steps").fetchall()
+    redacted = purges.redactions(connection)
     for fingerprint, step, code, definition, outputs in rows:
-        defined = sha256_of(definition.encode()) == fingerprint and json.loads(definition)
+        defined = lineage.is_sound(fingerprint, definition, redacted) and json.loads(definition)
         recorded = answers.pop(fingerprint, [outputs])
         if not defined or (defined["step"], defined["code"]) != (step, code) or outputs not in recorded:
             yield f"The record of the step {step} ({fingerprint[:16]}) is altered."
@@ -101,6 +117,7 @@ def _step_faults(connection: Connection, records: list[RunRecord]) -> Iterator[s
 
 def _loaded_faults(connection: Connection, home: Home, records: list[RunRecord]) -> Iterator[str]:
     steps = [step for record in records for step in record.steps]
+    results = sweeping.held_results(records)
     for table in loading.TABLES:
         held = {
             row[0] for row in connection.execute(f'SELECT DISTINCT result FROM loaded."{table}"').fetchall()
@@ -109,7 +126,7 @@ def _loaded_faults(connection: Connection, home: Home, records: list[RunRecord])
             step["outputs"][name]
             for step in steps
             for name, target in step["loads"].items()
-            if target == table
+            if target == table and step["outputs"][name] in results
         }
         for sha256 in sorted(held | due):
             try:
@@ -151,11 +168,11 @@ def _approval_faults(
         yield f"The approval of {release.id} is not signed by any of the keys given."
 
 
-def _file_faults(store: Store, needed: dict[str, str], kind: str) -> Iterator[str]:
-    held = {path.name: path for path in store.folder.glob("??/" + "[0-9a-f]" * 64)}
+def _file_faults(store: Store, needed: dict[str, str], kind: str, advice: str = "") -> Iterator[str]:
+    held = sweeping.files_in(store)
     for sha256, name in needed.items():
         if held.get(sha256) != store.get(name, sha256).location:
-            yield f"The {kind} {name} is missing: {store.get(name, sha256).location}."
+            yield f"The {kind} {name} is missing: {store.get(name, sha256).location}.{advice.format(sha256)}"
     for sha256, path in sorted(held.items()):
         if sha256_of(path) != sha256:
             yield f"The {kind} {needed.get(sha256, 'of an unfinished run')} is altered: {path}."

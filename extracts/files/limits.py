@@ -1,8 +1,12 @@
 """Bounds on what is read. Each is far above real use, and is refused before memory runs out."""
 
+FILE_BYTES = 64 * 2**30
 TEXT_BYTES = 20 * 2**30
 WORKBOOK_BYTES = 2 * 2**30
 WORKBOOK_CELLS = 200_000_000
+SPARSE_CELLS = 20_000_000
+SPARSENESS = 100
+"""Past `SPARSE_CELLS`, a sheet may span this many cells for each that is filled."""
 EXPANSION = 500
 """A compressed file may grow this many times, once it is past `EXPANSION_FLOOR` bytes."""
 EXPANSION_FLOOR = 32 * 2**20

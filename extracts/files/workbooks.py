@@ -14,6 +14,7 @@ from ...actuarial.errors import InputError
 from ...config.files import FileFormat
 from . import limits
 from .decoding import check_size, open_bytes
+from .extents import check_extent
 from .layout import PADDING, THREE_DECIMALS, Cells, Grid, HeaderSearch, filled, places, tidy
 
 # Formulas give these for "not found" and "no exposure". Any other error hides a value that there should be.
@@ -56,24 +57,9 @@ def _open(path: Path, name: str) -> tuple[fastexcel.ExcelReader, bool]:
         if content.startswith(b"PK"):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 check_size(path, name, sum(m.file_size for m in archive.infolist()), limits.WORKBOOK_BYTES)
-                _check_extent(archive, name)
+                check_extent(archive, name)
                 settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
     return fastexcel.read_excel(content), bool(re.search(rb"date1904=.(1|true)", settings))
-
-
-def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
-    """A sheet is loaded as a full rectangle, so one stray cell far away would exhaust memory."""
-    for member in archive.namelist():
-        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
-            with archive.open(member) as sheet:
-                extent = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', sheet.read(4096))
-            if extent:
-                columns = sum((letter - 64) * 26**power for power, letter in enumerate(extent[1][::-1]))
-                if columns * int(extent[2]) > limits.WORKBOOK_CELLS:
-                    raise InputError(
-                        f"{name}: a sheet reaches cell {(extent[1] + extent[2]).decode()}, past the limit of "
-                        f"{limits.WORKBOOK_CELLS:,} cells. Delete the unused rows and columns, or save as CSV."
-                    )
 
 
 def _choose(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...extracts.files.remote import PassingFault
+from ...extracts.files.pulling import PassingFault
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from ...actuarial.errors import InputError
 from ...config.remote import Download, Location, Pattern, Query
-from ...extracts.files import remote
+from ...extracts.files import limits, remote
+from ...warehouse import purges
 from ...warehouse.home import Home
 from ...warehouse.runs import RunRecord
 from ...warehouse.store import Stored
@@ -28,26 +29,44 @@ class Inputs:
         executor: Executor,
         earlier: RunRecord | None = None,
     ) -> None:
-        self.home, self.record, self.scratch, self.executor, self.earlier = (
-            home,
-            record,
-            scratch,
-            executor,
-            earlier,
-        )
+        self.home = home
+        self.record = record
+        self.scratch = scratch
+        self.executor = executor
+        self.earlier = earlier
         self.study_file = Path(record.study_file)
+        with home.read() as connection:
+            self._purged = purges.purged_inputs(connection)
+        if earlier is not None:
+            # It was loaded before this run began to keep purges waiting.
+            require_repeatable(home.run(earlier.id))
 
     def files(self, location: Location) -> list[Stored]:
         key = _key(location)
         if key not in self.record.inputs:
             pinned = self.earlier.inputs.get(key) if self.earlier else None
             self.record.inputs[key] = pinned if pinned is not None else listed(self._snapshot(location))
+            self._note_returns(self.record.inputs[key])
         return self.stored(self.record.inputs[key])
+
+    def _note_returns(self, files: list[dict[str, str]]) -> None:
+        for file in files:
+            purge = self._purged.get(file["sha256"])
+            if purge is not None and purge.chosen_by != "age":
+                self.record.attention.append(
+                    f"{file['name']} was {purge}, and has been stored again. "
+                    "If its records must not be kept, correct it at its source and purge it once more."
+                )
 
     def recall(self, key: str, find: Callable[[], list[Stored]]) -> list[Stored]:
         """Files that come from the home's history. A rerun sees the history that its original saw."""
         if key not in self.record.history:
-            self.record.history[key] = self.earlier.history.get(key, []) if self.earlier else listed(find())
+            files = self.stored(self.earlier.history.get(key, [])) if self.earlier else find()
+            if gone := next((file for file in files if not file.location.is_file()), None):
+                fate = self._purged.get(gone.sha256) or "deleted from the home"
+                self.record.attention.append(f"The {key} was {fate}, so nothing is compared with it.")
+                files = []
+            self.record.history[key] = listed(files)
         return self.stored(self.record.history[key])
 
     def stored(self, files: list[dict[str, str]]) -> list[Stored]:
@@ -56,14 +75,14 @@ class Inputs:
     def _snapshot(self, location: Location) -> list[Stored]:
         if isinstance(location, Download | Query):
             pauses = tuple(location.retry_delay * 2**attempt for attempt in range(location.retries))
-            job = Job("pull", f"Pull {remote.name_of(location)}", lambda: self._pull(location), pauses)
-            return self.executor.run([job])
+            pull = remote.Pull(location, self.study_file.parent)
+            return self.executor.run([Job("pull", f"Pull {pull.name}", lambda: self._store(pull), pauses)])
         return [self._copy(name) for name in self._matches(location)]
 
-    def _pull(self, location: Download | Query) -> Stored:
+    def _store(self, pull: remote.Pull) -> Stored:
         target = self.scratch / uuid.uuid4().hex
-        remote.pull(location, target, self.study_file.parent)
-        return self.home.raw.move_in(remote.name_of(location), target)
+        pull.attempt(target)
+        return self.home.raw.move_in(pull.name, target)
 
     def _matches(self, location: str | Pattern) -> list[str]:
         folder = self.study_file.parent
@@ -91,11 +110,18 @@ class Inputs:
                 f"{self.study_file.name}: the file {name} {fault} (looked for {os.path.normpath(path)}). "
                 "Correct the path; it is relative to the study file."
             )
-        if path.stat().st_size > remote.MAX_BYTES:
+        if path.stat().st_size > limits.FILE_BYTES:
             raise InputError(
-                f"{name} is larger than {remote.MAX_BYTES:,} bytes. Split it into several files."
+                f"{name} is larger than {limits.FILE_BYTES:,} bytes. Split it into several files."
             )
         return self.home.raw.copy_in(name, path, self.scratch)
+
+
+def require_repeatable(record: RunRecord) -> None:
+    if why := record.why_not_repeatable():
+        raise InputError(
+            f"Run {record.id} cannot be repeated: {why}. Its figures and releases stand: see `graduant show`."
+        )
 
 
 def listed(files: list[Stored]) -> list[dict[str, str]]:

@@ -55,10 +55,13 @@ class Ledger:
     """The steps of one run. With `fresh`, nothing from earlier runs is reused."""
 
     def __init__(self, home: Home, scratch: Path, watcher: Watcher, *, fresh: bool = False) -> None:
-        self.home, self.scratch, self.watcher = home, scratch, watcher
+        self.home = home
+        self.scratch = scratch
+        self.watcher = watcher
         self.used: dict[str, dict[str, Any]] = {}
         self._results: dict[str, Result] = {}
-        self._unsaved: list[tuple[StepRecord, list[tuple[str, Stored]]]] = []
+        self._unsaved: list[StepRecord] = []
+        self._unloaded: list[tuple[str, Stored]] = []
         self._saved_at = time.monotonic()
         self._guard = threading.RLock()
         with home.read() as connection:
@@ -103,11 +106,8 @@ class Ledger:
             log.now(),
             seconds,
         )
-        loads = [
-            (table, result.outputs[name]) for name, table in call.step.loads.items() if name in result.outputs
-        ]
         with self._guard:
-            self._unsaved.append((record, loads))
+            self._unsaved.append(record)
             self._use(call, result, reused=False)
             if time.monotonic() - self._saved_at > FLUSH_SECONDS:
                 self.flush()
@@ -115,13 +115,17 @@ class Ledger:
 
     def _use(self, call: Call[Result], result: Result, *, reused: bool) -> None:
         self._results[call.fingerprint] = result
+        loads = {name: table for name, table in call.step.loads.items() if name in result.outputs}
+        # Also when it is reused: its rows may have been purged, and its file made again by a run that was killed.
+        with self._guard:
+            self._unloaded += [(table, result.outputs[name]) for name, table in loads.items()]
         self.used[call.fingerprint] = {
             "step": call.step.name,
             "label": call.label,
             "fingerprint": call.fingerprint,
             "reused": reused,
             "outputs": result.hashes,
-            "loads": {name: table for name, table in call.step.loads.items() if name in result.outputs},
+            "loads": loads,
         }
         self.watcher.finished(call.label, reused)
 
@@ -134,7 +138,7 @@ class Ledger:
 
     def save(self, connection: Connection) -> None:
         unsaved, self._unsaved = self._unsaved, []
-        steps.save(connection, [record for record, _ in unsaved])
-        for _, loads in unsaved:
-            for table, stored in loads:
-                loading.load(connection, table, stored)
+        unloaded, self._unloaded = self._unloaded, []
+        steps.save(connection, unsaved)
+        for table, stored in unloaded:
+            loading.load(connection, table, stored)

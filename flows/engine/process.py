@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import gc
 import os
+import sys
 from functools import cache
 
 
@@ -18,3 +19,10 @@ def prepare() -> None:
     # exit, takes seconds and frees nothing.
     gc.set_threshold(50_000, 10, 10)
     atexit.register(gc.freeze)
+
+
+def print_any_text() -> None:
+    """A name that the output's encoding lacks, as cp1252 lacks most, is escaped and stops nothing."""
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")

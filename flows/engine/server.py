@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import ipaddress
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import urllib.request
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from filelock import FileLock, Timeout
 
 from ...actuarial.errors import InputError
+from ...warehouse.disk import make_private_folder
 
 START_SECONDS = 300
+SERVER_PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
+CLIENT_PASSWORD = "PREFECT_API_AUTH_STRING"
 _QUIET = {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -36,6 +41,26 @@ class Server:
     process: subprocess.Popen[str] | None = None
     log: Path | None = None
     temporary: bool = False
+    host: str = "127.0.0.1"
+    # Where Prefect's own settings would not give it to a client.
+    password: str | None = field(default=None, repr=False)
+
+    @property
+    def is_exposed(self) -> bool:
+        """Whether other machines can reach a server that was started here, without a password."""
+        if self.process is None or self.password:
+            return False
+        try:
+            return not ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host != "localhost"
+
+    def restarted(self) -> Server:
+        """A persistent server again, at the same address."""
+        assert self.log is not None
+        server = _start_persistent(self.log.parent, self.host, urlsplit(self.api_url).port or 0)
+        server.wait()
+        return server
 
     def wait(self) -> None:
         """Return once a server that was started here answers."""
@@ -64,7 +89,8 @@ def running(home: Path) -> Server | None:
         url = json.loads(_address_file(home).read_text(encoding="utf-8"))["api_url"]
     except (OSError, ValueError, KeyError):
         return None
-    return Server(url) if _answers(url, 5) else None
+    password = os.environ.get(CLIENT_PASSWORD) or os.environ.get(SERVER_PASSWORD)
+    return Server(url, password=password) if _answers(url, 5) else None
 
 
 def temporary() -> Server:
@@ -80,8 +106,7 @@ def temporary() -> Server:
 def persistent(home: Path, host: str, port: int) -> Server:
     """A server with its UI and its history, which other commands on this home will find."""
     folder = _address_file(home).parent
-    folder.mkdir(parents=True, exist_ok=True)
-    settings = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui")}
+    make_private_folder(folder)
     claim = _claim(home)
     try:
         claim.acquire(timeout=5)
@@ -91,10 +116,18 @@ def persistent(home: Path, host: str, port: int) -> Server:
         ) from None
     _claims.append(claim)
     _address_file(home).unlink(missing_ok=True)
-    server = _start(folder, host, port, settings)
+    (folder / "server.log").unlink(missing_ok=True)
+    server = _start_persistent(folder, host, port)
     server.wait()
     _address_file(home).write_text(json.dumps({"api_url": server.api_url}), encoding="utf-8")
     return server
+
+
+def _start_persistent(folder: Path, host: str, port: int) -> Server:
+    settings = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui")}
+    if password := os.environ.get(SERVER_PASSWORD):
+        settings[SERVER_PASSWORD] = password
+    return _start(folder, host, port, settings)
 
 
 _started: dict[str, Server] = {}
@@ -129,7 +162,7 @@ def _start(
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
     environment |= _QUIET | settings | {"PREFECT_HOME": str(folder)}
     script = Path(__file__).with_name("server_process.py")
-    with (folder / "server.log").open("w", encoding="utf-8") as log:
+    with (folder / "server.log").open("a", encoding="utf-8") as log:
         process = subprocess.Popen(
             [
                 sys.executable,
@@ -158,7 +191,9 @@ def _start(
             "Choose another --port, or set PREFECT_API_URL to use a server that is already there."
         )
     url = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{bound}/api"
-    _started[url] = Server(url, process, folder / "server.log", temporary)
+    _started[url] = Server(
+        url, process, folder / "server.log", temporary, host, settings.get(SERVER_PASSWORD)
+    )
     return _started[url]
 
 

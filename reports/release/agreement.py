@@ -21,7 +21,7 @@ class FileAgreement:
     """`difference` is the largest relative one, or None where more than numbers differ."""
 
     file: str
-    verdict: Verdict
+    verdict: Verdict | Literal["not compared"]
     difference: float | None
 
 
@@ -38,19 +38,24 @@ class Agreement:
 
 def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float) -> Agreement:
     """A file or column that a later version adds is no disagreement; one that it lacks is."""
-    files = []
-    for name, hashes in then.outputs.items():
-        before, after = then.rows(name, results), now.rows(name, results)
-        if hashes["csv"] == now.outputs.get(name, {}).get("csv"):
-            files.append(FileAgreement(name, "identical", 0.0))
-            continue
-        gap = _largest_difference(before.frame(), after.frame()) if before and after else None
-        files.append(
-            FileAgreement(name, "equal" if gap is not None and gap <= tolerance else "different", gap)
-        )
+    files = [_file_agreement(name, then, now, results, tolerance) for name in then.outputs]
     verdicts = {file.verdict for file in files} | {"identical" if then.status == now.status else "different"}
     verdict = "different" if "different" in verdicts else "equal" if "equal" in verdicts else "identical"
     return Agreement(verdict, tolerance, files, then.code != now.code, changed_versions(then, now))
+
+
+def _file_agreement(
+    name: str, then: RunRecord, now: RunRecord, results: Store, tolerance: float
+) -> FileAgreement:
+    if then.outputs[name]["csv"] == now.outputs.get(name, {}).get("csv"):
+        return FileAgreement(name, "identical", 0.0)
+    # It holds the comparison with an earlier extract, which has been purged.
+    if any(name in loss["affected"] for loss in then.purged):
+        return FileAgreement(name, "not compared", None)
+    before = then.rows(name, results)
+    after = now.rows(name, results)
+    gap = _largest_difference(before.frame(), after.frame()) if before and after else None
+    return FileAgreement(name, "equal" if gap is not None and gap <= tolerance else "different", gap)
 
 
 def changed_versions(then: RunRecord, now: RunRecord) -> dict[str, tuple[str | None, str | None]]:

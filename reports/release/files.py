@@ -7,15 +7,17 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from ...config.privacy import holds_individuals
 from ...tasks.delimited import to_csv
 from ...tasks.rates import nearest_year
 from ...warehouse.home import Home
 from ...warehouse.runs import RunRecord
+from ...warehouse.store import Store
 from ..disclosure import releasable
 from ..layout.blocks import figure
 from ..outputs import accounts
 from .workbook import workbook
-from .xtbml import xtbml_files
+from .xtbml import content_type, xtbml_files
 
 # The versions of a table that a run can write, and what each is called.
 TABLES = {
@@ -39,9 +41,11 @@ def exchange_files(
         if "select" in version:
             continue
         lines = [{"year": year} for year in years] + [{"cohort": cohort} for cohort in cohorts]
-        title, prefix = f"{record.title} {version}".strip(), version and f"{version.replace(' ', '-')}-"
+        title = f"{record.title} {version}".strip()
+        prefix = version and f"{version.replace(' ', '-')}-"
         for line in lines or [{"year": nearest_year(rows, int(record.started_at[:4]))}]:
-            made = xtbml_files(rows, title, f"Release {release}, from run {record.id}", **line)
+            reference = f"Release {release}, from run {record.id}"
+            made = xtbml_files(rows, title, reference, content_type(record.settings), **line)
             files |= {prefix + name: content for name, content in made.items()}
     return files
 
@@ -50,17 +54,25 @@ def parquet_name(output: str) -> str:
     return f"{output.removesuffix('.csv')}.parquet"
 
 
+def releasable_forms(record: RunRecord, name: str, results: Store) -> dict[str, bytes] | None:
+    """An output as `csv` and as Parquet `rows`, less personal data. One that loses nothing keeps its bytes."""
+    individual = [label for label, source in record.settings["sources"].items() if holds_individuals(source)]
+    stored = {form: results.get(name, sha256) for form, sha256 in record.outputs[name].items()}
+    rows = stored["rows"].frame()
+    kept = releasable(name, rows, individual)
+    if kept is None:
+        return None
+    if kept is rows:
+        return {form: file.path.read_bytes() for form, file in stored.items()}
+    kept.write_parquet(buffer := io.BytesIO())
+    return {"csv": to_csv(kept), "rows": buffer.getvalue()}
+
+
 def _outputs(record: RunRecord, home: Home) -> Iterator[tuple[str, bytes]]:
-    """A file that loses nothing keeps the bytes whose hashes the run recorded."""
-    individual = [name for name, source in record.settings["sources"].items() if source["kind"] == "lives"]
-    for name, hashes in record.outputs.items():
-        text, stored = (home.results.get(name, hashes[form]) for form in ("csv", "rows"))
-        rows = stored.frame()
-        if (kept := releasable(name, rows, individual)) is rows:
-            yield from [(name, text.path.read_bytes()), (parquet_name(name), stored.path.read_bytes())]
-        elif kept is not None:
-            kept.write_parquet(buffer := io.BytesIO())
-            yield from [(name, to_csv(kept)), (parquet_name(name), buffer.getvalue())]
+    for name in record.outputs:
+        if forms := releasable_forms(record, name, home.results):
+            yield name, forms["csv"]
+            yield parquet_name(name), forms["rows"]
 
 
 def release_files(record: RunRecord, home: Home, release: str, reason: str) -> dict[str, bytes]:

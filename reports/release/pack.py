@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, astuple
 from typing import Any
 
@@ -15,7 +15,7 @@ from ...actuarial.errors import GateError
 from ...config.keys import naming
 from ...config.privacy import without_personal_data
 from ...tasks.delimited import to_csv
-from ...warehouse import lineage, releases, signatures
+from ...warehouse import lineage, purges, releases, signatures
 from ...warehouse.home import Home
 from ...warehouse.lineage import Link
 from ...warehouse.runs import RunRecord
@@ -23,12 +23,25 @@ from ...warehouse.store import sha256_of, to_json
 from ...warehouse.verifying import verify
 from ..assumptions import assumptions
 from ..layout.blocks import templates
+from ..outputs import shareable_study
 
 
 def pack(home: Home, reference: str) -> bytes:
     """A ZIP file. Stored results and raw files hold personal data, so only their hashes go in."""
-    if faults := verify(home).faults:
-        raise GateError(f"{faults[0]} No pack is made from a home that fails `graduant audit verify`.")
+    # The working folder keeps a purge waiting.
+    with home.scratch():
+        if faults := verify(home).faults:
+            raise GateError(f"{faults[0]} No pack is made from a home that fails `graduant audit verify`.")
+        files = _evidence(home, reference)
+    files["SHA256SUMS"] = "".join(f"{sha256_of(files[name])}  {name}\n" for name in sorted(files)).encode()
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in sorted(files):
+            archive.writestr(name, files[name])
+    return buffer.getvalue()
+
+
+def _evidence(home: Home, reference: str) -> dict[str, bytes]:
     entries = home.trusted_entries()
     release = releases.find(entries, reference)
     record = home.run(release.id)
@@ -38,46 +51,49 @@ def pack(home: Home, reference: str) -> bytes:
     files = {f"release/{name}": content for name, content in release.files(home.releases).items()}
     files |= {
         "study.yaml": yaml.safe_dump(settings, sort_keys=False, allow_unicode=True).encode(),
-        "sources.csv": to_csv(pl.DataFrame(list(_register(record, links, home)))),
+        "sources.csv": to_csv(pl.DataFrame(list(_register(record, links, home)), infer_schema_length=None)),
         "assumptions.csv": to_csv(pl.DataFrame(assumptions(record))),
         "steps.json": to_json([asdict(link) for link in links], indent=2).encode(),
         "approvals.json": to_json(release.summary(), indent=2).encode(),
         "log.jsonl": "".join(to_json(astuple(entry)) + "\n" for entry in entries).encode(),
         "requirements.txt": "".join(f"{pin}\n" for pin in record.environment).encode(),
     }
-    if record.study_copy and settings == record.settings:
-        files["study-as-written.yaml"] = home.raw.get("the study file", record.study_copy).path.read_bytes()
+    if written := shareable_study(record, home.raw):
+        files["study-as-written.yaml"] = written
     if (approval := release.event("approve")) and "signature" in approval.facts:
         files["approval/statement.json"] = signatures.statement(release.id, approval.actor, approval.facts)
         files["approval/signature.bin"] = bytes.fromhex(approval.facts["signature"])
         files["approval/key.pub"] = signatures.public_pem(approval.facts["key"])
     guide = templates().overlay(autoescape=False).get_template("pack.txt")
     files["README.txt"] = guide.render(release=release, run=record, files=files, head=entries[-1]).encode()
-    files["SHA256SUMS"] = "".join(f"{sha256_of(files[name])}  {name}\n" for name in sorted(files)).encode()
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in sorted(files):
-            archive.writestr(name, files[name])
-    return buffer.getvalue()
+    return files
 
 
 def _register(record: RunRecord, links: list[Link], home: Home) -> Iterator[dict[str, Any]]:
+    held = record.held_results()
+    with home.read() as connection:
+        purged = purges.purged_inputs(connection)
     for location, files in (record.inputs | record.history).items():
         named = naming(record.settings, location)
         sources = dict.fromkeys(key.split(".")[1] if key.startswith("sources.") else key for key in named)
         for file in files:
-            readers = [link for link in links if any(read["sha256"] == file["sha256"] for read in link.files)]
+            sha256 = file["sha256"]
+            loss = record.loss_of(sha256)
+            readers = [link for link in links if any(read["sha256"] == sha256 for read in link.files)]
             yield {
                 "source": location if location in record.history else ", ".join(sources),
                 **file,
-                "bytes": home.raw.get(**file).path.stat().st_size,
-                "rows": _rows_read(readers[0], home) if readers else None,
+                "bytes": purged[sha256].inputs[sha256] if loss else home.raw.get(**file).path.stat().st_size,
+                "rows": _rows_read(readers[0], home, held) if readers else None,
                 "use": "; ".join(dict.fromkeys(link.label for link in readers)),
+                "purged": loss and loss["time"][:10],
             }
 
 
-def _rows_read(reader: Link, home: Home) -> int | None:
-    """The rows of the largest table that the step made."""
+def _rows_read(reader: Link, home: Home, held: Collection[str]) -> int | None:
+    """The rows of the largest table that the step made, unless its results were purged."""
+    if any(sha256 not in held for sha256 in reader.outputs.values()):
+        return None
     heights = []
     for name, sha256 in reader.outputs.items():
         stored = home.results.get(name, sha256)

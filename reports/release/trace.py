@@ -18,13 +18,13 @@ def trace(home: Home, reference: str, output: str, cell: dict[str, Any]) -> dict
     release = releases.find(home.trusted_entries(), reference)
     files = release.files(home.releases)
     record = home.run(release.id)
-    if output not in (published := [name for name in record.outputs if name in files]):
-        raise InputError(f"{release.id} has no {output}. Choose --file from {', '.join(published)}.")
-    rows = _rows_with(pl.read_parquet(files[parquet_name(output)]), cell, f"{output} of {release.id}")
     with home.read() as connection:
         found = lineage.links(connection, record)
-    export = next(link for link in found.values() if link.outputs == record.outputs[output])
-    steps = lineage.ancestry(found, [export.fingerprint])
+    exports = lineage.exports(found)
+    if output not in (published := [name for name in exports if name in files]):
+        raise InputError(f"{release.id} has no {output}. Choose --file from {', '.join(published)}.")
+    rows = _rows_with(pl.read_parquet(files[parquet_name(output)]), cell, f"{output} of {release.id}")
+    steps = lineage.ancestry(found, [exports[output].fingerprint])
     return {
         "release": release.id,
         "state": release.state,

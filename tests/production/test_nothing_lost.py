@@ -113,7 +113,7 @@ def test_a_run_killed_at_each_stage_leaves_a_sound_home_and_resumes(first, study
         (killing("graduant.warehouse.publishing", "flush_to_disk"), 1),
         (killing("graduant.warehouse.log", "append", after=True), 1),
         (killing("graduant.warehouse.home", "_note_head", owner=".Home"), 2),
-        (killing("pathlib", "rename", owner=".Path"), 2),
+        (killing("graduant.warehouse.disk", "move", when="given[0].is_dir()"), 2),
     ],
     ids=["writing", "logging", "logged", "moving"],
 )
@@ -122,6 +122,26 @@ def test_a_killed_publication_is_whole_or_absent(home, at_home, start, death, ve
     assert not (home / "releases/small/v2").exists()
     assert at_home("audit", "verify", "--json").json["counts"]["releases"] == versions
     assert at_home("publish", "latest", "--reason", "Again", "--json").json["version"] == versions + 1
+
+
+@pytest.mark.parametrize(
+    ("death", "purged"),
+    [
+        (killing("graduant.warehouse.log", "append", after=True), False),
+        (killing("graduant.warehouse.home", "_note_head", owner=".Home"), True),
+        (killing("graduant.warehouse.sweeping", "delete_files", after=True), True),
+        (killing("graduant.warehouse.sweeping", "move"), True),
+        (killing("graduant.warehouse.sweeping", "move", after=True), True),
+    ],
+    ids=["logging", "logged", "deleting", "copied", "replaced"],
+)
+def test_a_killed_purge_is_absent_or_finished_by_the_next_command(home, at_home, start, death, purged):
+    assert killed(start("purge", "--before", "2999-01-01", "--reason", "Old", "--home", home, before=death))
+    assert at_home("runs", "--json").json[0]["inputs_purged"] == purged
+    assert (
+        len(list(home.glob("raw/*/*"))) == (1 if purged else 3) and list((home / "pending").iterdir()) == []
+    )
+    at_home("audit", "verify")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the size of files is limited through POSIX")
@@ -187,6 +207,6 @@ def test_a_home_clears_away_only_its_own_working_folders(graduant, tmp_path):
 
 def test_a_lost_or_damaged_warehouse_is_not_replaced(home, at_home, study):
     (home / "warehouse.duckdb").write_bytes(b"not a database" * 1000)
-    assert "backup" in at_home("run", study, expect=2).stderr
+    assert "backup" in at_home("run", study, expect=1).stderr
     (home / "warehouse.duckdb").unlink()
     assert "backup" in at_home("run", study, expect=2).stderr

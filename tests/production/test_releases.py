@@ -2,12 +2,14 @@ import hashlib
 import json
 import zipfile
 from datetime import UTC, datetime, timedelta
+from xml.etree import ElementTree
 
 import fastexcel
 import polars as pl
 import pytest
 from pymort import MortXML
 
+from graduant.reports.release.xtbml import content_type
 from graduant.warehouse.releases import folder_name
 
 TODAY = datetime.now(UTC).date()
@@ -62,7 +64,21 @@ def test_every_format_holds_the_same_rates(first, at_home, tmp_path):
         read = MortXML.from_path(path)
         assert read.Tables[0].Values["vals"].to_dict() == dict(line.select("age", "q").iter_rows())
         assert "synthetic" in read.ContentClassification.TableName
+        coded = {tag.tag: (tag.get("tc"), tag.text) for tag in ElementTree.parse(path).iterfind(".//*[@tc]")}
+        assert (coded["ContentType"], coded["Nation"]) == (("84", "Population Mortality"), ("0", "Unknown"))
     assert "covers 2000-" in at_home("export", "small/v1", "--year", 1900, "--out", tmp_path, expect=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("valuation", "kind"),
+    [
+        ({}, "Annuitant Mortality"),
+        ({"benefit": {"kind": "cover"}}, "Insured Lives Mortality"),
+        ({"products": {"pension": {}, "term": {"kind": "cover"}}}, "Life Table"),
+    ],
+)
+def test_xtbml_says_whose_mortality_a_portfolio_has(valuation, kind):
+    assert content_type({"portfolio": {"source": "book"}, "solvency": {"valuation": valuation}}) == kind
 
 
 def test_a_release_is_the_reference_table_of_another_study(first, home, run_study):

@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 import threading
 import time
+import zipfile
 from contextlib import closing
 from datetime import date, timedelta
 from pathlib import Path
@@ -101,6 +102,23 @@ def test_passing_faults_are_retried_and_the_snapshot_serves_a_rerun(
     web.script = [404]
     assert "results are identical" in graduant("rerun", "latest", "--home", outcome.home, "--direct").stdout
     assert web.script == [404]
+
+
+def test_a_token_in_an_address_stays_in_the_home(web, run_study, graduant, tmp_path):
+    url = web.source["url"].replace("//", f"//{SECRET}@") + f"?token={SECRET}"
+    outcome = run_study(study(web.source | {"url": url, "timeout": 30}), options=["--direct", "--json"])
+    said = [outcome.output]
+    for command in [
+        ("publish", "latest", "--reason", "First"),
+        ("audit", "trace", "remote/v1", "--file", "exposure.csv"),
+        ("audit", "pack", "remote/v1", "--out", tmp_path / "pack.zip"),
+        ("show", "latest"),
+    ]:
+        said.append(graduant(*command, "--home", outcome.home).output)
+    with zipfile.ZipFile(tmp_path / "pack.zip") as pack:
+        files = [*map(pack.read, pack.namelist()), *(path.read_bytes() for path in outcome.out.iterdir())]
+    assert not any(SECRET.encode() in content for content in [*files, *map(str.encode, said)])
+    assert list(outcome.record["inputs"]) == [web.source["url"] + "?(withheld)"]
 
 
 @pytest.mark.parametrize(("status", "requests"), [(404, 1), (503, 3)])

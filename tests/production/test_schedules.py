@@ -1,4 +1,5 @@
 import http.server
+import io
 import json
 import os
 import shutil
@@ -9,17 +10,19 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import psutil
 import pytest
 from filelock import FileLock
 
-from graduant.flows.engine.server import running, temporary
+from graduant.flows.engine.server import Server, running, temporary
 from graduant.warehouse.home import Home
 
 SCHEDULE = "schedule: {cron: '* * * * * */10', timezone: Europe/Prague, propose: true, webhook_env: ALERTS}\n"
 PATIENCE = 400
+PASSWORD = "actuary:s3cret"
 # A test run in the background would hand down a deaf ear to Ctrl+C.
 COMMAND = """
 import signal
@@ -67,13 +70,16 @@ def webhook():
         server.shutdown()
 
 
-def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_home, start, webhook, tmp_path):
+def test_a_served_schedule_fires_proposes_and_reports_failure(
+    study, home, at_home, start, webhook, tmp_path, monkeypatch
+):
     deaths = study.with_name("Deaths_1x1.txt")
     deaths.rename(study.with_name("Deaths_01.txt"))
     text = study.read_text().replace("Deaths_1x1.txt", "{pattern: 'Deaths_*.txt', take: latest}")
     study.write_text(text + SCHEDULE)
     log = tmp_path / "serve.log"
     settings = {"ALERTS": f"http://127.0.0.1:{webhook.server_port}/", "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    settings["PREFECT_SERVER_API_AUTH_STRING"] = PASSWORD
     with log.open("w") as output:
         options = {"stdout": output, "env": os.environ | settings, "start_new_session": True}
         served = start("serve", study, "--home", home, "--port", 0, **options)
@@ -108,30 +114,39 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(study, home, at_ho
 
     until(crashed)
     api = json.loads((home / "prefect/server.json").read_text())["api_url"]
-    (deployment,) = httpx.post(f"{api}/deployments/filter").json()
+    assert httpx.post(f"{api}/deployments/filter").status_code == 401
+    client = httpx.Client(auth=tuple(PASSWORD.split(":")), timeout=PATIENCE)
+    (deployment,) = client.post(f"{api}/deployments/filter").json()
     assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Prague"
-    httpx.post(f"{api}/deployments/{deployment['id']}/pause_deployment").raise_for_status()
+    client.post(f"{api}/deployments/{deployment['id']}/pause_deployment").raise_for_status()
+
+    # The server dies, and comes back with its history.
+    (server,) = [child for child in psutil.Process(served.pid).children() if "persistent" in child.cmdline()]
+    server.kill()
+    until(lambda: any(body["state"] == "Restarted" for body in webhook.bodies))
     assert (
         httpx.get(api.removesuffix("api"), follow_redirects=True)
         .headers["content-type"]
         .startswith("text/html")
     )
-    artifacts = {row["key"]: row["data"] for row in httpx.post(f"{api}/artifacts/filter").json()}
+    artifacts = {row["key"]: row["data"] for row in client.post(f"{api}/artifacts/filter").json()}
     assert "life expectancy" in artifacts["small-headlines"] and "complete_grid" in artifacts["small-quality"]
 
+    assert "wants a password" in at_home("rerun", "small/v1", expect=2).stderr
+    monkeypatch.setenv("PREFECT_API_AUTH_STRING", PASSWORD)
     by_hand = at_home("rerun", "small/v1", "--set", "name=by hand", "--reason", "To find the server")
     assert "temporary" not in by_hand.output
     assert (
-        httpx.post(f"{api}/flow_runs/count", json={"flow_runs": {"name": {"any_": ["by hand"]}}}).json() == 1
+        client.post(f"{api}/flow_runs/count", json={"flow_runs": {"name": {"any_": ["by hand"]}}}).json() == 1
     )
 
     # The file for teams with their own workers is one that Prefect takes.
     shutil.copy(Path(__file__).parents[2] / "prefect.yaml", tmp_path)
-    httpx.post(f"{api}/work_pools/", json={"name": "graduant", "type": "process"}).raise_for_status()
+    client.post(f"{api}/work_pools/", json={"name": "graduant", "type": "process"}).raise_for_status()
     deploy = [sys.executable, "-m", "prefect", "deploy", "--all"]
     quiet = {"PREFECT_API_URL": api, "PREFECT_CLI_PROMPT": "false", "PREFECT_HOME": str(tmp_path / "prefect")}
     subprocess.run(deploy, cwd=tmp_path, env=os.environ | quiet, check=True, stdin=subprocess.DEVNULL)
-    assert httpx.get(f"{api}/deployments/name/graduant-scheduled-study/monthly-study").status_code == 200
+    assert client.get(f"{api}/deployments/name/graduant-scheduled-study/monthly-study").status_code == 200
 
     if sys.platform == "win32":
         served.terminate()
@@ -155,6 +170,57 @@ def test_a_study_that_can_no_longer_be_read_still_calls_its_webhook(tmp_path, we
         scheduled_study(str(tmp_path / "monthly.yaml"), str(tmp_path / "home"), "ALERTS", return_state=True)
     (body,) = webhook.bodies
     assert (body["study"], body["state"]) == ("monthly", "Failed") and "not valid YAML" in body["message"]
+
+
+def test_a_scheduled_run_outlives_an_output_that_cannot_spell_its_name(study, home, monkeypatch):
+    from graduant.flows import scheduled
+
+    renamed = study.rename(study.with_name("čtvrtletí.yaml"))
+    monkeypatch.setattr(scheduled, "_run", lambda *_, **__: scheduled.Completed(message="Done."))
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert scheduled.scheduled_study.fn(str(renamed), str(home)).is_completed()
+    assert sys.stdout.buffer.getvalue().startswith(rb"\u010dtvrtlet")
+
+
+def test_a_run_that_hangs_is_announced_while_it_hangs(study, home, webhook, monkeypatch):
+    from graduant.flows import scheduled
+
+    def hang(*_, **__):
+        deadline = time.monotonic() + 60
+        while not webhook.bodies and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return scheduled.Completed()
+
+    study.write_text(study.read_text() + SCHEDULE.replace("}", ", alert_after: 0.00001}"))
+    monkeypatch.setenv("ALERTS", f"http://127.0.0.1:{webhook.server_port}/")
+    monkeypatch.setattr(scheduled, "_run", hang)
+    scheduled.scheduled_study.fn(str(study), str(home))
+    assert [(body["study"], body["state"]) for body in webhook.bodies] == [("small", "Overdue")]
+
+
+def test_a_server_that_keeps_dying_is_given_up_with_an_alert(webhook, monkeypatch):
+    from graduant.flows.alerts import Webhook
+    from graduant.flows.serving import keep_alive
+
+    monkeypatch.setenv("ALERTS", f"http://127.0.0.1:{webhook.server_port}/")
+    dying = SimpleNamespace(
+        process=SimpleNamespace(wait=lambda: 1), restarted=lambda: dying, log="server.log"
+    )
+    keep_alive(dying, [Webhook("small", "ALERTS")])
+    assert [body["state"] for body in webhook.bodies] == ["Restarted"] * 3 + ["Stopped"]
+
+
+@pytest.mark.parametrize(
+    ("host", "password", "exposed"),
+    [
+        ("0.0.0.0", None, True),
+        ("actuarial-1", None, True),
+        ("0.0.0.0", PASSWORD, False),
+        ("localhost", None, False),
+    ],
+)
+def test_a_server_beyond_loopback_is_exposed_without_a_password(host, password, exposed):
+    assert Server("", process=object(), host=host, password=password).is_exposed == exposed
 
 
 def test_an_address_counts_only_while_its_home_is_served(tmp_path, webhook):

@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from graduant.warehouse import database
+from graduant.warehouse.home import Home
 
 HOMES = sorted(Path(__file__).with_name("homes").glob("*.tar.xz"))
 
@@ -37,6 +39,24 @@ def test_a_stored_home_verifies_and_goes_on(at_home, tmp_path):
     assert again["status"] == "done" and gaps["exposure.csv"] == 0 and gaps["table.csv"] < 1e-6
     assert at_home("publish", "latest", "--reason", "Next", "--json").json["version"] == 3
     at_home("audit", "verify")
+
+
+def test_a_stored_home_can_be_purged(home, at_home, tmp_path):
+    (extract,) = at_home(
+        "sql", "SELECT DISTINCT sha256 FROM inputs WHERE name LIKE '%scheme%'", "--json"
+    ).json
+    member = pl.read_csv(Home(home).raw.get("", extract["sha256"]).path, infer_schema=False)["Benefit No"][7]
+    found = at_home("purge", "--member", member, "--reason", "Request 17", "--json").json
+    assert [item["sha256"] for item in found["inputs"]] == [extract["sha256"]]
+    tables = [pl.read_parquet(path) for path in home.glob("results/*/*") if path.read_bytes()[:4] == b"PAR1"]
+    assert tables and not any(
+        {"id", "born", "entry_age", "exposure_amount"} & set(rows.columns) for rows in tables
+    )
+    at_home("audit", "verify")
+    at_home("audit", "trace", "kept/v1", "--age", 70, "--year", 2030)
+    at_home("audit", "pack", "kept/v1", "--out", tmp_path / "pack.zip")
+    at_home("export", "kept/v1", "--year", 2030, "--out", tmp_path / "xml")
+    assert "Request 17" in at_home("rerun", "kept/v1", expect=2).stderr
 
 
 def test_a_later_migration_is_applied_whole_or_not_at_all(home, at_home, tmp_path, monkeypatch):

@@ -1,0 +1,159 @@
+"""Find the stored inputs that hold one member's id."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from ..actuarial.errors import GraduantError
+from ..config.files import FileFormat
+from ..config.keys import leaves, naming
+from ..config.privacy import holds_individuals, without_personal_data
+from ..extracts.files.layout import fold
+from ..extracts.files.tabular import Table, read_table
+from ..extracts.files.workbooks import sheet_names
+from ..extracts.sources.lives import bare_code
+from ..warehouse.runs import RunRecord
+from ..warehouse.store import Store, Stored
+
+_ID_FIELDS = ("id", "client_id", "national_id")
+# Any column of numbers may hold one of these by chance.
+_SHORT_NUMBER = re.compile(r"\d{1,5}")
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """How a study read a file: its `format` as JSON, the headers of its ids, and those of its other fields."""
+
+    format: str
+    ids: tuple[str, ...]
+    others: tuple[str, ...]
+    of_individuals: bool
+
+
+def inputs_holding(member: str, records: Sequence[RunRecord], raw: Store) -> dict[str, str]:
+    """By hash, each input that holds the id, with where it was found."""
+    code = _code(member)
+    found: dict[str, str] = {}
+    searched: set[tuple[str, _Reading]] = set()
+    for record in records:
+        held = record.held_inputs()
+        if record.study_copy in held and _in_settings(code, record.settings):
+            found[record.study_copy] = "a correction, waiver or rule holds the id"
+        for file, reading in _readings(record, raw):
+            if file.sha256 not in held or file.sha256 in found or (file.sha256, reading) in searched:
+                continue
+            searched.add((file.sha256, reading))
+            if place := _search(code, file, reading):
+                found[file.sha256] = place
+    return found
+
+
+def mentions(text: str, member: str) -> bool:
+    return re.search(rf"(?<![^\W_]){re.escape(member)}(?![^\W_])", text, re.IGNORECASE) is not None
+
+
+def _code(member: object) -> str:
+    """An id is compared as the readers compare it: 00123 is 123, in any letter case."""
+    return pl.select(bare_code(pl.lit(str(member)))).item()
+
+
+def _in_settings(code: str, settings: dict[str, Any]) -> bool:
+    return any(_code(value) == code for value in _withheld(settings, without_personal_data(settings)))
+
+
+def _withheld(settings: Any, shown: Any) -> Iterator[Any]:
+    if isinstance(settings, dict) and isinstance(shown, dict):
+        for value, seen in zip(settings.values(), shown.values(), strict=False):
+            yield from _withheld(value, seen)
+    elif isinstance(settings, list):
+        seen = shown if isinstance(shown, list) else [shown] * len(settings)
+        for pair in zip(settings, seen, strict=True):
+            yield from _withheld(*pair)
+    elif settings != shown:
+        yield settings
+
+
+def _readings(record: RunRecord, raw: Store) -> Iterator[tuple[Stored, _Reading]]:
+    """Every input but those of sources that are known to hold counts or rates."""
+    for location, files in record.inputs.items():
+        for key in naming(record.settings, location) or ["sources"]:
+            blocks = _blocks_around(record.settings, key)
+            if any(
+                "kind" in block and not holds_individuals(block)
+                for block in blocks
+                if key.startswith("sources.")
+            ):
+                continue
+            reading = _reading(blocks, of_individuals=key.startswith("sources"))
+            yield from ((raw.get(**file), reading) for file in files)
+
+
+def _blocks_around(settings: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    """The blocks of settings that a dotted key lies in, the innermost first."""
+    blocks: list[dict[str, Any]] = []
+    inner: Any = settings
+    while isinstance(inner, dict | list):
+        items = inner.items() if isinstance(inner, dict) else enumerate(inner)
+        parts = {str(name): value for name, value in items}
+        blocks.insert(0, parts)
+        # A source's name may itself hold a dot.
+        name = next((name for name in parts if key.startswith(f"{name}.")), "")
+        inner = parts.get(name)
+        key = key.removeprefix(f"{name}.")
+    return blocks
+
+
+def _reading(blocks: list[dict[str, Any]], *, of_individuals: bool) -> _Reading:
+    own = next((block for block in blocks if "path" in block), {})
+    columns = {field: str(header) for field, header in leaves(own.get("columns") or {}) if field and header}
+    ids = tuple(header for field, header in columns.items() if field in _ID_FIELDS)
+    others = tuple(header for header in columns.values() if header not in ids)
+    options = next((block["format"] for block in (own, *blocks) if "format" in block and "path" in block), {})
+    return _Reading(json.dumps(options, default=str), ids, others, of_individuals)
+
+
+def _search(code: str, file: Stored, reading: _Reading) -> str | None:
+    try:
+        for table in _tables(file, reading):
+            if column := _column_holding(code, table, reading):
+                return f"column {column!r}{f' of sheet {table.sheet!r}' if table.sheet else ''} holds the id"
+    except (GraduantError, ValueError, pl.exceptions.PolarsError):
+        return "it cannot be searched, and may hold the id" if reading.of_individuals else None
+    return None
+
+
+def _tables(file: Stored, reading: _Reading) -> Iterator[Table]:
+    """The table that the study read, and the other sheets of a workbook, which are stored with it."""
+    options = FileFormat.model_validate_json(reading.format)
+    try:
+        table = read_table(file.path, file.name, options, expect=[*reading.ids, *reading.others])
+    except GraduantError:
+        # Some of the source's columns may come from another of its files.
+        table = read_table(file.path, file.name, options)
+    yield table
+    for sheet in sheet_names(file.path, file.name) if table.kind == "workbook" else []:
+        if sheet != table.sheet:
+            try:
+                yield read_table(file.path, file.name, FileFormat(sheet=sheet))
+            except GraduantError:
+                continue
+
+
+def _column_holding(code: str, table: Table, reading: _Reading) -> str | None:
+    """A study need not map the id, so every column is searched that is not known to hold something else."""
+    ids = {fold(header) for header in reading.ids if table.has(header)}
+    others = {fold(header) for header in reading.others}
+    only_ids = _SHORT_NUMBER.fullmatch(code) and (ids or not reading.of_individuals)
+    searched = [
+        column
+        for header, column in zip(table.header, table.columns, strict=True)
+        if (fold(header) in ids if only_ids else fold(header) not in others)
+    ]
+    hits = table.frame.select((bare_code(pl.col(column)) == code).any().alias(column) for column in searched)
+    return next((hit.name for hit in hits.collect(engine="streaming") if hit.item()), None)
