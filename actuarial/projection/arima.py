@@ -34,6 +34,8 @@ class Process:
     ma: tuple[float, ...] = ()
     constant: bool = True
     horizon: int = 0
+    estimated: bool = True
+    """Whether `ar` and `ma` came from the series, and so cost degrees of freedom."""
 
     @cached_property
     def _seen(self) -> np.ndarray:
@@ -78,7 +80,7 @@ class Process:
     @property
     def freedom(self) -> float:
         """`count`, less the coefficients estimated."""
-        return self.count - self.constant - len(self.ar) - len(self.ma)
+        return self.count - self.constant - self.estimated * (len(self.ar) + len(self.ma))
 
     @cached_property
     def information(self) -> float:
@@ -159,19 +161,25 @@ def from_partial(partial: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Arima:
-    """An ARIMA model fitted to one series. `free` holds its coefficients on an unbounded scale."""
+    """An ARIMA model fitted to one series. `free` holds its coefficients on an unbounded scale.
+
+    `held` gives the autoregressive and the moving-average coefficients instead, where none is estimated.
+    """
 
     values: Floats
     weights: Floats
     order: Order
     constant: bool
     free: Floats
+    held: tuple[tuple[float, ...], tuple[float, ...]] | None = None
 
     def process(self, horizon: int = 0, free: Floats | None = None, weights: Floats | None = None) -> Process:
         """The fitted process, or the one with other coefficients or weights."""
+        weights = self.weights if weights is None else weights
+        if self.held:
+            return Process(weights, self.order[1], *self.held, self.constant, horizon, estimated=False)
         partial, lags = np.tanh(self.free if free is None else free), self.order[0]
         ar, ma = from_partial(partial[:lags]), -from_partial(partial[lags:])
-        weights = self.weights if weights is None else weights
         return Process(weights, self.order[1], tuple(ar.tolist()), tuple(ma.tolist()), self.constant, horizon)
 
     @cached_property

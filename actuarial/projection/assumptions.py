@@ -11,16 +11,21 @@ from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..population.surface import Surface
 from .arima import Order
+from .convergence import Convergence
 from .improvements import Constant, Improvement
+from .shocks import Overlay
 from .straightening import Straightening
+from .wandering import Wander
 
-Method = Literal["random_walk", "arima", "trend"]
+Method = Literal["random_walk", "arima", "wandering_drift", "trend"]
 
 _SERIES = {"cohort_order", "drift_years", "volatility_years", "errors", "rates", "straightening"}
-_ANY_MODEL = {"damping", "bootstrap", "jump_off"}
+_ANY_METHOD = {"jump_off", "converge", "overlay"}
+_ANY_MODEL = {*_ANY_METHOD, "damping", "bootstrap"}
 USES: dict[str, set[str]] = {
     "random_walk": {*_SERIES, *_ANY_MODEL, "bayesian"},
     "arima": {*_SERIES, *_ANY_MODEL, "order"},
+    "wandering_drift": {*_SERIES, *_ANY_MODEL, "wander"},
     "trend": _ANY_MODEL,
 }
 
@@ -55,7 +60,7 @@ class Assumptions:
 
     `method` defaults to a random walk for a model with indices and to `trend`, its own extrapolation, for
     one with a trend in time, and to constant rates for the rest. An `Improvement` in its place carries one
-    year's rates forward.
+    year's rates forward. `overlay` is the study's `population.shocks`, where that lets them fade.
     """
 
     method: Method | Improvement | None = None
@@ -70,6 +75,9 @@ class Assumptions:
     jump_off: Literal["fitted", "observed"] = "fitted"
     damping: Damping | None = None
     straightening: Straightening | None = None
+    wander: Wander | None = None
+    converge: Convergence | None = None
+    overlay: Overlay | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -92,13 +100,15 @@ class Assumptions:
     def method_for(self, surface: Surface) -> Method | Improvement:
         """The method for a fitted surface. One that does not suit it, or would ignore a setting, is refused."""
         suited: tuple[Method, ...] = (
-            ("random_walk", "arima") if len(surface.period) else ("trend",) * surface.extrapolates
+            ("random_walk", "arima", "wandering_drift")
+            if len(surface.period)
+            else ("trend",) * surface.extrapolates
         )
         method = self.method or (suited[0] if suited else Constant())
         if isinstance(method, str) and method not in suited:
             choices = ", ".join([*suited, "a rule of improvement"])
             raise InputError(f"This model cannot be projected by {method}. Choose from: {choices}.")
-        uses = USES[method] if isinstance(method, str) else {"jump_off"}
+        uses = USES[method] if isinstance(method, str) else _ANY_METHOD
         for field in fields(self)[1:]:
             if field.name not in uses and getattr(self, field.name) != field.default:
                 title = method if isinstance(method, str) else method.title

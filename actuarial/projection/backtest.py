@@ -19,7 +19,7 @@ from .forecast import Projection, project
 from .improvements import Improvement
 
 FEWEST_YEARS = 10
-_MEASURES = ("bias", "rmse", "coverage", "expectancy_error", "expectancy_covered")
+_MEASURES = ("bias", "rmse", "coverage", "expectancy_error", "expectancy_covered", "expectancy_score")
 _SCHEMA = {
     **dict.fromkeys(("origin", "year", "horizon"), pl.Int64),
     **dict.fromkeys(("cells", "without_deaths", *_MEASURES), pl.Float64),
@@ -32,7 +32,8 @@ class Backtest:
 
     Errors are forecast less observed. `bias` and `rmse` are of log mu, over the `cells` (a sum of weights) less
     those `without_deaths`. `coverage` is the share of cells whose deaths fell in the forecast's interval, which
-    includes their Poisson noise. The expectancy is that of `fans.years_lived`.
+    includes their Poisson noise. The expectancy is that of `fans.years_lived`. Its interval score, in years, is
+    the interval's width plus 2 / (1 - level) times any miss: lower is better, and mere width does not win.
     """
 
     scores: pl.DataFrame
@@ -92,7 +93,8 @@ def backtest(
             f"{years[0]}-{years[-1] - 1}. Change the origins."
         )
     weights = np.ones(experience.deaths.shape) if weights is None else np.asarray(weights, dtype=float)
-    rows, failures = [], {}
+    scores = [pl.DataFrame(schema=_SCHEMA)]
+    failures = {}
     for origin in origins:
         known, last = (int(years[0]), origin), min(origin + horizon, int(years[-1]))
         try:
@@ -104,12 +106,12 @@ def backtest(
                 **_options_within(options, known),
             )
             projection = project(fit, last, _assumptions_at(assumptions or Assumptions(), origin))
-            later = experience.subset(years=(origin + 1, last)).as_kind("central")
-            counted = weights[:, np.isin(years, later.years)] * later.observed
-            rows += _scored(projection, later, counted, level, simulations, rng)
+            later = experience.subset(years=(origin + 1, last))
+            counted = weights[:, np.isin(years, later.years)]
+            scores.append(score_forecast(projection, later, counted, level, simulations, rng))
         except GraduantError as error:
             failures[origin] = str(error)
-    return Backtest(pl.DataFrame(rows, schema=_SCHEMA, orient="row").fill_nan(None), failures)
+    return Backtest(pl.concat(scores), failures)
 
 
 def _options_within(options: Mapping[str, Any], years: tuple[int, int]) -> dict[str, Any]:
@@ -133,31 +135,37 @@ def _assumptions_at(assumptions: Assumptions, origin: int) -> Assumptions:
             changes[name] = (window[0], min(window[1], origin))
     if isinstance(rule := assumptions.method, Improvement) and rule.base_year:
         changes["method"] = replace(rule, base_year=min(rule.base_year, origin))
+    if (converge := assumptions.converge) and converge.from_year and converge.from_year > origin:
+        changes["converge"] = replace(converge, from_year=None)
     return replace(assumptions, **changes)
 
 
-def _scored(
+def score_forecast(
     projection: Projection,
     later: Experience,
     weights: Floats,
     level: float,
     count: int,
     rng: np.random.Generator,
-) -> list[tuple[Any, ...]]:
+) -> pl.DataFrame:
+    """The rows of `Backtest.scores` for a projection whose last years are those of `later`, with these weights."""
+    later = later.as_kind("central")
+    weights = weights * later.observed
     ages, span, observed = later.ages, len(later.years), later.rates
     forecast, lived = projection.mu[:, -span:], years_lived(observed, ages)
     logged = weights * (later.deaths > 0)
     errors = np.log(forecast / np.where(logged > 0, observed, forecast))
     inside, lived_inside = np.full(weights.shape, np.nan), np.full(span, np.nan)
+    lived_score = np.full(span, np.nan)
     if projection.stochastic:
         exposure = np.where(later.observed, later.exposure, 1)
         paths = np.concatenate([block[..., -span:] for block in projection.simulations(count, rng)])
         # A path on which q has reached 1 only needs to lie above any observed count.
         deaths = rng.poisson(np.minimum(paths, 100) * exposure)
         inside = _covers(deaths, later.deaths, level)
-        lived_inside = np.where(
-            np.isnan(lived), np.nan, _covers(years_lived(deaths / exposure, ages), lived, level)
-        )
+        lived_paths = years_lived(deaths / exposure, ages)
+        lived_inside = np.where(np.isnan(lived), np.nan, _covers(lived_paths, lived, level))
+        lived_score = _interval_score(lived_paths, lived, level)
     with np.errstate(invalid="ignore"):
         columns = (
             weights.sum(axis=0),
@@ -167,13 +175,21 @@ def _scored(
             (weights * inside).sum(axis=0) / weights.sum(axis=0),
             years_lived(forecast, ages) - lived,
             lived_inside,
+            lived_score,
         )
     origin = int(later.years[0]) - 1
-    return [
+    rows = [
         (origin, origin + step, step, *map(float, values))
         for step, values in enumerate(zip(*columns, strict=True), 1)
         if values[0] > 0
     ]
+    return pl.DataFrame(rows, schema=_SCHEMA, orient="row").fill_nan(None)
+
+
+def _interval_score(draws: Floats, observed: Floats, level: float) -> Floats:
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    missed = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
+    return high - low + 2 / (1 - level) * missed
 
 
 def _covers(draws: np.ndarray, observed: Floats, level: float) -> Floats:

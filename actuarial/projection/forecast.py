@@ -16,13 +16,17 @@ from ..errors import FitError, InputError
 from ..population.bootstrap import Bootstrap, bootstrap
 from ..population.fit import PopulationFit
 from ..population.likelihood import on_scale, to_hazard, to_predictor, to_rate
+from ..population.models import fit_population
+from ..population.penalised_apci import PenalisedApci
 from ..population.surface import AgePeriodCohort, Surface
 from ..population.weights import cohort_weights, year_weights
 from ..table import MortalityTable
 from .assumptions import Assumptions
+from .convergence import CmiStyle, Convergence
 from .improvements import History, Improvement
 from .indices import Indices, square_root
 from .time_series import fit_arima
+from .wandering import Wander
 
 BLOCK = 100
 MOST_FAILED_REFITS = 0.1
@@ -95,6 +99,8 @@ class Projection:
         if earlier and earlier.period:
             pairs = zip(earlier.period.models, surface.period, strict=True)
             models = [model.updated(index, self.weights) for model, index in pairs]
+        elif self.method == "wandering_drift":
+            models = [(given.wander or Wander()).fit(index, self.weights) for index in surface.period]
         else:
             models = [
                 fit_arima(index, order, weights=self.weights, constant=drifts) for index in surface.period
@@ -171,6 +177,13 @@ class Projection:
     @cached_property
     def mu(self) -> Floats:
         """The hazards of the table, by age and year."""
+        if not self.assumptions.overlay:
+            return self.trend
+        return self.trend * np.exp(self.assumptions.overlay.log_excess(self.fit, self.trend))
+
+    @cached_property
+    def trend(self) -> Floats:
+        """The same without any overlay of shock years."""
         if isinstance(self.method, Improvement):
             mu = self._improved(self.method)
         else:
@@ -180,6 +193,8 @@ class Projection:
             )
             with np.errstate(over="ignore"):
                 mu = to_hazard(predictor, self.surface.scale)
+        if converge := self.assumptions.converge:
+            mu = converge.hazards(self.ages, mu, self.converges_from(converge) - self.years[0] + 1)
         if (outside := ~((mu > 0) & (mu < np.inf))).any():
             year, age = np.argwhere(outside.T)[0]
             raise FitError(
@@ -188,6 +203,47 @@ class Projection:
                 "ages or choose another model."
             )
         return mu
+
+    def converges_from(self, converge: Convergence) -> int:
+        """The last year whose improvements are kept."""
+        # The first projected year also holds the step from the base year's own level back to the trend.
+        steady = self.base_year + 2
+        if converge.from_year is None:
+            return steady
+        if len(self.surface.period) or self.assumptions.jump_off == "observed":
+            walks = self.method == "random_walk" and self.assumptions.jump_off == "fitted"
+            earliest = steady - 1 if walks else steady
+        else:
+            earliest = int(self.years[1])
+        if converge.from_year < earliest:
+            raise InputError(
+                f"Convergence cannot start from the improvements of {converge.from_year}: this projection has "
+                f"none before {earliest} that are free of one year's chance. Make `from_year` {earliest} or later."
+            )
+        return converge.from_year
+
+    @cached_property
+    def _borrowed(self) -> Projection | None:
+        given, last_year = self.assumptions, int(self.years[-1])
+        if isinstance(self.method, CmiStyle) and isinstance(self.surface, PenalisedApci):
+            try:
+                return project(
+                    fit_population(self.fit.experience, "apci", weights=self.fit.weights), last_year
+                )
+            except FitError:
+                return None
+        if given.overlay or given.converge:
+            return project(self.fit, last_year, given, overlay=None, converge=None)
+        return None
+
+    @property
+    def risk_model(self) -> Projection:
+        """The projection whose errors this one takes, in proportion. Usually it is this one.
+
+        An overlay and a long-term rate are assumptions: they move the best estimate, and make the trend no more
+        certain. A penalised APCI has been smoothed of its volatility, and takes the errors of the plain one.
+        """
+        return self._borrowed or self
 
     def _central(self, period: Indices | None, cohort: Indices | None) -> tuple[Floats, Floats | None]:
         indices = period.central if period else np.zeros((0, len(self.years)))
@@ -219,7 +275,12 @@ class Projection:
                 np.isfinite(self._crude), to_hazard(np.nan_to_num(self._crude), self.surface.scale), start
             )
         history = History(
-            self.ages, self.years[:known], -np.expm1(-mu), self.weights[:known], -np.expm1(-start)
+            self.ages,
+            self.years[:known],
+            -np.expm1(-mu),
+            self.weights[:known],
+            -np.expm1(-start),
+            self.surface,
         )
         q = history.start[:, None] * method.factors(history, np.arange(1, len(self.years) - known + 1))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -233,7 +294,13 @@ class Projection:
         walk = (
             "a Bayesian random walk with drift" if self.assumptions.bayesian else "a random walk with drift"
         )
-        return {"random_walk": walk, "arima": "ARIMA", "trend": "the model's own trend"}[self.method]
+        titles = {
+            "random_walk": walk,
+            "arima": "ARIMA",
+            "wandering_drift": "a random walk with a wandering drift",
+            "trend": "the model's own trend",
+        }
+        return titles[self.method]
 
     def time_series(self) -> pl.DataFrame:
         """One row for each index and for the cohort effects: its ARIMA order and its estimates."""
@@ -257,6 +324,8 @@ class Projection:
     @property
     def stochastic(self) -> bool:
         """Whether the method says how uncertain it is."""
+        if self.risk_model is not self:
+            return self.risk_model.stochastic
         if isinstance(self.method, Improvement):
             return False
         probe = self.surface.draw_errors(self.years[-1:].astype(float), 1, np.random.default_rng(0))
@@ -272,6 +341,10 @@ class Projection:
             raise InputError("This projection has no measure of its error, so it cannot be simulated.")
         if count < 1:
             raise InputError("Ask for at least one simulation.")
+        if (model := self.risk_model) is not self:
+            yield from (block * (self.mu / model.mu) for block in model.simulations(count, seed))
+            self.failed_refits = model.failed_refits
+            return
         rng = np.random.default_rng(seed)
         # Drawn for all paths first, so that a failed refit does not put two correlated populations out of step.
         errors = self.assumptions.errors

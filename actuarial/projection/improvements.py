@@ -11,7 +11,11 @@ import numpy as np
 
 from ..arrays import Floats, Frame, Ints, as_polars, grid, whole_numbers
 from ..errors import InputError
+from ..population.surface import Surface
 from ..table import MortalityTable
+
+ByAge = float | Mapping[int, float]
+"""One number, or points by age that are joined by lines."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,7 @@ class History:
     q: Floats
     weights: Floats
     start: Floats
+    surface: Surface | None = None
 
     def improvement(self, span: int) -> Floats:
         """The yearly fall in log q at each age: a weighted regression over the last `span` years."""
@@ -58,7 +63,7 @@ class Exponential(Improvement):
 
     def factors(self, history: History, steps: Ints) -> Floats:
         rates = (
-            history.improvement(self.trend_years) if self.rate is None else _by_age(self.rate, history.ages)
+            history.improvement(self.trend_years) if self.rate is None else rates_at(self.rate, history.ages)
         )
         return np.exp(-np.outer(rates, steps))
 
@@ -146,7 +151,7 @@ class LongTermRate(Improvement):
     def factors(self, history: History, steps: Ints) -> Floats:
         current = -np.expm1(-history.improvement(self.trend_years))
         share = np.minimum(steps / self.convergence_years, 1)
-        rates = np.outer(current, 1 - share) + np.outer(_by_age(self.rate, history.ages), share)
+        rates = np.outer(current, 1 - share) + np.outer(rates_at(self.rate, history.ages), share)
         return np.cumprod(1 - rates, axis=1, dtype=float)
 
 
@@ -160,8 +165,15 @@ class Constant(Improvement):
         return np.ones((len(history.ages), len(steps)))
 
 
-def _by_age(rate: float | Mapping[int, float], ages: Ints) -> Floats:
-    points = sorted(rate.items()) if isinstance(rate, Mapping) else [(0, rate)]
-    if not points or any(not abs(value) < 0.5 for _, value in points):
+def rates_at(rate: ByAge, ages: Ints) -> Floats:
+    """A yearly improvement at these ages."""
+    values = list(rate.values()) if isinstance(rate, Mapping) else [rate]
+    if not values or any(not abs(value) < 0.5 for value in values):
         raise InputError("An improvement rate is missing or implausible. Write 1.5% as 0.015.")
+    return points_at(rate, ages)
+
+
+def points_at(setting: ByAge, ages: Ints) -> Floats:
+    """A setting at these ages. The first and the last point hold beyond them."""
+    points = sorted(setting.items()) if isinstance(setting, Mapping) else [(0, setting)]
     return np.interp(ages, [age for age, _ in points], [value for _, value in points])

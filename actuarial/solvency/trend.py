@@ -155,7 +155,11 @@ class _Future:
         self.years: Ints = np.arange(first, last + 1)
         self.span = slice(self.known, self.known + len(self.years))
         self.central = closing.apply(projection.mu[:, self.span], projection.ages, self.years)
-        self.next_year = NextYear(projection) if horizon == "one_year" else None
+        self.next_year = NextYear(projection.risk_model) if horizon == "one_year" else None
+        # An overlay or a long-term rate stays as it is while the model behind it is refitted.
+        self.adjustment = None
+        if projection.risk_model is not projection:
+            self.adjustment = (projection.mu / projection.risk_model.mu)[:, self.span]
         if book:
             if book.years[0] < first - 1:
                 raise InputError(
@@ -170,6 +174,8 @@ class _Future:
     def closed(self, count: int, rng: np.random.Generator) -> Iterator[Floats]:
         if self.next_year:
             batches = self.next_year.hazards(self.next_year.draw_deaths(count, rng), len(self.years))
+            if (adjustment := self.adjustment) is not None:
+                batches = (mu * adjustment for mu in batches)
         else:
             batches = (mu[..., self.span] for mu in self.projection.simulations(count, rng))
         return (closed_or_failed(self.closing, mu, self.projection.ages, self.years) for mu in batches)
