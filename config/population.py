@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -10,6 +11,7 @@ from .base import Age, AgeRange, Settings, Sex, Year, YearRange
 from .closures import AnyClosure
 from .population_models import Graduated, LeeCarter, PopulationModel, Weights
 from .projection import NEEDS, RULES, USES, Method, PopulationProjection
+from .shocks import Shocks
 
 OF_SOME_MODELS = {"cohort_order", "straightening"}
 
@@ -69,6 +71,8 @@ class Population(Settings):
     """The first and last year; all by default."""
     weights: Weights = Field(default_factory=Weights)
     """Weights by year, cohort and cell, for every model that has none of its own."""
+    shocks: Shocks = Field(default_factory=Shocks)
+    """Years far off the trend, such as a pandemic's: how they are found and treated."""
     models: dict[str, PopulationModel] = Field(default_factory=dict)
     """The candidates, each under a name by which `table` and `solvency` refer to it."""
     projection: PopulationProjection = Field(default_factory=PopulationProjection)
@@ -80,6 +84,13 @@ class Population(Settings):
         """Each fit's name, with its source and its key in `models`."""
         others = {f"{source}:{key}": (source, key) for source in self.other_sources for key in self.models}
         return {key: (self.source, key) for key in self.models} | others
+
+    def weights_of(self, key: str | None, held: Container[int] | None = None) -> Weights:
+        """A model's weights or the block's, with 0 in the shock years. Of those, a source may not hold all."""
+        model = self.models.get(key or "")
+        weights = model.weights if model and model.weights is not None else self.weights
+        left_out = {year: 0.0 for year in self.shocks.left_out if held is None or year in held}
+        return weights.model_copy(update={"years": weights.years | left_out}) if left_out else weights
 
     def projection_of(self, key: str) -> PopulationProjection:
         """A model's projection: its method, the block's keys that apply to it, and its own keys."""
@@ -110,7 +121,7 @@ class Population(Settings):
         if len(self.candidates()) < len(self.models) * (1 + len(self.other_sources)):
             raise ValueError("a model's name is also that of a fit to one of other_sources; rename it")
         if not self.models and (
-            idle := sorted(self.model_fields_set & {"weights", "projection", "comparison"})
+            idle := sorted(self.model_fields_set & {"weights", "shocks", "projection", "comparison"})
         ):
             raise ValueError(f"{idle[0]} needs a model to act on; add one under models")
         if self.weights != Weights() and all(model.weights is not None for model in self.models.values()):
@@ -136,7 +147,7 @@ class Population(Settings):
                 raise ValueError(
                     f"the total_deaths of {key} are those of one sex and source; fit only that one"
                 )
-            if both := sorted(set(model.total_deaths) & set((model.weights or self.weights).years)):
+            if both := sorted(set(model.total_deaths) & set(self.weights_of(key).years)):
                 raise ValueError(
                     f"{both[0]} has only a total of deaths in {key}, which counts in full; remove its weight"
                 )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 from ...actuarial.errors import FitError
+from ...actuarial.projection.shocks import Overlay
 from ...config.loading import suggest
 from ...config.population import Population
 from ...config.population_models import StratifiedLeeCarter
@@ -102,7 +103,7 @@ def fitting_of(run: Run, key: str, source: str, sex: str) -> Fitting:
     elif isinstance(model, StratifiedLeeCarter):
         names = [block.source, *model.strata, source]
         strata = {name: None if name == source else (population_cells(run, name), sex) for name in names}
-    weights = block.weights if model.weights is None else model.weights
+    weights = block.weights_of(key, set(cells.frame()["year"]) if block.shocks.years else None)
     return Fitting(
         cells, sex, model.model_copy(update={"projection": None, "weights": None}), weights, strata
     )
@@ -127,7 +128,11 @@ def projecting_of(run: Run, subject: FitLabel) -> Projecting:
         reference = read(run, settings.source, f"{place}.projection.source")
     # What only shapes the fan charts must not recompute the table.
     kept = {name: value for name, value in settings if name not in ("last_year", "simulations")}
-    return Projecting(PopulationProjection.model_construct(**kept), reference)
+    shocks = block.shocks
+    overlay = (
+        Overlay(tuple(shocks.left_out), shocks.fade, shocks.lasting) if shocks.treatment == "fade" else None
+    )
+    return Projecting(PopulationProjection.model_construct(**kept), reference, overlay)
 
 
 def unrefused(run: Run, result: R | Refusal, subject: FitLabel) -> R:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from ...actuarial.errors import FitError
@@ -23,7 +24,7 @@ from ...tasks.population.comparison import (
 )
 from ...tasks.population.fit import FailedModel, FitLabel, FittedModel, fit_model
 from ...tasks.population.projection import Forecast, forecast_model
-from ...tasks.step import Failure, Refusal, Result, Step, among
+from ...tasks.step import Failure, Refusal, Result, Step, Stored, among
 from ..engine.run import Run
 from .candidates import (
     block_of,
@@ -72,6 +73,32 @@ def population_stage(run: Run) -> None:
     _follow(run, projected, valuing)
 
 
+def converged_fits(run: Run) -> dict[FitLabel, FittedModel]:
+    """The fit of every candidate and sex that has one."""
+    return among(_fits(run, block_of(run).candidates()), FittedModel)
+
+
+def model_values(run: Run, names: Iterable[str]) -> list[Stored]:
+    """Some candidates' rows of model_values.csv."""
+    calls = {
+        subject: {
+            "fit": fit.fit,
+            "projecting": projecting_of(run, subject),
+            "subject": subject,
+            "valuing": _valuing(run),
+        }
+        for subject, fit in among(_fits(run, names), FittedModel).items()
+    }
+    valued = among(_fan_out(run, value_model, "Value", calls), ModelValues)
+    return [each.values for each in valued.values() if each.values]
+
+
+def _fits(run: Run, names: Iterable[str]) -> dict[FitLabel, FittedModel | Failure]:
+    block = block_of(run)
+    subjects = [FitLabel(block.candidates()[name][0], name, sex) for name in names for sex in block.sexes]
+    return _fan_out(run, fit_model, "Fit", {subject: fit_arguments(run, subject) for subject in subjects})
+
+
 def _fan_out(
     run: Run, step: Step[..., R | Refusal], verb: str, calls: dict[FitLabel, dict[str, Any]]
 ) -> dict[FitLabel, R]:
@@ -91,11 +118,7 @@ def _fit(run: Run) -> dict[FitLabel, FittedModel]:
     """Fit, rank and report every candidate. The answer is the fits that converged."""
     block = block_of(run)
     candidates = block.candidates()
-    subjects = [
-        FitLabel(source, name, sex) for name, (source, _) in candidates.items() for sex in block.sexes
-    ]
-    calls = {subject: fit_arguments(run, subject) for subject in subjects}
-    fits = _fan_out(run, fit_model, "Fit", calls)
+    fits = _fits(run, candidates)
     good = {subject: fit for subject, fit in fits.items() if isinstance(fit, FittedModel)}
     rows = [fit.models for fit in fits.values() if isinstance(fit, FittedModel | FailedModel)]
     for row in rows:
@@ -117,7 +140,7 @@ def _fit(run: Run) -> dict[FitLabel, FittedModel]:
             f"Report on {name}",
             name=name,
             fits=fitted,
-            settings=calls[FitLabel(source, name, block.sexes[0])]["fitting"].model,
+            settings=fitting_of(run, key, source, block.sexes[0]).model,
             with_indices=block.projection_of(key).method not in BY_INDICES,
         )
     subject, first = next(iter(fits.items()))

@@ -154,17 +154,9 @@ def _pools(run: Run) -> Pools:
 
 
 def _plans(run: Run) -> list[SimulationPlan]:
-    block, seed, plans = run.block(Solvency), run.study.seed, []
-    if trend := block.trend:
-        for model in trend.models:
-            for horizon in trend.horizons:
-                title, job = f"{HORIZONS[horizon]} trend risk of {model}", _trend_job(run, trend, model)
-                sizes = block_sizes(trend.simulations)
-                plans.append(
-                    SimulationPlan(
-                        title, "solvency.trend", "trend", model, replace(job, horizon=horizon), sizes
-                    )
-                )
+    block = run.block(Solvency)
+    seed = run.study.seed
+    plans = _trend_plans(run, block.trend) if block.trend else []
     if block.mis_estimation and (fit := base_fit(run)):
         table = table_block(run)
         job = MisEstimationJob(
@@ -189,6 +181,26 @@ def _plans(run: Run) -> list[SimulationPlan]:
         plans.append(
             SimulationPlan("idiosyncratic risk", "solvency.idiosyncratic", "idiosyncratic", None, job, sizes)
         )
+    return plans
+
+
+def trend_capitals(run: Run) -> list[Stored]:
+    """The rows of capital.csv for trend risk alone; none if the study does not ask for it."""
+    block = run.study.solvency
+    if block is None or block.trend is None:
+        return []
+    results = simulate(run, _trend_plans(run, block.trend), block.level, block.cte_level)
+    return [result.capital for result in results]
+
+
+def _trend_plans(run: Run, trend: Trend) -> list[SimulationPlan]:
+    plans = []
+    sizes = block_sizes(trend.simulations)
+    for model in trend.models:
+        for horizon in trend.horizons:
+            title = f"{HORIZONS[horizon]} trend risk of {model}"
+            job = replace(_trend_job(run, trend, model), horizon=horizon)
+            plans.append(SimulationPlan(title, "solvency.trend", "trend", model, job, sizes))
     return plans
 
 

@@ -248,14 +248,19 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
         "coverage": ".0%",
         "expectancy_error": "+.2f",
         "expectancy_covered": ".0%",
+        "expectancy_score": ".2f",
     }
     labels = {"bias": "Bias of log mu", "rmse": "RMSE of log mu", "coverage": "Cells covered"}
-    labels |= {"expectancy_error": "Error of e, years", "expectancy_covered": "e covered"}
+    labels |= {
+        "expectancy_error": "Error of e, years",
+        "expectancy_covered": "e covered",
+        "expectancy_score": "Interval score of e",
+    }
     several = totals["ages"].n_unique() > 1
     missed = totals.filter(pl.col("name").is_in(for_capital), pl.col("expectancy_covered") < level / 2)
     attention = [
         f"In backtests, the {level:.0%} intervals of {name} held the life expectancy of {sex}s in only {share:.0%} "
-        "of the years. Its trend capital may be too low."
+        "of the years. Its trend capital may be too low. Of the projection methods, wandering_drift covers best."
         for name, sex, share in missed.select("name", "sex", "expectancy_covered").rows()
     ]
     blocks += [
@@ -264,7 +269,7 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             f"Each model was refitted up to {', '.join(map(str, scores['origin'].unique().sort()))}, and projected "
             f"for up to {settings.horizon} years. Errors are forecast less observed, so a positive bias means that "
             f"fewer died than forecast. The {level:.0%} intervals include the chance in a year's deaths. e is the "
-            "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages."
+            "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages. Its interval score is the width in years plus a penalty for each miss; lower is better."
         ),
         Table(
             f"Backtests, the smallest error first{' for each range of ages' * several}",

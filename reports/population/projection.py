@@ -12,7 +12,9 @@ from ...tasks.population.projection import Forecast, ForecastSummary
 from ...tasks.step import Failure, Result, among
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
+from ..layout.words import people
 from .fit import effect_labels
+from .improvements import convergence_words, improvement_map
 
 BANDS = (("p025", "p975"), ("p100", "p900"), ("p250", "p750"))
 FAN = "From dark to light, the bands hold 50%, 80% and 95% of the paths."
@@ -65,10 +67,17 @@ def projection_section(name: str, forecasts: Mapping[str, Forecast | Failure]) -
             y="Years",
         )
     )
-    more = [_rates(name, sex, result.q.frame(), summaries[sex]) for sex, result in good.items()]
-    more += _indices(name, {sex: result.indices.frame() for sex, result in good.items()}, summary)
-    blocks.append(Details("Death probabilities and indices", more))
+    blocks.append(_more_charts(name, good, summary))
     return Section("projection", f"Projection of {name}", blocks, attention=[*failures, *doubts])
+
+
+def _more_charts(name: str, forecasts: Mapping[str, Forecast], summary: ForecastSummary) -> Details:
+    charts = []
+    for sex, result in forecasts.items():
+        charts.append(_rates(name, sex, result.q.frame(), result.summary.json()))
+        charts += improvement_map(f"Improvements under {name}, {people(sex)}", result.projection.frame())
+    charts += _indices(name, {sex: result.indices.frame() for sex, result in forecasts.items()}, summary)
+    return Details("Death probabilities, improvements and indices", charts)
 
 
 @section("reports.projection.reference_section")
@@ -128,13 +137,24 @@ def _assumptions(told: ForecastSummary) -> str:
         parts.append(
             "At ages {} to {}, beta becomes a straight line over {} years.".format(*told["straightening"])
         )
+    if told["converge"]:
+        parts.append(convergence_words(told["converge"]))
     if told["rates"] == "mean":
         parts.append("The central rates are means under process error.")
+    return " ".join([*parts, _fan_words(told)])
+
+
+def _fan_words(told: ForecastSummary) -> str:
     if not told["simulations"]:
-        return " ".join([*parts, "The method has no measure of its error, so there is no fan."])
+        return "The method has no measure of its error, so there is no fan."
     errors = ERRORS[told["errors"] if told["indexed"] else "parameter"]
     refits = f", over {told['bootstrap']:,} bootstrap refits" if told["bootstrap"] else ""
-    return " ".join([*parts, f"The fans show {errors} in {told['simulations']:,} paths{refits}."])
+    fans = f"The fans show {errors} in {told['simulations']:,} paths{refits}."
+    if told["errors_from"]:
+        return f"{fans} They and any trend capital are those of {told['errors_from']} by a random walk, in proportion."
+    if told["converge"]:
+        return f"{fans} They and any trend capital are the model's own in proportion: the long-term rate is not taken as certain."
+    return fans
 
 
 def _doubts(who: str, told: ForecastSummary, lived: pl.DataFrame) -> list[str]:

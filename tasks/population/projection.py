@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
@@ -11,11 +12,14 @@ from ...actuarial.errors import InputError
 from ...actuarial.population.fit import PopulationFit
 from ...actuarial.projection import improvements as rules
 from ...actuarial.projection.assumptions import Assumptions, Damping
+from ...actuarial.projection.convergence import CmiStyle, Convergence
 from ...actuarial.projection.fans import fans, old_age
 from ...actuarial.projection.forecast import Projection, project
 from ...actuarial.projection.improvements import Improvement
+from ...actuarial.projection.shocks import Overlay
 from ...actuarial.projection.straightening import Straightening
 from ...actuarial.projection.values import first_crossing, misfit, paces
+from ...actuarial.projection.wandering import Wander
 from ...actuarial.table import MortalityTable
 from ...config.projection import PopulationProjection
 from ..saving import Saved, restored, saved
@@ -31,11 +35,15 @@ class Projecting:
 
     settings: PopulationProjection
     reference: Stored | None = None
+    overlay: Overlay | None = None
 
     def assumptions(self, sex: str | None) -> Assumptions:
         """The settings as the mathematics takes them."""
         given = self.settings
-        values = {field.name: getattr(given, field.name) for field in fields(Assumptions)}
+        values = {field.name: getattr(given, field.name, None) for field in fields(Assumptions)}
+        values["overlay"] = self.overlay
+        values["wander"] = given.wander and Wander(**dict(given.wander))
+        values["converge"] = given.converge and Convergence(**dict(given.converge))
         if damping := given.damping:
             values["damping"] = Damping(damping.half_time, damping.start, damping.lag)
         if straightening := given.straightening:
@@ -60,6 +68,15 @@ class Projecting:
                     rate=given.rate,
                     convergence_years=given.convergence_years,
                     trend_years=given.trend_years,
+                )
+            case "cmi_style":
+                assert given.rate is not None
+                return CmiStyle(
+                    base_year=base,
+                    rate=given.rate,
+                    taper=given.taper,
+                    period_years=given.period_years,
+                    cohort_years=given.cohort_years,
                 )
             case "goal_table":
                 assert self.reference and given.goal_year
@@ -102,6 +119,25 @@ def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Projec
     )
 
 
+class ConvergenceSummary(TypedDict):
+    """`rate` is points by age, of which a flat rate has one."""
+
+    from_year: int
+    rate: list[tuple[int, float]]
+    period_years: int
+    cohort_years: int
+
+
+def convergence_summary(converge: Convergence, from_year: int) -> ConvergenceSummary:
+    rate = converge.rate
+    return {
+        "from_year": from_year,
+        "rate": sorted(rate.items()) if isinstance(rate, Mapping) else [(0, rate)],
+        "period_years": converge.period_years,
+        "cohort_years": converge.cohort_years,
+    }
+
+
 class ForecastSummary(TypedDict):
     """What the report says of a projection."""
 
@@ -120,6 +156,8 @@ class ForecastSummary(TypedDict):
     volatility_years: tuple[int, int] | None
     damping: tuple[int, float] | None
     straightening: tuple[int, int, int] | None
+    converge: ConvergenceSummary | None
+    errors_from: str | None
     simulations: int
     strays: int
     failed_refits: int
@@ -147,6 +185,9 @@ def forecast_model(
     projection = projecting.of(restored(fit.json()), last_year)
     found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
     fitted = projection.fit.surface.years
+    risk_model = projection.risk_model
+    # A rule of improvement or a long-term rate is the study's own choice of pace.
+    own_pace = isinstance(projection.method, str) and not given.converge
     limits = found.q.select(q_lower="p025", q_upper="p975")
     rows = projection.table().to_frame().hstack(limits).with_columns(projected=pl.col("year") > fitted[-1])
     summary: ForecastSummary = {
@@ -156,7 +197,7 @@ def forecast_model(
         "lived_ages": [old_age(projection.ages), projection.ages[-1] + 1],
         "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
         "kept_fitted": projection.kept_fitted,
-        "indexed": projection.period is not None,
+        "indexed": risk_model.period is not None,
         "errors": given.errors,
         "bootstrap": given.bootstrap,
         "rates": given.rates,
@@ -168,14 +209,16 @@ def forecast_model(
         "straightening": given.straightening
         and projection.straightened
         and (*projection.straightened[0], given.straightening.years),
+        "converge": given.converge
+        and convergence_summary(given.converge, projection.converges_from(given.converge)),
+        "errors_from": None if risk_model.fit is projection.fit else risk_model.fit.model,
         "simulations": found.simulations,
         "strays": found.strays,
         "failed_refits": projection.failed_refits,
         "unit_root": bool(projection.period and any(m.near_unit_root for m in projection.period.models)),
         "crossing": first_crossing(projection),
         "misfit": misfit(projection, old_age(projection.ages)),
-        # A rule of improvement is the study's own choice of pace.
-        "paces": paces(projection, old_age(projection.ages)) if isinstance(projection.method, str) else None,
+        "paces": paces(risk_model, old_age(projection.ages)) if own_pace else None,
     }
     return Forecast(
         projection=subject.labelled(rows),
