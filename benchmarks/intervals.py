@@ -91,10 +91,14 @@ def fitted(model: str, country: str, sex: str, origin: int) -> PopulationFit:
     return fit_population(known(country, sex), model, **options)
 
 
-def methods_for(model: str, fit: PopulationFit) -> Mapping[str, dict[str, Any]]:
+def methods_for(model: str, country: str, fit: PopulationFit) -> Mapping[str, dict[str, Any]]:
     if model == "penalised_apci":
         return {"cmi_style": {"method": CmiStyle(rate=0.015)}}
-    return SERIES if len(fit.surface.period) else {"trend": {}}
+    if not len(fit.surface.period):
+        return {"trend": {}}
+    # The search for ARIMA orders is most of the work, so most models have it on the held-out countries only.
+    searched = country in HELD_OUT or model in ("lee_carter", "cbd")
+    return {name: settings for name, settings in SERIES.items() if searched or name != "arima"}
 
 
 def scores(
@@ -107,7 +111,7 @@ def scores(
             fit = fitted(model, country, sex, origin)
         except GraduantError:
             continue
-        for method, settings in (methods or methods_for(model, fit)).items():
+        for method, settings in (methods or methods_for(model, country, fit)).items():
             try:
                 projection = project(fit, origin + HORIZON, **settings)
                 rng = np.random.default_rng(seed)

@@ -12,7 +12,8 @@ from .base import Age, AgeRange, Settings, Year, YearRange
 from .projection import Method, PopulationProjection
 
 Weight = Annotated[float, Field(ge=0, le=1)]
-BY_INDICES: tuple[Method, ...] = ("random_walk", "arima")
+Power = Annotated[float, Field(ge=0, le=12)]
+BY_INDICES: tuple[Method, ...] = ("random_walk", "arima", "wandering_drift")
 
 
 class CellWeight(Settings):
@@ -158,6 +159,31 @@ class CohortModel(Linear):
         return {"cohort_order"}
 
 
+class ApciSmoothing(Settings):
+    """Each effect's penalty is 10 to this power. The defaults suit some 250,000 deaths a year."""
+
+    alpha: Power = 7
+    """On third differences of the level by age."""
+    beta: Power = 9
+    """On third differences of the improvement by age."""
+    kappa: Power = 7
+    """On second differences of the period effect. Lower values follow the latest years more closely."""
+    gamma: Power = 7
+    """On third differences of the cohort effect."""
+
+
+class SmoothApci(Candidate):
+    """APCI with a penalty on each effect. Its projection, `cmi_style`, needs a long-term `rate`."""
+
+    model: Literal["penalised_apci"]
+    """Penalised APCI."""
+    smoothing: ApciSmoothing | None = None
+    """The strength of the penalties."""
+
+    def own_methods(self) -> tuple[Method, ...]:
+        return ("cmi_style",)
+
+
 class CairnsBlakeDowd(Linear):
     """k1_t + k2_t (x - mean x)."""
 
@@ -265,6 +291,7 @@ PopulationModel = Annotated[
     | StratifiedLeeCarter
     | RenshawHaberman
     | CohortModel
+    | SmoothApci
     | CairnsBlakeDowd
     | LogitGlm
     | YearlyLaw

@@ -11,6 +11,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError
 from ..experience import Experience
 from .cells import Axis, Cells
+from .description import population_model
 from .fit import Estimate, coefficient_frame
 from .solver import Effect, Problem, Term, free_of_polynomial
 from .surface import Surface
@@ -53,6 +54,9 @@ class PenalisedApci(Surface):
         return by_period, self.gamma[cohort - 1] - self.gamma[cohort]
 
 
+@population_model(
+    "Penalised APCI", "{} = alpha(x) + beta(x) (t - mean t) + kappa(t) + gamma(t - x)", notes_are_warnings=True
+)
 def penalised_apci(
     experience: Experience, weights: Floats, *, smoothing: Mapping[str, float] | None = None
 ) -> Estimate:

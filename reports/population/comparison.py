@@ -269,7 +269,8 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             f"Each model was refitted up to {', '.join(map(str, scores['origin'].unique().sort()))}, and projected "
             f"for up to {settings.horizon} years. Errors are forecast less observed, so a positive bias means that "
             f"fewer died than forecast. The {level:.0%} intervals include the chance in a year's deaths. e is the "
-            "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages. Its interval score is the width in years plus a penalty for each miss; lower is better."
+            "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages. "
+            "Its interval score is the width in years plus a penalty for each miss; lower is better."
         ),
         Table(
             f"Backtests, the smallest error first{' for each range of ages' * several}",

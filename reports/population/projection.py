@@ -153,7 +153,7 @@ def _fan_words(told: ForecastSummary) -> str:
     if told["errors_from"]:
         return f"{fans} They and any trend capital are those of {told['errors_from']} by a random walk, in proportion."
     if told["converge"]:
-        return f"{fans} They and any trend capital are the model's own in proportion: the long-term rate is not taken as certain."
+        return f"{fans} They and any trend capital are the model's own, in proportion, whatever the long-term rate."
     return fans
 
 
