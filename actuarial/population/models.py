@@ -21,6 +21,7 @@ from .graduated import GRADUATIONS
 from .lee_carter import lee_carter
 from .logit_glm import logit_glm
 from .nolfi import nolfi
+from .penalised_apci import penalised_apci
 from .renshaw_haberman import renshaw_haberman
 from .smoothed_lee_carter import smoothed_lee_carter
 from .sparse import sparse_ages
@@ -35,6 +36,7 @@ MODELS: dict[str, Model] = {
     "renshaw_haberman": renshaw_haberman,
     "apc": apc,
     "apci": apci,
+    "penalised_apci": penalised_apci,
     "cbd": cbd,
     "m6": m6,
     "m7": m7,

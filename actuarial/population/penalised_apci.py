@@ -55,7 +55,9 @@ class PenalisedApci(Surface):
 
 
 @population_model(
-    "Penalised APCI", "{} = alpha(x) + beta(x) (t - mean t) + kappa(t) + gamma(t - x)", notes_are_warnings=True
+    "Penalised APCI",
+    "{} = alpha(x) + beta(x) (t - mean t) + kappa(t) + gamma(t - x)",
+    notes_are_warnings=True,
 )
 def penalised_apci(
     experience: Experience, weights: Floats, *, smoothing: Mapping[str, float] | None = None

@@ -21,6 +21,7 @@ from ..population.penalised_apci import PenalisedApci
 from ..population.surface import AgePeriodCohort, Surface
 from ..population.weights import cohort_weights, year_weights
 from ..table import MortalityTable
+from .arima import Arima
 from .assumptions import Assumptions
 from .convergence import CmiStyle, Convergence
 from .improvements import History, Improvement
@@ -92,43 +93,49 @@ class Projection:
             self._fit_series(earlier)
 
     def _fit_series(self, earlier: Projection | None) -> None:
-        given, surface = self.assumptions, self.surface
-        horizon = len(self.years) - len(surface.years)
-        order = (0, 1, 0) if self.method == "random_walk" else given.order
-        drifts = order is None or order[1] < 2
-        if earlier and earlier.period:
-            pairs = zip(earlier.period.models, surface.period, strict=True)
-            models = [model.updated(index, self.weights) for model, index in pairs]
-        elif self.method == "wandering_drift":
-            models = [(given.wander or Wander()).fit(index, self.weights) for index in surface.period]
-        else:
-            models = [
-                fit_arima(index, order, weights=self.weights, constant=drifts) for index in surface.period
-            ]
+        given = self.assumptions
+        horizon = len(self.years) - len(self.surface.years)
         windows = self._window(given.drift_years), self._window(given.volatility_years)
-        self.period = Indices(models, horizon, *windows, self.lost)
-        if surface.cohort is not None:
-            # With a quadratic taken out, what is left has no trend to continue.
-            level = isinstance(surface, AgePeriodCohort) and surface.cohort_degree > 1
-            order = given.cohort_order or ((1, 0, 0) if level else (1, 1, 0))
-            weights = cohort_weights(self.fit.weights)
-            if earlier and earlier.cohort:
-                model = earlier.cohort.models[0].updated(surface.cohort, weights)
-            else:
-                model = fit_arima(surface.cohort, order, weights=weights, constant=order[1] < 2)
+        self.period = Indices(self._period_models(earlier), horizon, *windows, self.lost)
+        if self.surface.cohort is not None:
+            model = self._cohort_model(self.surface.cohort, earlier)
             self.cohort = Indices([model], horizon, model.weights, model.weights)
         elif given.cohort_order:
             raise InputError(f"The {self.fit.model} model has no cohort effects. Remove `cohort_order`.")
         if given.straightening:
-            if not (
-                isinstance(surface, AgePeriodCohort)
-                and surface.index_names == ("kappa",)
-                and np.ptp(surface.loadings)
-            ):
-                raise InputError(f"The {self.fit.model} model has no Lee-Carter b. Remove `straightening`.")
             # The widest chord jumps with the least change in b, which a refit would take for a change of trend.
             chosen = earlier.straightened[0] if earlier and earlier.straightened else None
-            self.straightened = given.straightening.target(self.ages, surface.loadings[:, 0], chosen)
+            self.straightened = given.straightening.target(self.ages, self._lee_carter_b(), chosen)
+
+    def _period_models(self, earlier: Projection | None) -> list[Arima]:
+        given, indices = self.assumptions, self.surface.period
+        if earlier and earlier.period:
+            pairs = zip(earlier.period.models, indices, strict=True)
+            return [model.updated(index, self.weights) for model, index in pairs]
+        if self.method == "wandering_drift":
+            return [(given.wander or Wander()).fit(index, self.weights) for index in indices]
+        order = (0, 1, 0) if self.method == "random_walk" else given.order
+        drifts = order is None or order[1] < 2
+        return [fit_arima(index, order, weights=self.weights, constant=drifts) for index in indices]
+
+    def _cohort_model(self, effects: Floats, earlier: Projection | None) -> Arima:
+        weights = cohort_weights(self.fit.weights)
+        if earlier and earlier.cohort:
+            return earlier.cohort.models[0].updated(effects, weights)
+        # With a quadratic taken out, what is left has no trend to continue.
+        level = isinstance(self.surface, AgePeriodCohort) and self.surface.cohort_degree > 1
+        order = self.assumptions.cohort_order or ((1, 0, 0) if level else (1, 1, 0))
+        return fit_arima(effects, order, weights=weights, constant=order[1] < 2)
+
+    def _lee_carter_b(self) -> Floats:
+        surface = self.surface
+        if (
+            isinstance(surface, AgePeriodCohort)
+            and surface.index_names == ("kappa",)
+            and np.ptp(surface.loadings)
+        ):
+            return surface.loadings[:, 0]
+        raise InputError(f"The {self.fit.model} model has no Lee-Carter b. Remove `straightening`.")
 
     def straightening(self, b: Floats) -> Floats:
         """What straightening adds to b [..., age], by age and year."""

@@ -61,7 +61,7 @@ def crude_shocks(
 ) -> list[Shock]:
     """The same without a model, on the log of each year's deaths over those expected at all the years' rates."""
     central = experience.as_kind("central")
-    weights = central.observed * (1.0 if weights is None else weights)
+    weights = np.where(central.observed, 1.0 if weights is None else weights, 0.0)
     deaths = np.where(weights > 0, weights * central.deaths, 0)
     exposure = np.where(weights > 0, weights * central.exposure, 0)
     pooled_rates = deaths.sum(axis=1) / np.maximum(exposure.sum(axis=1), 1e-300)
@@ -160,5 +160,5 @@ def _fitted_excess(ages: Ints, deaths: Floats, expected: Floats) -> Floats:
         )
         excess, before = np.outer(by_age, by_year), excess
         if np.abs(excess - before).max() < 1e-8:
-            return excess
+            return excess.astype(float)
     raise FitError("The overlay of the shock years did not converge. Exclude those years instead.")

@@ -70,16 +70,17 @@ class TrendRisk(Simulation):
         ]
         if portfolio:
             self.subjects.append(Subject(horizon, None, None, portfolio.best_estimate))
-            sexes = [future.sex for future in self.futures]
-            self.follows: dict[int, int] = {}
-            for table in portfolio.tables:
-                sex = portfolio.groups[table][0]
-                if sex not in sexes:
-                    raise InputError(
-                        f"The portfolio has {sex or 'unisex'} rates for lives or spouses, but only "
-                        f"{' and '.join(map(str, sexes))} rates are projected. Fit the population for both sexes."
-                    )
-                self.follows[table] = sexes.index(sex)
+            self.follows = {table: self._future_of(portfolio.groups[table][0]) for table in portfolio.tables}
+
+    def _future_of(self, sex: str | None) -> int:
+        """The place of the projection that a portfolio's table of this sex follows."""
+        sexes = [future.sex for future in self.futures]
+        if sex not in sexes:
+            raise InputError(
+                f"The portfolio has {sex or 'unisex'} rates for lives or spouses, but only "
+                f"{' and '.join(map(str, sexes))} rates are projected. Fit the population for both sexes."
+            )
+        return sexes.index(sex)
 
     @property
     def facts(self) -> dict[str, Any]:

@@ -40,12 +40,7 @@ def projection_section(name: str, forecasts: Mapping[str, Forecast | Failure]) -
         return Section("projection", f"Projection of {name}", blocks, attention=failures)
     summaries = {sex: result.summary.json() for sex, result in good.items()}
     lived = {sex: result.years_lived.frame() for sex, result in good.items()}
-    told = {sex: _assumptions(summary) for sex, summary in summaries.items()}
-    alike = len(set(told.values())) == 1
-    blocks += [
-        Text(text if alike else f"{sex.title()}s: {text}")
-        for sex, text in list(told.items())[: 1 if alike else 2]
-    ]
+    blocks += _once_if_alike({sex: _assumptions(summary) for sex, summary in summaries.items()})
     doubts = [text for sex in good for text in _doubts(f"{name}, {sex}s", summaries[sex], lived[sex])]
     blocks += [Verdict(text, "warn") for text in doubts]
     for pace in (_pace(f"{name}, {sex}s", told) for sex, told in summaries.items() if told["paces"]):
@@ -69,6 +64,12 @@ def projection_section(name: str, forecasts: Mapping[str, Forecast | Failure]) -
     )
     blocks.append(_more_charts(name, good, summary))
     return Section("projection", f"Projection of {name}", blocks, attention=[*failures, *doubts])
+
+
+def _once_if_alike(texts: Mapping[str, str]) -> list[Text]:
+    if len(set(texts.values())) == 1:
+        return [Text(next(iter(texts.values())))]
+    return [Text(f"{sex.title()}s: {text}") for sex, text in texts.items()]
 
 
 def _more_charts(name: str, forecasts: Mapping[str, Forecast], summary: ForecastSummary) -> Details:

@@ -40,7 +40,9 @@ class Projecting:
     def assumptions(self, sex: str | None) -> Assumptions:
         """The settings as the mathematics takes them."""
         given = self.settings
-        values = {field.name: getattr(given, field.name, None) for field in fields(Assumptions)}
+        values: dict[str, Any] = {
+            field.name: getattr(given, field.name, None) for field in fields(Assumptions)
+        }
         values["overlay"] = self.overlay
         values["wander"] = given.wander and Wander(**dict(given.wander))
         values["converge"] = given.converge and Convergence(**dict(given.converge))

@@ -24,7 +24,9 @@ def improvements(projection):
 
 def test_scale_mp_is_rebuilt_from_its_year_2016(shared):
     axes = ElementTree.parse(shared / "data/tables/t3610.xml").findall(".//Values/Axis")
-    published = {int(axis.attrib["t"]): {int(y.attrib["t"]): float(y.text) for y in axis.iter("Y")} for axis in axes}
+    published = {
+        int(axis.attrib["t"]): {int(y.attrib["t"]): float(y.text) for y in axis.iter("Y")} for axis in axes
+    }
     ages = np.array(sorted(published))
     rule = Convergence(rate={62: 0.0135, 80: 0.011, 95: 0.004, 115: 0})
     rebuilt = rule.after(ages, np.array([published[age][2016] for age in ages]), np.arange(1, 61))
@@ -60,12 +62,19 @@ def test_the_penalised_apci_is_the_constrained_minimum(truth):
     fit = fit_population(experience, "penalised_apci", weights=weights, smoothing=powers)
     age, year = np.indices((12, 20)).reshape(2, -1)
     by_age = np.eye(12)[age]
-    design = np.hstack([by_age, by_age * (year - 9.5)[:, None], np.eye(20)[year], np.eye(31)[year - age + 11]])
+    design = np.hstack(
+        [by_age, by_age * (year - 9.5)[:, None], np.eye(20)[year], np.eye(31)[year - age + 11]]
+    )
     penalty, constraints = np.zeros((75, 75)), np.zeros((5, 75))
-    for start, size, order, power in zip((0, 12, 24, 44), (12, 12, 20, 31), (3, 3, 2, 3), powers.values(), strict=True):
+    for start, size, order, power in zip(
+        (0, 12, 24, 44), (12, 12, 20, 31), (3, 3, 2, 3), powers.values(), strict=True
+    ):
         differences = np.diff(np.eye(size), order, axis=0)
         penalty[start : start + size, start : start + size] = 10.0**power * differences.T @ differences
-    constraints[:2, 24:43], constraints[2:, 44:74] = np.vander(np.arange(19), 2).T, np.vander(np.arange(30), 3).T
+    constraints[:2, 24:43], constraints[2:, 44:74] = (
+        np.vander(np.arange(19), 2).T,
+        np.vander(np.arange(30), 3).T,
+    )
     free = null_space(constraints)
     design, penalty = design @ free, free.T @ penalty @ free
     log_mu = np.log(experience.rates).ravel()
@@ -129,20 +138,33 @@ def test_the_wandering_drift_is_the_best_linear_forecast_of_its_parts(lee_carter
 
 
 def test_one_year_refits_of_a_wandering_drift_equal_fits_from_nothing(lee_carter):
-    next_year = TrendRisk(project(lee_carter, 2080, method="wandering_drift"), interest=0, ages=[70]).futures[0].next_year
+    next_year = (
+        TrendRisk(project(lee_carter, 2080, method="wandering_drift"), interest=0, ages=[70])
+        .futures[0]
+        .next_year
+    )
     deaths = next_year.draw_deaths(3, np.random.default_rng(0))
     batched = np.concatenate(list(next_year.hazards(deaths, 30)))
-    assert batched == pytest.approx(np.array([next_year.refitted(each).mu[:, 40:70] for each in deaths]), rel=1e-3)
+    assert batched == pytest.approx(
+        np.array([next_year.refitted(each).mu[:, 40:70] for each in deaths]), rel=1e-3
+    )
 
 
 def test_the_wandering_drift_covers_held_out_countries_better_than_the_random_walk(hmd):
     def measured(method):
         tests = [
-            backtest(hmd(country, sex, (50, 90), (1960, 2018)), origins=[1990, 1999, 2008], assumptions=Assumptions(method=method))
+            backtest(
+                hmd(country, sex, (50, 90), (1960, 2018)),
+                origins=[1990, 1999, 2008],
+                assumptions=Assumptions(method=method),
+            )
             for country in ("BEL", "CZE", "ISL")
             for sex in ("male", "female")
         ]
-        return np.mean([test.scores.select("expectancy_covered", "expectancy_score").mean().row(0) for test in tests], axis=0)
+        return np.mean(
+            [test.scores.select("expectancy_covered", "expectancy_score").mean().row(0) for test in tests],
+            axis=0,
+        )
 
     (held, score), (walk_held, walk_score) = measured("wandering_drift"), measured("random_walk")
     assert held >= 0.8 and held > walk_held and score < walk_score

@@ -309,7 +309,8 @@ def test_every_model_goes_from_its_settings_through_the_store_to_a_projection(tr
     data = truth.exact((5e-3 * ("makeham" in model) + g) / (1 + 2 * ("beard" in model) * g)).subset(
         years=(2013, 2020)
     )
-    population = block(f"m: {{model: {model}}}")
+    needed = ", projection: {rate: 0.01}" if model == "penalised_apci" else ""
+    population = block(f"m: {{model: {model}{needed}}}")
     fit = fit_population(data, model, **population.models["m"].options())
     again = restored(json.loads(to_json(saved(fit))))
     projecting = Projecting(population.projection_of("m"))

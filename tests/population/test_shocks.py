@@ -52,7 +52,9 @@ def test_planted_shocks_are_found_whichever_years_they_are(truth, model, excess)
     found = find_shocks(fit_population(truth.drawn(shocked(truth, excess)), model))
     # The year after a shock joins it on weaker evidence.
     assert set(years_of(found)) <= {*excess, *(year + 1 for year in excess)}
-    assert {shock.year: shock.excess for shock in found if shock.year in excess} == pytest.approx(excess, abs=0.06)
+    assert {shock.year: shock.excess for shock in found if shock.year in excess} == pytest.approx(
+        excess, abs=0.06
+    )
 
 
 def test_a_shock_to_the_slope_alone_is_found_in_the_second_index(truth):
