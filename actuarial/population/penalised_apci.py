@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class PenalisedApci(Surface):
         return False
 
     def predictor(self, years: Ints, period: Floats, cohort: Floats | None, clock: Floats) -> Floats:
-        by_age = self.alpha[:, None] + np.outer(self.beta, years - self.years.mean())
+        by_age = self.alpha[:, None] + self.beta[:, None] * (years - self.years.mean())
         by_cohort = self.gamma[birth_years(self.ages, years) - self.cohorts[0]]
         return by_age + self.kappa[years - self.years[0]] + by_cohort
 
@@ -91,7 +92,7 @@ def penalised_apci(
         cells, [Term(alpha), Term(beta, by_year=years - years.mean()), Term(kappa), Term(gamma)]
     )
     solution = problem.solve()
-    values = {each.name: solution.theta[slot] for each, slot in problem.slots.items()}
+    values: dict[str, Any] = {each.name: solution.theta[slot] for each, slot in problem.slots.items()}
     errors = np.sqrt(np.abs(solution.metric.variances()))
     terms = coefficient_frame(
         (each.name, labels[each.axis], values[each.name], errors[slot])

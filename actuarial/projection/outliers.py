@@ -166,7 +166,7 @@ class _Series:
         information = terms.T @ pulled
         # Two shifts around a run of outlying years can be the same term.
         information += 1e-12 * np.eye(terms.shape[1])
-        covariance = np.linalg.inv(information)
+        covariance = np.linalg.inv(information).astype(float)
         left = self.precisions - pulled @ covariance @ pulled.swapaxes(1, 2)
         # The ridge is for series that have no noise, or that repeat one another.
         squares = self.values.T @ left @ self.values + 1e-9 * np.eye(len(self.spread))

@@ -142,7 +142,7 @@ def _fitted_excess(ages: Ints, deaths: Floats, expected: Floats) -> Floats:
     penalty = ROUGHNESS * differences.T @ differences
     coefficients = np.ones(basis.shape[1])
     by_year = np.log(deaths.sum(axis=0) / expected.sum(axis=0))
-    excess = np.outer(basis @ coefficients, by_year)
+    excess: Floats = (basis @ coefficients)[:, None] * by_year
     for _ in range(500):
         # The penalty is on the excess of all the years together, whichever factor carries its size.
         size = np.linalg.norm(by_year)
@@ -158,7 +158,8 @@ def _fitted_excess(ages: Ints, deaths: Floats, expected: Floats) -> Floats:
         by_year = by_year + (by_age @ (deaths - fitted) - roughness * by_year) / (
             by_age**2 @ fitted + roughness
         )
-        excess, before = np.outer(by_age, by_year), excess
+        before = excess
+        excess = by_age[:, None] * by_year
         if np.abs(excess - before).max() < 1e-8:
-            return excess.astype(float)
+            return excess
     raise FitError("The overlay of the shock years did not converge. Exclude those years instead.")
