@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..actuarial.errors import GraduantError
-from ..config.shocks import Shocks
+from ..config.population import Shocks
 from ..reports.population.shocks import shocks_section
 from ..tasks.population.fit import FitLabel
 from ..tasks.population.shocks import (

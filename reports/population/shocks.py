@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ...actuarial.projection.outliers import FEWEST_YEARS, runs_of
-from ...config.shocks import Shocks
+from ...config.population import Shocks
 from ...tasks.population.shocks import BothWays, FoundShocks
 from ..layout.blocks import Block, Note, Section, Table, Text, Verdict, section, shown
 from ..layout.words import people
