@@ -27,6 +27,7 @@ from .engine.ledger import Ledger, Watcher
 from .engine.run import Findings, Run
 from .population import stage as population
 from .portfolio import stage as portfolio
+from .shocks import shocks_stage
 from .solvency import stage as solvency
 from .states import stage as states
 from .table import stage as table
@@ -57,6 +58,8 @@ STAGES = (
     Stage("causes", causes.causes_preflight, causes.causes_quality, causes.causes_stage),
     Stage("states", states.states_preflight, states.states_quality, states.states_stage),
     Stage("solvency", solvency.solvency_preflight, solvency.solvency_quality, solvency.solvency_stage),
+    # Last, since it sets the results of the others beside those without the shock years.
+    Stage("population", population.population_preflight, population.population_quality, shocks_stage),
 )
 
 
@@ -96,7 +99,7 @@ class Request:
                 raise self.source.refusal(
                     ("reasons", key), "the study sets no such key. Set it, or correct its name."
                 )
-        blocks = [stage.block for stage in STAGES]
+        blocks = dict.fromkeys(stage.block for stage in STAGES)
         if all(getattr(study, block) is None for block in blocks):
             raise self.source.refusal(
                 (), f"the study asks for nothing. Add one of the blocks {', '.join(blocks)}."
