@@ -36,10 +36,6 @@ def find_shocks(fit: PopulationFit, threshold: float = THRESHOLD) -> list[Shock]
     Each year's gap from a random walk with drift and passing noise is estimated by generalised least squares, and
     tested against `threshold` standard errors. Short runs of years are tested too. A model without period
     indices is judged on the age-standardised deaths behind it.
-
-    >>> shocks = find_shocks(fit_population(experience))  # doctest: +SKIP
-    >>> [shock.year for shock in shocks]  # doctest: +SKIP
-    [2020, 2021, 2022]
     """
     surface = fit.surface
     if not len(surface.period):

@@ -10,6 +10,7 @@ from ...actuarial.solvency.aggregation import top_module
 from ...config.loading import suggest
 from ...config.reference import TableSource
 from ...config.regimes import RegimeSettings, regime_on
+from ...config.projection import USES
 from ...config.solvency import Correlated, Solvency, Trend, Valuation
 from ...tasks.solvency.capital import modules_of
 from ...tasks.solvency.valuation import module_of, regime_of
@@ -104,15 +105,12 @@ def _check_trend(run: Run, trend: Trend) -> None:
     for name in trend.models:
         if name not in (candidates := population.candidates()):
             raise run.refuse(key, f"there is no population model {name!r}. {suggest(name, candidates)}")
-        if (method := population.projection_of(candidates[name][1]).method) not in (
-            "random_walk",
-            "arima",
-            "trend",
-        ):
+        method = population.projection_of(candidates[name][1]).method
+        if method is None or "simulations" not in USES[method]:
             raise run.refuse(
                 key,
                 f"{name} is projected by {method}, which has no measure of its error. Add a model that is "
-                "projected by random_walk or arima, and name that one here.",
+                "projected by wandering_drift, random_walk or arima, and name that one here.",
             )
 
 
