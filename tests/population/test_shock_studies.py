@@ -3,7 +3,6 @@
 import html
 
 import numpy as np
-import polars as pl
 import pytest
 
 from graduant.actuarial.experience import Experience
