@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from ...actuarial.errors import InputError
 from ...actuarial.solvency.aggregation import top_module
 from ...config.loading import suggest
+from ...config.projection import USES
 from ...config.reference import TableSource
 from ...config.regimes import RegimeSettings, regime_on
-from ...config.projection import USES
 from ...config.solvency import Correlated, Solvency, Trend, Valuation
 from ...tasks.solvency.capital import modules_of
 from ...tasks.solvency.valuation import module_of, regime_of
