@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 
 import polars as pl
 
+from ..actuarial.studies.levels import AND, LONG_DURATION
 from ..config.privacy import FEWEST
 
 WITHHELD = f"Amounts of fewer than {FEWEST} records are withheld, as are others that would give them away."
@@ -39,6 +40,32 @@ def _reconciliation(rows: pl.DataFrame) -> pl.DataFrame:
         own = (pl.col("source") == counts["source"]) & (pl.col("measure") == "amount")
         rows = _blank(rows, own, *hidden, *["read"] * (counts["read"] < FEWEST))
     return rows
+
+
+def _experience_study(rows: pl.DataFrame) -> pl.DataFrame:
+    """Each reference measures the same deaths, and so withholds the same rows."""
+    if "reference" not in rows.columns:
+        return _ratios(rows)
+    kept = pl.concat(_without_overlaps(part, _ratios(part)) for part in rows.partition_by("reference"))
+    return _blank(kept, (pl.col("basis") == "lives") & (pl.col("exposure") < FEWEST), "exposure")
+
+
+def _without_overlaps(rows: pl.DataFrame, kept: pl.DataFrame) -> pl.DataFrame:
+    """Where one factor divides another's levels further, a withheld row is the one less the rest of the other.
+
+    That is so for a pair and its two factors, and for durations beside policy years or a shorter select period.
+    """
+    factor, by_sex = pl.col("factor"), pl.col("sex").is_not_null()
+    withheld = rows.join(kept, on=["factor", "level", "sex", "basis"], how="anti", nulls_equal=True)
+    long_durations = rows.filter(factor == "duration", pl.col("level") == str(LONG_DURATION)).height
+    durations_overlap = long_durations or "policy_year" in rows["factor"]
+    for of_sexes in (by_sex, ~by_sex):
+        touched = set(withheld.filter(of_sexes)["factor"])
+        overlapping = [name for name in touched if AND in name]
+        if durations_overlap and touched & {"duration", "policy_year"}:
+            overlapping.append("duration")
+        kept = kept.remove(of_sexes, factor.is_in(overlapping), basis="amounts")
+    return kept
 
 
 def _ratios(rows: pl.DataFrame) -> pl.DataFrame:
@@ -87,8 +114,13 @@ def releasable(name: str, rows: pl.DataFrame, individual: Collection[str] = ()) 
         # One life's exposure gives its dates. A life adds at most a year to a cell, so five years are five lives.
         thin = pl.col("source").is_in(list(individual)) & (pl.col("exposure") < FEWEST)
         kept = _blank(kept, thin, "exposure")
-    elif name == "actual_expected.csv":
-        kept = _ratios(kept)
+    elif name in ("actual_expected.csv", "table_actual_expected.csv"):
+        kept = _experience_study(kept)
+    elif name == "policy_years.csv":
+        kept = _blank(kept, pl.col("exposure") < FEWEST, "exposure", "q")
+    elif name == "glm.csv":
+        # These sums are in actual_expected.csv, as far as they can be shown.
+        kept = _blank(kept, pl.col("basis") == "amounts", "actual", "expected")
     elif name == "reconciliation.csv":
         kept = _reconciliation(kept)
     elif name == "best_estimate.csv":

@@ -120,9 +120,17 @@ class Office:
             "factors": ["smoker", "plan"],
             "entry_age_basis": "nearest",
         }
-        block = {"source": "office", "reference": {"by": "smoker", "tables": {"no": "nonsmokers", "yes": "smokers"}}}
+        block = {
+            "source": "office",
+            "reference": {"by": "smoker", "tables": {"no": "nonsmokers", "yes": "smokers"}},
+        }
         if grouped is None:
-            source |= {"kind": "lives", "path": "policies.csv", "died": ["Death"], "extract_date": self.period[1]}
+            source |= {
+                "kind": "lives",
+                "path": "policies.csv",
+                "died": ["Death"],
+                "extract_date": self.period[1],
+            }
             block |= {"period": list(self.period), "age_basis": "policy_year"}
         else:
             source |= {"kind": "experience", "path": "experience.csv"}

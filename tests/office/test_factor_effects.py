@@ -10,6 +10,9 @@ from pytest import approx
 from graduant.actuarial.errors import FitError, InputError
 from graduant.actuarial.studies.glm import fit_factors
 
+# Cells without noise are fitted exactly, which statsmodels remarks on.
+pytestmark = pytest.mark.filterwarnings("ignore:Perfect separation")
+
 REGIONS = {"east": 1.0, "north": 1.25, "south": 0.8}
 PLANS = {"A": 1.0, "B": 1.5}
 
@@ -18,8 +21,12 @@ PLANS = {"A": 1.0, "B": 1.5}
 def cells():
     """The north mostly has plan B, so that its own A/E overstates its effect."""
     expected = [400.0, 100.0, 20.0, 200.0, 150.0, 30.0]
-    rows = [(*levels, 0.9 * REGIONS[levels[0]] * PLANS[levels[1]]) for levels in itertools.product(REGIONS, PLANS)]
-    frame = pl.DataFrame(rows, ["region", "plan", "truth"], orient="row").with_columns(expected=pl.Series(expected))
+    rows = [
+        (*levels, 0.9 * REGIONS[levels[0]] * PLANS[levels[1]]) for levels in itertools.product(REGIONS, PLANS)
+    ]
+    frame = pl.DataFrame(rows, ["region", "plan", "truth"], orient="row").with_columns(
+        expected=pl.Series(expected)
+    )
     return frame.with_columns(deaths=pl.col("truth") * pl.col("expected"))
 
 
@@ -56,7 +63,9 @@ def test_intervals_by_amounts_cover_the_truth_though_the_amounts_are_unequal(cel
 
 
 def test_a_level_without_deaths_has_no_interval_and_leaves_the_others_alone(cells):
-    fitted = fit_factors(cells.with_columns(pl.col("deaths") * (pl.col("region") != "south")), ["region", "plan"])
+    fitted = fit_factors(
+        cells.with_columns(pl.col("deaths") * (pl.col("region") != "south")), ["region", "plan"]
+    )
     assert by_level(fitted) == approx({"base": 0.9} | REGIONS | PLANS | {"south": 0})
     assert by_level(fitted, "upper")["south"] is None
 

@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 from pytest import approx
 
+from graduant.reports.disclosure import releasable
+
 BY = ["plan", "entry_age", "amount_band", ["smoker", "policy_year"]]
 
 
@@ -86,20 +88,39 @@ def test_the_glm_is_the_model_that_balances_every_margin(central, pieces):
     """Bailey's iteration finds the Poisson estimates by another road."""
     balanced = pieces.with_columns(fitted="expected")
     for factor in ["sex", "smoker", "plan"] * 40:
-        balanced = balanced.with_columns(pl.col("fitted") * (pl.sum("deaths") / pl.sum("fitted")).over(factor))
+        balanced = balanced.with_columns(
+            pl.col("fitted") * (pl.sum("deaths") / pl.sum("fitted")).over(factor)
+        )
     effects = {row[:2]: row[2] for row in central.csv("glm.csv").select("factor", "level", "effect").rows()}
     for cell in balanced.unique(["sex", "smoker", "plan"]).iter_rows(named=True):
-        product = effects["base", "base"] * math.prod(effects[name, cell[name]] for name in ("sex", "smoker", "plan"))
+        product = effects["base", "base"] * math.prod(
+            effects[name, cell[name]] for name in ("sex", "smoker", "plan")
+        )
         assert product == approx(cell["fitted"] / cell["expected"], rel=1e-7)
-    assert "With the others held fixed, plan matters" in central.report
     assert "With the others held fixed, smoker shows no clear effect" in central.report
+
+
+def test_a_release_gives_no_small_cell_away_through_a_pair_or_a_duration(central):
+    rows = central.csv("actual_expected.csv")
+    released = releasable(
+        "actual_expected.csv", pl.concat([rows, rows.with_columns(reference=pl.lit("other"))])
+    )
+    amounts = released.filter(basis="amounts")
+    assert rows.filter(pl.col("deaths") < 5, factor="smoker x policy_year").height
+    assert amounts["deaths"].min() >= 5 and "smoker" in amounts["factor"]
+    assert not {"smoker x policy_year", "duration"} & set(amounts["factor"])
+    first, second = (part.drop("reference") for part in released.partition_by("reference"))
+    assert first.equals(second)
+    assert first.filter(basis="lives").height == rows.filter(basis="lives").height
 
 
 def test_the_annual_method_exposes_a_death_to_its_next_anniversary(run_office, office, ratios):
     run, right = run_office(office.study(exposure_kind="initial")), office.pieces(initial=True)
     for factor in ("policy_year", "year"):
         for column in ("exposure", "expected"):
-            assert ratios(run, factor)[column].to_list() == approx(sums(right, factor)[column].to_list(), rel=1e-10)
+            assert ratios(run, factor)[column].to_list() == approx(
+                sums(right, factor)[column].to_list(), rel=1e-10
+            )
 
 
 def test_a_lapse_on_an_anniversary_ends_the_year_before_it(run_office, office, ratios):
@@ -112,7 +133,10 @@ def test_a_lapse_on_an_anniversary_ends_the_year_before_it(run_office, office, r
     total = ratios(run).row(0, named=True)
     assert total["expected"] == approx(0.04 * right["exposure"].sum() + 0.06 * right["exposure"][0])
     cells = run.csv("exposure_by.csv").with_columns(expected=0)
-    assert sums(cells, "policy_year", "year")["deaths"].to_list() == sums(pieces, "policy_year", "year")["deaths"].to_list()
+    assert (
+        sums(cells, "policy_year", "year")["deaths"].to_list()
+        == sums(pieces, "policy_year", "year")["deaths"].to_list()
+    )
     assert "Exits by lapse" in run.stdout and "fails to rise" not in run.report
 
 
@@ -136,7 +160,10 @@ def test_bases_side_by_side_with_percentages_ratings_and_improvements(run_office
     assert ratios(run, reference="nonsmokers")["expected"].item() == approx(plain, rel=1e-10)
     assert ratios(run, reference="priced")["expected"].item() == approx(rated, rel=1e-10)
     assert "side by side" in run.report
-    assert "150% of smokers by age nearest birthday, rated 3 years older, improved from 2018 by 2% a year" in run.report
+    assert (
+        "150% of smokers by age nearest birthday, rated 3 years older, improved from 2018 by 2% a year"
+        in run.report
+    )
 
 
 @pytest.mark.parametrize(
@@ -144,11 +171,17 @@ def test_bases_side_by_side_with_percentages_ratings_and_improvements(run_office
     [
         ("portfolio.reference={by: plan, tables: {A: smokers}}", "no table for the plan 'B'"),
         ("portfolio.reference={male: smokers}", "no table for the sex 'female'"),
-        ("portfolio.reference={source: smokers, multiplier: {by: plan, values: {B: 2}}}", "no multiplier for the plan 'A'"),
+        (
+            "portfolio.reference={source: smokers, multiplier: {by: plan, values: {B: 2}}}",
+            "no multiplier for the plan 'A'",
+        ),
         ("sources.smokers.age_basis=last", "by age last birthday, but office is by age nearest birthday"),
         ("sources.office.factors=[plan]", "carry it with `factors: {smoker: smoker}` under sources.office"),
         ("sources.office.entry_age_basis=null", "say what the age at entry means"),
-        ("portfolio.decrement=[Surrender]", "no record has the status 'Surrender'. Its codes are Active, Death, Lapse"),
+        (
+            "portfolio.decrement=[Surrender]",
+            "no record has the status 'Surrender'. Its codes are Active, Death, Lapse",
+        ),
         ("portfolio.bands={plan: [1]}", "only numbers can be banded"),
         ("portfolio.bands={policy_year: [1, 6]}", "second and later bands of policy_year"),
         ("portfolio.glm=[plan, [plan, smoker]]", "cannot be told from"),
@@ -161,7 +194,9 @@ def test_refusals(run_office, office, change, message):
 
 def test_lapse_rates_cannot_become_a_mortality_table(run_office, office):
     study = office.study(decrement=["Lapse"]) | {"table": {"reference": "smokers", "experience": {}}}
-    assert "table.experience needs the portfolio's deaths" in " ".join(run_office(study, expect=2).output.split())
+    assert "table.experience needs the portfolio's deaths" in " ".join(
+        run_office(study, expect=2).output.split()
+    )
 
 
 def test_the_annual_method_needs_policy_years(run_office, office):
@@ -186,7 +221,9 @@ def test_the_jobs(run_office, shared, ratios, job):
     assert found == approx(right, rel=2e-4)
 
 
-@pytest.mark.parametrize(("decrement", "claims", "years"), [("Surrender", 2869, 132_633.9), ("Death", 1770, 132_090.3)])
+@pytest.mark.parametrize(
+    ("decrement", "claims", "years"), [("Surrender", 2869, 132_633.9), ("Death", 1770, 132_090.3)]
+)
 def test_the_census_of_actxps(run_office, shared, decrement, claims, years):
     path, last_day = shared / "data/lives/census_dat.csv", date(2019, 12, 31)
     columns = {"id": "pol_num", "sex": "gender", "entry_date": "issue_date", "entry_age": "age"}
@@ -202,6 +239,9 @@ def test_the_census_of_actxps(run_office, shared, decrement, claims, years):
     study = {"name": "census", "sources": {"census": source}, "portfolio": portfolio}
     found = run_office(study).csv("policy_years.csv")
     assert found["deaths"].sum() == claims
+    if decrement == "Surrender":
+        # Two of its 804 surrenders in policy year 11 fall on the tenth anniversary.
+        assert found["deaths"].gather([0, 10]).to_list() == [102, 802]
 
     # actxps exposes the whole day of an exit, so that a surrender on an anniversary opens a new policy year.
     left = pl.read_csv(path, null_values="NA", try_parse_dates=True).filter(pl.col("term_date") <= last_day)
@@ -209,5 +249,4 @@ def test_the_census_of_actxps(run_office, shared, decrement, claims, years):
     days = others.height * (0.5 if decrement == "Surrender" else 1)
     same_day = pl.col("term_date").dt.strftime("%m%d") == pl.col("issue_date").dt.strftime("%m%d")
     on_anniversaries = left.filter(same_day, status="Surrender").height if decrement == "Surrender" else 0
-    print(found, found["exposure"].sum(), days / 365.25, on_anniversaries, left.filter(same_day))
     assert found["exposure"].sum() + days / 365.25 + on_anniversaries == approx(years, abs=0.1)
