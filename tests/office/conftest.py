@@ -114,7 +114,7 @@ class Office:
 
     def study(self, grouped=None, **portfolio):
         """A study of the policies, or of `experience.csv` with the columns of `grouped`."""
-        fields = [name for name in (grouped if grouped is not None else self.policies).columns]
+        fields = (self.policies if grouped is None else grouped).columns
         source = {
             "columns": {name: name for name in fields if name not in ("smoker", "plan")},
             "factors": ["smoker", "plan"],
