@@ -97,8 +97,11 @@ class Conversion(Settings):
     exposure_kind: Literal["central", "initial"] = "central"
     """Whether `exposures` holds years lived (central), or those plus half the deaths (initial)."""
     population_date: Literal["start_of_year", "mid_year", "end_of_year"] | None = None
-    """When `population` was counted; a year's average is `mid_year`. Not needed for the files of the Human
-    Mortality Database, which count on 1 January."""
+    """When `population` was counted; a year's average is `mid_year`. Not needed where the file says so, as
+    those of the Human Mortality Database, Eurostat, CDC WONDER and the WHO do."""
+    population_age: Literal["last_birthday", "reached_in_year"] = "last_birthday"
+    """`reached_in_year` is for a population by calendar year minus year of birth; half of a year's average at
+    each age moves down an age."""
     death_age: Literal["last_birthday", "reached_in_year"] = "last_birthday"
     """`reached_in_year` is for deaths by year of death minus year of birth; half of each move down an age."""
     corrections: list[CountsCorrection] = []
@@ -154,6 +157,9 @@ class PopulationSource(Conversion, CountsLayout):
             f"{' and '.join(self.measures)}; name one of those": unused,
             "population_date has no effect without population; remove it": (
                 self.population_date and "population" not in given
+            ),
+            "population_age has no effect without population; remove it": (
+                self.population_age != "last_birthday" and "population" not in given
             ),
             "exposure_kind: initial describes a file of exposures that goes with deaths; remove it": (
                 self.exposure_kind == "initial" and given != {"deaths", "exposure"}

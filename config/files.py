@@ -11,6 +11,7 @@ from .base import Settings, Sex, Year
 from .dates import Day
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
+Labels = dict[str, dict[str, str | None]]
 
 
 class FileFormat(Settings):
@@ -90,8 +91,14 @@ class Layout(Settings):
     """The year of a file of counts that does not state it, or the one to take from a file of several."""
     where: dict[str, str | list[str]] = {}
     """Take only the rows in which each of these columns has the value, or one of the values: `{geo: CZ}`."""
+    labels: Labels = {}
+    """What labels mean, under `age`, `year`, `sex`, `duration` or a column's name; `null` leaves a label's
+    figures out: `{age: {On 1st year: 0}, region: {Abroad: null}}`."""
     heading: str | list[str] = []
     """Take only the columns that stand under all these headings, as in `[Annuitants, 2nd order]`."""
+    year_basis: Literal["calendar", "birth"] | None = None
+    """Whether the years are calendar years or years of birth, where the headings leave it open or are wrong.
+    Only a reference table can be by year of birth."""
     multiplier: float = Field(default=1, gt=0)
     """Multiplies every figure: 1000 for counts in thousands, 0.001 for rates per thousand."""
 

@@ -7,11 +7,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from ..actuarial.age_bases import AgeBasis
-from .base import Settings
+from .base import Settings, Year
 from .files import Layout, as_list, entry_form, inherited
 from .remote import Location
 
-Holding = Literal["q", "mu", "survivors", "improvement", "trend", "selection"]
+Holding = Literal["q", "mu", "survivors", "improvement", "trend", "change", "selection"]
 
 
 class TableColumns(Settings):
@@ -20,7 +20,7 @@ class TableColumns(Settings):
     age: str | None = None
     """Ages."""
     year: str | None = None
-    """Calendar years."""
+    """Calendar years, or years of birth."""
     sex: str | None = None
     """Codes or words for the sexes."""
     duration: str | None = None
@@ -33,11 +33,17 @@ class TableLayout(Layout):
     holds: Holding | None = None
     """What the figures are, where the file does not say: death probabilities `q`; hazards or central rates
     `mu`; `survivors` (l); a yearly `improvement` i, by which q is multiplied by 1 - i; a yearly `trend` F, by
-    which q is multiplied by exp(-F); or `selection` factors on q by duration."""
+    which q is multiplied by exp(-F); a yearly `change` c, negative for a fall, by which q is multiplied by
+    1 + c; or `selection` factors on q by duration."""
     columns: TableColumns = TableColumns()
     """Which column holds each field, where the names do not say."""
     select_age: Literal["entry", "attained"] | None = None
     """Whether select rates are listed by age at entry or by attained age. In XTbML the default is `entry`."""
+    ultimate: Literal["attained_age", "entry_age", "last_duration"] | None = None
+    """Where a select table has its ultimate rates: listed by `attained_age`; by `entry_age`, as in the last column
+    of a printed table; or as its `last_duration`, which holds for all later years."""
+    first_year: Year | None = None
+    """For a scale that numbers its years 1, 2, 3, the calendar year of the first."""
     tables: list[Annotated[int, Field(ge=1)]] = []
     """Which tables to take from an XTbML file that holds several, counted from 1."""
 
@@ -58,7 +64,7 @@ class TableSource(TableLayout):
     """A published table: death rates, an improvement scale or selection factors."""
 
     kind: Literal["table"]
-    """A reference table, in XTbML, delimited text, a workbook or Parquet."""
+    """A reference table, in XTbML, delimited text, a workbook, Parquet, PC-Axis or JSON-stat."""
     path: Location | None = None
     """The file."""
     files: list[Entry] = []

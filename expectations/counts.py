@@ -30,7 +30,46 @@ def with_measures(cells: pl.DataFrame) -> pl.DataFrame:
         year_jump=_rate_jump(_before(cells, ages=pl.lit(0), years=1)),
         age_jump=pl.when(single & (age >= 25)).then(_rate_jump(_before(cells, ages=pl.lit(1), years=0))),
         exposure_jump=pl.when(sound & (age != 1)).then(_beyond_chance(change, spread)),
+        cohort_change=pl.when(sound).then(change),
     )
+
+
+def with_yearly_measures(cells: pl.DataFrame) -> pl.DataFrame:
+    """Add what the rules ask of a whole sex and year. It stands in the year's youngest cell within the study."""
+    year = ["sex", "year"]
+    age, exposure, inside = pl.col("age"), pl.col("exposure"), pl.col("in_study")
+    # The young migrate, and the oldest are few. A break before the study's first year does it no harm.
+    settled = inside & age.is_between(35, 89) & (pl.col("year") > pl.col("year").filter(inside).min())
+    compared = cells.with_columns(before=_before(cells, ages=pl.lit(0), years=1)["rate"])
+    compared = compared.filter(settled, pl.col("cohort_change").is_finite(), pl.col("before").is_not_null())
+    expected = (pl.col("before") * exposure).sum() + 0.5
+    deaths = pl.sum("deaths") + 0.5
+    yearly = compared.group_by(year).agg(
+        growth=pl.median("cohort_change"),
+        growth_error=(2 / exposure.sum()).sqrt(),
+        rise=(deaths / expected).log(),
+        rise_error=(4 / (deaths + expected)).sqrt(),
+        ages=pl.len(),
+    )
+    # A book of business, or an age group, may grow at a steady rate.
+    usual = pl.when(pl.len() >= 3).then(pl.median("growth")).otherwise(0).over("sex")
+    yearly = yearly.filter(pl.col("ages") >= 3).select(
+        *year,
+        exposure_break=_beyond_chance(pl.col("growth") - usual, pl.col("growth_error")),
+        rate_break=_beyond_chance(pl.col("rise"), pl.col("rise_error")),
+    )
+
+    def at(years_of_age: int) -> pl.Expr:
+        return exposure.filter((age == years_of_age) & (pl.col("width") == 1) & (exposure > 0)).first()
+
+    infants = cells.group_by(year).agg(ratio=at(0) / at(1), is_large=at(1) > 100)
+    # Births can halve in one year, but not in every year.
+    infants = infants.select(*year, infant_share=pl.col("ratio").filter("is_large").median().over("sex"))
+    is_first = inside & (age == age.filter(inside).min().over(year))
+    measures = pl.col("exposure_break", "rate_break", "infant_share")
+    for joined in (yearly, infants):
+        cells = cells.join(joined, on=year, how="left", maintain_order="left")
+    return cells.with_columns(pl.when(is_first).then(measures))
 
 
 def _before(cells: pl.DataFrame, ages: pl.Expr, years: int) -> pl.DataFrame:

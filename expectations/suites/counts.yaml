@@ -82,3 +82,23 @@ rules:
     arguments: {column: exposure_jump, max_value: 1.3}
     reason: Exposure jumps from the year before
     mend: Look for a change of territory or of units, or a mistyped figure.
+  no_break_in_exposure:
+    description: Beyond chance, deaths and its usual growth, the middle cohort aged 35 to 89 changes by at most 4% in a year.
+    expect: column_values_to_be_between
+    arguments: {column: exposure_break, max_value: 1.04}
+    reason: The exposure of all ages jumps together, as when the territory or the coverage changes
+    mend: Start the study's years after the last break, or correct the earlier figures to the later coverage.
+  no_break_in_rates:
+    description: Beyond chance, the death rates of ages 35 to 89 together change by a factor of at most 1.2 in a year.
+    expect: column_values_to_be_between
+    arguments: {column: rate_break, max_value: 1.2}
+    reason: The death rates of all ages jump together, as when the coverage changes or a year is incomplete
+    mend: Choose years that leave the break out; if it is a war or an epidemic, give those years no weight.
+  ages_are_last_birthday:
+    description: In most years the exposure at age 0 is at least 0.65 of that at age 1.
+    expect: column_values_to_be_between
+    arguments: {column: infant_share, min_value: 0.65}
+    reason: Age 0 has about half the exposure of age 1, so the population may be by year of birth
+    mend: >-
+      If its ages are the calendar year minus the year of birth, give it under `population` with
+      `population_age: reached_in_year`; and if the deaths' ages are too, set `death_age: reached_in_year`.

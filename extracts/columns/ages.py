@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import polars as pl
@@ -21,6 +23,17 @@ _UPWARDS = (
     r"\+|plus|-|w|(?:and|or|&) (?:over|older|above|more|up|upwards)|(?:et|ou) plus|(?:und|oder) (?:mehr|älter)|"
     r"(?:o )?más|e mais|e (?:oltre|più)|(?:en|of) ouder|a více|i więcej|og (?:derover|over|eldre)|och äldre"
 )
+_FROM = r"(?:>=|≥|ge) ?(\d+)|(\d+) ?(?:\+|(?:and|or|&) (?:later|after|beyond|thereafter)|onwards?|ff\.?|{})"
+_UP_TO = (
+    r"(?:<=|≤|le|up to|through) ?(\d+)|(\d+) (?:and|or|&) (?:under|below|less|younger|earlier|before|prior)"
+)
+# The pattern, whether the range runs upwards, and what to add to its number to get the nearest label within it.
+_OPEN_ENDS = [
+    (_FROM.format(_UPWARDS), True, 0),
+    (r"(?:>|gt|after) ?(\d+)", True, 1),
+    (_UP_TO, False, 0),
+    (r"(?:<|lt|under|less than|below|before|unter|moins d[e'’]|menos de) ?(\d+)", False, -1),
+]
 _TOTALS = {
     "total",
     "totals",
@@ -45,6 +58,21 @@ class AgeGroup(NamedTuple):
     """In years; None for an open group."""
 
 
+class OpenEnd(NamedTuple):
+    edge: int
+    """The number at the closed end, which lies within the range."""
+    upwards: bool
+
+
+def open_end(text: str) -> OpenEnd | None:
+    """Read folded text such as `85+`, `2032 and later`, `<= 20` or `under 1`, on any axis."""
+    for pattern, upwards, shift in _OPEN_ENDS:
+        if found := re.fullmatch(pattern, text):
+            number = next(filter(None, found.groups()))
+            return OpenEnd(int(number) + shift, upwards) if len(number) <= 4 else None
+    return None
+
+
 def age_group(label: str) -> AgeGroup | None:
     """Read `7`, `1-4`, `85+`, `Y_GE85`, `85 and over`, `under 1` and their like."""
     text = re.sub("[‐-―−]", "-", fold(label)).replace("_", " ").replace("-jährig", " jährig")
@@ -58,17 +86,26 @@ def age_group(label: str) -> AgeGroup | None:
         low, end = (int(figure) for figure in found.groups() if figure)
     elif found := re.fullmatch(r"(\d{1,3}) ?(?:-+|to|t|à|a|bis|tot|\.\.)? ?(?<!\d)(\d{1,3})", text):
         low, end = int(found[1]), int(found[2]) + 1
-    elif found := re.fullmatch(
-        r"(?:<|lt|under|less than|below|unter|moins d[e'’]|menos de) ?(\d{1,3})", text
-    ):
-        low, end = 0, int(found[1])
-    elif found := re.fullmatch(rf"(\d{{1,3}}) ?(?:{_UPWARDS})|(?:>=|≥|ge) ?(\d{{1,3}})", text):
-        low, end = int(found[1] or found[2]), None
+    elif (ended := open_end(text)) and ended.edge <= OLDEST:
+        low, end = (ended.edge, None) if ended.upwards else (0, ended.edge + 1)
     else:
         return None
     if low > OLDEST or (end is not None and end <= low):
         return None
     return AgeGroup(low, None if end is None or end > OLDEST + 1 else end - low)
+
+
+def widths_of_first_ages(ages: Iterable[int]) -> dict[int, int]:
+    """The width of each group, where ages such as 0, 1, 5, 10 can only be the first ages of groups."""
+    starts = sorted(set(ages))
+    regular = [age for age in starts if age > 1]
+    steps = {after - age for age, after in pairwise(regular)}
+    if len(regular) < 4 or any(age % 5 for age in regular) or not steps <= {5, 10}:
+        return {}
+    if len(starts) > len(regular) and regular[0] > 10:
+        return {}
+    widths = {age: after - age for age, after in pairwise(starts)}
+    return widths | {starts[-1]: widths[starts[-2]]}
 
 
 def is_all_ages(label: str) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import polars as pl
 
 from ...actuarial.errors import InputError
@@ -33,8 +35,17 @@ def sex_of(label: str, options: FileFormat | None = None) -> str | None:
     return _SEXES.get(plain(label))
 
 
+def is_blend(title: str) -> bool:
+    """Whether a title says that its figures mix the sexes, as "Gender-Blended 20% Male" does."""
+    return bool(
+        re.search(r"\bunisex\b|\b(gender|sex|male|female) blend|\bblend\w* \d+ (fe)?male", plain(title))
+    )
+
+
 def sex_named_in(title: str) -> str | None:
-    """The one sex that a heading or a table's name spells out, as in "deaths_male"."""
+    """The one sex that a heading or a table's name spells out, as in "deaths_male". A blend is "total"."""
+    if is_blend(title):
+        return "total"
     found = {_SEXES.get(word) for word in plain(title).split() if len(word) > 2} - {None}
     found = found - {"total"} or found
     return found.pop() if len(found) == 1 else None

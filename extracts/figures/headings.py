@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from ...actuarial.errors import InputError
 from ...config.files import FileFormat
-from ..columns.ages import AgeGroup, age_group, is_all_ages, is_unknown_age
+from ..columns.ages import AgeGroup, age_group, is_all_ages, is_unknown_age, open_end
 from ..columns.sexes import sex_named_in, sex_of
 from ..files.layout import Cells, filled, fold, plain
 from ..files.tabular import Table
@@ -17,11 +17,13 @@ from ..files.tabular import Table
 # As `squeezed` writes them.
 _NAMES = {
     "age": "age ages x agex agegroup agegroups ageband ageclass ageyears ageinyears agelastbirthday agegrp "
-    "attainedage issueage entryage ageatentry exactage alter altersgruppe altersjahre edad eta idade leeftijd "
-    "alder vek wiek agerevolu ageatdeath ageattimeofdeath singleyearofage singleyearages "
+    "attainedage attage issueage issage entryage ageatentry exactage alter altersgruppe altersjahre "
+    "edad eta idade leeftijd alder vek wiek agerevolu ageatdeath ageattimeofdeath singleyearofage singleyearages "
     "fiveyearagegroups tenyearagegroups",
     "year": "year years yr calendaryear yearofdeath time timeperiod period date refdate jahr annee ano anno "
     "jaar ar rok stichtag tid perioden periodo",
+    "birth": "yearofbirth yearsofbirth birthyear yob born cohort birthcohort generation generations geburtsjahr "
+    "geburtsjahrgang jahrgang anneedenaissance geboortejaar annodinascita anodenacimiento fodelsear",
     "sex": "sex sexes gender sexe geschlecht sexo sesso geslacht kon kjonn pohlavi plec",
     "duration": "duration dur policyyear selectyear yearssinceentry dauer duree",
     "deaths": "deaths death dx dxt d dead died numberofdeaths deathcount deathcounts deces gestorbene "
@@ -43,9 +45,10 @@ _NAMES = {
 }
 NAMES = {field: frozenset(names.split()) for field, names in _NAMES.items()}
 AXES = ("age", "year", "sex", "duration")
+MOST_BANDS = 10
 _UNIT = re.compile(
     r"(?<![\d.,] )(?<!\d)[%‰]|per ?(cent|mille|thousand|1[ ,.0]*00)|thousands|millions|['’(]000s?\b|"
-    r"\b(in|je|pour|x) ?1[ ,.0]*00|promille|prozent|tausend|milliers",
+    r"\b(in|je|pour|x) ?1[ ,.0]*00|promille|prozent|tausend|milliers|(^|\()(ths|thousand|1[ ,.]?000)( [a-z]+)?(\)|$)",
     re.I,
 )
 _PARTS_OF_A_YEAR = re.compile(r"([(\[]|\bin )((person|life)[- ])?(months|weeks|days)[)\]]?$", re.I)
@@ -92,10 +95,25 @@ def year_of(label: str) -> int | None:
     return int(found[1]) if found else None
 
 
+def dated(label: str) -> tuple[int, str | None] | None:
+    """A label's year, and its side: the day of a count, the sign at a change of border, or `>` or `<` for that
+    year and all after or before it."""
+    if day := count_day(label):
+        return day
+    bare = label.rstrip("+- ")
+    if year := year_of(bare):
+        return year, label[len(bare) :].strip()[:1] or None
+    if (ended := open_end(fold(label))) and year_of(str(ended.edge)):
+        return ended.edge, ">" if ended.upwards else "<"
+    return None
+
+
 def duration_of(label: str) -> int | None:
     """The number in `2`, `Duration 2` or `q[x]+2`; -1 for the ultimate rates."""
     text = fold(label)
-    if re.fullmatch(r"ult(imate|\.)?|q[ _(]?x( ?\+ ?\d+)?\)?|(dur\w* ?)?\d{1,3} ?\+", text):
+    ended = open_end(re.sub(r"^dur[a-z.]* ?", "", text))
+    is_later_years = ended is not None and ended.upwards and ended.edge < 1000
+    if is_later_years or re.fullmatch(r"ult(imate|\.)?|q[ _(]?x( ?\+ ?\d+)?\)?", text):
         return -1
     found = re.fullmatch(r"(?:dur\w*?|q?\[x(?:-\d+)?\] ?\+)?[ _]?(\d{1,3})(?:[.,]0+)?|q\[x\]", text)
     return int(found[1] or 0) if found else None
@@ -116,7 +134,7 @@ def is_header(cells: Cells, options: FileFormat, mapped: Sequence[str] = ()) -> 
 
 
 def _rising(labels: Cells) -> bool:
-    years = [year for label in labels if (year := year_of(label))]
+    years = [found[0] for label in labels if (found := dated(label))]
     ages = [group.age for label in labels if (group := age_group(label))]
     steps = [b - a for a, b in pairwise(max(years, ages, key=len))]
     return len(steps) >= 2 and sum(0 < abs(step) <= 10 for step in steps) >= max(len(labels) - 4, 2) * 0.9
@@ -135,6 +153,9 @@ class Column:
     year: int | None
     subject: str
     """Its header without the sex: "deaths" for deaths_male, and nothing for Male."""
+    side: str | None = None
+    """As `dated` gives it."""
+    unit: str = ""
 
     @property
     def header(self) -> str:
@@ -149,7 +170,11 @@ class Column:
         return bool(self.age) or is_unknown_age(self.subject) or is_all_ages(self.header)
 
     def holds(self, field: str) -> bool:
-        return names(self.subject, field) or any(names(heading, field) for heading in self.headings[:-1])
+        return any(names(text, field) for text in (self.subject, self.unit, *self.headings[:-1]))
+
+    @property
+    def with_unit(self) -> str:
+        return f"{self} ({self.unit})" if self.unit else str(self)
 
     def stands_under(self, wanted: str) -> bool:
         return any(f" {plain(wanted)} " in f" {plain(heading)} " for heading in self.headings)
@@ -158,39 +183,53 @@ class Column:
         return " / ".join(heading[:40] for heading in self.headings if heading) or self.name
 
 
-def bands(table: Table) -> list[Cells]:
-    """The rows of headings just above the header, each heading carried right as merged cells are."""
+def _first_band(table: Table) -> int:
+    """Where the rows of headings start among the rows above the header."""
+    start = len(table.above)
     if table.delimiter == " ":
-        return []
-    found, headers = [], [fold(cell) for cell in table.header]
-    for row in reversed(table.above):
+        return start
+    headers = [fold(cell) for cell in table.header]
+    has_like_columns = len(set(headers)) < len(headers) or not all(headers)
+    # Past a blank row, headings are sought only while there are columns that nothing tells apart yet.
+    told_apart = [(header,) for header in headers]
+    for index in reversed(range(max(start - MOST_BANDS, 0), start)):
+        row = table.above[index]
+        if not any(row) and len(set(told_apart)) < len(told_apart):
+            continue
         # A title that commas have cut up starts in the first column, and has no like columns to tell apart.
-        is_title = row[0] and len(set(headers)) == len(headers) and all(headers)
-        if not any(row[1:]) or is_title or len(found) == 5:
+        if not any(row[1:]) or (row[0] and not has_like_columns):
             break
-        carried = [""]
-        for cell in row:
-            carried.append(cell or carried[-1])
-        found.insert(0, carried[1:])
-    return found
+        told_apart = [(*known, heading) for known, heading in zip(told_apart, _carried(row), strict=True)]
+        start = index
+    return start
+
+
+def _carried(row: Cells) -> Cells:
+    """Each heading carried right, as merged cells are."""
+    return list(accumulate(row, lambda before, cell: cell or before))
 
 
 def title(table: Table) -> str:
     """The text above the headings."""
-    rows = table.above[: len(table.above) - len(bands(table))]
-    return " ".join(cell for row in rows for cell in row if cell)
+    cells = [cell for row in table.above[: _first_band(table)] for cell in row]
+    return " ".join(filled([*table.about, *cells]))
 
 
 def columns_of(table: Table) -> list[Column]:
-    above, columns = bands(table), []
+    bands = [_carried(row) for row in table.above[_first_band(table) :] if any(row)]
+    columns = []
     for place, (name, header) in enumerate(zip(table.columns, table.header, strict=True)):
-        headings = (*(row[place] for row in above), header)
+        headings = (*(row[place] for row in bands), header)
         sex, subject = _without_sex(header, table.options)
         for heading in reversed(headings[:-1]):
             sex = sex or sex_of(heading, table.options) or sex_named_in(heading)
-        year = next((year for text in (subject, *headings[:-1]) if (year := year_of(text))), None)
-        columns.append(Column(place, name, headings, sex, year, subject))
+        year, side = next(filter(None, map(dated, (subject, *headings[:-1]))), (None, None))
+        columns.append(Column(place, name, headings, sex, year, subject, side, table.units.get(name, "")))
     return columns
+
+
+def some(labels: Sequence[object], most: int = 6) -> str:
+    return ", ".join(repr(str(x)[:90]) for x in labels[:most]) + (", ..." if len(labels) > most else "")
 
 
 def _without_sex(header: str, options: FileFormat) -> tuple[str | None, str]:

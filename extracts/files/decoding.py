@@ -39,6 +39,8 @@ _EVERYDAY = {
 # Czech and Polish, where the Western code page would have ³, ¹, ¿, ì or ù within a word, or è or ø before á or í.
 _CENTRAL = rb"[A-Za-z][\xb3\xb9\xbf\xec\xf9][a-z]|[\xc8\xe8\xf8][\xe1\xed][a-z]"
 
+WHOLE_TEXT_BYTES = 200 * 2**20
+"""The limit for a format that is held in memory whole."""
 STRAY_BYTES = "graduant.stray_bytes"
 """An error handler that reads whatever is not UTF-8 as Windows' Western code page."""
 codecs.register_error(
@@ -87,6 +89,23 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
 def first_bytes(path: Path, name: str, count: int = 4096) -> bytes:
     with open_bytes(path, name) as stream:
         return stream.read(count)
+
+
+def first_text(path: Path, name: str) -> str:
+    start = first_bytes(path, name)
+    return start.decode(marked_encoding(start) or "latin-1", errors="ignore")
+
+
+def whole_text(path: Path, name: str, encoding: str | None = None, limit: int = WHOLE_TEXT_BYTES) -> str:
+    """An editor that saves as UTF-8 leaves a declared `encoding` as it was, so the bytes come first."""
+    with open_bytes(path, name) as stream:
+        content = stream.read(limit + 1)
+    check_size(path, name, len(content), limit)
+    marked = marked_encoding(content[:4096])
+    try:
+        return content.decode(marked or "utf-8")
+    except UnicodeError:
+        return content.decode(marked or encoding or "utf-8", STRAY_BYTES)
 
 
 def file_kind(path: Path, name: str) -> Kind:

@@ -19,6 +19,8 @@ Cells = list[str]
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
 THREE_DECIMALS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
 """Unless it is a stored number, the point could also group thousands."""
+HEAD_ROWS = 30
+"""The rows from which a further row of headings is told from a record."""
 
 _STRUCK = str.maketrans("łøđ", "lod")  # Unicode does not take a stroke for an accent
 _FIGURE = re.compile(r"[-+\d\s.,/:'%£$€]*\d[\s%£$€]*")
@@ -26,6 +28,12 @@ _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt|ins
 _NOTE = re.compile(
     r"[#*©]|[-=`_]{3}|\(?\d[\d,]* (rows?|records?)\b|(sources?|notes?|footnotes?|quelle|stand|end of|eof|trailer|trl|"
     r"generated|exported|printed|extracted|created|page|count|rows|records)\b",
+    re.I,
+)
+_UNIT = re.compile(
+    r"[(\[].+[)\]]|[%‰£$€]|(.* )?(per|pour|je|in|x) ?([%‰]|cent|mille|thousands?|1[ ,.0]*00).*|'000s?|"
+    r"(in )?(person[- ])?(years?|yrs|months|weeks|days|jahre|ans|persons|lives|number|count|anzahl|thousands|"
+    r"percent|eur|gbp|usd|chf)( p\.? ?a\.?| ?/ ?\w+)?|[dmyjt]{2,4}([-/. ]?[dmyjt]{2,4}){2}",
     re.I,
 )
 
@@ -69,15 +77,17 @@ def looks_like_record(cells: Sequence[str]) -> bool:
     return any(re.search(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2}|^\d{5,}|\d[A-Za-z]{3}\d{2}", cell) for cell in cells)
 
 
-def no_such_column(name: str, header: Sequence[str], wanted: str) -> InputError:
+def no_such_column(name: str, header: Sequence[str], *wanted: str) -> InputError:
     names = filled(header)
+    missing = " or ".join(map(repr, wanted))
     if looks_like_record(names):
-        return InputError(f"{name}: no header row names the column {wanted!r}. Add a row of column names.")
-    close = difflib.get_close_matches(fold(wanted), [fold(cell) for cell in names], n=1)
-    hint = f" Did you mean {next(cell for cell in names if fold(cell) == close[0])!r}?" if close else ""
+        return InputError(f"{name}: no header row names the column {missing}. Add a row of column names.")
+    spellings = {fold(cell): cell for cell in reversed(names)}
+    close = [match for each in wanted for match in difflib.get_close_matches(fold(each), spellings, n=1)]
+    hint = f" Did you mean {' and '.join(repr(spellings[match]) for match in close)}?" if close else ""
     listed = ", ".join(cell[:40] for cell in names[:40]) + (", ..." if len(names) > 40 else "")
     return InputError(
-        f"{name}: there is no column {wanted!r}; the columns are {listed or 'unnamed'}.{hint} "
+        f"{name}: there is no column {missing}; the columns are {listed or 'unnamed'}.{hint} "
         "Correct the name under `columns`, or set `format.header_row`."
     )
 
@@ -142,25 +152,80 @@ def tidy(cells: pl.DataFrame, first_row: int) -> pl.DataFrame:
     return numbered.filter(pl.any_horizontal(pl.exclude("row").is_not_null()))
 
 
+def over_figures(head: pl.DataFrame) -> dict[int, str]:
+    """By place, the words in the first row that stand over columns of figures; none if it could be a record."""
+    if head.height < 2:
+        return {}
+    words = {}
+    for place, column in enumerate(head):
+        cell, below = column[0], column.slice(1).drop_nulls().to_list()
+        if cell is None:
+            continue
+        if _FIGURE.fullmatch(cell) or cell in below or not re.search(r"[^\W\d_]|[%‰£$€]", cell):
+            return {}
+        if sum(bool(re.match(r"\W*\d", text)) for text in below) > len(below) / 2:
+            words[place] = cell
+    return words
+
+
+def row_of_units(head: pl.DataFrame) -> dict[int, str]:
+    """By place, the units in the first of some rows, if that is a row of units."""
+    words = over_figures(head)
+    if not any(_UNIT.fullmatch(word) for word in words.values()):
+        return {}
+    return {place: word.strip("()[]") for place, word in words.items()}
+
+
 def footer_start(tail: pl.DataFrame, width: int) -> int | None:
     """The first of the rows of notes and totals that end a table, if it has any."""
     rows = [filled(cells) for cells in tail.drop("row").rows()]
     leading = next((column for column in tail if column.count()), tail["row"])
     start = None
-    for number, cells, lead in reversed(list(zip(tail["row"], rows, leading, strict=True))):
-        first, sparse = cells[0], len(cells) <= max(width / 2, 1)
-        words = len(re.findall(r"[^\W\d_]{2,}", first))
-        figures = sum(bool(_FIGURE.fullmatch(cell)) for cell in cells[1:])
-        is_note = bool(_NOTE.match(first)) and (sparse or (":" in first and not figures) or len(cells) == 2)
-        is_prose = (words >= 2 and len(cells) == 1) or (words >= 3 and sparse and not figures)
-        # A label that other rows share is a value of its column, such as the sex "Total".
-        is_total = (
-            bool(_TOTAL.match(first))
-            and (sparse or figures == len(cells) - 1)
-            and sum(other[0] == first for other in rows) == 1
-        )
-        is_sum = lead is None and len(cells) == 1 and width >= 4 and bool(_FIGURE.fullmatch(first))
-        if width < 2 or not (is_note or is_prose or is_total or is_sum):
+    ruled_off = _ruled_off(rows)
+    for index in reversed(range(len(rows))):
+        is_closing = index >= ruled_off or _is_note(rows[index], width) or _is_total(rows, index, width)
+        first = rows[index][0]
+        is_sum = leading[index] is None and len(rows[index]) == 1 and width >= 4 and _FIGURE.fullmatch(first)
+        if width < 2 or not (is_closing or is_sum):
             break
-        start = number
+        start = tail["row"][index]
     return start
+
+
+def _ruled_off(rows: list[Cells]) -> int:
+    """The place of a line of dashes under which no row has a second cell; else the number of rows."""
+    start = len(rows)
+    for index in reversed(range(len(rows))):
+        if len(rows[index]) > 1:
+            break
+        if re.fullmatch("[-=_]{3,}", rows[index][0]):
+            start = index
+    return start
+
+
+def _figures_after_first(cells: Cells) -> int:
+    return sum(bool(_FIGURE.fullmatch(cell)) for cell in cells[1:])
+
+
+def _is_sparse(cells: Cells, width: int) -> bool:
+    return len(cells) <= max(width / 2, 1)
+
+
+def _is_note(cells: Cells, width: int) -> bool:
+    first = cells[0]
+    sparse = _is_sparse(cells, width)
+    has_figures = _figures_after_first(cells) > 0
+    if _NOTE.match(first) and (sparse or (":" in first and not has_figures) or len(cells) == 2):
+        return True
+    words = len(re.findall(r"[^\W\d_]{2,}", first))
+    return (words >= 2 and len(cells) == 1) or (words >= 3 and sparse and not has_figures)
+
+
+def _is_total(rows: list[Cells], index: int, width: int) -> bool:
+    """A label that other rows share is a value of its column, such as the sex "Total"."""
+    cells = rows[index]
+    return (
+        bool(_TOTAL.match(cells[0]))
+        and (_is_sparse(cells, width) or _figures_after_first(cells) == len(cells) - 1)
+        and sum(other[0] == cells[0] for other in rows) == 1
+    )

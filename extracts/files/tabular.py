@@ -1,10 +1,9 @@
-"""The one way in for tables: delimited text, workbooks and Parquet, as columns of text."""
+"""The one way in for tables: delimited text, workbooks, Parquet and cubes, as columns of text."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 
@@ -12,77 +11,38 @@ import polars as pl
 
 from ...actuarial.errors import InputError
 from ...config.files import FileFormat
+from ..questions import read_each
 from . import limits
+from .cubes import Cube, long_columns
 from .decoding import Kind, file_kind
 from .delimited import read_delimited
-from .layout import PADDING, Cells, Grid, HeaderSearch, filled, fold, footer_start, no_such_column, places
+from .jsonstat import is_json, read_jsonstat
+from .layout import (
+    HEAD_ROWS,
+    PADDING,
+    Cells,
+    Grid,
+    HeaderSearch,
+    filled,
+    fold,
+    footer_start,
+    no_such_column,
+    places,
+    row_of_units,
+)
+from .pcaxis import is_pcaxis, read_pcaxis
+from .publishers import in_plain_terms
+from .table import Table, distinct_names
 from .workbooks import read_sheet
+
+__all__ = ["Table", "read_table"]
 
 _UNUSED = {
     "text": ("sheet",),
     "workbook": ("encoding", "delimiter"),
+    "PC-Axis or JSON-stat": ("delimiter", "sheet", "header_row"),
     "parquet": ("encoding", "delimiter", "sheet", "header_row"),
 }
-
-
-@dataclass
-class Table:
-    """A file's records as trimmed text, null where blank.
-
-    `frame` also has `row`, the record's row as a spreadsheet would number it: title, header and blank rows
-    count. In Parquet the first record is row 1.
-    """
-
-    name: str
-    frame: pl.LazyFrame
-    header: Cells
-    """The names as the file writes them."""
-    columns: Cells
-    """The same columns as `frame` names them: distinct, and never blank."""
-    options: FileFormat
-    kind: Kind
-    above: list[Cells] = field(default_factory=list)
-    """The rows above the header."""
-    notes: list[str] = field(default_factory=list)
-    """What was inferred or left out, for the report. Typers add to it. Never a cell's content."""
-    delimiter: str | None = None
-    sheet: str | None = None
-    stored_numbers: frozenset[str] = frozenset()
-    """The columns that the file itself types as numbers."""
-    stored_points: frozenset[str] = frozenset()
-    """The columns in which a workbook stores a number such as 1.234, whose point is thus a decimal mark."""
-    ends_mid_line: bool = False
-    whole: Table | None = None
-    """The table from which this one was cut."""
-    day_numbers: dict[str, pl.DataFrame] = field(default_factory=dict)
-    """The columns typed as dates that hold day numbers of no stated origin: each `day`, its `count` and `row`."""
-
-    def has(self, wanted: str) -> bool:
-        return wanted in self.columns or bool(places(self.header, wanted))
-
-    def column(self, wanted: str) -> str:
-        """The name in `frame` of a column of the file, whatever its letter case or padding."""
-        found = places(self.header, wanted)
-        if wanted in self.columns and wanted not in self.header:
-            return wanted
-        if len(found) > 1:
-            raise InputError(
-                f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both called {wanted!r}. "
-                "Rename or delete one."
-            )
-        if not found:
-            raise no_such_column(self.name, self.header, wanted)
-        return self.columns[found[0]]
-
-    def text(self, wanted: str) -> pl.Expr:
-        return pl.col(self.column(wanted))
-
-    def first_row(self, where: pl.Expr) -> int | None:
-        return self.frame.filter(where).select(pl.col("row").min()).collect(engine="streaming").item()
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
 
 
 def read_table(
@@ -101,19 +61,25 @@ def read_table(
     kind = file_kind(path, name)
     if kind == "xml":
         raise InputError(f"{name}: this is XML, where a table of rows is needed. Save it as CSV or .xlsx.")
-    for setting in _UNUSED[kind]:
+    read_cube = _cube_reader(path, name) if kind == "text" else None
+    form = "PC-Axis or JSON-stat" if read_cube else kind
+    for setting in _UNUSED[form]:
         if getattr(options, setting) is not None:
-            raise InputError(f"{name}: `format.{setting}` does not apply to a {kind} file. Remove it.")
-    if kind == "parquet":
+            raise InputError(f"{name}: `format.{setting}` does not apply to a {form} file. Remove it.")
+    if read_cube:
+        table = _cube(read_cube(path, name, options.encoding), name, options)
+    elif kind == "parquet":
         table = _parquet(path, name, options)
     else:
         reader = read_sheet if kind == "workbook" else read_delimited
         grid = reader(path, name, options, HeaderSearch(options.header_row, expect, is_header))
         if grid.from_1904 and options.date_origin is None:
             options = options.model_copy(update={"date_origin": date(1904, 1, 1)})
-        table = _records(grid, name, options, kind, expect)
-    for wanted in expect:
-        table.column(wanted)
+        _require(name, grid.top[-1], expect)
+        table = _records(grid, name, options, kind)
+    table = in_plain_terms(table) if table.header else table
+    _require(name, table.header, [wanted for wanted in expect if not table.has(wanted)])
+    read_each(table.column, expect)
     if options.missing:
         text, blanks = pl.exclude("row"), [fold(value) for value in options.missing]
         bare = text.str.to_lowercase().str.replace(r" 00:00:00(\.0+)?$", "")
@@ -123,33 +89,37 @@ def read_table(
     return table
 
 
-def _distinct(header: Cells) -> Cells:
-    names, seen = [], {"row"}
-    for place, cell in enumerate(header, 1):
-        # polars reads "*" and "^...$" as patterns.
-        name = f"column {place}" if cell in ("", "*") or cell.startswith("^") else cell
-        while fold(name) in seen:
-            name = f"{name} ({place})"
-        seen.add(fold(name))
-        names.append(name)
-    return names
+def _cube_reader(path: Path, name: str) -> Callable[[Path, str, str | None], Cube] | None:
+    return read_pcaxis if is_pcaxis(path, name) else read_jsonstat if is_json(path, name) else None
 
 
-def _records(grid: Grid, name: str, options: FileFormat, kind: Kind, expect: Sequence[str]) -> Table:
-    """Cut off the footer, repeats of the header and empty unnamed columns; refuse ragged rows."""
-    header, body, notes = grid.top[-1], grid.body, grid.notes
-    for wanted in expect:
-        if not places(header, wanted):
-            raise no_such_column(name, header, wanted)
-    first = body.head(1).collect()
-    if first.height and all(re.fullmatch("[-=+]{2,}", cell) for cell in filled(first.drop("row").row(0))):
-        body = body.filter(pl.col("row") > first["row"][0])  # database consoles underline the header
+def _cube(cube: Cube, name: str, options: FileFormat) -> Table:
+    columns = long_columns(name, cube)
+    header = [column.header.strip(PADDING) for column in columns]
+    names = distinct_names(header)
+    cells = pl.DataFrame({own: column.cells for own, column in zip(names, columns, strict=True)})
+    return Table(
+        name=name,
+        frame=cells.with_row_index("row", 1).with_columns(pl.col("row").cast(pl.Int64)).lazy(),
+        header=header,
+        columns=names,
+        options=options.model_copy(update={"decimal": "."}),
+        kind="text",
+        notes=[*cube.notes],
+        about=[cube.title],
+        label_columns={names[at]: names[at + 1] for at, column in enumerate(columns) if column.codes_next},
+    )
+
+
+def _without_footer(grid: Grid, name: str) -> tuple[pl.LazyFrame, bool]:
+    """The records, and whether a footer followed them. Ragged rows are refused."""
+    header, body = grid.top[-1], grid.body
     tail = body.tail(limits.FOOTER_ROWS).collect()
     last = tail["row"][-1] if tail.height else 0
     if (footer := footer_start(tail, len(filled(header)))) is not None:
         body = body.filter(pl.col("row") < footer)
         rows = f"Row {last} was" if footer == last else f"Rows {footer}-{last} were"
-        notes.append(f"{rows} left out as a footer of notes or totals.")
+        grid.notes.append(f"{rows} left out as a footer of notes or totals.")
     overlong, short = (
         [row for row in rows if footer is None or row < footer] for rows in (grid.overlong, grid.short)
     )
@@ -164,10 +134,26 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind, expect: Seq
             f"{name}, row {last}: the file ends in the middle of a row. Copy or export it again."
         )
     if short:
-        notes.append(
+        grid.notes.append(
             f"{len(short):,} rows (first: row {short[0]}) end early; their last cells count as blank."
         )
+    return body, footer is not None
 
+
+def _under_header(body: pl.LazyFrame, notes: list[str]) -> tuple[pl.LazyFrame, dict[int, str]]:
+    """The records without an underline or a row of units at their head; and the units, by place."""
+    head = body.head(HEAD_ROWS).collect()
+    if head.height and all(re.fullmatch("[-=+]{2,}", cell) for cell in filled(head.drop("row").row(0))):
+        body = body.filter(pl.col("row") > head["row"][0])  # database consoles underline the header
+        head = head.slice(1)
+    if units := row_of_units(head.drop("row")):
+        body = body.filter(pl.col("row") > head["row"][0])
+        notes.append(f"Row {head['row'][0]} was read as the units of the columns.")
+    return body, units
+
+
+def _without_repeats(body: pl.LazyFrame, header: Cells, notes: list[str]) -> tuple[pl.LazyFrame, list[int]]:
+    """The records without repeats of the header; and the places of the columns that have a name or a cell."""
     named = [place for place, cell in enumerate(header) if cell]
     is_repeat = pl.all_horizontal(pl.col(str(place)).eq_missing(header[place]) for place in named[:3])
     unnamed = [pl.col(str(place)).count() for place, cell in enumerate(header) if not cell]
@@ -175,8 +161,21 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind, expect: Seq
     if found["repeats"]:
         body = body.filter(~is_repeat)
         notes.append(f"{found['repeats']:,} repeats of the header were left out.")
-    kept = [place for place, cell in enumerate(header) if cell or found[str(place)]]
-    names = _distinct(header)
+    return body, [place for place, cell in enumerate(header) if cell or found[str(place)]]
+
+
+def _require(name: str, header: Cells, expect: Sequence[str]) -> None:
+    if missing := [wanted for wanted in dict.fromkeys(expect) if not places(header, wanted)]:
+        raise no_such_column(name, header, *missing)
+
+
+def _records(grid: Grid, name: str, options: FileFormat, kind: Kind) -> Table:
+    """Cut off the footer, a row of units, repeats of the header and empty unnamed columns."""
+    header, notes = grid.top[-1], grid.notes
+    body, has_footer = _without_footer(grid, name)
+    body, units = _under_header(body, notes)
+    body, kept = _without_repeats(body, header, notes)
+    names = distinct_names(header)
     # With spaces between cells, the words of a title do not line up with the columns.
     above = [
         row if grid.delimiter == " " else [row[place] if place < len(row) else "" for place in kept]
@@ -194,7 +193,8 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind, expect: Seq
         delimiter=grid.delimiter,
         sheet=grid.sheet,
         stored_points=frozenset(names[place] for place in kept if place in grid.stored_points),
-        ends_mid_line=grid.ends_mid_line and footer is None,
+        ends_mid_line=grid.ends_mid_line and not has_footer,
+        units={names[place]: units[place] for place in kept if place in units},
     )
 
 
@@ -210,7 +210,7 @@ def _parquet(path: Path, name: str, options: FileFormat) -> Table:
         raise InputError(f"{name}: has more than the limit of {limits.COLUMNS:,} columns. Export fewer.")
     kinds = {place: kind for place, kind in enumerate(schema.dtypes()) if not kind.is_nested()}
     header = [schema.names()[place].strip(PADDING) for place in kinds]
-    names, columns = _distinct(header), []
+    names, columns = distinct_names(header), []
     for (place, kind), column in zip(kinds.items(), names, strict=True):
         cell = pl.nth(place)
         if kind.is_float():  # a code or an id stored as 1.0 is 1

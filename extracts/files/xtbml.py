@@ -16,10 +16,12 @@ from defusedxml.ElementTree import iterparse
 
 from ...actuarial.errors import InputError
 from . import limits
-from .decoding import STRAY_BYTES, check_size, marked_encoding, open_bytes
+from .decoding import file_kind, whole_text
 from .layout import plain
+from .table_service import as_xtbml, download_rows
 
-_AXES = {"age": "age", "duration": "duration", "duation": "duration", "year": "year"}
+_AXES = {"age": "age", "duration": "duration", "duation": "duration", "year": "year", "birth": "birth"}
+_AXES |= {"cohort": "birth", "generation": "birth"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class XtbmlTable:
     file: str
     number: int
     element: Element
+    is_download: bool = False
+    """It came as CSV or a workbook, in which a lost end would not show."""
 
     @property
     def description(self) -> str:
@@ -39,11 +43,17 @@ class XtbmlTable:
         return bool(re.search("[1-9]", _text(self.element, "MetaData/ScalingFactor")))
 
     @property
+    def stated_end(self) -> int | None:
+        """The last label of the first axis, as the metadata gives it."""
+        text = _text(self.element, "MetaData/AxisDef/MaxScaleValue")
+        return int(text) if re.fullmatch("[0-9]{1,4}", text) else None
+
+    @property
     def place(self) -> str:
         return f"{self.file}, table {self.number}"
 
     def values(self) -> pl.DataFrame:
-        """A column for each of age, year and duration that the table defines, and `value`, null if blank."""
+        """A column for each of age, year, birth and duration that the table defines, and `value`, null if blank."""
         axes = self.element.findall("MetaData/AxisDef")
         names = [self._name(axis) for axis in axes]
         if not names or len(set(names)) < len(names):
@@ -71,10 +81,12 @@ class XtbmlTable:
         labels = [_text(axis, "AxisName"), axis.get("id", ""), _text(axis, "ScaleType")]
         words = plain(next(filter(None, labels), "")).split()
         found = {_AXES[word] for word in words if word in _AXES}
-        if len(found) != 1 or {"birth", "cohort", "month", "months"} & set(words):
+        if found == {"year", "birth"}:
+            found = {"birth"}
+        if len(found) != 1 or {"month", "months"} & set(words):
             raise InputError(
-                f"{self.place}: has the axis {' '.join(words)[:40]!r}; only age, calendar year and duration in "
-                "years can be read. Choose another table, or other `tables` of this file."
+                f"{self.place}: has the axis {' '.join(words)[:40]!r}; only age, calendar year, year of birth and "
+                "duration in years can be read. Choose another table, or other `tables` of this file."
             )
         return found.pop()
 
@@ -104,9 +116,16 @@ class Xtbml:
     tables: list[XtbmlTable]
 
 
-def read_xtbml(path: Path, name: str) -> Xtbml:
-    root = _parse(path, name)
-    tables = [XtbmlTable(name, number, table) for number, table in enumerate(root.findall("Table"), 1)]
+def read_xtbml(path: Path, name: str) -> Xtbml | None:
+    """XTbML, or the same document as the table service's CSV or Excel download. None for any other file."""
+    if is_xml := file_kind(path, name) == "xml":
+        root = _parse(path, name)
+    elif rows := download_rows(path, name):
+        root = as_xtbml(name, rows)
+    else:
+        return None
+    elements = enumerate(root.findall("Table"), 1)
+    tables = [XtbmlTable(name, number, element, is_download=not is_xml) for number, element in elements]
     if root.tag != "XTbML" or not tables:
         raise InputError(
             f"{name}: this XML is not XTbML with a Table in it. Name an XTbML file, or a CSV file."
@@ -119,11 +138,7 @@ def read_xtbml(path: Path, name: str) -> Xtbml:
 
 
 def _parse(path: Path, name: str) -> Element:
-    with open_bytes(path, name) as stream:
-        content = stream.read(limits.XML_BYTES + 1)
-    check_size(path, name, len(content), limits.XML_BYTES)
-    # An editor that saves in another encoding leaves the declaration as it was, so the bytes decide.
-    text = content.decode(marked_encoding(content[:4096]) or "utf-8", STRAY_BYTES)
+    text = whole_text(path, name, limit=limits.XML_BYTES)
     depth, element = 0, Element("")
     try:
         for event, element in iterparse(io.StringIO(text.lstrip()), events=("start", "end"), forbid_dtd=True):

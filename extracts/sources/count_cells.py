@@ -10,7 +10,7 @@ from ...actuarial.errors import InputError
 from ...config.counts import Conversion, CountsCorrection, Measure
 from ...config.files import as_list
 from ..figures.labels import ALL_AGES, UNKNOWN_AGE
-from .counts import WORDS, CountsRead, check_one_country
+from .counts import WORDS, CountsRead, check_one_country, when_counted
 
 NO_END = 999
 """Where an open group ends, so that it can be compared with the others."""
@@ -31,6 +31,7 @@ class Assembly:
         check_one_country(files)
         self.source, self.files, self.settings = source, files, settings
         self.notes: list[str] = []
+        self.cautions: list[str] = []
         self.corrected: list[int] = []
         """How many figures each correction changed."""
         rows = pl.concat(file.rows.with_columns(measure=pl.lit(file.measure)) for file in files)
@@ -43,7 +44,7 @@ class Assembly:
             rows = self._corrected(rows, correction, number)
         rows = self._unknown_spread(_with_evidence(self._without_subtotals(rows)))
         if settings.death_age == "reached_in_year":
-            rows = self._by_last_birthday(rows)
+            rows = self._by_last_birthday(rows, "deaths", "death_age")
         self.cells = self._joined(self._shared_years(self._census(rows)))
 
     def _names(self, measure: str) -> str:
@@ -118,30 +119,28 @@ class Assembly:
             known
         )
 
-    def _by_last_birthday(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Those who reach x in the year die at age x - 1 or x, about half at each."""
-        deaths = rows.filter(measure="deaths")
-        if (wide := deaths.filter(pl.col("end") - pl.col("age") > 1, pl.col("end") != NO_END)).height:
-            raise InputError(
-                f"{wide['place'][0]}: `death_age: reached_in_year` needs single ages. Remove it."
-            )
+    def _by_last_birthday(self, rows: pl.DataFrame, measure: Measure, key: str) -> pl.DataFrame:
+        """Those who reach x in the year live, and die, at age x - 1 or x, about half at each."""
+        figures = rows.filter(measure=measure)
+        if (wide := figures.filter(pl.col("end") - pl.col("age") > 1, pl.col("end") != NO_END)).height:
+            raise InputError(f"{wide['place'][0]}: `{key}: reached_in_year` needs single ages. Remove it.")
         is_open, age = pl.col("end") == NO_END, pl.col("age")
-        lower = deaths.filter(age > 0).with_columns(
+        lower = figures.filter(age > 0).with_columns(
             age=age - 1,
             end=pl.when(is_open).then(NO_END).otherwise(age),
             value=pl.when(is_open).then("value").otherwise(pl.col("value") / 2),
         )
-        upper = deaths.filter(~is_open).with_columns(
+        upper = figures.filter(~is_open).with_columns(
             pl.when(age > 0).then(pl.col("value") / 2).otherwise("value")
         )
         halves = pl.concat([upper, lower]).group_by(*_YEAR, "age", maintain_order=True)
         whole = pl.when(pl.col("value").count() == 2).then(pl.col("value").sum())
         moved = halves.agg(pl.col("end").max(), whole, pl.col("place").first(), *_EVIDENCE)
         self.notes.append(
-            "Deaths by age reached in the year were moved to age last birthday: half of those at each age above "
-            "0 go to the age below."
+            f"{WORDS[measure].capitalize()} by age reached in the year were moved to age last birthday: half of "
+            "those at each age above 0 go to the age below."
         )
-        return pl.concat([rows.filter(pl.col("measure") != "deaths"), moved], how="diagonal")
+        return pl.concat([rows.filter(pl.col("measure") != measure), moved], how="diagonal")
 
     def _census(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Give each population count to the years that it opens and closes."""
@@ -153,22 +152,17 @@ class Assembly:
             )
         if counts.is_empty():
             return rest
-        stated = {_DATES[side] for side in counts["side"].unique() if side in _DATES}
-        stated |= {"start_of_year" for file in self.files if file.hmd and file.measure == "population"}
-        dates = stated | {self.settings.population_date} - {None}
-        if len(dates) != 1:
-            fault = (
-                f"is counted at {' and '.join(sorted(stated))}"
-                if dates
-                else "does not say when it was counted"
+        date = self._population_date(counts)
+        if self.settings.population_age == "reached_in_year" and date == "mid_year":
+            counts = self._by_last_birthday(counts, "population", "population_age")
+        elif self.settings.population_age == "reached_in_year" and date == "start_of_year":
+            self.notes.append("On 1 January, those who reach an age in the year are still a year younger.")
+            counts = counts.filter(pl.col("end") > 1).with_columns(
+                age=(pl.col("age") - 1).clip(0), end=pl.col("end") - (pl.col("end") != NO_END).cast(pl.Int64)
             )
-            raise InputError(
-                f"{self._names('population')}: the population {fault}. Set `population_date` to the one that holds: "
-                "start_of_year, mid_year (also for a year's average) or end_of_year."
-            )
-        if (date := dates.pop()) == "mid_year":
+        if date == "mid_year":
             self.notes.append("Exposure is the mid-year population.")
-            return pl.concat([rest, counts.with_columns(measure=pl.lit("exposure"))])
+            return pl.concat([rest, counts.with_columns(measure=pl.lit("exposure"))], how="diagonal")
         opened, side = pl.col("year") + int(date == "end_of_year"), pl.col("side")
         self.notes.append(
             "Exposure is the mean of the population counts at the start and the end of each year."
@@ -181,6 +175,28 @@ class Assembly:
         opening = counts.filter(side.ne_missing("-")).with_columns(measure=pl.lit("opening"), year=opened)
         closing = counts.filter(side.ne_missing("+")).with_columns(measure=pl.lit("closing"), year=opened - 1)
         return pl.concat([rest, opening, closing])
+
+    def _population_date(self, counts: pl.DataFrame) -> str:
+        """Dated labels must agree with the study. A title gives way to it, with a caution."""
+        files = [file for file in self.files if file.measure == "population"]
+        labelled = {_DATES[side] for side in counts["side"].unique() if side in _DATES}
+        labelled |= {"start_of_year" for file in files if file.hmd}
+        titled = {file.counted_at for file in files if file.counted_at}
+        given = self.settings.population_date
+        dates = (labelled | {given} if given else labelled) or titled
+        if len(dates) != 1:
+            stated = " and ".join(sorted(labelled or titled))
+            fault = f"is counted at {stated}" if dates else "does not say when it was counted"
+            raise InputError(when_counted(self._names("population"), fault))
+        date = min(dates)
+        if titled - dates:
+            self.cautions.append(
+                f"{self._names('population')}: it says that it is counted at {min(titled - dates)}, but was read as "
+                f"counted at {date}. Check `population_date`."
+            )
+        elif not (given or labelled):
+            self.notes.append(f"{self._names('population')}: it says that it is counted at {date}.")
+        return date
 
     def _shared_years(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The years and sexes that every measure has."""

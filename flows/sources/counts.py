@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ...actuarial.errors import InputError
 from ...config.counts import CountsLayout, PopulationSource
 from ...reports.sources.counts import counts_files_section, counts_section
 from ...tasks.sources.counts import (
@@ -65,6 +66,9 @@ def counts_exposure(
     """
     loaded = _loaded(run, source, key)
     held, block = loaded.summary.json(), key.partition(".")[0]
+    for unread in held["unread"]:
+        if any(ages is None or ages[0] <= age <= ages[1] for age in unread["ages"]):
+            raise InputError(unread["refusal"])
     sexes = list(sexes or held["sexes"])
     needed = sexes_behind(sexes, held["sexes"])
     if absent := [sex for sex in needed if sex not in held["sexes"]]:

@@ -7,7 +7,7 @@ from ...config.reference import TableLayout, TableSource
 from ...reports.sources.age_basis import age_basis_section, titled_basis
 from ...reports.sources.reference import reference_section
 from ...tasks.sources.age_basis import convert_to_exact_ages
-from ...tasks.sources.reference import LoadedReference, load_reference
+from ...tasks.sources.reference import LoadedReference, check_reference, load_reference
 from ...tasks.step import Stored
 from ..engine.run import Run, once
 
@@ -53,7 +53,7 @@ def _holding(kind: str, run: Run, source: str, key: str) -> Stored:
 
 @once
 def reference_table(run: Run, source: str, key: str) -> LoadedReference:
-    """Read and report a source of kind `table`, whatever it holds."""
+    """Read, check and report a source of kind `table`, whatever it holds."""
     parts = run.source(source, TableSource, key).parts
     inputs = [(file, part.layout(TableLayout)) for part in parts for file in run.files(part.path)]
     loaded = run.step(load_reference, f"Load {source}", inputs=inputs)
@@ -64,6 +64,9 @@ def reference_table(run: Run, source: str, key: str) -> LoadedReference:
         rows=loaded.rows,
         summary=loaded.summary,
     )
+    quality = run.study.quality.of("reference", source)
+    checked = run.step(check_reference, f"Check {source}", rows=loaded.rows, quality=quality, source=source)
+    run.gate(checked, f"the reference table {source}")
     _report_age_basis(run, source, loaded)
     return loaded
 

@@ -8,9 +8,10 @@ from ...config.counts import CountsCorrection
 from ...config.files import as_list
 from ...tasks.sources.counts import CountsSummary
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Heading, Section, Table, Text, section
+from ..layout.blocks import Block, Heading, Note, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, Mark, Points, chart
 from ..layout.words import people
+from .reference import MISREADING
 
 
 @section("reports.counts.counts_files_section")
@@ -22,7 +23,8 @@ def counts_files_section(
     files = pl.DataFrame(read["files"], infer_schema_length=None)
     blocks: list[Block] = [Table("Files read", files.drop(["country"] * (not files["country"].count())))]
     blocks += map(Text, read["notes"])
-    attention = []
+    blocks += [Verdict(caution, "warn") for caution in read["cautions"]]
+    attention: list[str | Note] = [Note(caution, MISREADING) for caution in read["cautions"]]
     if corrections:
         listed = pl.DataFrame(
             {

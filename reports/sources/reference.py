@@ -6,7 +6,10 @@ import polars as pl
 
 from ...tasks.sources.reference import ReferenceSummary
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Section, Table, Text, section
+from ..layout.blocks import Block, Note, Section, Table, Text, Verdict, section
+
+MISREADING = 0.05
+"""About what is at stake when a file may mean something else."""
 
 
 @section("reports.reference.reference_section")
@@ -24,6 +27,7 @@ def reference_section(source: str, rows: Stored, summary: Stored[ReferenceSummar
         Table("Files read", pl.DataFrame(read["files"], infer_schema_length=None)),
         Table("What they cover", extent),
         *map(Text, read["notes"]),
+        *(Verdict(caution, "warn") for caution in read["cautions"]),
     ]
     if read["kind"] == "rates":
         ultimate = figures.filter(pl.col("duration").is_null())
@@ -31,4 +35,5 @@ def reference_section(source: str, rows: Stored, summary: Stored[ReferenceSummar
             ends := ultimate.filter(pl.col("age") == pl.col("age").max().over("sex"), pl.col("q") < 1)
         ).height:
             blocks.append(Text(f"The table ends at age {ends['age'][0]} without q = 1: it is not closed."))
-    return Section("data", f"The reference table {source}", blocks)
+    attention = [Note(caution, MISREADING) for caution in read["cautions"]]
+    return Section("data", f"The reference table {source}", blocks, attention=attention)

@@ -12,9 +12,10 @@ from ...actuarial.errors import InputError
 from ...config.counts import Conversion, CountsLayout, Measure
 from ...config.quality import Quality
 from ...expectations.checking import check
-from ...expectations.counts import with_measures
+from ...expectations.counts import with_measures, with_yearly_measures
+from ...extracts.questions import read_each
 from ...extracts.sources.count_cells import NO_END, Assembly, covering_sum, in_common_groups
-from ...extracts.sources.counts import read_counts
+from ...extracts.sources.counts import CountsRead, UnreadAges, read_counts
 from ..step import Out, Result, Stored, SuiteResult, step
 
 Range = tuple[int, int] | None
@@ -43,6 +44,8 @@ class CountsSummary(TypedDict):
 
     files: list[FileRead]
     notes: list[str]
+    cautions: list[str]
+    unread: list[UnreadAges]
     corrected: list[int]
     coverage: str
     sexes: list[str]
@@ -57,7 +60,10 @@ class LoadedCounts(Result):
 
 @step("counts.load_counts", loads={"cells": "counts"})
 def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) -> LoadedCounts:
-    files = [read_counts(one.file.path, one.file.name, one.measure, one.layout) for one in inputs]
+    def read(one: CountsInput) -> CountsRead:
+        return read_counts(one.file.path, one.file.name, one.measure, one.layout, conversion)
+
+    files = read_each(read, inputs)
     assembly = Assembly(source, files, conversion)
     cells = assembly.cells
     described: list[FileRead] = [
@@ -73,10 +79,13 @@ def load_counts(source: str, inputs: list[CountsInput], conversion: Conversion) 
         for file in files
     ]
     notes = dict.fromkeys(f"{file.name}: {note}" for file in files for note in file.notes)
+    cautions = dict.fromkeys(f"{file.name}: {caution}" for file in files for caution in file.cautions)
     last_age = pl.col("age") + pl.col("width").fill_null(1) - 1
     summary: CountsSummary = {
         "files": described,
         "notes": [*notes, *assembly.notes],
+        "cautions": [*cautions, *assembly.cautions],
+        "unread": [file.unread for file in files if file.unread],
         "corrected": assembly.corrected,
         "coverage": assembly.coverage,
         "sexes": [sex for sex in ("male", "female", "total") if sex in cells["sex"]],
@@ -96,6 +105,7 @@ def check_counts(
 ) -> CheckedCounts:
     rows = _full_grid(cells.frame())
     rows = with_measures(rows).with_columns(in_study=_in_study(sexes, ages, years)).rename({"place": "at"})
+    rows = with_yearly_measures(rows)
     key = ["sex", "age", "year", "at"]
     checked = check("counts", rows, quality, key=key, source=rows["source"][0], scope="in_study")
     failures = checked.failures.select(

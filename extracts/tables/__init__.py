@@ -1,0 +1,1 @@
+"""Reference tables: death rates, improvement scales and selection factors."""
