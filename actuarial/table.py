@@ -14,7 +14,8 @@ from .contingencies import Timing, annuity_value, assurance_value, survival
 from .errors import InputError
 from .interest import Interest
 
-Basis = Literal["cohort", "period"]
+Reading = Literal["cohort", "period"]
+"""How a table by year is read: along a life's diagonal, or down one year."""
 
 
 def q_to_mu(q: ArrayLike) -> Floats:
@@ -154,7 +155,7 @@ class MortalityTable:
         age: int,
         year: int | None = None,
         *,
-        basis: Basis = "cohort",
+        basis: Reading = "cohort",
         term: int | None = None,
         duration: int | None = None,
     ) -> Floats:
@@ -178,7 +179,7 @@ class MortalityTable:
         age: int,
         year: int | None = None,
         *,
-        basis: Basis = "cohort",
+        basis: Reading = "cohort",
         curtate: bool = False,
         duration: int | None = None,
     ) -> float:
@@ -197,7 +198,7 @@ class MortalityTable:
         deferred: int = 0,
         term: int | None = None,
         escalation: float = 0.0,
-        basis: Basis = "cohort",
+        basis: Reading = "cohort",
         duration: int | None = None,
     ) -> float:
         """The value of 1 a year, paid after `deferred` years, for `term` years or for life."""
@@ -219,7 +220,7 @@ class MortalityTable:
         term: int | None = None,
         endowment: bool = False,
         immediate: bool = False,
-        basis: Basis = "cohort",
+        basis: Reading = "cohort",
         duration: int | None = None,
     ) -> float:
         """The value of 1 paid on death within `term` years or at any time; an endowment also pays survivors."""

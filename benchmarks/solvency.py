@@ -24,7 +24,7 @@ from graduant.flows.engine.workers import LocalCores, packed
 # A worker process imports this file again, so it loads at the top only what a study's worker would.
 if TYPE_CHECKING:
     from graduant.actuarial.projection.forecast import Projection
-    from graduant.actuarial.survival.basis import FittedBasis
+    from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio
 
 SEXES = ("male", "female")
 AGES, YEARS = np.arange(50, 101), np.arange(1961, 2014)
@@ -111,9 +111,9 @@ def pensioners(count: int, spouse_share: float = 0.0) -> Book:
     return Book(policies, tables, time=2014.0, interest=0.02)
 
 
-def fitted_law() -> FittedBasis:
+def fitted_law() -> FittedPortfolio:
     from graduant.actuarial.lives import Lives
-    from graduant.actuarial.survival.basis import FittedBasis, LawPart
+    from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio, LawPart
     from graduant.actuarial.survival.fitting import fit_law
 
     rng, count = np.random.default_rng(1), 20_000
@@ -121,7 +121,7 @@ def fitted_law() -> FittedBasis:
     death = np.log(np.exp(0.1 * entry) + 0.1 * np.exp(10.5) * rng.exponential(size=count)) / 0.1
     frame = {"entry_age": entry, "exit_age": np.minimum(death, entry + 5), "died": death < entry + 5}
     lives = Lives.from_frame(pl.DataFrame(frame | {"sex": rng.choice(SEXES, count)}))
-    return FittedBasis([LawPart.of(fit_law(lives, "gompertz", level="sex"), lives)], lives.ages, None)
+    return FittedPortfolio([LawPart.of(fit_law(lives, "gompertz", level="sex"), lives)], lives.ages, None)
 
 
 def revaluation() -> None:

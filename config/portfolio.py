@@ -12,6 +12,7 @@ from ..actuarial.lives import Lives
 from ..actuarial.studies.levels import WHOLE_NUMBERS
 from ..actuarial.survival.fit import SurvivalFit
 from ..actuarial.survival.fitting import fit_law
+from ..actuarial.survival.offset import Offset
 from .base import Age, Settings
 from .classes import TablesByClass
 from .expected import Dimension, Glm, Reference
@@ -60,10 +61,12 @@ class Law(Settings):
             raise ValueError("selection_shape needs a select period; add `selection: 2`, or remove it")
         return self
 
-    def fit(self, lives: Lives) -> SurvivalFit:
+    def fit(self, lives: Lives, offset: Offset | None = None) -> SurvivalFit:
         """Fit with these settings."""
 
-        return fit_law(lives, **self.model_dump(include=set(Law.model_fields), exclude_none=True))
+        return fit_law(
+            lives, offset=offset, **self.model_dump(include=set(Law.model_fields), exclude_none=True)
+        )
 
 
 class PortfolioLaw(Law):

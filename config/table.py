@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
 from .base import Age, AgeRange, Settings, Sex, Year
+from .classes import AgeRatingsByClass, Factor, MultipliersByClass, TablesByClass
 from .closures import AnyClosure
 
 
@@ -17,7 +18,6 @@ def _plausible(rate: float) -> float:
 
 
 Rate = Annotated[float, AfterValidator(_plausible)]
-Factor = Annotated[float, Field(gt=0, le=10)]
 Factors = Annotated[list[Factor], Field(min_length=1, max_length=50)]
 Term = Annotated[int, Field(ge=1, le=150)]
 SourceBySex = str | Annotated[dict[Sex, str], Field(min_length=1)]
@@ -35,7 +35,7 @@ def _one_of(settings: Settings, *keys: str) -> None:
 
 
 class TableProjection(Settings):
-    """Improvements laid on a portfolio's fit or on a reference table."""
+    """Improvements for a portfolio's fit or on a reference table."""
 
     model: str | None = None
     """A population model, whose projected hazards the table follows in proportion."""
@@ -57,9 +57,12 @@ class ExperienceRating(Settings):
 
     weight: Literal["lives", "amounts"] = "lives"
     """What the deaths and the exposure are counted in."""
+    by: list[str] = []
+    """Factors whose classes are each rated on their own, within each sex."""
     full_credibility: PositiveFloat | None = None
-    """The deaths that earn full weight, such as 1082. With fewer, the ratio moves from 1 by the square root of their
-    share. By default it has full weight."""
+    """The deaths that earn full weight, such as 1082. With fewer, a sex's ratio moves from 1, and a class's from
+    that of its sex, by the square root of their share. Amounts count as the equal ones that would vary as much. By
+    default every ratio has full weight."""
     fade: AgeRange | None = None
     """The ages between which the ratio returns in a line to 1. By default it holds at all ages."""
 
@@ -188,17 +191,20 @@ class Table(Settings):
 
     model: str | None = None
     """The population or portfolio model that is the base. By default the portfolio's choice, or the only model."""
-    reference: SourceBySex | None = None
-    """In place of a model: a source that holds a table, or one for each sex."""
+    reference: TablesByClass | None = None
+    """In place of a model: a source that holds a table, one for each sex, or `{by, tables}`."""
+    age_rating: AgeRatingsByClass | None = None
+    """A life takes the base rates of one who is this many years older, or younger if it is negative. It can be given
+    for each sex, or as `{by, values}`."""
     projection: TableProjection | None = None
     """Improvements for a portfolio's fit or a reference table. A population model follows `population.projection`."""
     closure: AnyClosure | None = None
     """The old ages. By default a closed table stays as it is, a portfolio's law runs on to 120, and any other base
     takes Kannisto's curve."""
     experience: ExperienceRating | None = None
-    """Lay the portfolio's actual over expected deaths on a population model or a reference table."""
-    multiplier: Factor | dict[Sex, Factor] | None = None
-    """A factor on every hazard, or one for each sex: 0.95 for 95% of the base."""
+    """Rate a population model or a reference table by the portfolio's actual over expected deaths."""
+    multiplier: MultipliersByClass | None = None
+    """A factor on every hazard, such as 0.95 for 95% of the base; one for each sex; or `{by, values}`."""
     selection: Selection | None = None
     """Add select rates."""
     first_order: FirstOrder | None = None

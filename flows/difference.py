@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..actuarial.basis.layers import tables_in
 from ..actuarial.errors import GraduantError, InputError
 from ..actuarial.finishing.values import held
 from ..actuarial.interest import Interest
@@ -17,7 +18,6 @@ from ..config.privacy import without_personal_data
 from ..reports.release.agreement import changed_versions
 from ..tasks.change import rate_changes
 from ..tasks.step import Stored
-from ..tasks.table.finish import tables_in
 from ..tasks.table.values import interest_of
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord

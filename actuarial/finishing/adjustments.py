@@ -1,19 +1,20 @@
-"""Changes to a table: improvements over time, factors on the hazard, a portfolio's experience, selection."""
+"""Changes to a table: improvements over time, factors on the hazard, age ratings, selection."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import polars as pl
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Frame, Ints, as_polars, grid, whole_numbers
-from ..errors import FitError, InputError
+from ..errors import InputError
 from ..table import MortalityTable, q_to_mu
 
 HIGHEST_PAST_Q = 0.999
+# A steep law goes beyond this at the last ages, where its q would round to 1 though the table has not ended.
+HIGHEST_HAZARD = 30.0
 
 
 def on_years(table: MortalityTable, years: Ints, hold_from: int | None = None) -> MortalityTable:
@@ -40,6 +41,17 @@ def from_age(table: MortalityTable, age: int) -> MortalityTable:
     return replace(table, ages=table.ages[rows], mu=table.mu[rows], select_mu=select)
 
 
+def rated_by_age(table: MortalityTable, years_older: int) -> MortalityTable:
+    """The table on which a life has the rates of one who is this much older. It starts no younger than before."""
+    if years_older >= len(table.ages) - 1:
+        raise InputError(
+            f"An age rating of {years_older} years leaves nothing of the ages {table.ages[0]}-{table.ages[-1]}. "
+            "Make it smaller."
+        )
+    kept = from_age(table, int(table.ages[0]) + years_older) if years_older > 0 else table
+    return replace(kept, ages=kept.ages - years_older)
+
+
 def times_hazard(table: MortalityTable, factors: ArrayLike) -> MortalityTable:
     """Multiply ultimate and select hazards by positive factors that spread over [age, year]."""
     factors = np.broadcast_to(np.asarray(factors, dtype=float), table.mu.shape)
@@ -57,7 +69,7 @@ def times_q(table: MortalityTable, factors: ArrayLike, what: str | None = None) 
 
 
 def _scaled(table: MortalityTable, mu: Floats, factors: Floats, what: str | None) -> Floats:
-    q = np.where(np.isinf(mu), 1.0, -np.expm1(-mu) * factors)
+    q = np.where(np.isinf(mu), 1.0, -np.expm1(-np.minimum(mu, HIGHEST_HAZARD)) * factors)
     if what and (wrong := np.isfinite(mu) & (q >= 1)).any():
         age, column = np.argwhere(wrong)[0][:2]
         when = "" if table.years is None else f" in {table.years[column]}"
@@ -124,69 +136,6 @@ def improve(
     ceiling = np.maximum(HIGHEST_PAST_Q / np.maximum(laid.q[:, past], 1e-12), 1)
     factors[:, past] = np.minimum(factors[:, past], ceiling)
     return times_q(laid, factors, "The projection")
-
-
-@dataclass(frozen=True)
-class Rating:
-    """A portfolio against a table. `factor` multiplies the hazard where it has not begun to fade."""
-
-    deaths: float
-    actual: float
-    expected: float
-    ratio: float
-    credibility: float
-    factor: float
-    deaths_outside: float
-    """Deaths at ages or in years that the table lacks, which take no part."""
-
-
-def rate_by_experience(
-    table: MortalityTable,
-    cells: Frame,
-    *,
-    amounts: bool = False,
-    full_credibility: float | None = None,
-    fade: tuple[int, int] | None = None,
-    selected: MortalityTable | None = None,
-) -> tuple[MortalityTable, Rating]:
-    """Scale a table so that it expects the deaths in `cells`: age, year, deaths and central exposure.
-
-    By `amounts` the columns deaths_amount and exposure_amount are used; credibility always counts deaths.
-    Cells with a duration meet the select rates: the table's own, or those that it will have as `selected`.
-    """
-    counted = ["deaths_amount", "exposure_amount"] if amounts else ["deaths", "exposure"]
-    rows = as_polars(cells, ["age", "deaths", *counted])
-    inside = pl.col("age").is_in(table.ages[np.isfinite(table.mu).all(axis=1)].tolist())
-    if table.years is not None:
-        if as_polars(rows, ["year"])["year"].null_count():
-            raise InputError(
-                "The table's rates change by year, but the portfolio's records have no dates. Map their dates, "
-                "or rate a table that is the same in every year."
-            )
-        inside &= pl.col("year").is_between(table.years[0], table.years[-1])
-    used = rows.filter(inside)
-    ages, years = used["age"].to_numpy(), None if table.years is None else used["year"].to_numpy()
-    durations = used["duration"].to_numpy() if "duration" in used.columns else None
-    due = used[counted[1]].fill_null(0).to_numpy() * (selected or table).hazard(ages, years, durations)
-    share = np.ones(len(table.ages)) if fade is None else np.interp(table.ages, fade, [1, 0])
-    deaths, actual, expected = float(used["deaths"].sum()), float(used[counted[0]].sum()), float(due.sum())
-    reached = float(due @ share[ages - table.ages[0]])
-    whose = f" for {table.sex}s" if table.sex else ""
-    if not actual > 0:
-        raise FitError(
-            f"The portfolio has too few deaths{' with amounts' * amounts} within the ages and years of the "
-            f"table{whose} to scale it. Widen the table."
-        )
-    if not reached > max(expected - actual, 0):
-        raise FitError(
-            f"The ages before the ratio has faded hold {reached / (expected or 1):.0%} of the expected deaths{whose}, "
-            "too little to carry the portfolio's difference from the table. Fade at older ages."
-        )
-    credibility = 1.0 if full_credibility is None else min((deaths / full_credibility) ** 0.5, 1.0)
-    excess = credibility * (actual - expected) / reached
-    outside = float(rows["deaths"].sum()) - deaths
-    rating = Rating(deaths, actual, expected, actual / expected, credibility, 1 + excess, outside)
-    return times_hazard(table, 1 + excess * share[:, None]), rating
 
 
 def with_selection(

@@ -11,7 +11,7 @@ import polars as pl
 from ..contingencies import survival
 from ..interest import Interest
 from ..life_tables import hazard_life_table
-from ..table import Basis, MortalityTable
+from ..table import MortalityTable, Reading
 from .adjustments import on_years
 
 _VALUES = {
@@ -56,7 +56,7 @@ def table_values(
     the probability that it does. A static table has period values only.
     """
     long, rows = held(table), []
-    bases: tuple[Basis, ...] = ("period",) if table.years is None else ("period", "cohort")
+    bases: tuple[Reading, ...] = ("period",) if table.years is None else ("period", "cohort")
     for basis in bases:
         for age in ages:
             life: dict[str, Any] = {"age": age, "year": year, "basis": basis, "duration": duration}

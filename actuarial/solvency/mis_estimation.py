@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats, tiles
 from ..errors import InputError
 from ..finishing.closures import Closure
-from ..survival.basis import FittedBasis
+from ..survival.fitted_portfolio import FittedPortfolio
 from .blocks import Simulation, generator
 from .quantiles import Subject
 from .revaluation import Revaluation, select_slopes
@@ -29,7 +29,7 @@ class MisEstimationRisk(Simulation):
     def __init__(
         self,
         book: Book,
-        fit: FittedBasis,
+        fit: FittedPortfolio,
         *,
         closures: Mapping[str, Closure] | None = None,
         ages: tuple[int, int] | None = None,

@@ -19,8 +19,9 @@ from ..fit_tests import (
     verdict_frame,
 )
 from ..lives import Lives
-from .basis import FittedBasis, LawPart
+from ..optimising import poisson_deviances
 from .fit import Z95, SurvivalFit
+from .fitted_portfolio import FittedPortfolio, LawPart
 from .ratios import poisson_interval
 from .tally import (
     ACTUAL,
@@ -59,10 +60,10 @@ def spent_parameters(fit: SurvivalFit, by: Sequence[str] = ()) -> dict[str, floa
     }
 
 
-def spent_by_basis(basis: FittedBasis, by: Sequence[str] = ()) -> dict[str, float]:
-    """The same for a whole basis. Where each sex has its own fit, they are averaged."""
+def spent_by_portfolio_fit(fit: FittedPortfolio, by: Sequence[str] = ()) -> dict[str, float]:
+    """The same for a portfolio's whole fit. Where each sex has its own fit, they are averaged."""
     each = []
-    for part in basis.parts:
+    for part in fit.parts:
         if isinstance(part, LawPart):
             each.append(spent_parameters(part.fit, by))
             continue
@@ -75,14 +76,14 @@ def spent_by_basis(basis: FittedBasis, by: Sequence[str] = ()) -> dict[str, floa
     return spent | ({"sex": len(each)} if len(each) > 1 else {})
 
 
-def crude_and_fitted(counted: Tally, basis: FittedBasis) -> pl.DataFrame:
+def crude_and_fitted(counted: Tally, fit: FittedPortfolio) -> pl.DataFrame:
     """By sex and age: deaths, exposure, and the crude and the fitted hazard, each with its 95% interval."""
     labels, sums = counted.by("age")
     frames = []
     for code, sex in enumerate(counted.sexes):
         seen = sums[EXPOSURE, code] > 0
         ages, (deaths, expected, exposure) = np.array(labels)[seen], sums[:3, code][:, seen]
-        spread = np.exp(np.minimum(Z95 * basis.part(sex).log_errors(sex or "", ages), 50))
+        spread = np.exp(np.minimum(Z95 * fit.part(sex).log_errors(sex or "", ages), 50))
         lower, upper = poisson_interval(deaths)
         numerators = {
             **{"crude": deaths, "crude_lower": lower, "crude_upper": upper},
@@ -174,7 +175,7 @@ def financial_test(
 def deviances(counted: Tally) -> Floats:
     """Each sex's Poisson deviance over single ages."""
     sums = counted.cells.sum(axis=3)
-    return 2 * special.kl_div(sums[ACTUAL], sums[EXPECTED]).sum(axis=1)
+    return poisson_deviances(sums[ACTUAL], sums[EXPECTED]).sum(axis=1)
 
 
 def goodness_of_fit(fit: SurvivalFit, lives: Lives, *, by: Sequence[str] = ()) -> pl.DataFrame:

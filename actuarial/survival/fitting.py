@@ -17,6 +17,7 @@ from .fit import SurvivalFit
 from .laws import LAWS, Line
 from .likelihood import Likelihood, NewtonResult, newton_maximise
 from .model import Placed, Shape, SurvivalModel
+from .offset import Offset
 from .trust import cautions, check_data, check_maximum, covariance_of
 
 # What is known only once a spell has ended, or changes within it, cannot be a risk factor.
@@ -43,9 +44,11 @@ def fit_law(
     r: int | None = None,
     s: int | None = None,
     span: Sequence[float] | None = None,
+    offset: Offset | None = None,
 ) -> SurvivalFit:
     """Fit a law by maximum likelihood, with late entry and censoring. The arguments are a study file's keys.
 
+    An `offset` holds known factors on the hazard, such as a projection's; the fit's own hazards are without it.
     A fit that cannot be trusted raises FitError, which says why.
     """
     options = {key: value for key, value in {"r": r, "s": s, "span": span}.items() if value is not None}
@@ -69,7 +72,7 @@ def fit_law(
         raise InputError("This law has no slope with age. Remove slope, or choose another law.")
     if twice := [term for term in model.terms if model.terms.count(term) > 1]:
         raise InputError(f"The risk factor {twice[0]} has the name of one of the law's terms. Rename it.")
-    placed = Placed(model, lives)
+    placed = Placed(model, lives, offset)
     check_data(placed)
     result = _search(placed, lives.spans())
     covariance = covariance_of(result.information)
@@ -77,7 +80,7 @@ def fit_law(
         model=model,
         parameters=result.parameters,
         parameter_covariance=covariance,
-        log_likelihood=result.value,
+        log_likelihood=result.value + (placed.offset.log_at_deaths() if placed.offset else 0),
         lives=lives.count,
         deaths=lives.deaths,
         ages=lives.ages,

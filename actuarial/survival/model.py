@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -16,6 +16,7 @@ from ..formulas import Design
 from ..lives import INSTANT, OLDEST, Lives, Spans
 from .jets import Jet
 from .laws import LAWS, Classical, Law
+from .offset import Offset, PlacedOffset
 
 TREND_ORIGIN = 2000
 SEASON_TERMS = ("season_cos", "season_sin")
@@ -116,7 +117,7 @@ class Block:
     lengths: Floats | None = None
     """Given for integrals in closed form."""
     weights: Floats | None = None
-    """Given for integrals by quadrature, where each span has `nodes` points in a row."""
+    """Given for an offset, and for integrals by quadrature, where each span has `nodes` points in a row."""
     nodes: int = 1
 
     def jet(self, parameters: Floats, derivatives: bool = True) -> Jet:
@@ -138,10 +139,12 @@ class Block:
 
 
 class Placed:
-    """A model on some lives, whose risk factors are read once."""
+    """A model on some lives, whose risk factors are read once. An offset multiplies its integrals."""
 
-    def __init__(self, model: SurvivalModel, lives: Lives) -> None:
-        self.model, self.lives = model, lives
+    def __init__(self, model: SurvivalModel, lives: Lives, offset: Offset | None = None) -> None:
+        self.model = model
+        self.lives = lives
+        self.offset = PlacedOffset(offset, lives) if offset else None
         self.level = model.level.values(lives.frame)
         self.slope = self.level if model.slope == model.level else model.slope.values(lives.frame)
         # Gauss-Legendre with these nodes, on the spans that `smooth` cuts, is good to about 1e-7.
@@ -156,10 +159,10 @@ class Placed:
         model = self.model
         if model.selection:
             spans = self.lives.split(spans, "duration", range(1, model.selection + 1))
-        if model.season:
+        if model.season or self.offset:
             spans = self.lives.split(spans, "year")
         if not model.closed_form:
-            regular = () if model.season else range(0, OLDEST, 5)
+            regular = () if model.season or self.offset else range(0, OLDEST, 5)
             if marks := sorted({*model.law.knots, *regular}):
                 spans = self.lives.split(spans, "age", marks)
         return spans
@@ -168,7 +171,13 @@ class Placed:
         """Blocks that give H over the smooth parts of these spans."""
         for some in spans.blocks(BLOCK):
             for part in self.smooth(some).blocks(BLOCK // self.nodes):
-                yield part, self._closed(part) if self.model.closed_form else self._quadrature(part)
+                block = self._closed(part) if self.model.closed_form else self._quadrature(part)
+                if self.offset:
+                    factors = np.repeat(self.offset.over(part), block.nodes)
+                    block = replace(
+                        block, weights=factors if block.weights is None else factors * block.weights
+                    )
+                yield part, block
 
     def integrated(self, spans: Spans, parameters: Floats) -> Floats:
         """H over each span. Spans are in order of spell, and then of age."""

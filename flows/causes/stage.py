@@ -17,7 +17,8 @@ from ...tasks.causes.models import CauseEffects, FailedCauses, FittedCauses, Pro
 from ...tasks.causes.scenarios import CauseBasis, Unshocked
 from ...tasks.step import Stored
 from ..engine.run import Run
-from ..table.reserve import best_estimate, valuation_table, valuation_time
+from ..table.finish import published_basis
+from ..table.reserve import best_estimate, valuation_time
 from .deaths import cause_cells, causes_block, check_source, source_factors, tabulated_by, tabulation_plan
 
 
@@ -209,8 +210,7 @@ def _best_estimates(run: Run, basis: CauseBasis) -> tuple[Stored | None, str | N
     if not shocks or not (run.study.solvency and run.study.solvency.valuation):
         return None, None
 
-    table = valuation_table(run)
-    assert table is not None
+    table = published_basis(run)
     tables, start = {CENTRAL: table}, valuation_time(run)
     for name, shock in shocks.items():
         shocked = run.inline(
@@ -223,8 +223,8 @@ def _best_estimates(run: Run, basis: CauseBasis) -> tuple[Stored | None, str | N
         )
         if isinstance(shocked, Unshocked):
             return None, shocked.reason.json()
-        tables[name] = shocked.table
-    values = {name: best_estimate(run, table, name) or 0.0 for name, table in tables.items()}
+        tables[name] = table.with_rates(shocked)
+    values = {name: best_estimate(run, table, name) for name, table in tables.items()}
     compared = run.inline(cause_scenarios.scenario_values, "Compare the best estimates", values=values)
     return compared.values, None
 

@@ -1,4 +1,4 @@
-"""The portfolio block: from checked lives to a chosen basis."""
+"""The portfolio block: from checked lives to a chosen fit."""
 
 from __future__ import annotations
 
@@ -22,17 +22,18 @@ from ..sources.grouped import check_grouped, grouped_cells, grouped_source
 from ..sources.lives import lives_preflight, portfolio_lives
 from ..sources.lives_checks import check_cells_by, sources_of
 from .experience import experience_preflight, experience_quality, experience_study
+from .offset import fit_offset
 
 R = TypeVar("R", bound=Result)
 Range = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class PortfolioBasis:
+class FittedRates:
     """A fit as tables, not yet closed.
 
     `rates`: sex, group, age, year (null without a trend), mu, q. The group null is the whole portfolio.
-    `select`: the same and duration. `fit`: JSON for `tasks.portfolio.load_basis`.
+    `select`: the same and duration. `fit`: JSON for `tasks.portfolio.fit.load_portfolio_fit`.
     """
 
     name: str
@@ -125,10 +126,10 @@ def portfolio_stage(run: Run) -> None:
     _cox(run, chosen)
     # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.
     if chosen and run.study.table is None and isinstance(_tabulated(run, chosen), TabulatedFit):
-        basis = portfolio_basis(run)
-        run.export("table.csv", basis.rates)
+        fitted = portfolio_rates(run)
+        run.export("table.csv", fitted.rates)
         if getattr(block.models[chosen], "selection", None):
-            run.export("table_select.csv", basis.select)
+            run.export("table_select.csv", fitted.select)
 
 
 def _curves(run: Run) -> Stored:
@@ -154,14 +155,14 @@ def _spell_factors(run: Run) -> list[str]:
 
 
 @once
-def portfolio_basis(
+def portfolio_rates(
     run: Run,
     model: str | None = None,
     *,
     ages: Range | None = None,
     years: Range | None = None,
     key: str = "portfolio.model",
-) -> PortfolioBasis:
+) -> FittedRates:
     """A candidate's tables, by default the chosen one's, on the ages and years observed unless others are given.
 
     A law is extrapolated; a graduation gives what it has. `key` is the study key that names the model.
@@ -176,7 +177,7 @@ def portfolio_basis(
     tables = _stands(run.unrefused(f"portfolio.models.{name}", _tabulated(run, name, ages, years)), name)
     if name == _ranked(run).choice.json()["name"]:
         run.export("risk_groups.csv", tables.groups)
-    return PortfolioBasis(name, tables.rates, tables.select, fit)
+    return FittedRates(name, tables.rates, tables.select, fit)
 
 
 def _block(run: Run) -> Portfolio:
@@ -197,10 +198,11 @@ def _fits(run: Run) -> dict[str, PortfolioFit | Failure]:
     laws: dict[str, dict[str, Any]] = {}
     graduations: dict[str, dict[str, Any]] = {}
     for name, model in models.items():
+        arguments = {"spells": lives.spells, "settings": model, "offset": fit_offset(run, model)}
         if isinstance(model, PortfolioLaw):
-            laws[name] = {"spells": lives.spells, "settings": model}
+            laws[name] = arguments
         else:
-            graduations[name] = {"spells": lives.spells, "cells": lives.cells, "settings": model}
+            graduations[name] = arguments | {"cells": lives.cells}
     fits = run.map(fitting.fit_lifetimes, laws, label="Fit {}".format)
     fits |= run.map(fitting.graduate_counts, graduations, label="Graduate {}".format)
     return {name: run.unrefused(f"portfolio.models.{name}", fits[name]) for name in models}

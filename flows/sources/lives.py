@@ -35,6 +35,7 @@ class PortfolioLives:
 
     spells: Stored
     cells: Stored
+    clock: Stored
     summary: Stored[SpellsSummary]
 
 
@@ -83,7 +84,7 @@ def portfolio_lives(run: Run) -> PortfolioLives:
     _sense_gate(run, checked, "the portfolio")
     if settings.cells_by:
         run.export("exposure_by.csv", portfolio_cells(run, settings.cells_by))
-    return PortfolioLives(observed.spells, cells, observed.summary)
+    return PortfolioLives(observed.spells, cells, observed.clock, observed.summary)
 
 
 @once

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
+from ...config.base import Sex
+from ...config.classes import ByFactor, values_in
 from ...config.closures import Kannisto
 from ...config.loading import suggest
-from ...config.portfolio import PortfolioLaw
-from ...config.table import Table, for_sex
+from ...config.portfolio import Portfolio, PortfolioLaw
+from ...config.table import Table
 from ...tasks.step import Stored
-from ...tasks.table.finish import SEXES, USUAL_FINAL_AGE, ClosureCounts, Improvements
+from ...tasks.table.layers import USUAL_FINAL_AGE, BaseInputs, ClosureCounts
 from ..engine.run import Run, once
-from ..population.candidates import population_fit, population_projection
-from ..portfolio.stage import portfolio_basis
+from ..portfolio.offset import fitted_rates, fitted_years, projected_models
+from ..portfolio.stage import portfolio_rates
 from ..sources.counts import counts_exposure
-from ..sources.lives import portfolio_lives
-from ..sources.reference import reference_improvements, reference_rates
+from ..sources.frames import SEXES, Span, by_sex, sexes_in, span_of
+from ..sources.lives import portfolio_cells
+from ..sources.reference import reference_rates
+from .years import Coverage, settle_years
 
 
 @dataclass(frozen=True)
@@ -30,17 +34,18 @@ class Base:
 
 @dataclass(frozen=True)
 class Rates:
-    """A base's frames for each sex, and the years of the table (None if it is static).
+    """A base, and the years of the table (None if it is static). `base_year` is the last that is not projected."""
 
-    `built_years` also take in those that a portfolio is rated on. `base_year` is the last that is not projected.
-    """
-
-    frames: dict[str, list[Stored]]
-    years: tuple[int, int] | None
-    built_years: tuple[int, int] | None
+    base: BaseInputs
+    years: Span | None
     valuation_year: int | None
     base_year: int | None
     description: str
+
+    @property
+    def ultimate(self) -> list[Stored]:
+        """The frames of the base's own ultimate rates."""
+        return _ultimate(self.base)
 
 
 def table_block(run: Run) -> Table:
@@ -60,17 +65,17 @@ def table_base(run: Run) -> Base:
             return Base("portfolio", None)
         if len(of_population) == 1:
             return Base("population", of_population[0])
-        mend = f"Set model to one of {', '.join(of_population)}." if of_population else None
+        fix = f"Set model to one of {', '.join(of_population)}." if of_population else None
         raise run.refuse(
-            "table", f"the table has no base. {mend or 'Add a model to the study, or name a reference.'}"
+            "table", f"the table has no base. {fix or 'Add a model to the study, or name a reference.'}"
         )
     if block.model in of_population and block.model in of_portfolio:
         raise run.refuse(
             "table.model", f"both population and portfolio have a model {block.model!r}. Rename one."
         )
     if block.model not in (names := of_population + of_portfolio):
-        mend = suggest(block.model, names) if names else "Add it under population.models or portfolio.models."
-        raise run.refuse("table.model", f"there is no model {block.model!r}. {mend}")
+        fix = suggest(block.model, names) if names else "Add it under population.models or portfolio.models."
+        raise run.refuse("table.model", f"there is no model {block.model!r}. {fix}")
     return Base("population" if block.model in of_population else "portfolio", block.model)
 
 
@@ -80,7 +85,7 @@ def base_law(run: Run) -> PortfolioLaw | None:
     if base.kind != "portfolio" or portfolio is None:
         return None
 
-    model = portfolio.models[portfolio_basis(run, base.name, key="table.model").name]
+    model = portfolio.models[portfolio_rates(run, base.name, key="table.model").name]
     return model if isinstance(model, PortfolioLaw) else None
 
 
@@ -95,7 +100,6 @@ def closure_counts(run: Run) -> ClosureCounts | None:
     name = base.name if base.kind == "population" else projection and projection.model
     source, key = population.candidates().get(name or "", (population.source, ""))
     model = population.models.get(key)
-    weights = model.weights if model and model.weights is not None else population.weights
     years = (model and model.years) or population.years
     cells = counts_exposure(
         run,
@@ -105,162 +109,130 @@ def closure_counts(run: Run) -> ClosureCounts | None:
         ages=closure.fit_ages or (80, 95),
         years=years,
     )
-    return ClosureCounts(cells, weights.years)
-
-
-def portfolio_cells(run: Run) -> Stored:
-    """The portfolio's deaths and exposure by sex, age and year."""
-    return portfolio_lives(run).cells
-
-
-def by_sex(run: Run, read: Any, sources: str | dict[Any, str], key: str) -> dict[str, Stored]:
-    """The frame of each sex that a source, or a source for each sex, has rows for."""
-    found = {}
-    for sex in SEXES:
-        if (name := for_sex(sources, sex)) is not None:
-            stored = read(run, name, key if isinstance(sources, str) else f"{key}.{sex}")
-            if {sex, None} & set(values_of(stored, "sex")):
-                found[sex] = stored
-            elif not isinstance(sources, str):
-                raise run.refuse(f"{key}.{sex}", f"the source {name!r} has nothing for {sex}s. Name another.")
-    return found
-
-
-def values_of(stored: Stored, name: str) -> list[Any]:
-    return stored.scan().select(name).unique().collect()[name].to_list()
-
-
-def span_of(frames: list[Stored], name: str) -> tuple[int, int] | None:
-    """The range of ages or years that all the frames have; None for the years of static tables."""
-    found = [[value for value in values_of(stored, name) if value is not None] for stored in frames]
-    return (max(map(min, filter(None, found))), min(map(max, filter(None, found)))) if any(found) else None
-
-
-def _fitted(run: Run, model: str, key: str) -> dict[str, Stored]:
-    sexes = run.study.population.sexes if run.study.population else SEXES
-    return {sex: population_fit(run, model, sex, key).rates for sex in sexes}
-
-
-def _projected(run: Run, model: str, key: str, last_year: int) -> dict[str, Stored]:
-    fitted = _fitted(run, model, key)
-    last_year = max(last_year, (span_of(list(fitted.values()), "year") or (0, 0))[1])
-    return {sex: population_projection(run, model, sex, last_year, key).rates for sex in fitted}
-
-
-def _unprojected(run: Run, last_year: int | None = None) -> tuple[dict[str, list[Stored]], str]:
-    """The base's rates in its own years, or to `last_year` if it can be carried on, and what it is in words."""
-    block, base = table_block(run), table_base(run)
-    if base.kind == "reference":
-        assert block.reference
-        found = by_sex(run, reference_rates, block.reference, "table.reference")
-        names = (
-            block.reference if isinstance(block.reference, str) else " and ".join(block.reference.values())
-        )
-        return {sex: [stored] for sex, stored in found.items()}, f"the reference table {names}"
-    if base.kind == "population":
-        assert base.name
-        arguments = (run, base.name, "table.model")
-        found = _fitted(*arguments) if last_year is None else _projected(*arguments, last_year)
-        return {sex: [stored] for sex, stored in found.items()}, f"the population model {base.name}"
-
-    basis = portfolio_basis(run, base.name, key="table.model")
-    if base_law(run):
-        (low, high), years = span_of([basis.rates], "age") or (0, 0), span_of([basis.rates], "year")
-        if block.closure is None:
-            high = USUAL_FINAL_AGE - 1
-        else:
-            high = max(
-                high, block.closure.join_age or 0, (getattr(block.closure, "fit_ages", None) or (0, 0))[1]
-            )
-        years = years and (min(years[0], block.first_year or years[0]), max(years[1], last_year or 0))
-        low = min(low, low if block.first_age is None else block.first_age)
-        basis = portfolio_basis(run, base.name, ages=(low, high), years=years, key="table.model")
-    sexes = [sex for sex in SEXES if {sex, None} & set(values_of(basis.rates, "sex"))]
-    return {sex: [basis.rates, basis.select] for sex in sexes}, f"the portfolio's model {basis.name}"
-
-
-def observed_years(run: Run) -> tuple[int, int] | None:
-    """The portfolio's years, where the table rests on them or is rated by them."""
-    used = table_base(run).kind == "portfolio" or table_block(run).experience is not None
-    return span_of([portfolio_cells(run)], "year") if used else None
-
-
-def _data_end(run: Run, own: tuple[int, int] | None, observed: tuple[int, int] | None) -> int | None:
-    """The last year of the data behind the table, or else the year of the study's valuation."""
-    projection, solvency = table_block(run).projection, run.study.solvency
-    spans = [observed, None if table_base(run).kind == "reference" else own]
-    if projection and projection.model:
-        spans.append(span_of(list(_fitted(run, projection.model, "table.projection.model").values()), "year"))
-    valued = solvency.valuation.date.year if solvency and solvency.valuation else None
-    return max((span[1] for span in spans if span), default=valued)
+    return ClosureCounts(cells, population.weights_of(key or None).years)
 
 
 @once
 def base_rates(run: Run) -> Rates:
     """The base, with every default year settled."""
-    block, kind, projection = table_block(run), table_base(run).kind, table_block(run).projection
-    frames, description = _unprojected(run)
-    ultimate = [each[0] for each in frames.values()]
-    own, observed = span_of(ultimate, "year"), observed_years(run)
-    given = projection.base_year if projection else None
-    if projection and given is None and (kind == "reference" or observed is None):
-        raise run.refuse(
-            "table.projection", "the year in which the base rates hold is not known. Add base_year."
-        )
-    if own and given and not own[0] <= given <= own[1]:
-        raise run.refuse(
-            "table.projection.base_year",
-            f"{description} has rates for the years {own[0]}-{own[1]}. Choose one of them.",
-        )
-    if own is None and projection is None and not (block.first_year or block.last_year):
-        return Rates(frames, None, None, block.values.year, None, description)
-    known = own or [*(observed or ()), *([given] if given else [])]
-    if not known and not (block.first_year and block.last_year):
-        raise run.refuse(
-            "table",
-            f"{description} is the same in every year. Give both first_year and last_year, or neither.",
-        )
-    first = block.first_year or min(known)
-    end, solvency = _data_end(run, own, observed), run.study.solvency
-    year = block.values.year or max(end + 1 if end else given or first, first)
-    carried = own is not None and projection is None and base_law(run) is not None
-    if projection or carried or kind == "population":
-        start = max(year, solvency.valuation.date.year + 1 if solvency and solvency.valuation else year)
-        final = block.closure.last_age if block.closure else USUAL_FINAL_AGE
-        youngest = (span_of(ultimate, "age") or (0, 0))[0] if block.first_age is None else block.first_age
-        last = block.last_year or start + max(final - youngest, 0)
-    else:
-        last = block.last_year or (own[1] if own else year)
-    if first > last:
-        raise run.refuse(
-            "table", f"it would end in {last}, before it starts in {first}. Change first_year or last_year."
-        )
-    if block.values.year and not first <= year <= last:
-        raise run.refuse(
-            "table.values.year", f"the table covers the years {first}-{last}. Choose one of them."
-        )
-    # The portfolio is rated on all its years, though the table may start after them.
-    built = (first, last)
-    if block.experience and observed:
-        built = (min(first, max(observed[0], own[0] if own else 0)), last)
-    if own and own[1] < last and projection is None:
-        frames = _unprojected(run, last)[0]
-        if (reach := (span_of([each[0] for each in frames.values()], "year") or own)[1]) < last:
-            raise run.refuse(
-                "table.last_year", f"{description} ends in {reach}. Add table.projection to go on."
-            )
-    base_year = given or (own[1] if own and kind != "reference" else observed[1] if observed else first)
-    return Rates(frames, (first, last), built, min(year, last), base_year, description)
+    block = table_block(run)
+    base, description = _base_inputs(run)
+    coverage = _coverage(run, base, description)
+    settled = settle_years(run, block, coverage)
+    if settled.years and coverage.own and coverage.own[1] < settled.years[1] and block.projection is None:
+        base = _carried_on(run, settled.years[1])
+    return Rates(base, settled.years, settled.valuation_year, settled.base_year, description)
 
 
-def table_trend(run: Run, last_year: int) -> Improvements | None:
-    """What `table.projection` lays on the base."""
-    if (projection := table_block(run).projection) is None:
-        return None
-    frames = {}
-    if projection.model is not None:
-        frames = _projected(run, projection.model, "table.projection.model", last_year)
-    elif projection.scale is not None:
-        frames = by_sex(run, reference_improvements, projection.scale, "table.projection.scale")
-    cells = portfolio_cells(run) if projection.base_year is None else None
-    return Improvements(frames, projection.rate, projection.base_year, cells)
+def observed_years(run: Run) -> Span | None:
+    """The portfolio's years, where the table rests on them or is rated by them."""
+    return span_of([portfolio_cells(run, ())], "year") if uses_portfolio(run) else None
+
+
+def uses_portfolio(run: Run) -> bool:
+    """Whether the table rests on the portfolio's deaths, or is rated by them."""
+    return table_base(run).kind == "portfolio" or table_block(run).experience is not None
+
+
+def _ultimate(base: BaseInputs) -> list[Stored]:
+    return [frames[0] for frames in base.frames.values()]
+
+
+def _coverage(run: Run, base: BaseInputs, description: str) -> Coverage:
+    kind = table_base(run).kind
+    own = span_of(_ultimate(base), "year")
+    observed = observed_years(run)
+    youngest = min((span_of([rates], "age") or (0, 0))[0] for rates in _ultimate(base))
+    shared_youngest = (span_of(_ultimate(base), "age") or (0, 0))[0]
+    return Coverage(
+        description=description,
+        is_reference=kind == "reference",
+        goes_on=kind == "population" or (own is not None and base_law(run) is not None),
+        youngest=youngest if isinstance(base.choice, ByFactor) else shared_youngest,
+        own=own,
+        observed=observed,
+        data_end=_data_end(run, [observed, None if kind == "reference" else own]),
+    )
+
+
+def _data_end(run: Run, spans: list[Span | None]) -> int | None:
+    """The last year of the data behind the table, or else the year of the study's valuation."""
+    projection, solvency = table_block(run).projection, run.study.solvency
+    if projection and projection.model:
+        spans = [*spans, fitted_years(run, projection.model, "table.projection.model")]
+    valued = solvency.valuation.date.year if solvency and solvency.valuation else None
+    return max((span[1] for span in spans if span), default=valued)
+
+
+def _carried_on(run: Run, last_year: int) -> BaseInputs:
+    """A base by year, on its own trend until `last_year`."""
+    base, description = _base_inputs(run, last_year)
+    years = span_of(_ultimate(base), "year")
+    if years and years[1] < last_year:
+        raise run.refuse(
+            "table.last_year", f"{description} ends in {years[1]}. Add table.projection to go on."
+        )
+    return base
+
+
+def _base_inputs(run: Run, last_year: int | None = None) -> tuple[BaseInputs, str]:
+    """The base's rates in its own years, or to `last_year` if it can be carried on, and what it is in words."""
+    base = table_base(run)
+    if base.kind == "reference":
+        return _reference_base(run)
+    if base.kind == "portfolio":
+        return _portfolio_base(run, base.name, last_year)
+    assert base.name
+    rates = fitted_rates(run, base.name, "table.model")
+    if last_year is not None:
+        rates = {
+            sex: each.rates
+            for sex, each in projected_models(run, base.name, "table.model", last_year).items()
+        }
+    return _for_each_sex(rates), f"the population model {base.name}"
+
+
+def _for_each_sex(rates: dict[str, Stored]) -> BaseInputs:
+    sexes: list[Sex] = [sex for sex in SEXES if sex in rates]
+    return BaseInputs({sex: [rates[sex]] for sex in sexes}, {sex: sex for sex in sexes}, sexes)
+
+
+def _reference_base(run: Run) -> tuple[BaseInputs, str]:
+    reference = table_block(run).reference
+    assert reference
+    names = list(dict.fromkeys(values_in(reference)))
+    description = f"the reference table {' and '.join(names)}"
+    if not isinstance(reference, ByFactor):
+        return _for_each_sex(by_sex(run, reference_rates, reference, "table.reference")), description
+    frames = {name: [reference_rates(run, name, "table.reference")] for name in names}
+    sexes = [sex for sex in SEXES if any(sex in sexes_in(rates) for (rates,) in frames.values())]
+    return BaseInputs(frames, reference, sexes), description
+
+
+def _portfolio_base(run: Run, name: str | None, last_year: int | None) -> tuple[BaseInputs, str]:
+    fitted = portfolio_rates(run, name, key="table.model")
+    model = run.block(Portfolio).models[fitted.name]
+    if isinstance(model, PortfolioLaw):
+        block = table_block(run)
+        years = span_of([fitted.rates], "year")
+        if years is not None:
+            years = (min(years[0], block.first_year or years[0]), max(years[1], last_year or 0))
+        ages = _ages_of_law(block, span_of([fitted.rates], "age") or (0, 0))
+        fitted = portfolio_rates(run, name, ages=ages, years=years, key="table.model")
+    base = BaseInputs(
+        frames={"fit": [fitted.rates, fitted.select]},
+        choice="fit",
+        sexes=sexes_in(fitted.rates),
+        fit=fitted.fit,
+        year_by_year=not isinstance(model, PortfolioLaw) and model.calendar == "separate",
+    )
+    return base, f"the portfolio's model {fitted.name}"
+
+
+def _ages_of_law(block: Table, observed: Span) -> Span:
+    """A law runs on to the end of life, or as far as the closure needs it."""
+    youngest = observed[0] if block.first_age is None else min(observed[0], block.first_age)
+    if block.closure is None:
+        return youngest, USUAL_FINAL_AGE - 1
+    fit_ages = getattr(block.closure, "fit_ages", None) or (0, 0)
+    return youngest, max(observed[1], block.closure.join_age or 0, fit_ages[1])

@@ -6,7 +6,9 @@ import re
 from collections.abc import Iterator
 
 from ..engine.run import Run
-from .base import base_law, base_rates, portfolio_cells, span_of, table_base, table_block, values_of
+from ..sources.frames import span_of, values_of
+from ..sources.lives import portfolio_cells
+from .base import base_law, base_rates, table_base, table_block
 
 # A law that runs further than this many years beyond the data is pointed out, unless few live that long.
 FAR, VERY_OLD = 10, 105
@@ -15,7 +17,7 @@ FAR, VERY_OLD = 10, 105
 def cautions(run: Run) -> Iterator[str]:
     """Settings that are allowed, but seldom give the table that was meant."""
     block, rates = table_block(run), base_rates(run)
-    ultimate = next(iter(rates.frames.values()))[0]
+    ultimate = rates.ultimate[0]
     if isinstance(block.reference, str) and None in values_of(ultimate, "sex"):
         yield f"The source {block.reference} names no sex, so the table gives its rates to both."
     if run.study.population and block.projection is None and span_of([ultimate], "year") is None:
@@ -52,7 +54,7 @@ def _rising_amounts(run: Run) -> Iterator[str]:
 
 def _extrapolation(run: Run, ages: tuple[int, int]) -> Iterator[str]:
     closure = table_block(run).closure
-    youngest, oldest = span_of([portfolio_cells(run)], "age") or (0, 0)
+    youngest, oldest = span_of([portfolio_cells(run, ())], "age") or (0, 0)
     first, last = ages[0], (closure and closure.join_age) or ages[1]
     beyond = [f"down to age {first}"] * (first < youngest - FAR)
     beyond += [f"up to age {last}"] * (min(last, VERY_OLD) > oldest + FAR)
@@ -67,18 +69,11 @@ def _dating(run: Run, dated: bool) -> Iterator[str]:
     """Whether the improvements start from the right rates, in the right year, and count once."""
     projection, years, law = table_block(run).projection, base_rates(run).years, base_law(run)
     exposure: dict[int, float] = {}
-    for year, lived in portfolio_cells(run).frame().select("year", "exposure").drop_nulls().iter_rows():
+    for year, lived in portfolio_cells(run, ()).frame().select("year", "exposure").drop_nulls().iter_rows():
         exposure[year] = exposure.get(year, 0) + lived
     if not exposure:
         return
     first, last, given = min(exposure), max(exposure), projection and projection.base_year
-    middle = sum(year * lived for year, lived in exposure.items()) / sum(exposure.values())
-    if given and not dated and abs(given - middle) > 1:
-        yield (
-            f"The portfolio's fit holds around {middle:.0f}, the middle of its exposure, but base_year dates it to "
-            f"{given}. The table so has {abs(given - middle):.1f} years of improvement too "
-            f"{'few' if given > middle else 'many'}. Without base_year, the portfolio's own years are used."
-        )
     if dated and not law and (given or last) == last and exposure[last] < exposure.get(last - 1, 0) / 2:
         yield (
             f"The graduation's last year, {last}, is only partly observed, and later years rest on its rates. "

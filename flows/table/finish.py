@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ...config.table import Values
 from ...reports.table.finish import table_section
 from ...tasks.step import Stored
-from ...tasks.table.finish import (
-    AdjustedTables,
-    ClosedTables,
-    Tables,
-    adjust_table,
-    check_table,
-    close_table,
-    last_whole_year,
-    load_table,
-)
+from ...tasks.table.basis import StoredBasis, Tables
+from ...tasks.table.finish import check_table, last_whole_year, load_table
+from ...tasks.table.layers import AdjustedTables, ClosedTables, LayeredTables, adjust_table, close_table
 from ..engine.run import Run, once
 from ..population.candidates import population_cells
-from ..sources.lives import portfolio_cells, portfolio_lives
+from ..portfolio.offset import projection_inputs, shocks_of
+from ..sources.frames import by_sex
+from ..sources.lives import portfolio_lives
 from ..sources.reference import reference_selection
-from .base import base_rates, by_sex, closure_counts, table_base, table_block, table_trend
+from .base import base_rates, closure_counts, observed_years, table_base, table_block, uses_portfolio
 from .cautions import cautions
+from .classes import class_cells, stated_levels, table_classes
+
+
+def finished_basis(run: Run) -> StoredBasis:
+    """The second-order basis with all its layers, on the table's years and the portfolio's. It is not yet checked."""
+    return StoredBasis([second_order(run).layers], table_classes(run))
+
+
+def published_basis(run: Run) -> StoredBasis:
+    """Its last layer alone, as table.csv and table_select.csv have it, once the table checks allow it."""
+    return StoredBasis([finished_table(run), second_order(run).select], table_classes(run))
+
+
+def unrated_basis(run: Run) -> StoredBasis | None:
+    """The basis on which `table.experience` is measured; None if the table is not rated."""
+    adjusted = second_order(run)
+    if isinstance(adjusted, AdjustedTables) and adjusted.unrated:
+        return StoredBasis([adjusted.unrated], table_classes(run))
+    return None
+
+
+def table_ratings(run: Run) -> Stored | None:
+    adjusted = second_order(run)
+    return adjusted.ratings if isinstance(adjusted, AdjustedTables) else None
 
 
 @once
@@ -37,7 +54,8 @@ def finished_table(run: Run) -> Stored:
         table=adjusted.table,
         select=adjusted.select,
         closed=closed,
-        ratings=adjusted.ratings if isinstance(adjusted, AdjustedTables) else None,
+        ratings=table_ratings(run),
+        shocks=_shocks(run),
         settings=table_block(run).model_copy(update={"values": Values(), "sensitivities": {}}),
         base=rates.description,
         year=rates.valuation_year,
@@ -57,26 +75,80 @@ def finished_table(run: Run) -> Stored:
     return checked.table
 
 
-def finished_select(run: Run) -> Stored:
-    """Its select rates: the same columns and duration, from 0. There are no rows without selection."""
-    finished_table(run)
-    return table_versions(run)["second_order"].select
-
-
 @once
 def _closed(run: Run) -> ClosedTables:
     block, rates = table_block(run), base_rates(run)
+    observed = observed_years(run)
+    projection = None
+    if block.projection and rates.years:
+        projection = projection_inputs(run, block.projection, rates.years[1])
     result = run.step(
         close_table,
         "Close the table",
-        base=rates.frames,
+        base=rates.base,
+        classes=table_classes(run),
+        stated_by_class=bool(stated_levels(run)),
+        age_rating=block.age_rating,
         first_age=block.first_age,
-        years=rates.built_years,
-        trend=rates.years and table_trend(run, rates.years[1]),
+        years=rates.years,
+        observed_from=observed[0] if observed else None,
+        projection=projection,
         closure=block.closure,
         counts=closure_counts(run),
     )
     return run.accepted("table", result)
+
+
+def _shocks(run: Run) -> Stored | None:
+    """The population's excess in unusual years, where the portfolio's deaths are measured against the table."""
+    base, projection = table_base(run), table_block(run).projection
+    if not uses_portfolio(run) or observed_years(run) is None:
+        return None
+    if base.kind == "population":
+        return shocks_of(run, base.name)
+    return shocks_of(run, projection.model) if projection else None
+
+
+@once
+def second_order(run: Run) -> LayeredTables:
+    """The best-estimate rates, before the table checks."""
+    block, closed = table_block(run), _closed(run)
+    _require_every_sex(run)
+    shocks = _shocks(run)
+    if not (block.experience or block.multiplier or block.selection or shocks):
+        return closed
+    factors = {}
+    if block.selection and block.selection.source:
+        factors = by_sex(run, reference_selection, block.selection.source, "table.selection.source")
+    adjusted = run.step(
+        adjust_table,
+        "Adjust the table",
+        closed=closed.layers,
+        classes=table_classes(run),
+        experience=block.experience,
+        cells=class_cells(run) if block.experience else None,
+        multiplier=block.multiplier,
+        selection=block.selection,
+        selection_factors=factors,
+        shocks=shocks,
+        years=base_rates(run).years,
+    )
+    return run.accepted("table", adjusted)
+
+
+def _require_every_sex(run: Run) -> None:
+    block, sexes = table_block(run), set(base_rates(run).base.sexes)
+    settings = {
+        "multiplier": block.multiplier,
+        "age_rating": block.age_rating,
+        "selection.factors": block.selection and block.selection.factors,
+        "first_order.lives": block.first_order and block.first_order.lives,
+    }
+    for key, given in settings.items():
+        if isinstance(given, dict) and set(given) <= {"male", "female"} and set(given) != sexes:
+            raise run.refuse(
+                f"table.{key}", f"give this for each sex of the table: {', '.join(sorted(sexes))}."
+            )
 
 
 def loading_cells(run: Run) -> Stored | None:
@@ -84,7 +156,7 @@ def loading_cells(run: Run) -> Stored | None:
     block, base, population = table_block(run), table_base(run), run.study.population
     if block.first_order is None or block.first_order.lives is not None:
         return None
-    if block.experience or base.kind == "portfolio":
+    if uses_portfolio(run):
         lives = portfolio_lives(run)
         found = run.inline(
             last_whole_year, "Count the lives of the loading", cells=lives.cells, spells=lives.spells
@@ -95,42 +167,10 @@ def loading_cells(run: Run) -> Stored | None:
     return population_cells(run, population.candidates()[base.name][0])
 
 
-def _rated_cells(run: Run) -> Stored:
-    """The portfolio's cells, by duration too if the table has select rates."""
-    if table_block(run).selection or _closed(run).select.frame().height:
-        return portfolio_cells(run, ("duration",), "table.experience")
-    return portfolio_lives(run).cells
-
-
 @once
 def table_versions(run: Run) -> dict[str, Tables]:
     """The second-order table, and the first-order one if it is asked for."""
-    block, result = table_block(run), _closed(run)
-    for key in ("multiplier", "selection.factors", "first_order.lives"):
-        given: Any = block
-        for part in key.split("."):
-            given = getattr(given, part, None)
-        sexes = set(base_rates(run).frames)
-        if isinstance(given, dict) and set(given) <= {"male", "female"} and set(given) != sexes:
-            raise run.refuse(
-                f"table.{key}", f"give this for each sex of the table: {', '.join(sorted(sexes))}."
-            )
-    if block.experience or block.multiplier or block.selection:
-        factors = {}
-        if block.selection and block.selection.source:
-            factors = by_sex(run, reference_selection, block.selection.source, "table.selection.source")
-        adjusted = run.step(
-            adjust_table,
-            "Adjust the table",
-            closed=result,
-            experience=block.experience,
-            cells=_rated_cells(run) if block.experience else None,
-            multiplier=block.multiplier,
-            selection=block.selection,
-            factors=factors,
-            years=base_rates(run).years,
-        )
-        result = run.accepted("table", adjusted)
+    block, result = table_block(run), second_order(run)
     if block.first_order is None:
         return {"second_order": result}
     loaded = run.step(

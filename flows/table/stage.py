@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ...actuarial.errors import GateError, InputError
+from ...config.classes import values_in
 from ...config.counts import PopulationSource
-from ...config.lives import LivesSource
 from ...config.reference import TableSource
 from ...config.table import Table, Values
 from ...reports.table.finish import first_order_section
@@ -16,13 +16,15 @@ from ...tasks.step import Stored
 from ...tasks.table.finish import (
     predict_next_year,
 )
+from ...tasks.table.layers import list_layers
 from ...tasks.table.values import compare_variants, tabulate_lives, tabulate_observed, value_table
 from ..engine.run import Run, once
 from ..population.candidates import population_projection
 from ..sources.counts import counts_exposure
 from ..sources.curves import solvency_interest
+from ..sources.experience import check_factors, has_amounts, is_clock
 from .base import base_rates, table_base, table_block
-from .finish import finished_table, loading_cells, table_versions
+from .finish import finished_table, loading_cells, second_order, table_versions
 from .reserve import table_reserve
 
 USUAL_INTEREST = 0.01
@@ -39,6 +41,8 @@ def table_stage(run: Run) -> None:
             run.export(f"{name}.csv", result.table)
             if not result.select.frame().is_empty():
                 run.export(f"{name}_select.csv", result.select)
+        layers = run.step(list_layers, "List the layers of the table", finished=second_order(run))
+        run.export("table_layers.csv", layers.rows)
         run.export("values.csv", _values(run))
         run.section(values_section, "Report on the values", values=_values(run), settings=value_settings(run))
         if block.first_order:
@@ -88,9 +92,6 @@ def _refuse_unsuited(run: Run) -> None:
         return
     kind, projection, portfolio = table_base(run).kind, block.projection, run.study.portfolio
     _refuse_unknown_tables(run)
-    records = (
-        [run.source(name, LivesSource, "portfolio.source") for name in portfolio.sources] if portfolio else []
-    )
     faults = {
         "projection": (
             projection and kind == "population",
@@ -101,9 +102,7 @@ def _refuse_unsuited(run: Run) -> None:
             "this lays a portfolio on a population model or a reference table. The study needs both.",
         ),
         "experience.weight": (
-            block.experience
-            and block.experience.weight == "amounts"
-            and not any(r.columns.amount for r in records),
+            block.experience and block.experience.weight == "amounts" and portfolio and not has_amounts(run),
             "the portfolio's records have no amounts. Map columns.amount, or weight by lives.",
         ),
         "closure.slope": (
@@ -121,11 +120,28 @@ def _refuse_unsuited(run: Run) -> None:
     for key, (faulty, problem) in faults.items():
         if faulty:
             raise run.refuse(f"table.{key}", problem)
+    if block.experience:
+        _check_rated_factors(run, block.experience.by)
+
+
+def _check_rated_factors(run: Run, factors: list[str]) -> None:
+    key = "table.experience.by"
+    check_factors(run, factors, key)
+    for name in factors:
+        if name == "sex":
+            raise run.refuse(key, "each sex is always rated on its own. Remove it from the list.")
+        if name == "amount" or is_clock(run, name):
+            fix = (
+                "Use amount_band." if name == "amount" else "Use `fade`, `selection` or a fitted law for it."
+            )
+            raise run.refuse(
+                key, f"a class is a level of a factor that a life keeps, which {name} is not. {fix}"
+            )
 
 
 def _refuse_unknown_tables(run: Run) -> None:
     for key, names in _table_sources(table_block(run)).items():
-        for name in [names] if isinstance(names, str) else (names or {}).values():
+        for name in values_in(names):
             run.source(name, TableSource, f"table.{key}")
 
 
@@ -146,7 +162,7 @@ def _prediction_errors(run: Run) -> list[Stored]:
     calls = {
         sex: {"projection": population_projection(run, base.name, sex, rates.base_year + 1, "table.model")}
         | shared
-        for sex in rates.frames
+        for sex in rates.base.sexes
     }
     results = run.map(predict_next_year, calls, label=lambda sex: f"Measure the prediction error, {sex}")
     found = [run.accepted("table.first_order", result).error for result in results.values()]

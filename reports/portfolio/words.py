@@ -6,8 +6,8 @@ import math
 import re
 
 from ...actuarial.graduation.methods import METHODS
-from ...actuarial.survival.basis import FittedBasis
 from ...actuarial.survival.fit import SurvivalFit
+from ...actuarial.survival.fitted_portfolio import FittedPortfolio
 from ...actuarial.survival.laws import LAWS
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import PortfolioLaw
@@ -51,7 +51,7 @@ def _effects(law: SurvivalFit) -> str:
 def readings(fit: Stored) -> list[str]:
     """What the risk factors, the terms of time and the risk groups mean."""
     lines = []
-    for part in FittedBasis.from_json(fit.json()).laws:
+    for part in FittedPortfolio.from_json(fit.json()).laws:
         law, whose = part.fit, "" if len(part.sexes) > 1 else f"{part.sexes[0].capitalize()}s: "
         if effects := _effects(law):
             lines.append(f"{whose}Against each factor's reference level, {effects}.")

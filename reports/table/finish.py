@@ -11,8 +11,9 @@ import polars as pl
 from ...actuarial.finishing.measures import cell_measures
 from ...config.table import FirstOrder
 from ...config.table import Table as TableSettings
-from ...tasks.table.finish import ClosedTables
+from ...tasks.table.layers import ClosedTables
 from ...warehouse.store import Stored
+from ..disclosure import without_few
 from ..layout.blocks import Block, Chart, Heading, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, Points, chart
 
@@ -62,9 +63,8 @@ def _recipe(settings: TableSettings, base: str, table: pl.DataFrame) -> str:
         since = trend.base_year or "the years of the portfolio's fit"
         words.append(f"From {since} it improves {how}.")
         words += ["Ages that the projection lacks follow its nearest age."] * (trend.rate is None)
-    if factor := settings.multiplier:
-        each = factor.items() if isinstance(factor, dict) else [("", factor)]
-        words.append(f"Its hazards are multiplied by {' and '.join(f'{v:g} {k}'.strip() for k, v in each)}.")
+    words += ["Its base is rated by age."] * (settings.age_rating is not None)
+    words += ["Its hazards are multiplied as basis.csv states."] * (settings.multiplier is not None)
     return " ".join([*words, "Its second-order rates, the best estimate, are in table.csv."])
 
 
@@ -74,6 +74,7 @@ def table_section(
     select: Stored,
     closed: ClosedTables,
     ratings: Stored | None,
+    shocks: Stored | None,
     settings: TableSettings,
     base: str,
     year: int | None,
@@ -94,27 +95,55 @@ def table_section(
     if rows["year"].n_unique() > 1:
         blocks.append(_improvements(rows, year))
     if ratings:
-        rated = ratings.frame()
-        formats = dict.fromkeys(["deaths", "actual", "expected", "deaths_outside"], ",.0f")
-        formats |= dict.fromkeys(["ratio", "credibility", "factor"], ".1%")
-        labels = {"ratio": "A/E", "factor": "Factor on the hazard", "weight": "By"}
-        blocks += [
-            Heading("The portfolio's experience"),
-            Text(
-                "The hazards are scaled so that the table expects the portfolio's deaths, as far as these are "
-                "credible. Deaths outside its ages and years take no part."
-            ),
-            Table("Against the closed table", rated, formats, labels),
-        ]
+        blocks += _ratings(ratings.frame())
         attention += [
             f"{row['deaths_outside']:,.0f} {row['sex']} deaths of the portfolio lie outside the table's ages or years, "
             "and take no part in its A/E."
-            for row in rated.iter_rows(named=True)
+            for row in whole(ratings.frame()).iter_rows(named=True)
             if row["deaths_outside"] > 0.05 * row["deaths"]
         ]
+    if shocks:
+        blocks += _shocks(shocks.frame())
     if (chosen := select.frame()).height:
         blocks += [Heading("Selection"), _selection(rows, chosen, year)]
     return Section("table", "The finished table", blocks, attention=attention)
+
+
+def _ratings(rated: pl.DataFrame) -> list[Block]:
+    rated = rated.drop("reached", "variance")
+    if rated["weight"][0] == "amounts":
+        levels = rated.with_columns(is_whole=pl.col("group").is_null())
+        parts = levels.partition_by("sex", "is_whole")
+        rated = pl.concat(without_few(part, "deaths", "actual", "expected") for part in parts).drop(
+            "is_whole"
+        )
+    formats = dict.fromkeys(["deaths", "actual", "expected", "deaths_outside"], ",.0f")
+    formats |= dict.fromkeys(["ratio", "credibility", "factor"], ".1%")
+    labels = {"ratio": "A/E", "factor": "Factor on the hazard", "weight": "By", "group": "Class"}
+    return [
+        Heading("The portfolio's experience"),
+        Text(
+            "The hazards are scaled so that the table expects the portfolio's deaths, as far as these are "
+            "credible. Deaths outside its ages and years take no part."
+        ),
+        Table("Against the closed table", without_empty(rated, "group"), formats, labels),
+    ]
+
+
+def _shocks(shocks: pl.DataFrame) -> list[Block]:
+    years = shocks.select("year", "sex", "excess").unique(maintain_order=True)
+    return [
+        Heading("Unusual years"),
+        Text(
+            "In these years the population's deaths differed from its model's rates. The portfolio is taken to have "
+            "had the same excess, smoothed by age, so the table has it in those years and in no others."
+        ),
+        Table(
+            "The population's deaths beyond its model's",
+            years.pivot("sex", index="year", values="excess").sort("year"),
+            dict.fromkeys(years["sex"], "+.1%"),
+        ),
+    ]
 
 
 def _cut_off(rows: pl.DataFrame, year: int | None) -> list[str]:
@@ -131,6 +160,12 @@ def _cut_off(rows: pl.DataFrame, year: int | None) -> list[str]:
     return [note] if share > CUT_OFF else []
 
 
+def _unclosed(closed: ClosedTables) -> pl.DataFrame:
+    """The ultimate rates that the closure was given."""
+    rows = closed.layers.frame().filter(pl.col("duration").is_null(), pl.col("layer") != "closure")
+    return rows.filter(layer=rows["layer"][-1])
+
+
 def _closure(closed: ClosedTables, year: int | None) -> list[Block]:
     rows, joins, key = closed.table.frame(), closed.joins.frame(), ["sex", "group"]
     cells = rows.join(joins, on=key, nulls_equal=True).with_columns(
@@ -141,7 +176,7 @@ def _closure(closed: ClosedTables, year: int | None) -> list[Block]:
     grouped, joins = joins["group"].count() > 0, whole(joins)
     listing = joins.join(steps, on="sex", how="left", maintain_order="left")
     listing = listing.with_columns(pl.col("closure").fill_null("none needed"), pl.col("step").round(4) + 0.0)
-    before, marks = dict(_curves(whole(_in_year(closed.unclosed.frame(), year)))), []
+    before, marks = dict(_curves(whole(_in_year(_unclosed(closed), year)))), []
     for place, (label, part) in enumerate(_curves(whole(_in_year(rows, year)))):
         marks.append(Line(label, part["age"], part["mu"], place))
         replaced = before.get(label, part.clear()).filter(pl.col("age") > joins["join_age"][place])

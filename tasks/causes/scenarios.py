@@ -12,9 +12,9 @@ from ...actuarial.causes.decrements import Assumption, decrement_table
 from ...actuarial.causes.rates import CauseRates
 from ...actuarial.causes.scenarios import Scenario
 from ...actuarial.errors import InputError
-from ...actuarial.table import MortalityTable
 from ...config.causes import CENTRAL, OBSERVED, Dependence
 from ..step import Out, Result, Stored, step
+from ..table.basis import StoredBasis, Tables, tables_of
 from .models import whole_population
 
 
@@ -85,10 +85,6 @@ def cause_scenarios(basis: CauseBasis, shocks: dict[str, dict[str, Any]], ages: 
     )
 
 
-class ShockedTable(Result):
-    table: Out[pl.DataFrame]
-
-
 class Unshocked(Result):
     """Why the causes cannot shock the table."""
 
@@ -97,22 +93,22 @@ class Unshocked(Result):
 
 @step("cause_scenarios.shock_table")
 def shock_table(
-    table: Stored, basis: CauseBasis, shock: dict[str, Any], start: float
-) -> ShockedTable | Unshocked:
-    """The valuation table under a scenario, or the `reason` why the causes cannot shock it."""
-    rates, scenario, parts = basis.rates(), Scenario(**shock), []
+    table: StoredBasis, basis: CauseBasis, shock: dict[str, Any], start: float
+) -> Tables | Unshocked:
+    """The ultimate and the select rates under a scenario, or the `reason` why the causes cannot shock them."""
+    rates, central = basis.rates(), table.load()
     if not rates.is_open:
         return Unshocked(
             reason=f"the deaths by cause end at age {rates.to_age}, and a valuation needs the whole of life"
         )
     known = set(rates.strata["sex"])
-    for (sex, group), rows in table.frame().partition_by("sex", "group", as_dict=True).items():
+    by_sex = {}
+    for sex, _ in central.tables:
         if sex not in known and "total" not in known:
-            return Unshocked(reason=f"the deaths by cause do not cover the table's {sex or 'unisex'} rates")
-        own = rates.where(pl.col("sex") == (sex if sex in known else "total"))
-        shocked = scenario.on_table(MortalityTable.from_frame(rows), own, start).to_frame()
-        parts.append(shocked.with_columns(group=pl.lit(group, pl.String)))
-    return ShockedTable(table=pl.concat(parts).select("sex", "group", "age", "year", "mu", "q"))
+            return Unshocked(reason=f"the deaths by cause do not cover the table's {sex} rates")
+        by_sex[sex] = rates.where(pl.col("sex") == (sex if sex in known else "total"))
+    scenario = Scenario(**shock)
+    return tables_of(central.then("scenario", lambda key, own: scenario.on_table(own, by_sex[key[0]], start)))
 
 
 class ScenarioValues(Result):
@@ -125,7 +121,7 @@ def scenario_values(values: dict[str, float]) -> ScenarioValues:
     rows = pl.DataFrame({"scenario": list(values), "best_estimate": list(values.values())})
     rows = rows.with_columns(change=pl.col("best_estimate") - values[CENTRAL])
     return ScenarioValues(
-        values=rows.with_columns(relative_change=(pl.col("change") / values[CENTRAL]).fill_nan(None))
+        values=rows.with_columns(relative_change=(pl.col("change") / abs(values[CENTRAL])).fill_nan(None))
     )
 
 

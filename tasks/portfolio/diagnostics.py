@@ -15,7 +15,7 @@ from ...actuarial.survival.tally import factor_levels, tally
 from ...config.portfolio import Curves, FinancialTest
 from ..sources.experience import load_lives
 from ..step import Out, Result, Stored, fallible, step
-from .fit import labelled, load_basis
+from .fit import labelled, load_portfolio_fit
 
 
 class JudgedFit(Result):
@@ -32,17 +32,18 @@ def judge_fit(
     spells: Stored, fit: Stored, by: Sequence[str], financial: FinancialTest, seed: int
 ) -> JudgedFit:
     """Residuals, their tests, the financial test, crude against fitted hazards, and each sex's deviance."""
-    lives, basis = load_lives(spells), load_basis(fit)
-    counted = tally(lives, lambda sex, own: basis.part(sex).integrator(own))
+    lives = load_lives(spells)
+    fitted = load_portfolio_fit(fit)
+    counted = tally(lives, fitted.integrator)
     factors = [name for name in dict.fromkeys(["sex", *by]) if lives.frame[name].n_unique() > 1]
     residuals = diagnostics.residuals(counted, factors)
     return JudgedFit(
         residuals=residuals,
-        tests=diagnostics.battery(residuals, diagnostics.spent_by_basis(basis, factors)),
+        tests=diagnostics.battery(residuals, diagnostics.spent_by_portfolio_fit(fitted, factors)),
         financial=diagnostics.financial_test(
             counted, seed=seed, resamples=financial.resamples, size=financial.lives
         ),
-        hazards=diagnostics.crude_and_fitted(counted, basis),
+        hazards=diagnostics.crude_and_fitted(counted, fitted),
         deviances=dict(zip(counted.sexes, diagnostics.deviances(counted), strict=True)),
     )
 

@@ -14,19 +14,21 @@ from ...actuarial.experience import Experience
 from ...actuarial.fit_tests import information_criteria
 from ...actuarial.formulas import formula_columns
 from ...actuarial.lives import Lives
-from ...actuarial.survival.basis import FittedBasis, GraduatedPart, LawPart
 from ...actuarial.survival.comparison import Form, nests
+from ...actuarial.survival.fitted_portfolio import FittedPortfolio, GraduatedPart, LawPart
 from ...actuarial.survival.fitting import risk_formula
+from ...actuarial.survival.offset import Offset
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import Criterion, PortfolioLaw
 from ..sources.experience import load_lives
 from ..step import Failure, OptionalOut, Out, Result, Stored, fallible, step
+from .offset import load_offset
 
 CRITERIA = ("aic", "aicc", "bic", "hqic")
 
 
-def load_basis(fit: Stored) -> FittedBasis:
-    return FittedBasis.from_json(fit.json())
+def load_portfolio_fit(fit: Stored) -> FittedPortfolio:
+    return FittedPortfolio.from_json(fit.json())
 
 
 def labelled(rows: pl.DataFrame, **labels: str | None) -> pl.DataFrame:
@@ -67,7 +69,7 @@ class FitSummary(TypedDict):
 
 
 class PortfolioFit(Result):
-    """`fit` is for `load_basis`."""
+    """`fit` is for `load_portfolio_fit`."""
 
     fit: Out[dict[str, Any]]
     summary: Out[FitSummary]
@@ -76,12 +78,15 @@ class PortfolioFit(Result):
 
 @step("portfolio.fit_lifetimes")
 @fallible
-def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> PortfolioFit:
+def fit_lifetimes(spells: Stored, settings: PortfolioLaw, offset: Stored | None) -> PortfolioFit:
     """Fit a law to the individual lifetimes."""
-    lives, parts, notes = load_lives(spells), {}, []
+    lives = load_lives(spells)
+    known = load_offset(offset)
+    parts = {}
+    notes = []
     for sex, own in lives.by("sex").items() if settings.by_sex else [(None, lives)]:
         try:
-            parts[sex] = LawPart.of(settings.fit(own), own, settings.classes or 5)
+            parts[sex] = LawPart.of(settings.fit(own, known), own, settings.classes or 5)
             notes += [str(_about(sex, note)) for note in parts[sex].cautions(own)]
         except FitError as error:
             raise _about(sex, error) from None
@@ -97,7 +102,9 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> PortfolioFit:
         "parts": [(sex, fit.log_likelihood, len(fit.terms)) for sex, fit in fits.items()],
     }
     return PortfolioFit(
-        fit=FittedBasis(list(parts.values()), lives.ages, lives.years if settings.trend else None).to_json(),
+        fit=FittedPortfolio(
+            list(parts.values()), lives.ages, lives.years if settings.trend else None, known
+        ).to_json(),
         summary=summary,
         coefficients=pl.concat(labelled(fit.coefficients(), sex=sex) for sex, fit in fits.items()),
     )
@@ -105,18 +112,24 @@ def fit_lifetimes(spells: Stored, settings: PortfolioLaw) -> PortfolioFit:
 
 @step("portfolio.graduate_counts")
 @fallible
-def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings) -> PortfolioFit:
+def graduate_counts(
+    spells: Stored, cells: Stored, settings: GraduationSettings, offset: Stored | None
+) -> PortfolioFit:
     """The same outputs for a graduation of each sex. Its likelihood is that of the lifetimes, as a law's is."""
-    lives, graduations, parts, standings = load_lives(spells), {}, [], []
+    lives = load_lives(spells)
+    known = load_offset(offset)
+    graduations = {}
+    parts = []
+    standings = []
     for sex, own in lives.by("sex").items():
         try:
-            graduations[sex] = settings.graduate(_experience(cells.frame(), sex, own))
+            graduations[sex] = settings.graduate(_experience(cells.frame(), sex, own, known))
         except FitError as error:
             raise _about(sex, error) from None
         parts.append(part := GraduatedPart.of(graduations[sex]))
-        standings.append((sex, part.log_likelihood(own), part.parameters))
+        standings.append((sex, part.log_likelihood(own, known), part.parameters))
     dated = any(graduation.years is not None for graduation in graduations.values())
-    basis = FittedBasis(parts, lives.ages, lives.years if dated else None)
+    fitted = FittedPortfolio(parts, lives.ages, lives.years if dated else None, known)
     summary: FitSummary = {
         "lives": lives.count,
         "form": _form(settings),
@@ -131,7 +144,7 @@ def graduate_counts(spells: Stored, cells: Stored, settings: GraduationSettings)
         labelled(graduation.coefficients, sex=sex) for sex, graduation in graduations.items()
     )
     return PortfolioFit(
-        fit=basis.to_json(),
+        fit=fitted.to_json(),
         summary=summary,
         coefficients=(
             coefficients if coefficients["year"].is_not_null().any() else coefficients.drop("year")
@@ -143,8 +156,8 @@ def _about(sex: str | None, problem: FitError | str) -> FitError:
     return FitError(f"{sex.capitalize()}s: {problem}" if sex else str(problem))
 
 
-def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
-    """One sex's cells from all sources, on a grid without gaps."""
+def _experience(cells: pl.DataFrame, sex: str, lives: Lives, offset: Offset | None) -> Experience:
+    """One sex's cells from all sources, on a grid without gaps. An offset multiplies the exposure."""
     own = cells.filter(cells["sex"] == sex)
     found = own["age"].to_numpy().astype(np.int64), own["year"].fill_null(0).to_numpy().astype(np.int64)
     ages, years = (
@@ -154,6 +167,8 @@ def _experience(cells: pl.DataFrame, sex: str, lives: Lives) -> Experience:
     deaths, exposure = np.zeros((2, len(ages), len(years)))
     for grid, column in ((deaths, "deaths"), (exposure, "exposure")):
         np.add.at(grid, (found[0] - ages[0], found[1] - years[0]), own[column].to_numpy())
+    if offset is not None:
+        exposure *= offset.grid(sex, ages, years)
     return Experience(ages, years, deaths, exposure, sex=sex)
 
 
@@ -232,11 +247,11 @@ class TabulatedFit(Result):
 @fallible
 def tabulate_fit(fit: Stored, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> TabulatedFit:
     """The ultimate and the select rates, and the values at which each risk group is tabulated."""
-    basis = load_basis(fit)
-    rates, select = basis.rates(ages, years)
+    fitted = load_portfolio_fit(fit)
+    rates, select = fitted.rates(ages, years)
     groups = [
         part.groups.frame(sex).with_columns(group=pl.Series(part.groups.labels, dtype=pl.String))
-        for part in basis.laws
+        for part in fitted.laws
         for sex in part.sexes
         if part.groups.classes
     ]

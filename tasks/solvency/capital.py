@@ -16,12 +16,12 @@ from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 from ...actuarial.solvency.mis_estimation import MisEstimationRisk
 from ...actuarial.solvency.quantiles import Subject, capital_rows, settling
 from ...actuarial.solvency.trend import TrendRisk
-from ...actuarial.survival.basis import FittedBasis
+from ...actuarial.survival.fitted_portfolio import FittedPortfolio
 from ...config.closures import ClosureSettings
 from ...config.solvency import Aggregation, Correlated, Horizon, Specimen
 from ..population.projection import ProjectedModel, load_projection
 from ..step import Failure, Out, Result, Stored, step
-from ..table.finish import ClosureCounts, built_closure
+from ..table.layers import ClosureCounts, built_closure
 from .valuation import BookInputs, Pools, book_of, interest_of, load_pools, module_of, stated_rows
 
 LEADING = ("risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error", "amount")
@@ -74,9 +74,13 @@ class MisEstimationJob:
     seed: int
 
     def build(self) -> Simulation:
-        fit, closure = FittedBasis.from_json(self.fit.json()), self.closure
+        fit, closure = FittedPortfolio.from_json(self.fit.json()), self.closure
         low, high = (
-            self.valuing.table.scan().select(low=pl.min("age"), high=pl.max("age") - 1).collect().row(0)
+            self.valuing.basis.rates[0]
+            .scan()
+            .select(low=pl.min("age"), high=pl.max("age") - 1)
+            .collect()
+            .row(0)
         )
         if closure:
             high = max(fit.ages[1], closure.join_age or 0, (getattr(closure, "fit_ages", None) or (0, 0))[1])

@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 import polars as pl
 
+from ...actuarial.basis.classes import Classification
 from ...actuarial.errors import InputError
 from ...actuarial.finishing.closures import Flat, open_ages
 from ...actuarial.interest import Interest, YieldCurve
@@ -20,29 +21,26 @@ from ...actuarial.solvency.policies import OTHER_SEX, refuse
 from ...actuarial.solvency.revaluation import Revaluation
 from ...actuarial.solvency.standard_formula import SHOCKED, Regime, standard_formula
 from ...actuarial.solvency.valuation import Book
-from ...actuarial.survival.basis import FittedBasis
 from ...actuarial.table import MortalityTable
 from ...config.regimes import RegimeSettings
 from ...config.solvency import Benefit, Correlated, CurveFile, Valuation
 from ...extracts.sources.curves import read_curve
 from ...warehouse.steps import describe
 from ...warehouse.store import to_json
+from ..portfolio.offset import rows_of
 from ..sources.lives_exposure import InForce
 from ..step import Out, Result, Stored, fallible, step
-from ..table.finish import rows_of
+from ..table.basis import StoredBasis
 
 
 @dataclass(frozen=True, eq=False)
 class BookInputs:
-    """All that decides a book. `fit` places lives in risk groups; `changed` stands in for the table's rates."""
+    """All that decides a book."""
 
     in_force: InForce
-    table: Stored
-    select: Stored
-    fit: Stored | None
+    basis: StoredBasis
     settings: Valuation
     interest: float | Stored
-    changed: Stored | None = None
 
     def __hash__(self) -> int:
         return hash(to_json(describe(self)))
@@ -51,28 +49,32 @@ class BookInputs:
         return isinstance(other, BookInputs) and describe(self) == describe(other)
 
     def policies(self) -> pl.DataFrame:
-        """The records in force with their terms and their risk groups, as `Book` takes them."""
+        """The records in force with their terms and their classes, as `Book` takes them."""
         records = self.in_force.lives.frame()
         if records.is_empty():
             raise InputError(
                 f"nobody is in force on {self.settings.date}. Check the date and the status codes."
             )
         policies = _with_terms(records, self.settings)
-        if self.fit is None:
+        classes = self.basis.classification()
+        if not classes.factors:
             return policies
-        fit = FittedBasis.from_json(self.fit.json())
-        records = records.with_columns(pl.col("life terms").struct.unnest())
+        lives = records.with_columns(pl.col("life terms").struct.unnest())
+        groups = classes.group_of(lives)
         married = (policies["spouse_share"] > 0).arg_true()
-        spouses = records[married].with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
-        if "birth_year" in fit.needs:
-            # The spouse keeps the member's other risk factors.
-            gap = self.settings.age_gap
-            moved = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
-            spouses = fit.at_nearest_level(spouses.with_columns(moved), "birth_year")
-        groups = fit.group_of(records)
+        spouse_groups = classes.group_of(self._spouses(lives[married], classes))
         return policies.with_columns(
-            group=groups, spouse_group=groups.clone().scatter(married, fit.group_of(spouses))
+            group=groups, spouse_group=groups.clone().scatter(married, spouse_groups)
         )
+
+    def _spouses(self, members: pl.DataFrame, classes: Classification) -> pl.DataFrame:
+        """A spouse has the other sex, and the member's other factors."""
+        spouses = members.with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
+        if "birth_year" not in classes.factors:
+            return spouses
+        gap = self.settings.age_gap
+        born = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
+        return classes.at_nearest_level(spouses.with_columns(born), "birth_year")
 
     def on(self, policies: pl.DataFrame, tables: Any) -> Book:
         return Book(
@@ -88,19 +90,7 @@ class BookInputs:
 @lru_cache(maxsize=1)
 def book_of(valuing: BookInputs) -> Book:
     """The latest book is kept, since one step after another asks for it."""
-    table, select = valuing.table.frame(), valuing.select.frame()
-    if valuing.changed is not None:
-        cell, changed = ["sex", "group", "age", "year"], valuing.changed.frame()
-        select = select.join(table.select(*cell, before="mu"), on=cell, nulls_equal=True)
-        if table["year"].null_count():  # A static table takes the years of its changed copy.
-            select = select.drop(cell.pop())
-        select = select.join(
-            changed.select("sex", "group", "age", "year", after="mu"), on=cell, nulls_equal=True
-        )
-        moved = (pl.col("mu") * pl.col("after") / pl.col("before")).fill_nan(0.0)
-        # A null hazard stands for q = 1, as in every table.
-        table, select = changed, select.select("sex", "group", "age", "year", "duration", mu=moved, q=1.0)
-    return valuing.on(valuing.policies(), pl.concat([table, select], how="diagonal_relaxed"))
+    return valuing.on(valuing.policies(), valuing.basis.load().tables)
 
 
 def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
@@ -226,7 +216,7 @@ def value_book(valuing: BookInputs) -> Valued:
         if rows["amount"].sum() > 0:
             deciles, gini = concentration(_by_life(rows))
             shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
-    first_age = valuing.table.scan().select(pl.min("age")).collect().item()
+    first_age = valuing.basis.rates[0].scan().select(pl.min("age")).collect().item()
     young = (pl.col("age") < first_age) | ((pl.col("spouse_share") > 0) & (pl.col("spouse_age") < first_age))
     summary: BookSummary = {
         "best_estimate": book.best_estimate,
@@ -238,7 +228,7 @@ def value_book(valuing: BookInputs) -> Valued:
         "past_exit": policies.filter("past_exit").height,
         "young": policies.filter(young).height,
         "first_age": first_age,
-        "static": valuing.table.frame()["year"].null_count() > 0,
+        "static": valuing.basis.rates[0].frame()["year"].null_count() > 0,
     }
     return Valued(
         summary=summary,

@@ -1,239 +1,26 @@
-"""Finish a table: project, close, adjust, load and check it.
-
-Tables travel between steps as two frames: `table` (sex, group, age, year, mu, q) and `select` (and duration).
-"""
+"""Load a finished table for a first-order basis, and check it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ...actuarial.errors import InputError
-from ...actuarial.finishing.adjustments import (
-    from_age,
-    improve,
-    on_years,
-    rate_by_experience,
-    times_hazard,
-    with_selection,
-)
-from ...actuarial.finishing.closures import Closure, Fitted, Flat, Kannisto, open_ages
 from ...actuarial.finishing.loadings import first_order, prediction_error
 from ...actuarial.finishing.measures import cell_measures
-from ...actuarial.table import MortalityTable
-from ...config.base import Sex
-from ...config.closures import ClosureSettings
 from ...config.quality import Quality
-from ...config.table import ExperienceRating, FirstOrder, Selection, for_sex
+from ...config.table import FirstOrder, for_sex
 from ...expectations.checking import check
-from ..population.fit import experience_of
 from ..population.projection import ProjectedModel, load_projection
 from ..sources.lives_exposure import ExposureCells
 from ..step import OptionalOut, Out, Result, Stored, SuiteResult, fallible, step
+from .basis import Tables, basis_of, tables_of
 
-SEXES: tuple[Sex, Sex] = ("male", "female")
-USUAL_FINAL_AGE = 120
 FEW_DAYS = 0.01  # In years.
-Key = tuple[str, str | None]
-"""A sex and a risk group."""
-BySex = Mapping[str, Stored]
-
-
-class Tables(Result):
-    """The ultimate and the select rates of every sex and risk group."""
-
-    table: Out[pl.DataFrame]
-    select: Out[pl.DataFrame]
-
-
-@dataclass(frozen=True)
-class ClosureCounts:
-    """A population's exposure cells, and the weights of its years."""
-
-    cells: Stored
-    year_weights: Mapping[int, float] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Improvements:
-    """Improvements for base rates: a population's projected rates or a scale for each sex, or one rate.
-
-    The base rates hold in `base_year`, or else over the years of the portfolio's `cells`.
-    """
-
-    by_sex: BySex
-    rate: float | None
-    base_year: int | None
-    cells: Stored | None
-
-    def carry(self, table: MortalityTable, first_year: int, last_year: int) -> MortalityTable:
-        if self.rate is not None:
-            trend = pl.DataFrame({"age": [0], "improvement": [self.rate]})
-        else:
-            trend = rows_of(self.by_sex, table.sex, "The projection")
-            trend = (
-                trend
-                if "improvement" in trend.columns
-                else MortalityTable.from_frame(trend, name="projection")
-            )
-        base: int | dict[int, float]
-        if self.base_year is not None or self.cells is None:
-            base = self.base_year or first_year
-        else:
-            by_year = self.cells.frame().filter(sex=table.sex).group_by("year").agg(pl.sum("exposure"))
-            base = dict(by_year.filter(pl.col("exposure") > 0).sort("year").iter_rows())
-            if not base:
-                raise InputError(f"The portfolio has no {table.sex}s to date its rates by. Give a base_year.")
-            base = base if table.years is None else max(base)
-        return improve(table, trend, np.arange(first_year, last_year + 1), base)
-
-
-def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:
-    """One sex's rows of the frame that is given for it. A row without a sex holds for both."""
-    if sex is not None and sex in frames:
-        rows = frames[sex].frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
-        if rows.height:
-            return rows.with_columns(sex=pl.lit(sex))
-    raise InputError(
-        f"{what} has nothing for {sex}s. Give a source for each sex, as in {{male: a, female: b}}."
-    )
-
-
-def tables_in(frames: Iterable[pl.DataFrame]) -> dict[Key, MortalityTable]:
-    """The tables in ultimate and select rows, males first."""
-    rows = pl.concat(frames, how="diagonal_relaxed")
-    if "group" not in rows.columns:
-        rows = rows.with_columns(group=pl.lit(None, pl.String))
-    parts: dict[Any, pl.DataFrame] = rows.partition_by("sex", "group", as_dict=True)
-    keys = sorted(parts, key=lambda key: SEXES.index(key[0]))
-    return {key: MortalityTable.from_frame(parts[key], name=label_of(key)) for key in keys}
-
-
-def tables_of(result: Tables) -> dict[Key, MortalityTable]:
-    """The tables that one of these steps stored."""
-    return tables_in([result.table.frame(), result.select.frame()])
-
-
-def label_of(key: Key) -> str:
-    return ", ".join(filter(None, key))
-
-
-def keyed(rows: pl.DataFrame, key: Key) -> pl.DataFrame:
-    """The rows, with sex and group in front."""
-    labelled = rows.with_columns(sex=pl.lit(key[0], pl.String), group=pl.lit(key[1], pl.String))
-    return labelled.select("sex", "group", pl.exclude("sex", "group"))
-
-
-def _ultimate(tables: Mapping[Key, MortalityTable]) -> pl.DataFrame:
-    return pl.concat(keyed(table.to_frame(), key) for key, table in tables.items())
-
-
-def _select(tables: Mapping[Key, MortalityTable]) -> pl.DataFrame:
-    return pl.concat(keyed(table.select_frame(), key) for key, table in tables.items())
-
-
-def built_closure(settings: ClosureSettings, sex: str, counts: ClosureCounts | None = None) -> Closure:
-    """The closure of one sex, with the observed deaths where it is fitted to them."""
-    if counts is None or not settings.needs_counts:
-        return settings.build(sex)
-    observed = experience_of(counts.cells, sex)
-    return settings.build(sex, observed, np.array([counts.year_weights.get(t, 1.0) for t in observed.years]))
-
-
-def _usual_closure(table: MortalityTable) -> Closure:
-    """Rates that already run to the end of life only need their q = 1."""
-    end = int(open_ages(table)[-1]) + 1
-    return Flat(final_age=end) if end <= table.ages[-1] or end >= USUAL_FINAL_AGE else Kannisto()
-
-
-class ClosedTables(Tables):
-    joins: Out[pl.DataFrame]
-    unclosed: Out[pl.DataFrame]
-
-
-@step("table.close_table")
-@fallible
-def close_table(
-    base: Mapping[str, Sequence[Stored]],
-    first_age: int | None,
-    years: tuple[int, int] | None,
-    trend: Improvements | None,
-    closure: ClosureSettings | None,
-    counts: ClosureCounts | None,
-) -> ClosedTables:
-    """Lay each sex's base rates on the years, and close them. `joins` describes each table's closure."""
-    given = [
-        stored.frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null()).with_columns(sex=pl.lit(sex))
-        for sex, frames in base.items()
-        for stored in frames
-    ]
-    closed, unclosed, joins = {}, {}, []
-    for key, table in tables_in(given).items():
-        if years and trend:
-            table = trend.carry(table, *years)
-        elif years:
-            table = on_years(table, np.arange(years[0], years[1] + 1))
-        method = _usual_closure(table) if closure is None else built_closure(closure, key[0], counts)
-        ages, unclosed[key], closed[key] = open_ages(table), table, method.close(table)
-        if first_age is not None:
-            closed[key] = from_age(closed[key], first_age)
-        join = method.join(ages)
-        fitted = method.fitted_on(ages) if isinstance(method, Fitted) else (None, None)
-        method_title = method.title if join + 1 < method.final_age else None
-        joins.append((*key, method_title, *fitted, join, method.final_age))
-    schema = dict.fromkeys(["sex", "group", "closure"], pl.String)
-    schema |= dict.fromkeys(["fitted_from", "fitted_to", "join_age", "final_age"], pl.Int64)
-    described = pl.DataFrame(joins, schema=schema, orient="row")
-    return ClosedTables(
-        table=_ultimate(closed), select=_select(closed), joins=described, unclosed=_ultimate(unclosed)
-    )
-
-
-class AdjustedTables(Tables):
-    ratings: OptionalOut[pl.DataFrame]
-
-
-@step("table.adjust_table")
-@fallible
-def adjust_table(
-    closed: ClosedTables,
-    experience: ExperienceRating | None,
-    cells: Stored | None,
-    multiplier: float | dict[Sex, float] | None,
-    selection: Selection | None,
-    factors: BySex,
-    years: tuple[int, int] | None,
-) -> AdjustedTables:
-    """The portfolio's experience, then the multiplier, then selection. `ratings` has a row for each sex rated."""
-
-    def selected(table: MortalityTable) -> MortalityTable:
-        if selection is None:
-            return table
-        given = for_sex(selection.factors, table.sex) or rows_of(factors, table.sex, "The selection")
-        return with_selection(table, given, selection.ages)
-
-    tables, ratings = tables_of(closed), []
-    for key, table in tables.items():
-        if experience and cells:
-            table, rating = rate_by_experience(
-                table,
-                cells.frame().filter(sex=key[0]),
-                amounts=experience.weight == "amounts",
-                full_credibility=experience.full_credibility,
-                fade=experience.fade,
-                selected=selected(table),
-            )
-            ratings.append({"sex": key[0], "weight": experience.weight} | asdict(rating))
-        table = on_years(table, np.arange(years[0], years[1] + 1)) if years else table
-        tables[key] = selected(times_hazard(table, for_sex(multiplier, key[0]) or 1.0))
-    return AdjustedTables(
-        table=_ultimate(tables), select=_select(tables), ratings=pl.DataFrame(ratings) if ratings else None
-    )
 
 
 @step("table.last_whole_year")
@@ -276,11 +63,13 @@ def _lives(settings: FirstOrder, cells: Stored | None, sex: str) -> dict[int, fl
 @fallible
 def load_table(second_order: Tables, settings: FirstOrder, cells: Stored | None) -> Tables:
     """The first-order tables. `cells` gives the lives where the settings state none."""
-    loaded = {
-        key: first_order(table, _lives(settings, cells, key[0]), level=settings.level, cover=settings.cover)
-        for key, table in tables_of(second_order).items()
-    }
-    return Tables(table=_ultimate(loaded), select=_select(loaded))
+    basis = basis_of(second_order)
+    lives = {sex: _lives(settings, cells, sex) for sex, _ in basis.tables}
+    loaded = basis.then(
+        "loading",
+        lambda key, table: first_order(table, lives[key[0]], level=settings.level, cover=settings.cover),
+    )
+    return tables_of(loaded)
 
 
 class PredictionError(Result):

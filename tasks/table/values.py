@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ...actuarial.basis.layers import keyed
 from ...actuarial.errors import InputError
 from ...actuarial.finishing.values import cohort_life_table, held, outliving, period_life_table, table_values
 from ...actuarial.interest import Interest, YieldCurve
@@ -15,7 +16,7 @@ from ...actuarial.life_tables import USUAL_GROUPS, abridged, observed_life_table
 from ...config.table import LifeTables, Values
 from ..population.fit import experience_of
 from ..step import OptionalOut, Out, Result, Stored, fallible, step
-from .finish import Tables, keyed, tables_of
+from .basis import Tables, basis_of
 
 USUAL_AGES = (0, 30, 50, 60, 65, 70, 80)
 PENSION_AGE = 65
@@ -37,7 +38,7 @@ def value_table(versions: Mapping[str, Tables], settings: Values) -> TableValues
     """`values`: sex, group, version, select, measure, basis, age, year, value, outliving."""
     interest, terms, found = interest_of(settings.interest), settings.model_dump(), []
     for version, result in versions.items():
-        for key, table in tables_of(result).items():
+        for key, table in basis_of(result).tables.items():
             usual = [age for age in USUAL_AGES if table.ages[0] <= age < table.ages[-1]]
             ages = sorted(set(settings.ages or usual or [int(table.ages[0])]))
             for duration in (None,) if table.select_mu is None else (None, 0):
@@ -78,7 +79,7 @@ def _tabulated(found: list[pl.DataFrame], notes: list[str]) -> TabulatedLives:
 def tabulate_lives(finished: Tables, settings: LifeTables, year: int | None) -> TabulatedLives:
     """`life_tables`: sex, group, rates, basis, year (of birth, for a cohort), form, and the life table's columns."""
     found, notes = [], []
-    for key, table in tables_of(finished).items():
+    for key, table in basis_of(finished).tables.items():
         if table.years is None or year is None:
             if settings.years or settings.cohorts:
                 raise InputError("The table is the same in every year and cohort. Remove years and cohorts.")
@@ -182,7 +183,7 @@ def compare_variants(
     empty = base.clear().with_columns(value=pl.lit(None, pl.Float64), failure=pl.lit(None, pl.String))
     rows = pl.concat([empty, *found], how="diagonal_relaxed")
     change = pl.col("value") - pl.col("central")
-    relative = pl.when(pl.col("central") != 0).then(change / pl.col("central"))
+    relative = pl.when(pl.col("central") != 0).then(change / pl.col("central").abs())
     return Sensitivities(
         sensitivities=rows.select(
             "sensitivity",

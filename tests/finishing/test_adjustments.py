@@ -3,8 +3,10 @@ import polars as pl
 import pytest
 from scipy.stats import norm
 
+from graduant.actuarial.basis import rating
+from graduant.actuarial.basis.layers import Basis
 from graduant.actuarial.errors import FitError, InputError
-from graduant.actuarial.finishing.adjustments import improve, on_years, rate_by_experience, with_selection
+from graduant.actuarial.finishing.adjustments import improve, on_years, with_selection
 from graduant.actuarial.finishing.closures import close
 from graduant.actuarial.finishing.loadings import first_order, prediction_error
 from graduant.actuarial.finishing.measures import cell_measures
@@ -44,6 +46,13 @@ def test_a_dated_base_keeps_its_own_years_up_to_the_base_year():
     assert table.q[:, 4] == pytest.approx(dated.q[:, 2] * 0.99**2)
 
 
+def rate_by_experience(table, cells, **settings):
+    """The rated table and its rating, for a basis of one table."""
+    basis = Basis({"base": {("male", None): table}})
+    ratings = rating.rate_by_experience(basis, cells.with_columns(sex=pl.lit("male")), **settings)
+    return ratings.apply(table, {"sex": "male"}), ratings.by_class["male", None]
+
+
 @pytest.fixture
 def cells():
     exposure = np.full(30, 100.0)
@@ -59,10 +68,10 @@ def cells():
 
 def test_experience_scales_by_lives_amounts_and_credibility(cells):
     young = pl.concat([cells, cells.head(1).with_columns(age=pl.lit(40, pl.Int64), deaths=3.0)])
-    table, rating = rate_by_experience(on_years(STATIC, YEARS), young)
-    assert (rating.factor, rating.deaths_outside) == pytest.approx((0.8, 3))
+    table, found = rate_by_experience(on_years(STATIC, YEARS), young)
+    assert (found.factor, found.deaths_outside) == pytest.approx((0.8, 3))
     assert table.mu[:-1, 5] == pytest.approx(0.8 * STATIC.mu[:-1, 0])
-    partly = rate_by_experience(STATIC, cells, amounts=True, full_credibility=4 * rating.deaths)[1]
+    partly = rate_by_experience(STATIC, cells, amounts=True, full_credibility=3 * found.deaths)[1]
     assert (partly.ratio, partly.credibility, partly.factor) == pytest.approx((0.6, 0.5, 0.8))
     with pytest.raises(FitError, match="too few deaths"):
         rate_by_experience(STATIC, cells.with_columns(deaths=0.0))

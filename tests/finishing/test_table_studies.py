@@ -363,7 +363,7 @@ def test_half_a_year_sizes_the_loading_as_a_whole_one_and_doubtful_settings_are_
         norm.ppf(0.6) * np.sqrt(lives @ (q * (1 - q)))
     )
     attention = " ".join(run.record["attention"])
-    assert "3.0 years of improvement too many" in attention and "reach the final age, 120" in attention
+    assert "reach the final age, 120" in attention
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from graduant.actuarial.finishing.closures import Flat, Kannisto
 from graduant.actuarial.lives import Lives
 from graduant.actuarial.solvency.mis_estimation import MisEstimationRisk
 from graduant.actuarial.solvency.valuation import Book
-from graduant.actuarial.survival.basis import FittedBasis, LawPart
+from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.actuarial.table import MortalityTable
 
@@ -36,7 +36,7 @@ def lives():
 def test_mis_estimation_matches_the_delta_method(lives, options, closure, top):
     dated = "trend" in options
     law = fit_law(lives, "gompertz", level="sex", **options)
-    fit = FittedBasis([LawPart.of(law, lives)], lives.ages, lives.years if dated else None)
+    fit = FittedPortfolio([LawPart.of(law, lives)], lives.ages, lives.years if dated else None)
     rng, ages, years = np.random.default_rng(1), np.arange(60, top + 1), YEARS if dated else None
     policies = pl.DataFrame(
         {
@@ -69,7 +69,7 @@ def test_mis_estimation_matches_the_delta_method(lives, options, closure, top):
 
 
 def test_a_law_without_a_trend_is_closed_on_a_populations_slope(lives, nation):
-    fit = FittedBasis([LawPart.of(fit_law(lives, "gompertz", level="sex"), lives)], lives.ages, None)
+    fit = FittedPortfolio([LawPart.of(fit_law(lives, "gompertz", level="sex"), lives)], lives.ages, None)
     ages, closure = np.arange(60, 91), Kannisto(slope="constant", observed=nation())
 
     def book(parameters):

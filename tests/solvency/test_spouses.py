@@ -8,10 +8,11 @@ import polars as pl
 import pytest
 
 from graduant.actuarial.lives import Lives
-from graduant.actuarial.survival.basis import FittedBasis, LawPart
+from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Benefit, Valuation
 from graduant.tasks.solvency.valuation import BookInputs
+from graduant.tasks.table.basis import StoredBasis
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ def test_a_spouse_goes_by_the_spouses_year_of_birth_whoever_else_is_in_force(fit
     born = np.repeat(fitted, 8)
     spells = {"sex": np.resize(["male", "female"], len(born)), "birth_year": born, "entry_age": 70.0}
     lives = Lives.from_frame(pl.DataFrame(spells | {"exit_age": 72.0, "died": np.arange(len(born)) % 4 < 2}))
-    basis = FittedBasis([LawPart.of(fit_law(lives, "constant", level=level), lives, 2)], (70, 71), None)
+    basis = FittedPortfolio([LawPart.of(fit_law(lives, "constant", level=level), lives, 2)], (70, 71), None)
     records = pl.DataFrame({"life": [1, 2], "row": [2, 3], "sex": ["male", "female"], "birth_year": 1949})
     records = records.with_columns(
         source=pl.lit("s"), product=pl.lit("p"), age=70.5, duration=5.0, amount=1.0
@@ -36,7 +37,7 @@ def test_a_spouse_goes_by_the_spouses_year_of_birth_whoever_else_is_in_force(fit
     )
     settings = Valuation(date=date(2019, 12, 31), benefit=Benefit(spouse_share=0.5))
     in_force = SimpleNamespace(lives=SimpleNamespace(frame=lambda: records))
-    fit = SimpleNamespace(json=basis.to_json)
+    stored = StoredBasis([], SimpleNamespace(json=basis.classes.to_json))
     # The wife was born in 1952, and the husband in 1946.
-    policies = BookInputs(in_force, None, None, fit, settings, 0.0).policies()
+    policies = BookInputs(in_force, stored, settings, 0.0).policies()
     assert policies["spouse_group"].to_list() == [f"birth_year={group}" for group in groups]

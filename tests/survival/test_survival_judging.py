@@ -10,8 +10,8 @@ from scipy import stats
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.lives import Lives
 from graduant.actuarial.survival import diagnostics
-from graduant.actuarial.survival.basis import FittedBasis, LawPart
 from graduant.actuarial.survival.comparison import Form, Standing, nested_tests
+from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.actuarial.survival.ratios import actual_to_expected, buhlmann_straub, full_credibility
 from graduant.actuarial.survival.tally import DECILE, EXPOSURE, tally
@@ -186,12 +186,12 @@ def test_which_models_are_nested(simpler, fuller, nested, boundary):
 @pytest.fixture(scope="module")
 def basis(pensioners):
     fit = fit_law(pensioners, "perks", level="sex + region + log(amount)", trend=True, selection=1)
-    made = FittedBasis([LawPart.of(fit, pensioners, 4)], pensioners.ages, pensioners.years)
-    return FittedBasis.from_json(json.loads(json.dumps(made.to_json())))
+    made = FittedPortfolio([LawPart.of(fit, pensioners, 4)], pensioners.ages, pensioners.years)
+    return FittedPortfolio.from_json(json.loads(json.dumps(made.to_json())))
 
 
 def test_each_life_finds_the_table_of_its_own_group(basis, pensioners):
-    groups, part = basis.group_of(pensioners.frame), basis.laws[0]
+    groups, part = basis.classes.group_of(pensioners.frame), basis.laws[0]
     assert groups.value_counts()["count"].to_numpy() == pytest.approx(len(pensioners) / 12, rel=0.15)
     life, limits = pensioners.frame.row(7, named=True), part.groups.classes[1].limits
     amount = part.groups.classes[1].values[int(np.sum(life["amount"] >= np.array(limits)))]
@@ -199,8 +199,8 @@ def test_each_life_finds_the_table_of_its_own_group(basis, pensioners):
     table = basis.tables()[life["sex"], groups[7]]
     assert table.mu == pytest.approx(own.mu)
     assert table.select_mu == pytest.approx(own.select_mu)
-    with pytest.raises(InputError, match="fitted without region 'south'"):
-        basis.group_of(pensioners.frame.with_columns(region=pl.lit("south")))
+    with pytest.raises(InputError, match="no class for region 'south'"):
+        basis.classes.group_of(pensioners.frame.with_columns(region=pl.lit("south")))
 
 
 def test_the_whole_portfolios_table_expects_the_deaths_that_there_were(basis, pensioners):
@@ -231,4 +231,4 @@ def test_a_fit_with_too_many_groups_stands_but_has_no_table(pensioners):
     part = LawPart.of(fit_law(lives, level="log(amount) + log(score)"), lives, 30)
     assert "900 risk groups" in part.cautions(lives)[0]
     with pytest.raises(InputError, match="900 risk groups"):
-        FittedBasis([part], lives.ages, None).rates()
+        FittedPortfolio([part], lives.ages, None).rates()

@@ -1,25 +1,26 @@
-"""A portfolio's fitted basis: one fit for both sexes or one for each, as hazards for every risk group."""
+"""A portfolio's fit, one for both sexes or one for each, as hazards for every risk group."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 from scipy import linalg, special
 
-from ..arrays import Floats, Frame, Ints, as_polars
+from ..arrays import Floats, Ints
+from ..basis.classes import Classification, Key
 from ..errors import GraduantError, InputError
 from ..graduation.result import Graduation
 from ..lives import Lives
 from ..table import MortalityTable
 from .fit import SurvivalFit, inclusive
 from .groups import MOST_GROUPS, RiskGroups
+from .offset import Offset, PlacedOffset
 from .tally import Integrator, on_table
 
-Key: TypeAlias = tuple[str, str | None]
 # In years of age. The mix of risk groups is smoothed, so that the whole portfolio's rates are smooth too.
 MIX_BANDWIDTH = 4.0
 TABULATION_ERROR = 0.01
@@ -149,23 +150,28 @@ class GraduatedPart:
     def integrator(self, lives: Lives) -> Integrator:
         return on_table(self.table, lives)
 
-    def log_likelihood(self, lives: Lives) -> float:
+    def log_likelihood(self, lives: Lives, offset: Offset | None = None) -> float:
         """That of the lifetimes, with log mu rising within each year of age as it does between the ages.
 
         Each cell keeps its integral. Flat cells would trail a law that gives the very same table, by about
         one unit in 2,400 deaths.
         """
-        table, total = self.table, 0.0
+        table = self.table
+        placed = offset and PlacedOffset(offset, lives)
+        total = 0.0
         slopes = np.gradient(np.log(table.mu), axis=0) if len(table.ages) > 1 else np.zeros(table.mu.shape)
         for block in lives.spans().blocks(16_384):
             spans, column = lives.split(block, "age"), 0
-            if table.years is not None:
+            if placed or table.years is not None:
                 spans = lives.split(spans, "year")
+            if table.years is not None:
                 column = lives.clock("year", spans.row, spans.middle).astype(np.int64) - table.years[0]
             age, length = spans.middle.astype(np.int64), spans.stop - spans.start
             cell = age - table.ages[0], column
             slope = slopes[cell]
             opening = table.mu[cell] / special.exprel(slope) * np.exp(slope * (spans.start - age))
+            if placed:
+                opening *= placed.over(spans)
             died = lives.died[spans.row] & (spans.stop == lives.exit[spans.row])
             total += (np.log(opening) + slope * length) @ died - (opening * length) @ special.exprel(
                 slope * length
@@ -183,12 +189,16 @@ class GraduatedPart:
 
 
 @dataclass(frozen=True, eq=False)
-class FittedBasis:
-    """`ages` and `years` are those observed; `years` is None unless the rates change with the year."""
+class FittedPortfolio:
+    """`ages` and `years` are those observed; `years` is None unless the rates change with the year.
+
+    The rates are those of the base. The hazards of the observed lives are these times the `offset`, if there is one.
+    """
 
     parts: list[LawPart | GraduatedPart]
     ages: tuple[int, int]
     years: tuple[int, int] | None
+    offset: Offset | None = None
 
     @property
     def keys(self) -> list[Key]:
@@ -205,9 +215,9 @@ class FittedBasis:
         return [part for part in self.parts if isinstance(part, LawPart)]
 
     @property
-    def needs(self) -> list[str]:
-        """The columns that `group_of` reads."""
-        return list(dict.fromkeys(["sex", *(name for part in self.laws for name in part.fit.model.needs)]))
+    def classes(self) -> Classification:
+        """The risk groups, as the classes of a basis."""
+        return Classification({sex: part.groups for part in self.laws for sex in part.sexes})
 
     @property
     def select_period(self) -> int:
@@ -221,28 +231,13 @@ class FittedBasis:
             f"The model was fitted without lives of the sex {sex!r}, so it has no rates for them."
         )
 
-    def group_of(self, lives: Frame) -> pl.Series:
-        """Each life's risk group, as it stands in `keys` and in the table; null without risk factors."""
-        frame = as_polars(lives, self.needs)
-        groups = pl.repeat(None, frame.height, dtype=pl.String, eager=True).alias("group")
-        for sex in frame["sex"].unique(maintain_order=True):
-            if isinstance(part := self.part(sex), LawPart) and part.groups.classes:
-                rows = (frame["sex"] == sex).arg_true()
-                groups.scatter(rows, pl.Series(part.groups.labels).gather(part.groups.codes(frame[rows])))
-        return groups
-
-    def at_nearest_level(self, lives: pl.DataFrame, column: str) -> pl.DataFrame:
-        """Where a numeric column is tabulated value by value, each life takes the nearest value that was fitted."""
-        for part in self.laws:
-            for classes in part.groups.classes:
-                if classes.column == column and classes.limits is None:
-                    levels = np.array(classes.values)
-                    nearest = levels[
-                        np.searchsorted((levels[1:] + levels[:-1]) / 2, lives[column].to_numpy())
-                    ]
-                    own = pl.col("sex").cast(pl.String).is_in(part.sexes)
-                    lives = lives.with_columns(pl.when(own).then(nearest).otherwise(column).alias(column))
-        return lives
+    def integrator(self, sex: str | None, lives: Lives) -> Integrator:
+        """What gives H over spans of one sex's lives, offset included, for `tally`."""
+        integrate = self.part(sex).integrator(lives)
+        if self.offset is None:
+            return integrate
+        placed = PlacedOffset(self.offset, lives)
+        return lambda spans: integrate(spans) * placed.over(spans)
 
     def _fits(self) -> list[SurvivalFit]:
         if not self.is_law:
@@ -315,14 +310,20 @@ class FittedBasis:
         )
 
     def to_json(self) -> dict[str, Any]:
-        return {"parts": [part.to_json() for part in self.parts], "ages": self.ages, "years": self.years}
+        return {
+            "parts": [part.to_json() for part in self.parts],
+            "ages": self.ages,
+            "years": self.years,
+            "offset": self.offset and self.offset.to_json(),
+        }
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> FittedBasis:
+    def from_json(cls, saved: dict[str, Any]) -> FittedPortfolio:
         parts: list[LawPart | GraduatedPart] = [
             LawPart(SurvivalFit.from_json(part["fit"]), RiskGroups.from_json(part["groups"]), part["mix"])
             if "fit" in part
             else GraduatedPart(MortalityTable(**part["table"]), np.array(part["errors"]), part["parameters"])
             for part in saved["parts"]
         ]
-        return cls(parts, tuple(saved["ages"]), saved["years"] and tuple(saved["years"]))
+        offset = saved["offset"] and Offset.from_json(saved["offset"])
+        return cls(parts, tuple(saved["ages"]), saved["years"] and tuple(saved["years"]), offset)

@@ -1,0 +1,62 @@
+"""The classes of the table, and the portfolio's cells in them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ...actuarial.basis.classes import Classification
+from ...config.classes import named_levels
+from ...tasks.step import Stored
+from ...tasks.table.basis import define_classes, split_by_class, sum_by_class
+from ..engine.run import Run, once
+from ..sources.experience import by_policy_year, experience_cells
+from ..sources.grouped import grouped_cells, grouped_source
+from ..sources.lives import portfolio_lives
+from .base import base_rates, table_block
+
+
+def stated_levels(run: Run) -> dict[str, list[str]]:
+    """The factors by which the table block states its settings, each with the levels that it names."""
+    block = table_block(run)
+    return named_levels(block.reference, block.age_rating, block.multiplier)
+
+
+@once
+def table_classes(run: Run) -> Stored:
+    """The table's `Classification`, as JSON."""
+    base, experience = base_rates(run).base, table_block(run).experience
+    rated_by = experience.by if experience else []
+    observed = None
+    if rated_by:
+        observed = grouped_cells(run) if grouped_source(run) else portfolio_lives(run).spells
+    defined = run.inline(
+        define_classes,
+        "Define the table's classes",
+        fit=base.fit,
+        sexes=base.sexes,
+        stated=stated_levels(run),
+        rated_by=rated_by,
+        observed=observed,
+        may_borrow=bool(experience and experience.full_credibility),
+    )
+    return run.accepted("table", defined).classes
+
+
+@once
+def class_cells(run: Run, also: Sequence[str] = ()) -> Stored:
+    """The portfolio's cells for `Basis.expected`: by source, sex, group, the factors `also`, duration, age and year.
+
+    They hold deaths and exposure, and with amounts deaths_amount, exposure_amount and exposure_square.
+    """
+    classes = table_classes(run)
+    label = "Split the exposure by the table's classes" + "".join(f", {name}" for name in also)
+    if grouped_source(run) or by_policy_year(run):
+        factors = Classification.from_json(classes.json()).factors
+        cells = experience_cells(run, ["source", *factors, *also])
+        result = run.step(sum_by_class, label, cells=cells, classes=classes, also=also)
+    else:
+        lives = portfolio_lives(run)
+        result = run.step(
+            split_by_class, label, spells=lives.spells, clock=lives.clock, classes=classes, also=also
+        )
+    return run.accepted("table", result).cells
