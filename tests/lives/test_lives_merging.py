@@ -1,6 +1,7 @@
 """Several systems' records joined into lives, with their derived fields and the lives in force."""
 
 import re
+from dataclasses import replace
 from datetime import date
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ from graduant.actuarial.lives import Lives
 from graduant.actuarial.survival.basis import FittedBasis, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Valuation
-from graduant.flows.portfolio import stage as portfolio
+from graduant.flows import study
 from graduant.flows.sources import lives
 from graduant.tasks.solvency.valuation import BookInputs
 
@@ -75,7 +76,7 @@ def merged(check_lives, lives_source):
             lives.lives_in_force(run, ["old", "new"], date(2020, 1, 1))
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(portfolio, "portfolio_quality", stage)
+        patch.setattr(study, "STAGES", [replace(each, quality=stage) for each in study.STAGES])
         found["outcome"] = check_lives(FILES, sources, settings, quality={"quarantine_limit": 0.2})
     return found
 
