@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 import yaml
 from pydantic import AfterValidator, Field, model_validator
 
-from .base import Age, Settings, Sex, Year, YearRange
-from .files import FileFormat
+from .base import Age, AgeRange, Settings, Sex, Year, YearRange
+from .files import FileFormat, Labels
 from .lives import Carried
 from .remote import Location
 
@@ -101,6 +101,11 @@ class CausesSource(Settings):
     """How the files were saved, where they do not show it."""
     columns: CausesColumns = CausesColumns()
     """Which column holds each field."""
+    where: dict[str, str | list[str]] = {}
+    """Take only the rows in which each of these columns has the value, or one of the values: `{Country: 4308}`."""
+    labels: Labels = {}
+    """What labels mean, under `age`, `year`, `sex`, `cause` or a column's name; `null` leaves a label's deaths
+    out: `{age: {Infants: 0}}`."""
     factors: Carried = {}
     """Further columns that divide the deaths, such as education: a list of headers, or `{name: header}`."""
     records: bool = False
@@ -232,6 +237,8 @@ class Causes(Settings):
     """The first and last year; by default all."""
     pool_years: bool = False
     """Add the years together, as a small portfolio needs."""
+    age_range: AgeRange | None = None
+    """The first and last age to study; by default all. Life expectancies then run to the end of the last age."""
     age_groups: Ages | None = None
     """The age at which each group starts. By default the finest groups that deaths and exposures share, or
     five-year groups for individual records."""

@@ -64,7 +64,12 @@ def without_subtotals(rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def shared_limits(
-    deaths: pl.DataFrame, exposures: pl.DataFrame, asked: Sequence[int] | None, *, records: bool
+    deaths: pl.DataFrame,
+    exposures: pl.DataFrame,
+    asked: Sequence[int] | None,
+    age_range: tuple[int, int] | None = None,
+    *,
+    records: bool,
 ) -> list[int]:
     """The ages at which groups start, and last where the top group ends. No published group is ever split."""
     groups = pl.concat(frame.drop_nulls("age").select("age", END) for frame in (deaths, exposures)).unique()
@@ -73,21 +78,40 @@ def shared_limits(
     low, high = int(covered["age"].to_numpy().min()), int(covered["end"].to_numpy().max())
     starts, ends = groups["age"].to_numpy(), groups["end"].to_numpy()
     free = [age for age in range(low, min(high, 150) + 1) if not np.any((starts < age) & (age < ends))]
+    if age_range:
+        low, high = _edges(age_range, free, covered)
     if low not in free or (high != OPEN and high not in free):
         raise InputError(
             f"The deaths by cause run from age {low} to {'the top' if high == OPEN else high - 1}, which cuts an age "
             "group of the exposures. Use exposures in finer groups, or set `open_age` if the last group is open."
         )
-    free = [age for age in free if age < high]
+    free = [age for age in free if low <= age < high]
     if asked is None:
         listed = ABRIDGED if records else starts
         return [*(age for age in free if age == low or age in listed), high]
+    return [*_checked_starts(asked, free), high]
+
+
+def _checked_starts(asked: Sequence[int], free: list[int]) -> Sequence[int]:
     if wrong := [age for age in asked if age not in free]:
         raise InputError(
             f"causes.age_groups: no group of both the deaths and the exposures starts at {wrong[0]}. Choose from "
             f"{_spans(free)}."
         )
-    return [*asked, high]
+    return asked
+
+
+def _edges(age_range: tuple[int, int], free: list[int], covered: pl.DataFrame) -> tuple[int, int]:
+    """Where the first group starts and the last ends. A last age within an open group takes all of it."""
+    first, last = age_range
+    top_start, top_end = covered.select(pl.max("age"), pl.max("end")).row(0)
+    end = OPEN if top_end == OPEN and last >= top_start else last + 1
+    if first not in free or (end != OPEN and end not in free):
+        raise InputError(
+            f"causes.age_range: the ages {first}-{last} do not start and end with groups of both the deaths and the "
+            f"exposures. Groups start at {_spans(free)}."
+        )
+    return first, end
 
 
 def _spans(ages: list[int]) -> str:

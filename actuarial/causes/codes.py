@@ -20,6 +20,8 @@ CHAPTERS = {
 
 # Every four-character code has a position: a thousand for each letter.
 POSITIONS = 26_000
+_SPECIAL_PURPOSES = 20_000  # U00, where that chapter starts
+_TERRORISM = {"U01-U02": "Y09", "U03": "X84"}
 _CODE = r"\*?([A-Z])(\d\d)(?:\.?(\d)\d?|\.?X|\.-?)?[*+†]?"
 _RANGE = re.compile(rf"{_CODE}(?:\s*[-‐‑–—−]\s*{_CODE})?")
 _LIST = rf"{_RANGE.pattern}(?:\s*[,;]\s*{_RANGE.pattern})*"
@@ -44,11 +46,14 @@ def _span(match: re.Match[str]) -> Ints:
     return np.arange(low, high + 1)
 
 
+def _positions(codes: str) -> Ints:
+    return np.concatenate([_span(match) for match in _RANGE.finditer(codes)])
+
+
 @cache
 def _in_a_chapter() -> Bools:
     known = np.zeros(POSITIONS, dtype=bool)
-    for match in _RANGE.finditer(" ".join(CHAPTERS.values())):
-        known[_span(match)] = True
+    known[_positions(" ".join(CHAPTERS.values()))] = True
     return known
 
 
@@ -62,7 +67,7 @@ def icd10(label: str, *, chapters: bool = True) -> Ints | None:
         found = CHAPTERS.get(chapter[1])
     if found is None:
         return None
-    covered = np.unique(np.concatenate([_span(match) for match in _RANGE.finditer(found)]))
+    covered = np.unique(_positions(found))
     covered = covered[_in_a_chapter()[covered]]
     return covered if covered.size else None
 
@@ -134,10 +139,21 @@ class CauseGroups:
         matched = next((name for pattern, name in self._patterns if re.fullmatch(pattern, text)), None)
         if covered is None:
             return [matched] if matched else []
-        owners = np.unique(self._owner[covered])
+        owners = np.unique(self._owners(covered))
         return list(
             dict.fromkeys(self.names[owner] if owner >= 0 else matched or self.rest for owner in owners)
         )
+
+    def _owners(self, covered: Ints) -> Ints:
+        """The US codes for terrorism go with assault and self-harm, unless they come as part of their chapter."""
+        owners = self._owner[covered]
+        if _SPECIAL_PURPOSES in covered:
+            return owners
+        for codes, like in _TERRORISM.items():
+            owners = np.where(
+                np.isin(covered, _positions(codes)) & (owners < 0), self._owner[_positions(like)[0]], owners
+            )
+        return owners
 
     def _splits(self, covered: Ints, name: str) -> bool:
         """Whether a narrower entry gives some of these codes to another group."""

@@ -29,6 +29,7 @@ class Plan:
     factors: Sequence[str] = ()
     sexes: Sequence[str] | None = None
     years: tuple[int, int] | None = None
+    age_range: tuple[int, int] | None = None
     age_groups: Sequence[int] | None = None
     pool_years: bool = False
     records: bool = False
@@ -92,7 +93,7 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
         exposures = stated.agg(pl.max("exposure"), value=pl.col("exposure").drop_nulls().n_unique())
         checks += [_check("exposure_values", exposures), _divided(exposures, strata, plan.factors)]
     ages = rows.filter(span="group") if not plan.records else aged
-    limits = shared_limits(ages, exposures, plan.age_groups, records=plan.records)
+    limits = shared_limits(ages, exposures, plan.age_groups, plan.age_range, records=plan.records)
     deaths = _with_unknown_ages(aged, strata)
     if plan.age_groups is None:
         limits = lower_open_age(limits, deaths.with_columns(year=0) if plan.pool_years else deaths)
@@ -124,8 +125,12 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
         cells.select(*keys, "age", "width", "cause", "deaths", "exposure"),
         deaths.sort(*strata, "age", "cause"),
         codes.sort("code", "cause", "mapping", "ill_defined"),
-        pl.concat(checks),
+        _within(pl.concat(checks), limits) if plan.age_range else pl.concat(checks),
     )
+
+
+def _within(checks: pl.DataFrame, limits: list[int]) -> pl.DataFrame:
+    return checks.filter(pl.col("age").is_between(limits[0], limits[-1], closed="left").fill_null(True))
 
 
 def _check(name: str, rows: pl.DataFrame, value: pl.Expr | None = None) -> pl.DataFrame:

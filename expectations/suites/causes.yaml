@@ -24,7 +24,7 @@ rules:
     arguments: {column: value, min_value: -0.5, max_value: 0.5}
     action: block
     reason: The causes do not add to the total
-    mend: "List subtotals of a code list under `ignore`, or set `rest_from_total: true` if only some causes are listed."
+    mend: "List subtotals of a code list under `ignore`; set `rest_from_total: true` if only some causes are listed, or `subtotals: false` if every row counts in full."
   age_groups_cover_subtotals:
     description: An age group that spans others, and so is left out, has no deaths beyond theirs.
     expect: column_values_to_be_between
@@ -69,7 +69,9 @@ rules:
     arguments: {column: value, max_value: 0}
     action: block
     reason: A range has deaths of its own and spans several groups
-    mend: Use groups that are no finer than the table, or waive the rule to count the range with the rest.
+    mend: >-
+      Use groups that are no finer than the table, or put the label in one group by renaming it under the source's
+      `labels`. A waiver would move all its deaths out of their groups, into the rest.
   entries_are_used:
     description: Every label under causes.groups is in the table.
     expect: column_values_to_be_between
@@ -123,7 +125,7 @@ rules:
     action: block
     essential: true
     reason: A cell lacks exposure
-    mend: Complete the exposures, or leave the cell out with causes.years or causes.age_groups.
+    mend: "Complete the exposures, or leave the cell out with causes.years or causes.age_range, as in `age_range: [65, 84]`."
   years_match_registry:
     description: Each year's deaths are within 2% of the all-cause registry's.
     expect: column_values_to_be_between

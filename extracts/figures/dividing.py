@@ -30,9 +30,8 @@ def refuse_divisions(table: Table, cells: pl.DataFrame, arranged: Arrangement, w
     merged = [column.name for axis in ("year", "sex") for column in arranged.axes[axis]]
     cells = cells.with_columns(pl.col(merged).forward_fill())
     key = [*axes, *summed]
-    if _repeated(cells, key).height * 2 > cells.height:
-        for name in _dividing(cells, key, [column.name for column in arranged.others]):
-            questions.add(_question(table, cells, key, name, wanted))
+    for name in dividing_columns(cells, key, [column.name for column in arranged.others]):
+        questions.add(_question(table, cells, key, name, wanted))
     questions.refuse()
 
 
@@ -40,12 +39,10 @@ def _is_total(label: str) -> bool:
     return is_all_ages(label) or label in _ALL_CAUSES
 
 
-def _repeated(cells: pl.DataFrame, key: list[str]) -> pl.DataFrame:
-    return cells.filter(pl.struct(pl.lit(0), *key).is_duplicated())
-
-
-def _dividing(cells: pl.DataFrame, key: list[str], others: list[str]) -> list[str]:
+def dividing_columns(cells: pl.DataFrame, key: list[str], others: list[str]) -> list[str]:
     """The fewest columns that tell the rows apart. Flags and labels come after what they describe, so go first."""
+    if cells.select(pl.struct(pl.lit(0), *key).is_duplicated().sum()).item() * 2 <= cells.height:
+        return []
 
     def distinct(names: list[str]) -> int:
         return cells.select(pl.struct(pl.lit(0), *key, *names).n_unique()).item()

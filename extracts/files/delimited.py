@@ -114,6 +114,22 @@ def _schema(width: int) -> dict[str, type[pl.String]]:
     return {str(place): pl.String for place in range(width)}
 
 
+def _sample_rows(sample: list[str], name: str, delimiter: str) -> list[Cells]:
+    rows: list[Cells] = []
+    try:
+        for cells in _reader(iter(sample), delimiter):
+            rows.append([cell.strip(PADDING) for cell in cells])
+    except csv.Error:
+        pass  # an unclosed quote is reported, with its row, when the body is read
+    too_wide = next((index for index, cells in enumerate(rows) if len(cells) > limits.COLUMNS), None)
+    if too_wide is not None and delimiter != " " and used_width(rows[too_wide]) > limits.COLUMNS:
+        raise InputError(
+            f"{name}, row {too_wide + 1}: has more than the limit of {limits.COLUMNS:,} columns. "
+            "Export only the columns that the study needs."
+        )
+    return rows
+
+
 def _dialect(
     sample: list[str], name: str, given: str | None, search: HeaderSearch
 ) -> tuple[str, list[Cells]]:
@@ -121,18 +137,7 @@ def _dialect(
     best, best_score = None, None
     text = "".join(sample)
     for delimiter in given or [mark for mark in _DELIMITERS if mark in text or mark == "\t"]:
-        rows: list[Cells] = []
-        try:
-            for cells in _reader(iter(sample), delimiter):
-                rows.append([cell.strip(PADDING) for cell in cells])
-        except csv.Error:
-            pass  # an unclosed quote is reported, with its row, when the body is read
-        too_wide = next((index for index, cells in enumerate(rows) if len(cells) > limits.COLUMNS), None)
-        if too_wide is not None and delimiter != " " and used_width(rows[too_wide]) > limits.COLUMNS:
-            raise InputError(
-                f"{name}, row {too_wide + 1}: has more than the limit of {limits.COLUMNS:,} columns. "
-                "Export only the columns that the study needs."
-            )
+        rows = _sample_rows(sample, name, delimiter)
         if (index := search.find(rows)) is None:
             continue
         header, below = rows[index], [cells for cells in rows[index + 1 :] if any(cells)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,179 +13,83 @@ from ...actuarial.causes.codes import covers_all_causes, matches
 from ...actuarial.causes.tabulation import NO_CAUSE
 from ...actuarial.errors import InputError
 from ...config.causes import CausesSource
-from ..columns.ages import age_group, is_all_ages, is_unknown_age
+from ..columns.ages import OLDEST, AgeGroup, age_group, is_all_ages, is_unknown_age, widths_of_first_ages
 from ..columns.numbers import numbers
 from ..columns.sexes import sex_of, sexes
 from ..columns.stacked import stacked_numbers
-from ..columns.typed import NOTHING, distinct, looked_up
-from ..figures.headings import names, require_years, states_unit, year_of
-from ..files.layout import places, plain
+from ..columns.typed import NOTHING, looked_up
+from ..figures.choosing import relabelled, rows_where, with_age_headers
+from ..figures.headings import some, year_of
+from ..figures.labels import how_to_label
+from ..files.layout import plain
 from ..files.tabular import Table, read_table
+from .cause_columns import ZERO, CauseColumns, cause_columns, could_be_header
 
-# These are taken before the other names in `headings`.
-_HEADERS = {
-    "cause": ("cause", "cause of death", "underlying cause", "icd10", "icd", "code"),
-    "age": ("age", "age group"),
-    "year": ("year",),
-    "sex": ("sex", "gender"),
-    "deaths": ("deaths",),
-    "exposure": ("exposure", "population"),
-}
-_ZERO = ("-", "–", "—", "x", "×", "not applicable")
 _WITHHELD = ("suppressed", "missing", ":", "..", "...", "…", "*", "c", "[c]", "[x]")
 _ALL_CAUSES = re.compile(r"(total|all)( (causes?|deaths)( of death)?)?|a r v y|aaa")
 
 
 def read_causes(
-    path: Path, name: str, source: CausesSource, fixed: dict[str, Any]
+    path: Path,
+    name: str,
+    source: CausesSource,
+    fixed: dict[str, Any],
+    *,
+    ages: tuple[int, int] | None = None,
+    by_icd: bool = False,
 ) -> tuple[pl.DataFrame, list[str]]:
     """One file's rows, and notes on how it was read. `fixed` may give the file's year, sex and sheet.
 
     The columns are file, row, sex, year, the factors, span (group, all or unknown), age, width, code (null
     for all causes), deaths (null where withheld) and exposure. Sums over years or factors are left out.
+    `ages` are those of the study, and `by_icd` says that its groups are of ICD-10 codes.
     """
     options = source.format.model_copy(update={"sheet": fixed.get("sheet") or source.format.sheet})
     named = source.columns.model_dump(exclude_none=True)
-    table = read_table(
-        path,
-        name,
-        options,
-        expect=[*named.values(), *source.categories.values()],
-        is_header=None if named else _could_be_header,
-    )
-    factors = {factor: table.column(header) for factor, header in source.categories.items()}
-    found = {field: table.column(header) for field, header in named.items()}
-    free = [c for c in table.columns if c not in (*found.values(), *factors.values())]
-    for field in _HEADERS:
-        # Among records, "died" or "date" is no count or year; and a year that the study gives needs no column.
-        guess = not fixed.get(field) and (not source.records or field in ("cause", "age", "sex"))
-        if field not in found and (column := _column(table, field, free if guess else [], source)):
-            found[field] = column
-    if source.records:
-        found.pop("exposure", None)
-    require_years(name, found.get("age", ""))
-    for field in ("deaths", "exposure"):
-        if states_unit(found.get(field, "")):
-            raise InputError(
-                f"{name}: the heading {found[field]!r} states a unit, but the {field} must be plain figures, not "
-                "rates, shares or thousands. Convert the column, and take the unit out of its heading."
-            )
-    across, headers = _across(table, found, factors, source)
-    for field in ("cause", "age"):
-        if field not in found and field != across:
-            raise InputError(
-                f"{name}: no column gives the {field}; the columns are {', '.join(table.header[:30])}. Name it, "
-                f"as in `columns: {{{field}: ...}}`."
-            )
+    expected = [*named.values(), *source.categories.values()]
+    table = read_table(path, name, options, expected, is_header=None if named else could_be_header)
+    table = with_age_headers(relabelled(rows_where(table, source.where), source.labels, named))
+    columns = cause_columns(table, source, fixed, by_icd=by_icd)
+    rows = _with_deaths(_labelled(table, columns, source), table, columns.across, columns.deaths)
+    rows = _coded(_with_fixed(rows, table, fixed), table, source)
+    dated = "year" in columns.fields or columns.across == "year"
+    rows = _typed(rows, table, source, [*columns.factors, *(["year"] if dated else [])], ages)
+    return _without_unused_groups(rows) if columns.across == "age" else rows, table.notes
+
+
+def _labelled(table: Table, columns: CauseColumns, source: CausesSource) -> pl.DataFrame:
+    """Each row's labels and exposure. `_marked` is true where a cell calls the row a total."""
+    found = columns.fields
     labels = {field: pl.col(found[field]) for field in ("cause", "age", "year", "sex") if field in found}
     if "sex" in found:
         typed = sexes(table, found["sex"], totals=not source.records)
         labels["sex"] = typed.required(table, "a sex", allow_blank=not source.records)
     exposure = pl.lit(None, pl.Float64)
-    if "exposure" in found and across not in ("age", "year", "sex"):
+    if "exposure" in found and columns.across not in ("age", "year", "sex"):
         exposure = _figures(table, found["exposure"], zero=())
-    elif source.columns.exposure:
-        raise InputError(
-            f"{name}: has a column for each {across}, so one column cannot hold the exposures. Name a population "
-            "source under causes.exposures instead."
-        )
-    marked = pl.any_horizontal(pl.exclude("row").str.to_lowercase().is_in(["total", "totals"])).fill_null(
-        False
-    )
-    carried = table.frame.select(
+    marked = pl.any_horizontal(pl.exclude("row").str.to_lowercase().is_in(["total", "totals"]))
+    return table.frame.select(
         "row",
         *(label.alias(field) for field, label in labels.items()),
-        *(pl.col(column).alias(factor) for factor, column in factors.items()),
+        *(pl.col(column).alias(factor) for factor, column in columns.factors.items()),
         exposure=exposure,
-        _marked=marked,
+        _marked=marked.fill_null(False),
     ).collect()
-    rows = _with_deaths(carried, table, across, headers)
-    for field in ("year", "sex"):
-        if fixed.get(field) is not None and field in rows.columns:
-            _agrees(rows, table, field, str(fixed[field]))
-        if fixed.get(field) is not None or field not in rows.columns:
-            default = fixed.get(field) or ("total" if field == "sex" else None)
-            rows = rows.with_columns(
-                pl.lit(None if default is None else str(default), pl.String).alias(field)
-            )
-    dated = "year" in found or across == "year"
-    return _typed(rows, table, source, [*factors, *(["year"] if dated else [])]), table.notes
 
 
-def _could_be_header(cells: list[str]) -> bool:
-    usual = any(places(cells, header) for field in ("cause", "age") for header in _HEADERS[field])
-    return usual or any(len(cell) > 1 and (names(cell, "cause") or names(cell, "age")) for cell in cells)
+def _with_fixed(rows: pl.DataFrame, table: Table, fixed: Mapping[str, Any]) -> pl.DataFrame:
+    """Add the year and the sex that the study gives the whole file."""
+    for field, default in (("year", None), ("sex", "total")):
+        given = fixed.get(field)
+        if given is not None and field in rows.columns:
+            _agrees(rows, table, field, str(given))
+        if given is not None or field not in rows.columns:
+            rows = rows.with_columns(pl.lit(default if given is None else str(given), pl.String).alias(field))
+    return rows
 
 
-def _column(table: Table, field: str, free: list[str], source: CausesSource) -> str | None:
-    """The column with a field's own name, or else the one free column with another name for it."""
-    if header := next(filter(table.has, _HEADERS[field]), None):
-        return table.column(header)
-    meanings = ("exposure", "population") if field == "exposure" else (field,)
-    # A single letter may head a chapter of causes.
-    found = [c for c in free if len(c) > 1 and any(names(c, meaning) for meaning in meanings)]
-    found = [column for column in found if not matches(column, source.ignore)]
-    if field == "exposure":
-        found = [column for column in found if not states_unit(column)]
-    elif field == "year":
-        # A "period" may be several years, and a "date" that of the download.
-        found = [column for column in found if any(map(year_of, distinct(table, pl.col(column))["text"]))]
-    if len(found) != 1:
-        return None
-    table.note(f"The column {found[0]!r} was taken for the {field}.")
-    return found[0]
-
-
-def _across(
-    table: Table, found: dict[str, str], factors: dict[str, str], source: CausesSource
-) -> tuple[str | None, list[str]]:
-    """Which field heads the columns of a wide table, and the columns that hold deaths."""
-    if source.records:
-        if "deaths" in found:
-            raise InputError(
-                f"{table.name}: has a column of deaths, so a row is not one death. Remove `records`."
-            )
-        return None, []
-    if "deaths" in found:
-        return None, [found["deaths"]]
-    free = {
-        column: header
-        for column, header in zip(table.columns, table.header, strict=True)
-        if column not in (*found.values(), *factors.values()) and not matches(header, source.ignore)
-    }
-    tests: dict[str, Callable[[str], Any]] = {
-        "age": lambda label: age_group(label) or is_unknown_age(label),
-        "year": year_of,
-        "sex": lambda label: sex_of(label, table.options) in ("male", "female"),
-        "cause": bool,
-    }
-    for field, test in tests.items():
-        chosen = [column for column, header in free.items() if test(header)]
-        if field not in found and len(chosen) >= (2 if field in ("age", "cause") else 1):
-            sums = [column for column, header in free.items() if is_all_ages(header) and column not in chosen]
-            for column in free:
-                if column not in chosen + sums:
-                    _refuse_figures(table, column, field)
-            table.note(f"The columns were read as one for each {field}.")
-            return field, chosen + sums
-    raise InputError(
-        f"{table.name}: no column gives the deaths, and the columns are not ages, years, sexes or causes. Name "
-        "it, as in `columns: {deaths: ...}`, or set `records: true` if each row is one death."
-    )
-
-
-def _refuse_figures(table: Table, column: str, field: str) -> None:
-    """A column of counts under a header that cannot be read would silently lose its deaths."""
-    cells = table.frame.select(pl.col(column).drop_nulls()).collect().to_series()
-    if 2 * cells.str.contains(r"^\d[\d\s.,eE+]*$").sum() > (~cells.is_in(_ZERO)).sum():
-        raise InputError(
-            f"{table.name}: the column {column!r} holds counts, but its header is not a readable {field}. Correct "
-            "the header (a spreadsheet may have turned an age group into a date), or list it under `ignore`."
-        )
-
-
-def _figures(table: Table, column: str, zero: tuple[str, ...] = _ZERO) -> pl.Expr:
-    blank = _WITHHELD if zero else (*_WITHHELD, *_ZERO)
+def _figures(table: Table, column: str, zero: tuple[str, ...] = ZERO) -> pl.Expr:
+    blank = _WITHHELD if zero else (*_WITHHELD, *ZERO)
     return numbers(table, column, zero=zero, blank=blank).required(table, "a number", allow_blank=True)
 
 
@@ -203,7 +107,7 @@ def _with_deaths(rows: pl.DataFrame, table: Table, across: str | None, columns: 
         .unpivot(index="row", variable_name="column", value_name="text")
     )
     mend = "list the column under `ignore` if it does not hold deaths"
-    deaths = stacked_numbers(table, stacked, columns, zero=_ZERO, blank=_WITHHELD, mend=mend)
+    deaths = stacked_numbers(table, stacked, columns, zero=ZERO, blank=_WITHHELD, mend=mend)
     # A row without any figure is a heading.
     stacked = stacked.with_columns(deaths=deaths).filter(pl.col("text").count().over("row") > 0)
     stacked = stacked.select("row", pl.col("column").replace_strict(columns, labels).alias(across), "deaths")
@@ -218,34 +122,28 @@ def _agrees(rows: pl.DataFrame, table: Table, field: str, value: str) -> None:
         )
 
 
-def _typed(rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[str]) -> pl.DataFrame:
-    def each(field: str, read: Callable[[str], Any], kind: type[pl.DataType]) -> pl.Expr:
-        labels = rows[field].unique().drop_nulls()
-        return looked_up(pl.col(field), labels, pl.Series([read(label) for label in labels], dtype=kind))
+def _each(rows: pl.DataFrame, field: str, read: Callable[[str], Any], kind: type[pl.DataType]) -> pl.Expr:
+    """What `read` makes of each label of a field."""
+    labels = rows[field].unique().drop_nulls()
+    return looked_up(pl.col(field), labels, pl.Series([read(label) for label in labels], dtype=kind))
 
-    def refuse(wrong: pl.Expr, field: str, mend: str) -> None:
-        if (bad := rows.filter(wrong)).height:
-            text = bad[field][0]
-            # One row a death is personal data, and a wrong mapping could show any of it.
-            fault = (
-                "is blank" if text is None else "cannot be read" if source.records else f"is {text[:40]!r}"
-            )
-            raise InputError(f"{table.name}, row {bad['row'][0]}: the {field} {fault}. {mend}")
+
+def _coded(rows: pl.DataFrame, table: Table, source: CausesSource) -> pl.DataFrame:
+    """Add `code`, which is null for all causes, and leave out the rows that count nothing."""
 
     def is_total(label: str) -> bool:
         usual = _ALL_CAUSES.fullmatch(plain(label)) or is_all_ages(label) or covers_all_causes(label)
         return bool(usual) or matches(label, source.totals)
 
-    rows = rows.filter(
-        ~each("cause", lambda label: matches(label, source.ignore), pl.Boolean).fill_null(False)
-    )
+    ignored = _each(rows, "cause", lambda label: matches(label, source.ignore), pl.Boolean)
+    rows = rows.filter(~ignored.fill_null(False))
     if source.records:
         unknown = [pl.col(field).fill_null("unknown") for field in source.categories]
         known = pl.when(~pl.col("cause").str.to_lowercase().is_in(NOTHING)).then("cause")
         age = pl.col("age").str.replace(r"^(\d+)[.,]\d+$", "$1").fill_null("unknown")
         rows = rows.with_columns(*unknown, age, code=known.fill_null(NO_CAUSE), _marked=False)
     else:
-        rows = rows.with_columns(code=pl.when(~each("cause", is_total, pl.Boolean)).then("cause"))
+        rows = rows.with_columns(code=pl.when(~_each(rows, "cause", is_total, pl.Boolean)).then("cause"))
     # Spacers and notes have neither a cause nor deaths.
     rows = rows.filter(pl.col("code").is_not_null() | (pl.col("deaths") != 0) | (pl.col("exposure") > 0))
     for field in ("deaths", "exposure"):
@@ -253,18 +151,39 @@ def _typed(rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[
             raise InputError(
                 f"{table.name}, row {negative['row'][0]}: has negative {field}. Correct the cell."
             )
+    return rows
+
+
+def _typed(
+    rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[str], ages: tuple[int, int] | None
+) -> pl.DataFrame:
+    def refuse(wrong: pl.Expr, field: str, fix: str) -> None:
+        if (bad := rows.filter(wrong)).is_empty():
+            return
+        text = bad[field][0]
+        fault = "is blank"
+        # One row a death is personal data, and a wrong mapping could show any of it.
+        if text is not None and source.records:
+            fault = "cannot be read"
+        elif text is not None:
+            fault = f"is {text[:40]!r}"
+            fix = f"{fix} {how_to_label(field, [text])}"
+        raise InputError(f"{table.name}, row {bad['row'][0]}: the {field} {fault}. {fix}")
+
     a_sum = pl.col("_marked") | pl.col("code").is_null()
     for field in (*summed, "sex", "age"):
         refuse(pl.col(field).is_null() & ~a_sum, field, "Fill the cell, also where cells were merged.")
     for field in summed:
-        rows = rows.filter(~each(field, is_all_ages, pl.Boolean).fill_null(True))
-    span = each("age", _span, pl.String)
-    refuse(span.is_null() & pl.col("age").is_not_null(), "age", "Write it like 0, 1-4 or 85+.")
-    year = each("year", year_of, pl.Int64)
-    refuse(year.is_null() & pl.col("year").is_not_null(), "year", "Write one calendar year, like 2003.")
-    age, width = (
-        each("age", lambda label, k=k: (age_group(label) or (None, None))[k], pl.Int64) for k in (0, 1)
-    )
+        rows = rows.filter(~_each(rows, field, is_all_ages, pl.Boolean).fill_null(True))
+    groups = _age_groups(table, rows["age"].unique().drop_nulls().to_list(), source)
+    if ages and not source.records:
+        rows = _without_other_ages(rows, table, groups, ages)
+    span = _each(rows, "age", _span, pl.String)
+    refuse(span.is_null() & pl.col("age").is_not_null(), "age", "An age is written like 0, 1-4 or 85+.")
+    year = _each(rows, "year", year_of, pl.Int64)
+    refuse(year.is_null() & pl.col("year").is_not_null(), "year", "One calendar year is needed, like 2003.")
+    age = _each(rows, "age", {label: group.age for label, group in groups.items()}.get, pl.Int64)
+    width = _each(rows, "age", {label: group.width for label, group in groups.items()}.get, pl.Int64)
     if source.open_age is not None:
         refuse(
             age > source.open_age, "age", f"That is above `open_age`, {source.open_age}. Correct the setting."
@@ -283,6 +202,39 @@ def _typed(rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[
         "deaths",
         "exposure",
     ).sort("row", maintain_order=True)
+
+
+def _age_groups(table: Table, labels: list[str], source: CausesSource) -> dict[str, AgeGroup]:
+    groups = {label: group for label in labels if (group := age_group(label))}
+    if source.records or any(group.width not in (1, None) for group in groups.values()):
+        return groups
+    if not (widths := widths_of_first_ages(group.age for group in groups.values())):
+        return groups
+    table.note("The ages, which go up in fives or tens, were read as the first ages of groups.")
+    return {label: AgeGroup(age, width and widths[age]) for label, (age, width) in groups.items()}
+
+
+def _without_other_ages(
+    rows: pl.DataFrame, table: Table, groups: Mapping[str, AgeGroup], ages: tuple[int, int]
+) -> pl.DataFrame:
+    """Where readable labels cover all the study's ages, a label that cannot be read is of no use to it."""
+    covered = {each for age, width in groups.values() for each in range(age, age + (width or OLDEST))}
+    unread = sorted(label for label in rows["age"].unique().drop_nulls() if _span(label) is None)
+    if not unread or not covered >= set(range(ages[0], ages[1] + 1)):
+        return rows
+    table.note(f"The deaths of {some(unread)} were left out, because that cannot be read as an age.")
+    return rows.filter(~pl.col("age").is_in(unread).fill_null(False))
+
+
+def _without_unused_groups(rows: pl.DataFrame) -> pl.DataFrame:
+    """A wide table has columns for every grouping of ages, and leaves blank those that a year does not use."""
+    group = ["sex", "year", "span", "age", "width"]
+    end = (pl.col("age") + pl.col("width")).fill_null(OLDEST + 1)
+    groups = rows.group_by(group).agg(used=pl.col("deaths").count() > 0).with_columns(end=end)
+    pairs = groups.filter(~pl.col("used")).join(groups.filter("used"), on=["sex", "year"], nulls_equal=True)
+    overlaps = (pl.col("age") < pl.col("end_right")) & (pl.col("age_right") < pl.col("end"))
+    unused = pairs.filter(overlaps | (pl.col("span") == "unknown"))
+    return rows.join(unused, on=group, how="anti", nulls_equal=True, maintain_order="left")
 
 
 def _span(label: str) -> str | None:
@@ -315,7 +267,7 @@ def join_files(parts: list[pl.DataFrame], source: CausesSource) -> pl.DataFrame:
         first, second = repeated.filter(pl.struct(cell) == pl.struct(cell).first()).head(2).rows(named=True)
         raise InputError(
             f"{second['file']}, row {second['row']}: repeats the cell of {first['file']}, row {first['row']} "
-            f"({first['code'] or 'all causes'}). If a column tells them apart, name it under `columns` or "
-            "`factors`; if the files do, give each its year and sex under `files`; otherwise delete one."
+            f"({first['code'] or 'all causes'}). If a column tells them apart, name it under `columns`, "
+            "`factors` or `where`; if the files do, give each its year and sex under `files`; otherwise delete one."
         )
     return rows

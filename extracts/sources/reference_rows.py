@@ -83,7 +83,7 @@ def _converted(file: TableRead) -> pl.DataFrame:
     if file.holds in ("mu", "trend"):
         rows = rows.with_columns(value=pl.Series(-np.expm1(-rows["value"].to_numpy())))
     elif file.holds == "change":
-        rows = rows.with_columns(0 - pl.col("value"))
+        rows = rows.with_columns(value=0 - pl.col("value"))
     elif file.holds == "survivors":
         rows = _from_survivors(rows)
     if file.kind == "rates":

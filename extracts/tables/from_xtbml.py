@@ -7,7 +7,7 @@ import re
 import polars as pl
 
 from ...actuarial.errors import InputError
-from ...config.files import as_list
+from ...config.files import Labels, as_list
 from ...config.reference import TableLayout
 from ..columns.ages import OLDEST
 from ..columns.sexes import is_blend, sex_named_in
@@ -27,7 +27,7 @@ _SEXES = ("male", "female")
 
 
 def read_document(name: str, document: Xtbml, layout: TableLayout) -> TableRead:
-    for key in ("columns", "where", "labels", "format"):
+    for key in ("columns", "where", "format"):
         if getattr(layout, key) != getattr(TableLayout(), key):
             raise InputError(f"{name}: `{key}` does not apply to a file of the table service. Remove it.")
     title = ": ".join(dict.fromkeys(filter(None, (document.name, document.description))))
@@ -49,6 +49,7 @@ def read_document(name: str, document: Xtbml, layout: TableLayout) -> TableRead:
             "multiplied by, such as 0.001."
         )
     rows = pl.concat(by_table.values(), how="diagonal").drop_nulls("value")
+    rows = _relabelled(read, rows, layout.labels)
     read.rows = rows.select(*CELL, pl.col("value") * layout.multiplier, "place")
     if read.rows.filter(pl.struct(CELL).is_duplicated())["place"].n_unique() > 1:
         listing = "; ".join(f"{table.number}: {table.description[-70:]}" for table in tables[:6])
@@ -65,6 +66,23 @@ def read_document(name: str, document: Xtbml, layout: TableLayout) -> TableRead:
         by_attained_age(read, layout, layout.select_age or usual, beside=False)
     settle_year_basis(read, layout, headed_as_birth=rows["by_birth"].any())
     return read
+
+
+def _relabelled(read: TableRead, rows: pl.DataFrame, labels: Labels) -> pl.DataFrame:
+    for axis, meanings in labels.items():
+        texts = [*meanings, *filter(None, meanings.values())]
+        if axis not in ("age", "year", "duration") or not all(
+            re.fullmatch("[0-9]{1,4}", text) for text in texts
+        ):
+            raise InputError(
+                f"{read.name}: its labels are whole numbers under age, year or duration. Correct `labels`."
+            )
+        left_out = [int(label) for label, meaning in meanings.items() if meaning is None]
+        renamed = {int(label): int(meaning) for label, meaning in meanings.items() if meaning}
+        rows = rows.filter(~pl.col(axis).is_in(left_out).fill_null(False))
+        rows = rows.with_columns(pl.col(axis).replace(renamed))
+        read.notes.append(f"The study changes or leaves out the {axis}s {some(list(meanings))}.")
+    return rows
 
 
 def _stated_holds(document: Xtbml) -> str | None:
@@ -116,8 +134,10 @@ def _sexes(
         # A release is titled after its study, whose name may mention either sex.
         titles = re.findall(r": (male|female)(?:,|$)", document.name)[-1:]
     named = [sex_named_in(text) for text in titles]
-    if not layout.sex and set(named[:2]) == set(_SEXES):
-        raise InputError(f"{read.name}: its name gives one sex and its description the other. Set `sex`.")
+    if set(named[:2]) == set(_SEXES):
+        if not layout.sex:
+            raise InputError(f"{read.name}: its name gives one sex and its description the other. Set `sex`.")
+        return [layout.sex] * len(tables)
     stated = next((sex for sex in (*own, *named) if sex in _SEXES), None)
     is_whole_file = len(tables) == len(document.tables)
     if any(is_blend(text) or (is_whole_file and _names_both(text)) for text in titles[:2]):

@@ -54,7 +54,8 @@ def on_calendar_years(read: TableRead, rows: pl.DataFrame) -> pl.DataFrame:
     """The rate at age x in year t is that of the generation born in t - x, or else of the nearest that has one."""
     first, last = rows.select(first=pl.min("year"), last=pl.max("year")).row(0)
     line = ["sex", "age", "duration"]
-    if (gap := rows.sort(CELL).filter(pl.col("year").diff().over(line) > 1)).height:
+    # Past 100, a generation may die out before its neighbours.
+    if (gap := rows.sort(CELL).filter(pl.col("year").diff().over(line) > 1, pl.col("age") <= 100)).height:
         raise InputError(
             f"{gap['place'][0]}: the generation born before {gap['year'][0]} has no figure at age {gap['age'][0]}. "
             "A table needs every year of birth between its first and last: fill the gap, or take one with `year`."

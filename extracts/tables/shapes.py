@@ -12,10 +12,10 @@ _MULTIPLIERS = (0.01, 0.001, 0.0001, 0.00001)
 
 
 def are_survivors(rows: pl.DataFrame) -> bool:
-    """Whether the figures start from a radix, and fall at most ages and rise at none."""
+    """Whether the figures start from a radix, and fall at most ages. One in fifty may rise, as a misprint does."""
     known = rows.drop_nulls(["age", "value"]).sort("age")
     changes = known.select(pl.col("value").diff().over(_LINE)).to_series().drop_nulls()
-    if len(changes) < 4 or (changes > 0).any() or (changes < 0).sum() < len(changes) / 2:
+    if len(changes) < 4 or (changes > 0).sum() > len(changes) / 50 or (changes < 0).sum() < len(changes) / 2:
         return False
     radix = known["value"].to_numpy().max()
     # A life expectancy falls with age too.
@@ -74,5 +74,5 @@ def _advice_for_a_scale(rows: pl.DataFrame, wrong: int) -> str:
             "give one less each factor instead"
         )
     if wrong < rows.height / 20 and rows.select(value.abs().median() < 0.06).item():
-        return "The other figures look like a scale, so correct the cell"
+        return "The other figures look like a scale, so correct the cell, or leave its age out with `labels`"
     return "If the figures are per cent, set `multiplier` to 0.01"

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
+from ...actuarial.causes.codes import icd10
 from ...actuarial.causes.tabulation import Plan
 from ...config.causes import Causes, CausesSource
 from ...config.counts import PopulationSource
@@ -116,6 +118,8 @@ def _inputs(run: Run) -> tuple[ReadCauses | PortfolioCauses, Stored | None]:
 
     sexes = block.sexes or [sex for sex in summary["sexes"] if sex != "total"] or ["male", "female"]
     ages = summary["ages"]
+    if block.age_range and block.age_range[1] < (summary["open_age"] or math.inf):
+        ages = block.age_range
     return read, counts_exposure(
         run, block.exposures, "causes.exposures", sexes=sexes, ages=ages, years=(years[0], years[-1])
     )
@@ -137,7 +141,16 @@ def cause_rows(run: Run, name: str) -> ReadCauses:
     files = [
         (file, part.model_dump(exclude={"path"})) for part in source.parts for file in run.files(part.path)
     ]
-    return run.step(cause_deaths.read_cause_files, f"Read {name}", files=files, source=source)
+    block = run.study.causes
+    entries = [entry for listed in block.cause_groups.values() for entry in listed] if block else []
+    return run.step(
+        cause_deaths.read_cause_files,
+        f"Read {name}",
+        files=files,
+        source=source,
+        ages=block.age_range if block else None,
+        by_icd=all(icd10(entry) is not None for entry in entries),
+    )
 
 
 def _studied_years(run: Run, summary: CauseRowsSummary) -> list[int]:
@@ -158,7 +171,9 @@ def _studied_years(run: Run, summary: CauseRowsSummary) -> list[int]:
 
 def tabulation_plan(run: Run) -> Plan:
     block, source = causes_block(run), causes_source(run)
-    shared = block.model_dump(include={"rest", "ill_defined", "sexes", "years", "age_groups", "pool_years"})
+    shared = block.model_dump(
+        include={"rest", "ill_defined", "sexes", "years", "age_range", "age_groups", "pool_years"}
+    )
     plan = Plan(block.cause_groups, factors=source_factors(run), **shared)
     if isinstance(source, LivesSource):
         return replace(plan, records=True, portfolio=True)

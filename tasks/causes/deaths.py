@@ -12,6 +12,7 @@ from ...actuarial.errors import InputError
 from ...config.causes import CausesSource
 from ...config.quality import Quality
 from ...expectations.checking import check
+from ...extracts.questions import read_each
 from ...extracts.sources.causes import join_files, read_causes
 from ..step import Out, Result, Stored, SuiteResult, step
 
@@ -29,6 +30,7 @@ class CauseFilesSummary(CauseRowsSummary):
     """`ages` is None where the last group is open."""
 
     ages: tuple[int, int] | None
+    open_age: int | None
     has_exposure: bool
 
 
@@ -38,9 +40,16 @@ class ReadCauses(Result):
 
 
 @step("cause_deaths.read_cause_files")
-def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesSource) -> ReadCauses:
+def read_cause_files(
+    files: list[tuple[Stored, dict[str, Any]]],
+    source: CausesSource,
+    ages: tuple[int, int] | None,
+    by_icd: bool,
+) -> ReadCauses:
     """Each file comes with the year, sex and sheet that the study gives it."""
-    read = [read_causes(file.path, file.name, source, fixed) for file, fixed in files]
+    read = read_each(
+        lambda one: read_causes(one[0].path, one[0].name, source, one[1], ages=ages, by_icd=by_icd), files
+    )
     rows = join_files([rows for rows, _ in read], source)
     coded = rows.filter(pl.col("code").is_not_null(), span="group")
     if coded.is_empty():
@@ -58,6 +67,7 @@ def read_cause_files(files: list[tuple[Stored, dict[str, Any]]], source: CausesS
             "sexes": coded["sex"].unique().sort().to_list(),
             "years": coded["year"].drop_nulls().unique().sort().to_list(),
             "ages": None if top == OPEN or source.records else (int(coded["age"].to_numpy().min()), top - 1),
+            "open_age": coded.filter(pl.col("width").is_null()).select(pl.max("age")).item(),
             "has_exposure": rows["exposure"].count() > 0,
             "notes": [
                 f"{'Every file' if len(names) == len(files) > 1 else ', '.join(names)}: {note}"
