@@ -8,24 +8,17 @@ from pydantic import AfterValidator, Field, model_validator
 
 from .base import Age, Reason, Settings, Sex
 from .dates import Day
-from .files import FileFormat
-from .remote import Location
+from .valuation.benefits import Benefit, Frequency
+from .valuation.curves import CurveFile, Rate
 
 T = TypeVar("T")
 Horizon = Literal["one_year", "run_off"]
-Frequency = Literal[1, 2, 3, 4, 6, 12]
 
 
 def _distinct(items: list[T]) -> list[T]:
     if len(set(items)) < len(items):
         raise ValueError("a value is listed twice; list each once")
     return items
-
-
-def _fraction(value: float) -> float:
-    if abs(value) >= 0.5:
-        raise ValueError(f"{value:g} is not plausible; write 1% as 0.01")
-    return value
 
 
 def _level(value: float) -> float:
@@ -35,66 +28,8 @@ def _level(value: float) -> float:
 
 
 Distinct = Annotated[list[T], AfterValidator(_distinct)]
-Rate = Annotated[float, AfterValidator(_fraction)]
 Level = Annotated[float, AfterValidator(_level)]
 Simulations = Annotated[int, Field(ge=100, le=1_000_000)]
-Years = Annotated[float, Field(ge=0, le=150)]
-
-
-class CurveFile(Settings):
-    """A file of annual effective spot rates by term. The forward rate is constant between two terms."""
-
-    path: Location
-    """The file: delimited text, a workbook or Parquet."""
-    term: str = "term"
-    """The header of the terms, in years."""
-    rate: str = "rate"
-    """The header of the spot rates."""
-    unit: Literal["fraction", "percent"] = "fraction"
-    """Whether 1% is written 0.01 or 1."""
-    format: FileFormat = FileFormat()
-    """How the file was saved."""
-
-
-class Benefit(Settings):
-    """The terms of a policy. In place of a number, the name of a covariate gives each record its own."""
-
-    kind: Literal["annuity", "cover"] = "annuity"
-    """`annuity`: the amount is paid each year while the life is alive. `cover`: it is paid once, on death."""
-    frequency: Frequency = 12
-    """Payments a year. Cover pays at the end of the period of this length in which the life dies."""
-    timing: Literal["advance", "arrears"] = "advance"
-    """Whether an annuity is paid at the start or the end of each period."""
-    escalation: Rate | str = 0.0
-    """The rise on each anniversary of the valuation, once the benefit is in payment."""
-    spouse_share: Annotated[float, Field(ge=0, le=1)] | str = 0.0
-    """The part of an annuity that goes on to a surviving spouse, times the proportion who have one."""
-    from_age: Years | str | None = None
-    """The age at which an annuity starts. It is deferred for a younger life, and in payment for an older."""
-    to_age: Years | str | None = None
-    """The age at which the benefit ends; by default it is for life."""
-    term: Years | str | None = None
-    """The years after the entry date at which the benefit ends."""
-
-    @property
-    def covariates(self) -> dict[str, str]:
-        """The terms that each record gives for itself, with their covariates."""
-        terms = ("escalation", "spouse_share", "from_age", "to_age", "term")
-        return {name: value for name in terms if isinstance(value := getattr(self, name), str)}
-
-    @model_validator(mode="after")
-    def _suited(self) -> Self:
-        if self.kind == "cover" and (
-            unused := self.model_fields_set & {"timing", "spouse_share", "from_age"}
-        ):
-            raise ValueError(f"{min(unused)} applies to annuities only; remove it")
-        if (
-            isinstance(self.from_age, float)
-            and isinstance(self.to_age, float)
-            and self.to_age <= self.from_age
-        ):
-            raise ValueError("the annuity would end before it starts; make to_age higher than from_age")
-        return self
 
 
 class Valuation(Settings):
@@ -108,15 +43,35 @@ class Valuation(Settings):
     """The terms of every policy that `products` does not list. Without either: level monthly annuities."""
     products: dict[str, Benefit] = {}
     """The terms for each code in the `product` column, in any letter case."""
+    inflation: dict[str, Rate | CurveFile] = {}
+    """Price indices by name, for rises to follow: a yearly rate, or a curve of zero-coupon inflation rates."""
     age_gap: int = Field(default=3, ge=-30, le=30)
-    """The years by which a husband is older than his wife."""
+    """The years by which a husband is older than his wife, where the source gives no `spouse_birth_date`."""
+    spouse_class: dict[str, str] = {}
+    """For factors of the table's classes, the level that a spouse takes in place of the member's, such as
+    `{member_type: Dependant}`."""
     young_lives: Literal["refuse", "first_age"] = "refuse"
     """Whether a life or spouse below the table's first age is refused, or takes that age's rates until then."""
 
+    @property
+    def benefits(self) -> dict[str, Benefit]:
+        """Each set of terms by its dotted key. That for any other product comes last."""
+        listed = {f"products.{code}": benefit for code, benefit in self.products.items()}
+        return listed if listed and self.benefit is None else listed | {"benefit": self.benefit or Benefit()}
+
     @model_validator(mode="after")
-    def _codes_differ(self) -> Self:
+    def _consistent(self) -> Self:
         if len({code.strip().lower() for code in self.products}) < len(self.products):
             raise ValueError("two products differ only in letter case; keep one")
+        followed = {rise.index for benefit in self.benefits.values() for rise in benefit.indexed.values()}
+        if unknown := followed - self.inflation.keys():
+            raise ValueError(
+                f"a rise follows the index {min(unknown)!r}; give its rate or curve under inflation"
+            )
+        if idle := self.inflation.keys() - followed:
+            raise ValueError(
+                f"no rise follows inflation.{min(idle)}; write `escalation: {{index: {min(idle)}}}`, or remove it"
+            )
         return self
 
 
@@ -220,10 +175,18 @@ class StandardFormula(Settings):
 class Judgement(Settings):
     """Capital for a risk that is not simulated, such as basis or model risk."""
 
-    capital: float = Field(ge=0, lt=1)
-    """As a fraction of the best estimate."""
+    capital: float | None = Field(default=None, ge=0, lt=1)
+    """As a fraction of the best estimate, which must then be above zero."""
+    amount: float | None = Field(default=None, ge=0)
+    """In money, in place of `capital`."""
     reason: Reason
     """What the figure rests on. It is printed in the report."""
+
+    @model_validator(mode="after")
+    def _one_figure(self) -> Self:
+        if (self.capital is None) == (self.amount is None):
+            raise ValueError("give either capital, as a fraction of the best estimate, or amount")
+        return self
 
 
 class Aggregation(Settings):
@@ -236,6 +199,24 @@ class Aggregation(Settings):
     modules: dict[str, Correlated] = {}
     """Nested modules that hold each of `trend`, `mis_estimation`, `idiosyncratic` (where computed) and the
     judgements once. By default all are independent."""
+
+
+class RiskAdjustment(Settings):
+    """The IFRS 17 risk adjustment, from one simulation of the run-off. It holds idiosyncratic risk, level risk if the
+    table rests on a fitted law, and trend risk if the study has `trend`, whose first model it takes."""
+
+    level: Level | None = None
+    """The confidence level: the adjustment is this quantile of the run-off value, less its mean."""
+    cost_of_capital: float | None = Field(default=None, gt=0, lt=0.5)
+    """In place of `level`: the yearly cost of the standard formula's life capital. The level implied is reported."""
+    simulations: Simulations = 10_000
+    """How many times the run-off is simulated."""
+
+    @model_validator(mode="after")
+    def _one_method(self) -> Self:
+        if (self.level is None) == (self.cost_of_capital is None):
+            raise ValueError("give either a confidence level, such as `level: 0.75`, or a cost_of_capital")
+        return self
 
 
 class EquivalentReserve(Settings):
@@ -266,6 +247,8 @@ class Solvency(Settings):
     """The risk of who dies when, over one year and over the run-off; `{}` takes the defaults."""
     aggregation: Aggregation | None = None
     """How the simulated risks add up; `{}` takes them as independent."""
+    risk_adjustment: RiskAdjustment | None = None
+    """The IFRS 17 risk adjustment for non-financial risk."""
     equivalent_reserve: EquivalentReserve | None = None
     """The reserve as a percentage of a published table."""
     scheduler: str | None = Field(default=None, pattern=r"\S")
@@ -277,28 +260,37 @@ class Solvency(Settings):
         return [name for name in ("trend", "mis_estimation", "idiosyncratic") if getattr(self, name)]
 
     @model_validator(mode="after")
+    def _something_valued(self) -> Self:
+        if self.valuation is not None:
+            return self
+        needs = (
+            *("standard_formula", "mis_estimation", "idiosyncratic"),
+            *("aggregation", "risk_adjustment", "equivalent_reserve"),
+        )
+        if needing := [name for name in needs if getattr(self, name)]:
+            raise ValueError(f"{needing[0]} needs policies; add `valuation` with their date")
+        if self.trend is None or not self.trend.ages:
+            raise ValueError("there is nothing to value; add `valuation`, or `trend` with specimen ages")
+        if self.trend.sex_correlation is not None:
+            raise ValueError("trend.sex_correlation matters only to a portfolio; remove it")
+        return self
+
+    @model_validator(mode="after")
     def _complete(self) -> Self:
         given = self.model_fields_set
-        if self.valuation is None:
-            needs = (
-                "standard_formula",
-                "mis_estimation",
-                "idiosyncratic",
-                "aggregation",
-                "equivalent_reserve",
-            )
-            if needing := [name for name in needs if getattr(self, name)]:
-                raise ValueError(f"{needing[0]} needs policies; add `valuation` with their date")
-            if self.trend is None or not self.trend.ages:
-                raise ValueError("there is nothing to value; add `valuation`, or `trend` with specimen ages")
-            if self.trend.sex_correlation is not None:
-                raise ValueError("trend.sex_correlation matters only to a portfolio; remove it")
         if blank := [name for name in given - {"scheduler"} if getattr(self, name) is None]:
             raise ValueError(
                 f"{min(blank)} is blank; write `{min(blank)}: {{}}` for its defaults, or remove it"
             )
-        if not self.simulated and (unused := given & {"level", "cte_level", "scheduler", "aggregation"}):
+        of_simulations = {"level", "cte_level", "aggregation"} | (
+            set() if self.risk_adjustment else {"scheduler"}
+        )
+        if not self.simulated and (unused := given & of_simulations):
             raise ValueError(f"{min(unused)} has no effect without a simulated risk; remove it")
+        if self.risk_adjustment and self.risk_adjustment.cost_of_capital and not self.standard_formula:
+            raise ValueError(
+                "risk_adjustment.cost_of_capital is charged on life capital; add `standard_formula: {}`"
+            )
         if self.aggregation and self.trend and self.aggregation.horizon not in self.trend.horizons:
             raise ValueError(
                 f"aggregation takes the {self.aggregation.horizon} trend risk; add it to trend.horizons, "

@@ -29,8 +29,10 @@ from .table.finish import finished_table
 from .table.reserve import table_reserve
 from .table.stage import value_settings
 
+# Few studies have these, so they are listed only where they change.
+POLICY_CAUSES = ("inflation", "lapses", "expenses")
 # In the order in which they are applied. An effect is measured on top of those before it.
-CAUSES = ("data", "model", "projection", "closure", "interest", "other settings")
+CAUSES = ("data", "model", "projection", "closure", "interest", *POLICY_CAUSES, "other settings")
 Measures = dict[str, float]
 
 
@@ -51,9 +53,23 @@ def cause_of(path: keys.Path) -> str:
     if block == "portfolio":
         return "data" if key in Observation.model_fields else "model"
     if block == "solvency":
-        return "data" if path[1:3] in (("valuation", "date"), ("valuation", "source")) else "other settings"
+        return _valuation_cause(path[2:]) if key == "valuation" else "other settings"
     modelled = ("model", "reference", "experience", "multiplier", "selection")
     return "model" if block == "table" and key in modelled else "other settings"
+
+
+def _valuation_cause(path: keys.Path) -> str:
+    """For a key within `solvency.valuation`."""
+    # A product's code may be any word, so the key of its terms is found by its place.
+    key = (*path, "", "", "")[{"benefit": 1, "products": 2}.get(path[0], 0) if path else 0]
+    causes = {
+        "date": "data",
+        "source": "data",
+        "inflation": "inflation",
+        "lapse": "lapses",
+        "expenses": "expenses",
+    }
+    return causes.get(key, "other settings")
 
 
 def difference(
@@ -141,7 +157,7 @@ class _Bridge:
         waiting = []
         for count, cause in enumerate(CAUSES, 1):
             unchanged = self._mixture(CAUSES[:count]) == self._mixture(CAUSES[: count - 1])
-            if unchanged and waiting:
+            if unchanged and (waiting or cause in POLICY_CAUSES):
                 continue
             waiting.append(cause)
             try:

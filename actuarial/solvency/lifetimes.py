@@ -82,7 +82,10 @@ class Exits:
         later = (drawn > self.limits.take(flat, mode="wrap")).nonzero()[0]
         drawn, moved = drawn[later], flat[later] + 1
         rest = (drawn > self.limits[moved]).nonzero()[0]
-        keys = (self.thresholds[moved[rest]] >> BITS << BITS) + drawn[rest]
-        moved[rest] = self.thresholds.searchsorted(keys, side="right")
+        moved[rest] = self.last_dates_of(self.thresholds[moved[rest]] >> BITS, drawn[rest])
         flat[later] = moved
         return found
+
+    def last_dates_of(self, lives: Ints, uniform: np.ndarray) -> Ints:
+        """The same for a few numbers, each for one life, by a plain search."""
+        return self.thresholds.searchsorted((lives << BITS) + uniform, side="right")

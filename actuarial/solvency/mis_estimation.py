@@ -104,8 +104,20 @@ class MisEstimationRisk(Simulation):
             values[batch] = self.pooled.values(self._changes(parameters[batch]))
         return values + (parameters - self.estimates) @ self.select_slopes
 
+    def _draws(self, index: int, size: int) -> Floats:
+        return self.fit.draws(generator(self.seed, "mis-estimation", index), size)
+
     def block(self, index: int, size: int) -> Floats:
-        return self.values_at(self.fit.draws(generator(self.seed, "mis-estimation", index), size))[:, None]
+        return self.values_at(self._draws(index, size))[:, None]
+
+    def portfolio_changes(self, index: int, size: int) -> dict[int, np.ndarray]:
+        """The block's relative changes in each table's ultimate hazards, by age, year (or one) and draw."""
+        draws = self._draws(index, size)
+        parts = [
+            {table: change.astype(np.float32) for table, change in self._changes(draws[batch]).items()}
+            for batch in tiles(size, 128)
+        ]
+        return {table: np.concatenate([part[table] for part in parts], axis=-1) for table in self.keys}
 
     def __repr__(self) -> str:
         return f"MisEstimationRisk({len(self.estimates)} parameters)"

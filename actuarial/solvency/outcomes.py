@@ -14,7 +14,7 @@ import polars as pl
 from ..arrays import Floats, Ints, tiles
 from ..interest import YieldCurve, discount
 from .lifetimes import MONTHS, Lifetimes
-from .streams import TERMS, Terms, accumulated
+from .streams import Terms, accumulated
 from .valuation import Book
 
 LIVES_A_TILE = 64
@@ -29,12 +29,14 @@ class MonthlyBook:
 
     def __init__(self, book: Book) -> None:
         self.basis = book.basis
-        kinds = book.policies.select(TERMS).unique(maintain_order=True).with_row_index("kind")
-        self.terms = [Terms.of(kind, book.schedules) for kind in kinds.iter_rows(named=True)]
-        policies = book.policies.drop("kind", strict=False)
-        policies = policies.join(kinds, on=TERMS, how="left", nulls_equal=True, maintain_order="left")
+        places: dict[Terms, int] = {}
+        kind = np.empty(book.policies.height, dtype=np.int64)
+        for points in book.points:
+            kind[points.rows] = places.setdefault(points.terms, len(places))
+        self.terms = list(places)
+        policies = book.policies.with_columns(kind=kind)
         # Neighbours in age share the work on their tables, and pay for a similar time.
-        policies = policies.sort(pl.col("age").first().over("life"), "life", maintain_order=True)
+        order = pl.arg_sort_by(pl.col("age").first().over("life"), "life", maintain_order=True)
 
         months = np.arange(MONTHS * book.years + 1)
         horizon = book.interest.terms[-1] if isinstance(book.interest, YieldCurve) else book.years
@@ -49,7 +51,7 @@ class MonthlyBook:
         guaranteed = pl.col("guarantee_end") > pl.col("start")
         chosen = policies.select(
             *_CARRIED,
-            life=pl.col("life").rle_id().cast(pl.Int64),
+            life="life",
             cover=cover,
             step=step,
             opens=(pl.col("start") + late) * step,
@@ -61,6 +63,9 @@ class MonthlyBook:
             net_premium=pl.col("premium") * (1 - pl.col("premium_expense")) / frequency,
             expense=pl.col("expense") / frequency,
             inflation="expense_inflation",
+        )
+        chosen = chosen[policies.select(order).to_series()].with_columns(
+            pl.col("life").rle_id().cast(pl.Int64)
         )
         self.policies = {name: chosen[name].to_numpy() for name in chosen.columns}
         self.lives = int(self.policies["life"][-1]) + 1

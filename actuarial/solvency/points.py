@@ -97,8 +97,8 @@ class Points(ABC):
 
     def worth(self, stream: Stream, interest: Interest) -> Floats:
         """The present value of a unit payment in each period, after growth."""
-        dates = self.times[1:] if stream.late else self.times[:-1]
-        return accumulated(stream.growth, self.years) * discount(interest, dates)
+        factors = discount(interest, self.times[1:] if stream.late else self.times[:-1])
+        return factors * accumulated(stream.growth, self.years) if any(stream.growth) else factors
 
     def _persistency(self) -> Floats | None:
         """By bucket and period, or None if nothing lapses."""

@@ -58,6 +58,7 @@ class Capital:
 
     `normal_quantile` is that of a normal distribution with the simulated mean and standard deviation, and
     `normal_capital` the capital that it would give. Such a distribution has no skewness and no excess kurtosis.
+    The fractions are NaN unless the best estimate is above zero, so the errors are given in money too.
     """
 
     best_estimate: float
@@ -76,14 +77,15 @@ class Capital:
     excess_kurtosis: float
     normal_quantile: float
     normal_capital: float
+    amount_standard_error: float
+    cte_amount_standard_error: float
 
 
 def capital(
     values: ArrayLike, best_estimate: float, *, level: float = 0.995, cte_level: float = 0.99
 ) -> Capital:
     """Value at risk and tail expectation over the best estimate. A NaN is counted as a failed simulation."""
-    if not best_estimate > 0:
-        raise InputError("Capital is a fraction of the best estimate, which must be above zero.")
+    whole = best_estimate if best_estimate > 0 else np.nan
     every = np.asarray(values, dtype=float).ravel()
     kept = every[~np.isnan(every)]
     quantile, error = harrell_davis(kept, level)
@@ -94,12 +96,12 @@ def capital(
     return Capital(
         best_estimate=best_estimate,
         quantile=quantile,
-        capital=quantile / best_estimate - 1,
-        standard_error=error / best_estimate,
+        capital=quantile / whole - 1,
+        standard_error=error / whole,
         sample_quantile=float(np.quantile(kept, level)),
         cte=cte,
-        cte_capital=cte / best_estimate - 1,
-        cte_standard_error=cte_error / best_estimate,
+        cte_capital=cte / whole - 1,
+        cte_standard_error=cte_error / whole,
         mean=float(kept.mean()),
         standard_deviation=spread,
         simulations=len(every),
@@ -107,17 +109,23 @@ def capital(
         skewness=float(np.mean(standardised**3)),
         excess_kurtosis=float(np.mean(standardised**4) - 3),
         normal_quantile=normal_quantile,
-        normal_capital=normal_quantile / best_estimate - 1,
+        normal_capital=normal_quantile / whole - 1,
+        amount_standard_error=error,
+        cte_amount_standard_error=cte_error,
     )
+
+
+def require_enough_successes(failed: int, simulations: int) -> None:
+    if failed > MOST_FAILED * simulations:
+        raise FitError(
+            f"{failed:,} of {simulations:,} simulations failed, more than {MOST_FAILED:.0%}, so the rest would "
+            "misstate the tail. Use a simpler model or closure, leave out thin cohorts, or narrow the ages."
+        )
 
 
 def capital_rows(subjects: Sequence[Subject], values: Floats, level: float, cte_level: float) -> pl.DataFrame:
     """One row for each subject, from its column of simulated values."""
-    if (failed := int(np.isnan(values).sum(axis=0).max())) > MOST_FAILED * len(values):
-        raise FitError(
-            f"{failed:,} of {len(values):,} simulations failed, more than {MOST_FAILED:.0%}, so the rest would "
-            "misstate the tail. Use a simpler model or closure, leave out thin cohorts, or narrow the ages."
-        )
+    require_enough_successes(int(np.isnan(values).sum(axis=0).max()), len(values))
     labels = {"horizon": pl.String, "sex": pl.String, "age": pl.Int64}
     rows = [
         subject._asdict() | asdict(capital(column, subject.best_estimate, level=level, cte_level=cte_level))
@@ -127,11 +135,17 @@ def capital_rows(subjects: Sequence[Subject], values: Floats, level: float, cte_
 
 
 def settling(values: Floats, best_estimate: float, level: float, points: int = 20) -> pl.DataFrame:
-    """The capital and its standard error after more and more of the simulations, in the order drawn."""
+    """The capital and its standard error after more and more of the simulations, in the order drawn.
+
+    They are fractions of a best estimate that is above zero, and otherwise amounts.
+    """
     kept = values[~np.isnan(values)]
     counts = np.unique(np.maximum(np.arange(1, points + 1) * len(kept) // points, 2))
-    quantile, error = np.array([harrell_davis(kept[:count], level) for count in counts]).T / best_estimate
-    return pl.DataFrame({"simulations": counts, "capital": quantile - 1, "standard_error": error})
+    quantile, error = np.array([harrell_davis(kept[:count], level) for count in counts]).T
+    unit = best_estimate if best_estimate > 0 else 1.0
+    return pl.DataFrame(
+        {"simulations": counts, "capital": (quantile - best_estimate) / unit, "standard_error": error / unit}
+    )
 
 
 def _weights(count: int, level: float) -> Floats:

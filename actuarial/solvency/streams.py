@@ -23,15 +23,11 @@ TERMS = (
 )
 
 
-def in_year(rates: Sequence[float], years: Ints) -> Floats:
-    """The rate of each of these years, counted from 0."""
-    return np.asarray(rates, dtype=float).take(years, mode="clip")
-
-
 def accumulated(rates: Sequence[float], years: Ints) -> Floats:
     """What 1 has grown to after each of these whole numbers of years."""
-    rises = 1 + in_year(rates, np.arange(years.max(initial=0)))
-    return np.append(1.0, np.cumprod(rises))[years]
+    levels = np.ones(years.max(initial=0) + 1)
+    np.cumprod(1 + np.take(rates, np.arange(len(levels) - 1), mode="clip"), out=levels[1:])
+    return levels[years]
 
 
 @dataclass(frozen=True)

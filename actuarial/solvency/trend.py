@@ -106,7 +106,8 @@ class TrendRisk(Simulation):
             values[:, place] = annuity_value(path, self.interest, **self.annuity)
         return values
 
-    def block(self, index: int, size: int) -> Floats:
+    def _closed(self, index: int, size: int) -> Iterator[list[Floats]]:
+        """The block's hazards for each sex, a batch of simulations at a time."""
         streams = []
         for place, future in enumerate(self.futures):
             rng = generator(self.seed, f"trend {self.horizon} {future.sex}", index)
@@ -114,8 +115,20 @@ class TrendRisk(Simulation):
                 common = generator(self.seed, f"trend {self.horizon}", index)
                 rng = _Correlated(rng, common, self.sex_correlation if place else 1.0)
             streams.append(future.closed(size, rng))
+        return _in_step(streams, BATCH if self.portfolio else 1)
+
+    def portfolio_changes(self, index: int, size: int) -> dict[int, np.ndarray]:
+        """The block's relative changes in each of the portfolio's tables, by age, year and simulation."""
+        batches = [
+            [future.change(mu) for future, mu in zip(self.futures, closed, strict=True)]
+            for closed in self._closed(index, size)
+        ]
+        moves = [np.concatenate(parts, axis=-1) for parts in zip(*batches, strict=True)]
+        return {table: moves[place] for table, place in self.follows.items()}
+
+    def block(self, index: int, size: int) -> Floats:
         rows = []
-        for closed in _in_step(streams, BATCH if self.portfolio else 1):
+        for closed in self._closed(index, size):
             values = [self._specimens(*pair) for pair in zip(self.futures, closed, strict=True)]
             if self.portfolio:
                 moves = [future.change(mu) for future, mu in zip(self.futures, closed, strict=True)]

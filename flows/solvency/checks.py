@@ -13,16 +13,18 @@ from ...config.reference import TableSource
 from ...config.regimes import RegimeSettings, regime_on
 from ...config.solvency import Correlated, Solvency, Trend, Valuation
 from ...tasks.solvency.capital import modules_of
+from ...tasks.solvency.terms import check_terms
 from ...tasks.solvency.valuation import module_of, regime_of
 from ..engine.run import Run
+from ..portfolio.stage import portfolio_rates
 from ..sources.lives_checks import sources_of
 from ..table.base import table_base
-from ..table.reserve import valued_sources
+from ..table.reserve import amount_multipliers, valuation_schedules, valued_lives, valued_sources
 
 
 @contextmanager
 def blamed(run: Run, key: str) -> Iterator[None]:
-    """Place a refusal at the study key that mends it."""
+    """Place a refusal at the study key that fixes it."""
     try:
         yield
     except InputError as error:
@@ -74,28 +76,55 @@ def _check_valuation(run: Run, valuation: Valuation) -> None:
     key = "solvency.valuation"
     if run.study.table is None:
         raise run.refuse(key, "policies are valued on the finished table. Add a table block.")
-    benefits = {f"products.{code}": benefit for code, benefit in valuation.products.items()}
-    benefits |= {"benefit": valuation.benefit} if valuation.benefit else {}
     sources = sources_of(run, valued_sources(run, valuation), f"{key}.source")
+    tranches = [benefit.tranches.values() for benefit in valuation.benefits.values()]
+    all_in_tranches = all(parts and all(part.amount for part in parts) for parts in tranches)
     for name, source in sources.items():
         if source.by_ages:
             raise run.refuse(
                 key, f"{name} gives ages, which do not say who is in force at a date. Map its dates."
             )
-        if source.columns.amount is None:
+        if source.columns.amount is None and not all_in_tranches:
             raise run.refuse(
                 f"sources.{name}.columns", "a valuation needs each policy's amount. Map `amount`."
             )
     if valuation.products and not any(source.columns.product for source in sources.values()):
         raise run.refuse(f"{key}.products", "no source maps columns.product. Map it, or use `benefit` alone.")
-    covariates = [name for source in sources.values() for name in source.numbers]
-    for place, benefit in benefits.items():
+    _check_covariates(run, valuation, [name for source in sources.values() for name in source.numbers])
+
+
+def _check_covariates(run: Run, valuation: Valuation, covariates: list[str]) -> None:
+    for place, benefit in valuation.benefits.items():
         for term, name in benefit.covariates.items():
             if name not in covariates:
-                mend = (
+                fix = (
                     suggest(name, covariates) if covariates else "Write a number, or add it to `covariates`."
                 )
-                raise run.refuse(f"{key}.{place}.{term}", f"the source has no covariate {name!r}. {mend}")
+                key = f"solvency.valuation.{place}.{term}"
+                raise run.refuse(key, f"the source has no covariate {name!r}. {fix}")
+
+
+def check_policies(run: Run, valuation: Valuation) -> None:
+    """Read the files of rates, and try the terms that records give for themselves."""
+    valuation_schedules(run)
+    if any(benefit.covariates for benefit in valuation.benefits.values()):
+        checked = run.step(
+            check_terms,
+            "Check the policies' terms",
+            in_force=valued_lives(run),
+            settings=valuation,
+            multipliers=amount_multipliers(run),
+        )
+        run.accepted("solvency.valuation", checked)
+
+
+def rests_on_law(run: Run) -> bool:
+    """Whether the table is built on a fit whose parameters can be drawn."""
+    base = table_base(run)
+    portfolio = run.study.portfolio
+    if base.kind != "portfolio" or portfolio is None:
+        return False
+    return hasattr(portfolio.models[base.name or portfolio_rates(run, None).name], "law")
 
 
 def _check_trend(run: Run, trend: Trend) -> None:

@@ -44,7 +44,13 @@ def scheduler_of(run: Run) -> str | None:
 
 
 def simulate(run: Run, plans: Sequence[SimulationPlan], level: float, cte_level: float) -> list[MeasuredTail]:
-    """Each plan's `capital` and `settling`. Every simulation is set up, and so checked, before any is run."""
+    """Each plan's `capital` and `settling`."""
+    found = zip(plans, simulated_blocks(run, plans), strict=True)
+    return [_measured(run, plan, blocks, level, cte_level) for plan, blocks in found]
+
+
+def simulated_blocks(run: Run, plans: Sequence[SimulationPlan]) -> list[list[SimulatedBlock]]:
+    """Each plan's blocks. Every simulation is set up, and so checked, before any is run."""
     found = [
         {
             index: run.lookup(simulate_block, plan.label(index), job=plan.job, index=index, size=size)
@@ -61,21 +67,24 @@ def simulate(run: Run, plans: Sequence[SimulationPlan], level: float, cte_level:
         with _computer(run) as computer:
             for plan, blocks, simulation in unfinished:
                 _finish(run, plan, blocks, simulation, computer)
-    results = []
-    for plan, blocks in zip(plans, found, strict=True):
-        result = run.step(
-            measure_tail,
-            f"Measure {plan.title}",
-            blocks=[block for block in blocks.values() if block],
-            risk=plan.risk,
-            model=plan.model,
-            level=level,
-            cte_level=cte_level,
-        )
-        if isinstance(result, Failure):
-            raise FitError(f"{plan.key}: {plan.title}: {result.failure.json()}")
-        results.append(result)
-    return results
+    return [[block for block in blocks.values() if block] for blocks in found]
+
+
+def _measured(
+    run: Run, plan: SimulationPlan, blocks: list[SimulatedBlock], level: float, cte_level: float
+) -> MeasuredTail:
+    result = run.step(
+        measure_tail,
+        f"Measure {plan.title}",
+        blocks=blocks,
+        risk=plan.risk,
+        model=plan.model,
+        level=level,
+        cte_level=cte_level,
+    )
+    if isinstance(result, Failure):
+        raise FitError(f"{plan.key}: {plan.title}: {result.failure.json()}")
+    return result
 
 
 def _built(run: Run, plan: SimulationPlan) -> Simulation:

@@ -6,13 +6,18 @@ from dataclasses import replace
 
 from ...actuarial.solvency.blocks import block_sizes, life_blocks
 from ...config.closures import ClosureSettings, Kannisto
-from ...config.solvency import EquivalentReserve, Solvency, Trend
+from ...config.solvency import Aggregation, EquivalentReserve, Solvency, Trend
 from ...config.table import for_sex
+from ...config.valuation.curves import CurveFile
 from ...reports.solvency.capital import aggregation_section, comparison_section, risk_section
-from ...reports.solvency.valuation import equivalent_section, standard_formula_section, valuation_section
+from ...reports.solvency.curves import yield_curve_section
+from ...reports.solvency.standard_formula import standard_formula_section
+from ...reports.solvency.valuation import equivalent_section, valuation_section
 from ...tasks.solvency.capital import IdiosyncraticJob, MisEstimationJob, TrendJob, aggregate_capital
+from ...tasks.solvency.risk_adjustment import RunOffJob
 from ...tasks.solvency.valuation import (
     Pools,
+    StandardFormulaCapital,
     Valued,
     apply_standard_formula,
     equivalent_reserves,
@@ -22,20 +27,23 @@ from ...tasks.solvency.valuation import (
 from ...tasks.step import Stored
 from ..engine.run import Run, once
 from ..population.candidates import population_fit, population_projection
-from ..sources.curves import solvency_interest
+from ..sources.curves import curve_of, solvency_interest
 from ..sources.reference import reference_rates
 from ..table.base import by_sex, closure_counts, table_block
 from ..table.reserve import base_fit, valuation_inputs, valued_lives
-from .checks import check_solvency, regime
+from .checks import check_policies, check_solvency, regime, rests_on_law
+from .risk_adjustment import report_risk_adjustment
 from .simulations import SimulationPlan, simulate
 
 HORIZONS = {"one_year": "one-year", "run_off": "run-off"}
 
 
 def solvency_preflight(run: Run) -> None:
-    """Refuse bad settings and a bad curve. Bad policies are refused by the valuation, before any simulation."""
+    """Refuse bad settings, curves and terms. Lives that the table lacks are refused later, by the valuation."""
     check_solvency(run)
     solvency_interest(run)
+    if valuation := run.block(Solvency).valuation:
+        check_policies(run, valuation)
 
 
 def solvency_quality(run: Run) -> None:
@@ -47,48 +55,70 @@ def solvency_quality(run: Run) -> None:
 
 def solvency_stage(run: Run) -> None:
     """Value, shock, simulate and aggregate."""
-    block, capitals = run.block(Solvency), []
+    block = run.block(Solvency)
+    _report_curve(run)
     if block.valuation:
         _report_valuation(run)
     if block.equivalent_reserve:
         _equivalents(run, block.equivalent_reserve, {})
-    if block.standard_formula:
-        capitals.append(_standard_formula(run, block.standard_formula.supplied))
+    formula = _standard_formula(run, block.standard_formula.supplied) if block.standard_formula else None
+    capitals = [formula.capital] if formula else []
 
-    plans = _plans(run)
-    results = simulate(run, plans, block.level, block.cte_level)
-    for risk in block.simulated:
-        own = [result for plan, result in zip(plans, results, strict=True) if plan.risk == risk]
-        capitals += [result.capital for result in own]
-        run.section(
-            risk_section,
-            f"Report on {risk.replace('_', '-')} risk",
-            risk=risk,
-            results=own,
-            concentration=_valuation(run).concentration if risk == "idiosyncratic" else None,
-        )
-    # Of several models or horizons, each risk's first that suits the aggregation counts towards the total.
-    horizon, leading = block.aggregation.horizon if block.aggregation else None, {}
-    for plan, result in zip(plans, results, strict=True):
-        if horizon is None or not isinstance(plan.job, TrendJob) or plan.job.horizon == horizon:
-            leading.setdefault(plan.risk, result.capital)
+    simulated, leading = _simulated_capital(run)
+    capitals += simulated
     if block.aggregation:
-        total = run.step(
-            aggregate_capital, "Aggregate the capital", simulated=leading, settings=block.aggregation
+        leading = {"aggregate": _aggregate(run, block.aggregation, leading)}
+        capitals.append(leading["aggregate"])
+    if block.risk_adjustment:
+        report_risk_adjustment(
+            run, block.risk_adjustment, _run_off_job(run), formula.run_off if formula else None
         )
-        run.export("aggregation.csv", total.modules)
-        run.section(aggregation_section, "Report on the aggregation", total=total, settings=block.aggregation)
-        leading = {"aggregate": total.capital}
-        capitals.append(total.capital)
     if block.equivalent_reserve:
         rows = [row for stored in leading.values() for row in stored.frame().to_dicts() if row["age"] is None]
-        found = _equivalents(run, block.equivalent_reserve, {row["risk"]: row["capital"] for row in rows})
+        found = _equivalents(run, block.equivalent_reserve, {row["risk"]: row["amount"] for row in rows})
         run.export("equivalent_reserves.csv", found)
         run.section(equivalent_section, "Report on the equivalent reserve", equivalents=found)
     for rows in capitals:
         run.export("capital.csv", rows)
     if block.valuation and capitals:
         run.section(comparison_section, "Report on the capital", capitals=capitals)
+
+
+def _simulated_capital(run: Run) -> tuple[list[Stored], dict[str, Stored]]:
+    """The rows of capital.csv for every simulation; and for each risk, those that count towards the total."""
+    block = run.block(Solvency)
+    plans = _plans(run)
+    results = simulate(run, plans, block.level, block.cte_level)
+    for risk in block.simulated:
+        run.section(
+            risk_section,
+            f"Report on {risk.replace('_', '-')} risk",
+            risk=risk,
+            results=[result for plan, result in zip(plans, results, strict=True) if plan.risk == risk],
+            concentration=_valuation(run).concentration if risk == "idiosyncratic" else None,
+        )
+    # Of several models or horizons, the first that suits the aggregation counts.
+    horizon = block.aggregation.horizon if block.aggregation else None
+    leading: dict[str, Stored] = {}
+    for plan, result in zip(plans, results, strict=True):
+        if horizon is None or not isinstance(plan.job, TrendJob) or plan.job.horizon == horizon:
+            leading.setdefault(plan.risk, result.capital)
+    return [result.capital for result in results], leading
+
+
+def _aggregate(run: Run, settings: Aggregation, simulated: dict[str, Stored]) -> Stored:
+    result = run.step(aggregate_capital, "Aggregate the capital", simulated=simulated, settings=settings)
+    total = run.accepted("solvency.aggregation.judgements", result)
+    run.export("aggregation.csv", total.modules)
+    run.section(aggregation_section, "Report on the aggregation", total=total, settings=settings)
+    return total.capital
+
+
+def _report_curve(run: Run) -> None:
+    if isinstance(settings := run.block(Solvency).interest, CurveFile):
+        read = curve_of(run, settings)
+        run.export("yield_curve.csv", read.curve)
+        run.section(yield_curve_section, "Report on the yield curve", read=read, settings=settings)
 
 
 @once
@@ -103,6 +133,7 @@ def _report_valuation(run: Run) -> None:
     run.export("best_estimate.csv", valued.parts)
     run.export("policy_values.csv", valued.policies)
     run.export("cash_flows.csv", valued.cash_flows)
+    run.export("schedules.csv", valuing.schedules)
     run.export("concentration.csv", valued.concentration)
     run.section(
         valuation_section,
@@ -111,18 +142,20 @@ def _report_valuation(run: Run) -> None:
         in_force=valuing.in_force.summary,
         settings=valuing.settings,
         interest=valuing.interest,
+        schedules=valuing.schedules,
     )
 
 
-def _standard_formula(run: Run, supplied: dict[str, float]) -> Stored:
+def _standard_formula(run: Run, supplied: dict[str, float]) -> StandardFormulaCapital:
     constants = regime(run)
-    result = run.step(
+    applied = run.step(
         apply_standard_formula,
         "Apply the standard formula",
         valuing=valuation_inputs(run),
         regime=constants,
         supplied=supplied,
     )
+    result = run.accepted("solvency.standard_formula", applied)
     run.export("risk_margin.csv", result.run_off)
     run.section(
         standard_formula_section,
@@ -131,7 +164,7 @@ def _standard_formula(run: Run, supplied: dict[str, float]) -> Stored:
         regime=constants,
         date=valuation_inputs(run).settings.date,
     )
-    return result.capital
+    return result
 
 
 def _equivalents(run: Run, settings: EquivalentReserve, stresses: dict[str, float]) -> Stored:
@@ -158,17 +191,7 @@ def _plans(run: Run) -> list[SimulationPlan]:
     seed = run.study.seed
     plans = _trend_plans(run, block.trend) if block.trend else []
     if block.mis_estimation and (fit := base_fit(run)):
-        table = table_block(run)
-        job = MisEstimationJob(
-            valuation_inputs(run),
-            _pools(run),
-            fit[1],
-            table.closure,
-            closure_counts(run),
-            projected=table.projection is not None,
-            base_year=table.projection and table.projection.base_year,
-            seed=seed,
-        )
+        job = _mis_estimation_job(run, fit[1])
         sizes = block_sizes(block.mis_estimation.simulations)
         plans.append(
             SimulationPlan(
@@ -182,6 +205,30 @@ def _plans(run: Run) -> list[SimulationPlan]:
             SimulationPlan("idiosyncratic risk", "solvency.idiosyncratic", "idiosyncratic", None, job, sizes)
         )
     return plans
+
+
+def _mis_estimation_job(run: Run, fit: Stored) -> MisEstimationJob:
+    table = table_block(run)
+    return MisEstimationJob(
+        valuation_inputs(run),
+        _pools(run),
+        fit,
+        table.closure,
+        closure_counts(run),
+        projected=table.projection is not None,
+        base_year=table.projection and table.projection.base_year,
+        seed=run.study.seed,
+    )
+
+
+def _run_off_job(run: Run) -> RunOffJob:
+    """With every risk that the study can simulate."""
+    trend = level = None
+    if settings := run.block(Solvency).trend:
+        trend = replace(_trend_job(run, settings, settings.models[0]), horizon="run_off")
+    if rests_on_law(run) and (fit := base_fit(run)):
+        level = _mis_estimation_job(run, fit[1])
+    return RunOffJob(valuation_inputs(run), _pools(run), trend, level, run.study.seed)
 
 
 def trend_capitals(run: Run) -> list[Stored]:

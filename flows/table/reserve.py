@@ -5,17 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...config.solvency import Solvency, Valuation
+from ...config.valuation.benefits import Benefit, LapseTable
+from ...tasks.solvency.terms import lapse_schedule
 from ...tasks.solvency.valuation import (
     BookInputs,
     total_book,
 )
+from ...tasks.sources.curves import experienced_lapse_rates, gather_schedules, read_lapse_rates
 from ...tasks.sources.lives_exposure import InForce
 from ...tasks.step import Stored
 from ...tasks.table.basis import StoredBasis
 from ..engine.run import Run, once
+from ..portfolio.experience import policy_year_rates
 from ..portfolio.stage import portfolio_rates
-from ..sources.curves import solvency_interest
+from ..sources.curves import price_indices, solvency_interest
 from ..sources.lives import lives_in_force
+from ..sources.lives_checks import sources_of
 from .base import table_base
 from .finish import published_basis
 
@@ -62,7 +67,52 @@ def valuation_inputs(run: Run) -> BookInputs:
         published_basis(run),
         settings,
         solvency_interest(run),
+        valuation_schedules(run),
+        amount_multipliers(run),
     )
+
+
+def amount_multipliers(run: Run) -> dict[str, float]:
+    """Those of the valued sources, where they are not 1."""
+    settings = run.block(Solvency).valuation
+    assert settings
+    sources = sources_of(run, valued_sources(run, settings), "solvency.valuation.source")
+    return {name: each.amount_multiplier for name, each in sources.items() if each.amount_multiplier != 1}
+
+
+@once
+def valuation_schedules(run: Run) -> Stored | None:
+    """Each year's indexed increases and each policy year's lapse rates; None if every rate is flat."""
+    settings = run.block(Solvency).valuation
+    assert settings
+    rises = {rise.title: rise for each in settings.benefits.values() for rise in each.indexed.values()}
+    lapses = {
+        lapse_schedule(key): rates
+        for key, benefit in settings.benefits.items()
+        if (rates := _lapse_rates(run, key, benefit))
+    }
+    if not rises and not lapses:
+        return None
+    return run.inline(
+        gather_schedules, "Gather the yearly rates", rises=rises, inflation=price_indices(run), lapses=lapses
+    ).rates
+
+
+def _lapse_rates(run: Run, place: str, benefit: Benefit) -> list[float] | Stored[list[float]] | None:
+    """By policy year, for the benefit at this place in the valuation; None for a flat rate."""
+    key = f"solvency.valuation.{place}.lapse"
+    given = benefit.lapse
+    if isinstance(given, LapseTable):
+        return run.step(
+            read_lapse_rates, "Read the lapse rates", file=run.file(given.path), settings=given
+        ).rates
+    if isinstance(given, str):
+        experience = policy_year_rates(run, key)
+        found = run.inline(
+            experienced_lapse_rates, "Take the portfolio's lapse rates", policy_years=experience
+        )
+        return run.accepted(key, found).rates
+    return given if isinstance(given, list) else None
 
 
 def valued_sources(run: Run, valuation: Valuation) -> list[str]:

@@ -13,7 +13,7 @@ from ...tasks.solvency.capital import Aggregated, MeasuredTail
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Bars, Line, Mark, chart
-from .valuation import MONEY, counted, in_words, indented, matrix_table
+from .words import MONEY, UNITS, counted, in_words, indented, matrix_table
 
 ABOUT = {
     "trend": (
@@ -27,8 +27,9 @@ ABOUT = {
         "error lasts for good, so this one figure serves for one year and for the run-off."
     ),
     "idiosyncratic": (
-        "Each simulation draws the date of death of every life and spouse on the best-estimate table. Over one year "
-        "it adds the survivors' reserves to that year's payments; over the run-off it pays every benefit to the end."
+        "Each simulation draws the date of death of every life and spouse on the best-estimate table, and that of "
+        "any lapse. Over one year it adds the survivors' reserves to that year's payments; over the run-off it makes "
+        "every payment to the end."
     ),
 }
 INDEPENDENT = (
@@ -48,31 +49,26 @@ def _name(row: Mapping[str, Any]) -> str:
     return ", ".join(filter(None, [row["model"], over, _subject(row)]))
 
 
+def _as_shown(rows: pl.DataFrame) -> tuple[pl.DataFrame, bool]:
+    """The rows, and whether their capital is in money: so it is unless every best estimate is above zero."""
+    if not rows["capital"].has_nulls():
+        return rows, False
+    in_money = rows.with_columns(
+        capital="amount",
+        standard_error="amount_standard_error",
+        cte_capital=pl.col("cte") - pl.col("best_estimate"),
+        cte_standard_error="cte_amount_standard_error",
+        normal_capital=pl.col("normal_quantile") - pl.col("best_estimate"),
+    )
+    return in_money, True
+
+
 @section("reports.capital.risk_section")
 def risk_section(risk: str, results: Sequence[MeasuredTail], concentration: Stored | None) -> Section:
     rows = pl.concat([result.capital.frame() for result in results])
-    title, first = f"{in_words(risk)} risk", rows.row(0, named=True)
-    level, cte_level, count = first["level"], first["cte_level"], first["simulations"]
-    attention = []
-    if count < (needed := simulations_needed(max(level, cte_level))):
-        attention.append(
-            f"{title} rests on {count:,} simulations, too few for the {100 * max(level, cte_level):g}% level: "
-            f"the figure and its standard error are unreliable. Run at least {needed:,}."
-        )
-    for result in results:
-        worst = result.capital.frame().sort("failed").row(-1, named=True)
-        if worst["failed"]:
-            attention.append(
-                f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
-                "is measured on the rest, and is too low if the failures lay in the tail."
-            )
-    attention += dict.fromkeys(note for result in results for note in _reach(result))
-    shift = (pl.col("mean") - pl.col("best_estimate")) / pl.col("standard_deviation")
-    attention += [
-        f"The simulations of {title.lower()} ({_name(row)}) centre {row['mean'] / row['best_estimate'] - 1:+.2%} from "
-        "the best estimate, and the capital includes that shift. The model's estimates are unstable or skewed."
-        for row in rows.filter(shift.abs() > OFF_CENTRE + 3 / count**0.5).head(MOST_PATHS).to_dicts()
-    ]
+    title = f"{in_words(risk)} risk"
+    level, cte_level, count = rows.select("level", "cte_level", "simulations").row(0)
+    attention = _doubts(title, rows, results)
     passed = Verdict(
         f"All {count:,} simulations succeeded. They centre on the best estimate, and are enough for this level.",
         "pass",
@@ -89,31 +85,53 @@ def risk_section(risk: str, results: Sequence[MeasuredTail], concentration: Stor
         blocks.append(Text(_specimens(annuity, facts.get("interest"))))
     if (correlation := facts.get("sex_correlation")) is not None:
         blocks.append(Text(f"The errors of men and of women have a correlation of {correlation:.2f}."))
-    for own, caption, form in (
-        (rows.filter(pl.col("age").is_null()), "The portfolio", MONEY),
-        (rows.filter(pl.col("age").is_not_null()), "Specimen annuities", ".4f"),
-    ):
+    portfolio = rows.filter(pl.col("age").is_null())
+    specimens = rows.filter(pl.col("age").is_not_null())
+    for own, caption, form in ((portfolio, "The portfolio", MONEY), (specimens, "Specimen annuities", ".4f")):
         if own.height:
             blocks += [*_measures(own, caption, form), *_model_risk(own)]
-    blocks.append(_settling(pl.concat([result.settling.frame() for result in results]), level))
+    leading, in_money = _as_shown(portfolio if portfolio.height else specimens)
+    blocks.append(_settling(pl.concat([result.settling.frame() for result in results]), level, in_money))
     if concentration:
         blocks += _concentration(concentration.frame())
-    # The portfolio's figure for each horizon and model, or without one each specimen's.
-    leading = rows.filter(pl.col("age").is_null()) if rows["age"].null_count() else rows
-    headlines = [
-        Headline(
-            ".".join(
-                str(part)
-                for part in ("capital", *(row[key] for key in ("risk", "model", "sex", "age")))
-                if part is not None
-            ),
-            f"{in_words(risk)} capital ({_name(row)})",
-            row["capital"],
-            ".2%",
-        )
-        for row in leading.head(MOST_PATHS).to_dicts()
-    ]
+    headlines = [_headline(risk, row, in_money) for row in leading.head(MOST_PATHS).to_dicts()]
     return Section("capital", title, blocks, headlines, attention)
+
+
+def _headline(risk: str, row: Mapping[str, Any], in_money: bool) -> Headline:
+    parts = ["capital", row["risk"], row["model"], row["sex"], row["age"], "amount" if in_money else None]
+    key = ".".join(str(part) for part in parts if part is not None)
+    return Headline(
+        key, f"{in_words(risk)} capital ({_name(row)})", row["capital"], MONEY if in_money else ".2%"
+    )
+
+
+def _doubts(title: str, rows: pl.DataFrame, results: Sequence[MeasuredTail]) -> list[str]:
+    count = rows["simulations"][0]
+    level = max(rows["level"][0], rows["cte_level"][0])
+    notes = []
+    if count < (needed := simulations_needed(level)):
+        notes.append(
+            f"{title} rests on {count:,} simulations, too few for the {100 * level:g}% level: "
+            f"the figure and its standard error are unreliable. Run at least {needed:,}."
+        )
+    for result in results:
+        worst = result.capital.frame().sort("failed").row(-1, named=True)
+        if worst["failed"]:
+            notes.append(
+                f"{worst['failed']:,} of {count:,} simulations of {title.lower()} failed ({_name(worst)}). The capital "
+                "is measured on the rest, and is too low if the failures lay in the tail."
+            )
+    notes += dict.fromkeys(note for result in results for note in _reach(result))
+    shift = (pl.col("mean") - pl.col("best_estimate")) / pl.col("standard_deviation")
+    for row in rows.filter(shift.abs() > OFF_CENTRE + 3 / count**0.5).head(MOST_PATHS).to_dicts():
+        gap = row["mean"] - row["best_estimate"]
+        size = f"{gap:+,.0f}" if row["capital"] is None else f"{gap / row['best_estimate']:+.2%}"
+        notes.append(
+            f"The simulations of {title.lower()} ({_name(row)}) centre {size} from the best estimate, and the "
+            "capital includes that shift. The model's estimates are unstable or skewed."
+        )
+    return notes
 
 
 def _specimens(terms: Mapping[str, Any], interest: float | None) -> str:
@@ -154,6 +172,8 @@ def _reach(result: MeasuredTail) -> list[str]:
 def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
     level, cte_level = (f"{100 * rows[name][0]:g}%" for name in ("level", "cte_level"))
     labels = [name for name in ("model", "horizon", "sex", "age") if rows[name].null_count() < rows.height]
+    rows, in_money = _as_shown(rows)
+    share = MONEY if in_money else ".3%"
     rows = rows.with_columns(pl.col("horizon").replace({"one_year": "one\u00a0year", "run_off": "run-off"}))
     values = ["best_estimate", "quantile", "sample_quantile", "cte"]
     shares = ["capital", "standard_error", "cte_capital", "cte_standard_error"]
@@ -161,7 +181,7 @@ def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
         Table(
             f"{caption}: value at risk at {level} and tail expectation at {cte_level}, over the best estimate",
             rows.select(*labels, *shares, "failed"),
-            dict.fromkeys(shares, ".3%"),
+            dict.fromkeys(shares, share),
             {"capital": "VaR capital", "cte_capital": "CTE capital", "cte_standard_error": "Standard error"},
         ),
         Table(
@@ -177,7 +197,7 @@ def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
                 *labels, "skewness", "excess_kurtosis", "normal_quantile", "normal_capital", "capital"
             ),
             {"skewness": ".2f", "excess_kurtosis": ".2f", "normal_quantile": form}
-            | dict.fromkeys(("normal_capital", "capital"), ".3%"),
+            | dict.fromkeys(("normal_capital", "capital"), share),
             {"capital": "Simulated capital"},
         ),
     ]
@@ -185,6 +205,8 @@ def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
 
 def _model_risk(rows: pl.DataFrame) -> list[Block]:
     """The widest disagreement between the models, on any one subject."""
+    rows, in_money = _as_shown(rows)
+    form = MONEY if in_money else ".2%"
     parts = [part for part in rows.partition_by("risk", "sex", "age") if part.height > 1]
     if not parts:
         return []
@@ -194,15 +216,17 @@ def _model_risk(rows: pl.DataFrame) -> list[Block]:
     low, high = widest[0], widest[-1]
     return [
         Text(
-            f"The choice of model moves this capital from {low['capital']:.2%} ({_name(low)}) to "
-            f"{high['capital']:.2%} ({_name(high)}). That gap is model risk, which no one simulation holds."
+            f"The choice of model moves this capital from {low['capital']:{form}} ({_name(low)}) to "
+            f"{high['capital']:{form}} ({_name(high)}). That gap is model risk, which no one simulation holds."
         )
     ]
 
 
-def _settling(paths: pl.DataFrame, level: float) -> Block:
-
+def _settling(paths: pl.DataFrame, level: float, in_money: bool) -> Block:
     marks: list[Mark] = []
+    if in_money:
+        # The specimens' capital is still a share, and needs another axis.
+        paths = paths.filter(pl.col("age").is_null())
     ordered = paths.sort("age", nulls_last=False, maintain_order=True)
     for colour, path in enumerate(ordered.partition_by("risk", "model", "sex", "age")[:MOST_PATHS]):
         x, y, error = (path[name].to_numpy() for name in ("simulations", "capital", "standard_error"))
@@ -216,8 +240,8 @@ def _settling(paths: pl.DataFrame, level: float) -> Block:
         "the line is level and the band is narrow enough for your purpose.",
         marks,
         x="Simulations",
-        y=f"VaR capital at {100 * level:g}%, of the best estimate",
-        percent_y=True,
+        y=f"VaR capital at {100 * level:g}%, {UNITS if in_money else 'of the best estimate'}",
+        percent_y=not in_money,
     )
 
 
@@ -241,12 +265,17 @@ def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
     modules, row = total.modules.frame(), total.capital.frame().row(0, named=True)
     apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
     horizon = "one year" if settings.horizon == "one_year" else "the run-off"
+    precision = f"The simulation error of the total is {row['amount_standard_error']:,.0f}."
+    if row["capital"] is not None:
+        precision = (
+            f"The total is {row['capital']:.2%} of the best estimate, with a simulation error of "
+            f"{row['standard_error']:.3%}."
+        )
     blocks: list[Block] = [
         Text(
             f"Over {horizon}, the risks add up to {apart:,.0f} when taken one by one, and to {row['amount']:,.0f} "
-            f"together, so diversification saves {apart - row['amount']:,.0f}. The total is {row['capital']:.2%} of "
-            f"the best estimate, with a simulation error of {row['standard_error']:.3%}. The risks' contributions add "
-            "up to the total."
+            f"together, so diversification saves {apart - row['amount']:,.0f}. {precision} The risks' "
+            "contributions add up to the total."
         ),
         Table(
             "Capital by module",
@@ -258,9 +287,12 @@ def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
         ),
     ]
     if settings.judgements:
-        stated = [(name, each.capital, each.reason) for name, each in settings.judgements.items()]
+        stated = [
+            (name, f"{each.amount:,.0f}" if each.capital is None else f"{each.capital:.2%}", each.reason)
+            for name, each in settings.judgements.items()
+        ]
         rows = pl.DataFrame(stated, schema=["risk", "capital", "reason"], orient="row")
-        blocks.append(Table("Stated judgements, not computed", rows, {"capital": ".2%"}))
+        blocks.append(Table("Stated judgements, not computed", rows))
     matrices = [matrix_table(name, module) for name, module in settings.modules.items()]
     blocks.append(Details("Correlations", matrices) if matrices else Verdict(INDEPENDENT, "warn"))
     return Section("capital", "Aggregation", blocks)
@@ -284,7 +316,8 @@ def comparison_section(capitals: Sequence[Stored]) -> Section:
             {"model": "Model or regime", "amount": "Capital", "capital": "Of the best estimate"},
         )
     ]
-    if rows["standard_error"].count():
+    in_money = rows["capital"].has_nulls()
+    if "amount_standard_error" in rows.columns:
         blocks.append(
             Text(
                 "The standard formula is a prescribed shock, the same for every portfolio. A simulated figure covers "
@@ -294,20 +327,23 @@ def comparison_section(capitals: Sequence[Stored]) -> Section:
         )
     if rows.height > 1:
         reading = "Each bar is one measure of capital. They overlap in what they cover, so they are not to be added."
-        bars = [Bars(None, labels, rows["capital"])]
+        bars = [Bars(None, labels, rows["amount" if in_money else "capital"])]
         blocks.append(
             chart(
                 "Capital side by side",
                 reading,
                 bars,
                 x="Measure",
-                y="Capital, of the best estimate",
-                percent_y=True,
+                y=f"Capital, {UNITS if in_money else 'of the best estimate'}",
+                percent_y=not in_money,
             )
         )
     headlines = [
         Headline(
-            "capital.aggregate", f"Simulated capital in all ({row['capital']:.2%})", row["amount"], MONEY
+            "capital.aggregate",
+            "Simulated capital in all" + ("" if in_money else f" ({row['capital']:.2%})"),
+            row["amount"],
+            MONEY,
         )
         for row in rows.filter(risk="aggregate").to_dicts()
     ]

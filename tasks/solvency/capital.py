@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypedDict
@@ -9,7 +10,7 @@ from typing import Any, Protocol, TypedDict
 import polars as pl
 
 from ...actuarial.arrays import Floats
-from ...actuarial.errors import FitError
+from ...actuarial.errors import FitError, InputError
 from ...actuarial.solvency.aggregation import Module, aggregate_modules
 from ...actuarial.solvency.blocks import Simulation, gathered
 from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
@@ -18,11 +19,12 @@ from ...actuarial.solvency.quantiles import Subject, capital_rows, settling
 from ...actuarial.solvency.trend import TrendRisk
 from ...actuarial.survival.fitted_portfolio import FittedPortfolio
 from ...config.closures import ClosureSettings
-from ...config.solvency import Aggregation, Correlated, Horizon, Specimen
+from ...config.solvency import Aggregation, Correlated, Horizon, Judgement, Specimen
 from ..population.projection import ProjectedModel, load_projection
-from ..step import Failure, Out, Result, Stored, step
+from ..sources.curves import interest_of
+from ..step import Failure, Out, Result, Stored, fallible, step
 from ..table.layers import ClosureCounts, built_closure
-from .valuation import BookInputs, Pools, book_of, interest_of, load_pools, module_of, stated_rows
+from .valuation import BookInputs, Pools, book_of, load_pools, module_of, share_of, stated_rows
 
 LEADING = ("risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error", "amount")
 
@@ -46,7 +48,7 @@ class TrendJob:
     sex_correlation: float | None
     seed: int
 
-    def build(self) -> Simulation:
+    def build(self) -> TrendRisk:
         return TrendRisk(
             [load_projection(result) for result in self.projections.values()],
             interest=interest_of(self.interest),
@@ -73,7 +75,7 @@ class MisEstimationJob:
     base_year: int | None
     seed: int
 
-    def build(self) -> Simulation:
+    def build(self) -> MisEstimationRisk:
         fit, closure = FittedPortfolio.from_json(self.fit.json()), self.closure
         low, high = (
             self.valuing.basis.rates[0]
@@ -195,6 +197,7 @@ class Aggregated(Result):
 
 
 @step("capital.aggregate_capital")
+@fallible
 def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) -> Aggregated:
     """`simulated` holds each risk's rows of capital.csv. The total's error takes theirs as independent."""
     rows = {
@@ -205,18 +208,30 @@ def aggregate_capital(simulated: Mapping[str, Stored], settings: Aggregation) ->
     }
     reserve = next(iter(rows.values()))["best_estimate"]
     amounts = {risk: max(row["amount"], 0.0) for risk, row in rows.items()}
-    amounts |= {name: judgement.capital * reserve for name, judgement in settings.judgements.items()}
+    amounts |= {name: _judged(name, judgement, reserve) for name, judgement in settings.judgements.items()}
     modules = aggregate_modules(amounts, modules_of(settings, list(simulated)))
     shares = dict(modules.select("name", "contribution").rows())
-    variance = sum(
-        (shares[risk] / amounts[risk] * rows[risk]["standard_error"]) ** 2 for risk in rows if amounts[risk]
-    )
+    errors = [
+        shares[risk] / amounts[risk] * rows[risk]["amount_standard_error"] for risk in rows if amounts[risk]
+    ]
+    error = pl.lit(math.hypot(*errors))
     total = stated_rows({"aggregate": modules["capital"][0]}, None, settings.horizon, reserve)
     bases = {risk: row["model"] or "simulation" for risk, row in rows.items()}
     bases |= dict.fromkeys(settings.judgements, "judgement")
     return Aggregated(
-        capital=total.with_columns(standard_error=pl.lit(variance**0.5, pl.Float64)),
+        capital=total.with_columns(standard_error=share_of(error, reserve), amount_standard_error=error),
         modules=modules.rename({"capital": "amount"}).with_columns(
-            capital=pl.col("amount") / reserve, basis=pl.col("name").replace_strict(bases, default=None)
+            capital=share_of(pl.col("amount"), reserve),
+            basis=pl.col("name").replace_strict(bases, default=None),
         ),
     )
+
+
+def _judged(name: str, judgement: Judgement, best_estimate: float) -> float:
+    if judgement.capital is None:
+        return judgement.amount or 0.0
+    if not best_estimate > 0:
+        raise InputError(
+            f"the best estimate is {best_estimate:,.0f}, so {name} cannot be a share of it. Give its `amount`."
+        )
+    return judgement.capital * best_estimate

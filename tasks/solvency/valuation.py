@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from typing import Any, TypedDict
 
@@ -13,24 +13,26 @@ import polars as pl
 from ...actuarial.basis.classes import Classification
 from ...actuarial.errors import InputError
 from ...actuarial.finishing.closures import Flat, open_ages
-from ...actuarial.interest import Interest, YieldCurve
 from ...actuarial.solvency.aggregation import Module
 from ...actuarial.solvency.equivalent import equivalent_percentages
 from ...actuarial.solvency.idiosyncratic import concentration
-from ...actuarial.solvency.policies import OTHER_SEX, refuse
+from ...actuarial.solvency.policies import OTHER_SEX
 from ...actuarial.solvency.revaluation import Revaluation
-from ...actuarial.solvency.standard_formula import SHOCKED, Regime, standard_formula
+from ...actuarial.solvency.standard_formula import Regime, standard_formula
 from ...actuarial.solvency.valuation import Book
 from ...actuarial.table import MortalityTable
 from ...config.regimes import RegimeSettings
-from ...config.solvency import Benefit, Correlated, CurveFile, Valuation
-from ...extracts.sources.curves import read_curve
+from ...config.solvency import Correlated, Valuation
 from ...warehouse.steps import describe
 from ...warehouse.store import to_json
 from ..portfolio.offset import rows_of
+from ..sources.curves import interest_of, schedules_of
 from ..sources.lives_exposure import InForce
 from ..step import Out, Result, Stored, fallible, step
 from ..table.basis import StoredBasis
+from .terms import with_terms
+
+HAS_SPOUSE = pl.coalesce("spouse_amount", "spouse_share") > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,10 @@ class BookInputs:
     basis: StoredBasis
     settings: Valuation
     interest: float | Stored
+    schedules: Stored | None = None
+    """Indexed increases, and lapse rates by policy year."""
+    multipliers: Mapping[str, float] = field(default_factory=dict)
+    """The sources' `amount_multiplier`."""
 
     def __hash__(self) -> int:
         return hash(to_json(describe(self)))
@@ -51,29 +57,43 @@ class BookInputs:
     def policies(self) -> pl.DataFrame:
         """The records in force with their terms and their classes, as `Book` takes them."""
         records = self.in_force.lives.frame()
-        if records.is_empty():
-            raise InputError(
-                f"nobody is in force on {self.settings.date}. Check the date and the status codes."
-            )
-        policies = _with_terms(records, self.settings)
+        policies = with_terms(records, self.settings, self.multipliers)
         classes = self.basis.classification()
+        if unknown := [name for name in self.settings.spouse_class if name not in classes.factors]:
+            known = (
+                f"Its factors are {', '.join(classes.factors)}" if classes.factors else "Remove spouse_class"
+            )
+            raise InputError(f"spouse_class names {unknown[0]}, but the table has no classes by it. {known}.")
         if not classes.factors:
             return policies
         lives = records.with_columns(pl.col("life terms").struct.unnest())
-        groups = classes.group_of(lives)
-        married = (policies["spouse_share"] > 0).arg_true()
-        spouse_groups = classes.group_of(self._spouses(lives[married], classes))
+        groups = classes.group_of(lives).gather(policies["record"])
+        married = policies.select(HAS_SPOUSE).to_series().arg_true()
+        members = lives[policies["record"].gather(married)]
+        spouses = self._spouses(members, policies["spouse_age"].gather(married), classes)
         return policies.with_columns(
-            group=groups, spouse_group=groups.clone().scatter(married, spouse_groups)
+            group=groups, spouse_group=groups.clone().scatter(married, classes.group_of(spouses))
         )
 
-    def _spouses(self, members: pl.DataFrame, classes: Classification) -> pl.DataFrame:
-        """A spouse has the other sex, and the member's other factors."""
+    def _spouses(self, members: pl.DataFrame, ages: pl.Series, classes: Classification) -> pl.DataFrame:
+        """A spouse has the other sex, and the member's factors but for `spouse_class`.
+
+        `ages` are those that the extract gives.
+        """
         spouses = members.with_columns(pl.col("sex").cast(pl.String).replace_strict(OTHER_SEX))
-        if "birth_year" not in classes.factors:
+        for name, level in self.settings.spouse_class.items():
+            numeric = spouses[name].dtype.is_numeric()
+            spouses = spouses.with_columns(
+                pl.lit(level).cast(pl.Float64 if numeric else pl.String, strict=False).alias(name)
+            )
+        if "birth_year" not in classes.factors or "birth_year" in self.settings.spouse_class:
             return spouses
         gap = self.settings.age_gap
         born = pl.col("birth_year") + pl.when(sex="female").then(gap).otherwise(-gap)
+        if ages.count():
+            # Ages count days, so a birthday on 1 January may seem to fall just before it.
+            own = (self.in_force.summary.json()["time"] - ages + 0.5 / 365).floor()
+            born = pl.coalesce(own.cast(spouses["birth_year"].dtype), born).alias("birth_year")
         return classes.at_nearest_level(spouses.with_columns(born), "birth_year")
 
     def on(self, policies: pl.DataFrame, tables: Any) -> Book:
@@ -84,6 +104,7 @@ class BookInputs:
             interest=interest_of(self.interest),
             age_gap=self.settings.age_gap,
             young_lives=self.settings.young_lives,
+            schedules=schedules_of(self.schedules),
         )
 
 
@@ -91,72 +112,6 @@ class BookInputs:
 def book_of(valuing: BookInputs) -> Book:
     """The latest book is kept, since one step after another asks for it."""
     return valuing.on(valuing.policies(), valuing.basis.load().tables)
-
-
-def _with_terms(records: pl.DataFrame, settings: Valuation) -> pl.DataFrame:
-    codes = [code.strip().lower() for code in settings.products]
-    benefits = [*settings.products.values(), settings.benefit or Benefit()]
-    product = pl.col("product").cast(pl.String).str.to_lowercase()
-    place = product.replace_strict(codes, range(len(codes)), default=len(codes)) if codes else pl.lit(0)
-    records = records.with_columns(_terms=place.fill_null(len(codes)))
-    if codes:
-        found = records["product"].cast(pl.String).drop_nulls().unique().sort().head(12)
-        listed = f"The products in force are {', '.join(found) or 'blank'}"
-        if settings.benefit is None:
-            mend = f"{listed}: list each under products, or give `benefit` for the rest"
-            refuse(records, pl.col("_terms") == len(codes), "the product has no terms", mend)
-        elif idle := [code for i, code in enumerate(settings.products) if i not in records["_terms"]]:
-            # With a default to fall back on, a misspelt code would go unnoticed.
-            raise InputError(
-                f"no record in force has the product {idle[0]!r}. {listed}. Correct or remove it."
-            )
-    parts = []
-    # Risk groups and selection go by the life, but a policy's terms by its own record.
-    own = pl.col("own terms").struct
-    for (index,), rows in records.with_row_index("_order").partition_by("_terms", as_dict=True).items():
-        benefit = benefits[index]
-        for name in {"escalation", "spouse_share"} & benefit.covariates.keys():
-            refuse(rows, own[benefit.covariates[name]].is_null(), f"{name} is blank", "Supply it, or write 0")
-
-        def term(name: str, benefit: Benefit = benefit) -> pl.Expr:
-            given = getattr(benefit, name)
-            return (own[given] if isinstance(given, str) else pl.lit(given)).cast(pl.Float64)
-
-        deferred = (term("from_age") - pl.col("age")).clip(0).fill_null(0.0)
-        left = pl.min_horizontal(term("to_age") - pl.col("age"), term("term") - own["duration"])
-        parts.append(
-            rows.select(
-                *("_order", "life", "source", "row", "sex", "age", "duration", "amount", "product"),
-                benefit=pl.lit(benefit.kind),
-                frequency=benefit.frequency,
-                timing=pl.lit(benefit.timing),
-                escalation=term("escalation"),
-                spouse_share=term("spouse_share"),
-                deferred=deferred,
-                term=(left - deferred).clip(0),
-                # A date such as 9999-12-31 only stands for none.
-                past_exit=own["planned exit"] + 1 / 12 < pl.min_horizontal(left, 110 - pl.col("age")),
-            )
-        )
-    return pl.concat(parts).sort("_order").drop("_order")
-
-
-def interest_of(interest: float | Stored) -> Interest:
-    """A flat rate as it is, and a stored curve as a curve."""
-    if not isinstance(interest, Stored):
-        return interest
-    curve = interest.frame()
-    return YieldCurve(curve["term"].to_numpy(), curve["rate"].to_numpy())
-
-
-class ReadCurve(Result):
-    curve: Out[pl.DataFrame]
-
-
-@step("valuation.read_yield_curve")
-def read_yield_curve(file: Stored, settings: CurveFile) -> ReadCurve:
-    """`curve` holds term and rate."""
-    return ReadCurve(curve=read_curve(file.path, file.name, settings))
 
 
 class BookTotal(Result):
@@ -172,15 +127,18 @@ def total_book(valuing: BookInputs) -> BookTotal:
 
 class BookSummary(TypedDict):
     best_estimate: float
+    present_values: dict[str, float]
     policies: int
     lives: int
+    years: int
     last_year: int
     expired: int
     without_amount: int
+    without_premium: int
+    dated_spouses: int
     past_exit: int
     young: int
     first_age: int
-    static: bool
 
 
 class Valued(Result):
@@ -196,47 +154,76 @@ class Valued(Result):
 def value_book(valuing: BookInputs) -> Valued:
     """The best estimate in all, by sex and product, by policy and by year; and how concentrated it is."""
     book = book_of(valuing)
-    if not book.best_estimate > 0:
+    if not any(book.present_values[flow].any() for flow in ("annuities", "spouses", "claims")):
         raise InputError("the policies in force are worth nothing. Check their amounts, terms and end ages.")
-    policies = book.policies.with_columns(pl.col("product").cast(pl.String), best_estimate=book.values)
+    policies = _by_record(book)
     keys = ["benefit", "product", "sex"]
     # Sums in a fixed order, which a threaded group_by would not keep.
     parts = [
         {key: rows[key][0] for key in keys}
         | {"policies": rows.height}
         | {name: float(rows[name].to_numpy().sum()) for name in ("amount", "best_estimate")}
-        for rows in policies.sort(keys, maintain_order=True).partition_by(keys)
+        for rows in policies.select(*keys, "amount", "best_estimate")
+        .sort(keys, maintain_order=True)
+        .partition_by(keys)
     ]
-    shares = []
-    for name, rows in {
-        "annuity": policies.filter(benefit="annuity").select("life", "amount"),
-        "cover": policies.filter(benefit="cover").select("life", "amount"),
-        "best_estimate": policies.select("life", amount="best_estimate"),
-    }.items():
-        if rows["amount"].sum() > 0:
-            deciles, gini = concentration(_by_life(rows))
-            shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
-    first_age = valuing.basis.rates[0].scan().select(pl.min("age")).collect().item()
-    young = (pl.col("age") < first_age) | ((pl.col("spouse_share") > 0) & (pl.col("spouse_age") < first_age))
-    summary: BookSummary = {
-        "best_estimate": book.best_estimate,
-        "policies": policies.height,
-        "lives": policies["life"].n_unique(),
-        "last_year": int(book.basis.years[-1]),
-        "expired": policies.filter(term=0).height,
-        "without_amount": policies.filter(amount=0).height,
-        "past_exit": policies.filter("past_exit").height,
-        "young": policies.filter(young).height,
-        "first_age": first_age,
-        "static": valuing.basis.rates[0].frame()["year"].null_count() > 0,
-    }
     return Valued(
-        summary=summary,
+        summary=_summary(book, policies, valuing),
         parts=pl.DataFrame(parts, schema_overrides={"product": pl.String}),
         policies=policies.select("source", "row", "benefit", "best_estimate").sort("source", "row"),
         cash_flows=book.cash_flows(),
-        concentration=pl.concat(shares),
+        concentration=_concentration(policies),
     )
+
+
+def _by_record(book: Book) -> pl.DataFrame:
+    """The policies with their values, and with a pension's tranches as one. The first of them runs longest."""
+    policies = book.policies.with_columns(pl.col("product").cast(pl.String), best_estimate=book.values)
+    record = policies["record"].to_numpy()
+    if record[-1] + 1 == len(record):
+        return policies
+    totals = {name: np.bincount(record, policies[name].to_numpy()) for name in ("amount", "best_estimate")}
+    return policies.filter(pl.col("record").is_first_distinct()).with_columns(**totals)
+
+
+def _summary(book: Book, policies: pl.DataFrame, valuing: BookInputs) -> BookSummary:
+    first_age = valuing.basis.rates[0].scan().select(pl.min("age")).collect().item()
+    married = pl.col("spouse_share") > 0
+
+    def count(*conditions: pl.Expr) -> int:
+        return policies.select(pl.all_horizontal(conditions).sum()).item()
+
+    return {
+        "best_estimate": book.best_estimate,
+        "present_values": {flow: float(yearly.sum()) for flow, yearly in book.present_values.items()},
+        "policies": policies.height,
+        "lives": policies["life"].n_unique(),
+        "years": book.years,
+        "last_year": int(book.basis.years[-1]),
+        "expired": count(pl.col("term") == 0),
+        "without_amount": count(pl.col("amount") == 0),
+        "without_premium": count(pl.col("benefit") == "cover", ~pl.col("premium_given")),
+        "dated_spouses": count(married, pl.col("spouse_dated")),
+        "past_exit": count(pl.col("past_exit")),
+        "young": count((pl.col("age") < first_age) | (married & (pl.col("spouse_age") < first_age))),
+        "first_age": first_age,
+    }
+
+
+def _concentration(policies: pl.DataFrame) -> pl.DataFrame:
+    measures = {
+        "annuity": policies.select("life", "amount", "benefit").filter(benefit="annuity"),
+        "cover": policies.select("life", "amount", "benefit").filter(benefit="cover"),
+        "best_estimate": policies.select("life", amount="best_estimate"),
+    }
+    shares = []
+    for name, rows in measures.items():
+        amounts = _by_life(rows)
+        # Shares of a total mean nothing once premiums make some of its parts negative.
+        if amounts.sum() > 0 and amounts.min() > -1e-9 * amounts.max():
+            deciles, gini = concentration(amounts.clip(0))
+            shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
+    return pl.concat(shares)
 
 
 def _by_life(rows: pl.DataFrame) -> Any:
@@ -295,7 +282,7 @@ def module_of(settings: Correlated) -> Module:
 
 
 def regime_of(settings: RegimeSettings) -> Regime:
-    given = {field.name: getattr(settings, field.name) for field in fields(Regime)}
+    given = {each.name: getattr(settings, each.name) for each in fields(Regime)}
     given.update(life=module_of(settings.life), basic=module_of(settings.basic))
     return Regime(**given)
 
@@ -303,6 +290,7 @@ def regime_of(settings: RegimeSettings) -> Regime:
 class MarginSummary(TypedDict):
     best_estimate: float
     risk_margin: float
+    lapse_shocks: dict[str, float]
 
 
 class StandardFormulaCapital(Result):
@@ -313,6 +301,7 @@ class StandardFormulaCapital(Result):
 
 
 @step("valuation.apply_standard_formula")
+@fallible
 def apply_standard_formula(
     valuing: BookInputs, regime: RegimeSettings, supplied: Mapping[str, float]
 ) -> StandardFormulaCapital:
@@ -323,12 +312,18 @@ def apply_standard_formula(
         "standard_formula" if name == "basic" else f"standard_formula_{name}": amount
         for name, amount in found.modules.select("name", "capital").rows()
     }
-    shocked = pl.DataFrame({"name": SHOCKED, "policies": [int((found.losses[n] > 0).sum()) for n in SHOCKED]})
+    records = book.policies["record"]
+    counts = [records.filter(losses > 0).n_unique() for losses in found.losses]
+    shocked = pl.DataFrame({"name": found.losses.columns, "policies": counts})
     return StandardFormulaCapital(
         capital=stated_rows(amounts, regime.name, "one_year", book.best_estimate),
         modules=found.modules.join(shocked, on="name", how="left", maintain_order="left"),
         run_off=found.run_off,
-        summary={"best_estimate": book.best_estimate, "risk_margin": found.risk_margin},
+        summary={
+            "best_estimate": book.best_estimate,
+            "risk_margin": found.risk_margin,
+            "lapse_shocks": found.lapse_shocks,
+        },
     )
 
 
@@ -344,20 +339,24 @@ def equivalent_reserves(
     names: Mapping[str, str],
     stresses: Mapping[str, float],
 ) -> Equivalents:
-    """For each sex of policyholder, the percentage that gives the best estimate and each stressed reserve."""
+    """For each sex of policyholder, the percentage that gives the best estimate and each stressed reserve.
+
+    `stresses` are amounts, which the sexes share by the size of their reserves.
+    """
     book, tables = book_of(valuing), {}
     for sex in published:
         table = MortalityTable.from_frame(rows_of(published, sex, "The table"), name=names[sex])
         ends = Flat(final_age=int(open_ages(table)[-1]) + 1)
         tables[sex, None] = table if np.isinf(table.mu).any() else ends.close(table)
-    rows, policies = [], valuing.policies()
-    for sex in sorted(policies["sex"].unique(), reverse=True):
-        own = policies["sex"] == sex
-        reserve = float(book.values[own.to_numpy()].sum())
-        reserves = {"best_estimate": reserve} | {
-            name: reserve * (1 + rise) for name, rise in stresses.items()
-        }
-        if reserve > 0:
+    policies = valuing.policies()
+    sexes = {sex: policies["sex"] == sex for sex in sorted(policies["sex"].unique(), reverse=True)}
+    by_sex = {sex: float(book.values[own.to_numpy()].sum()) for sex, own in sexes.items()}
+    rows = []
+    for sex, own in sexes.items():
+        if reserve := by_sex[sex]:
+            share = abs(reserve) / sum(map(abs, by_sex.values()))
+            reserves = {"best_estimate": reserve}
+            reserves |= {name: reserve + share * amount for name, amount in stresses.items()}
             found = equivalent_percentages(valuing.on(policies.filter(own), tables), list(reserves.values()))
             rows += [
                 (sex, names[sex], *row, factor) for row, factor in zip(reserves.items(), found, strict=True)
@@ -366,6 +365,11 @@ def equivalent_reserves(
         ["reserve", "factor"], pl.Float64
     )
     return Equivalents(equivalents=pl.DataFrame(rows, schema=schema, orient="row"))
+
+
+def share_of(amount: pl.Expr, best_estimate: float) -> pl.Expr:
+    """Blank unless the best estimate is above zero."""
+    return amount / pl.lit(best_estimate if best_estimate > 0 else None, pl.Float64)
 
 
 def stated_rows(
@@ -380,7 +384,7 @@ def stated_rows(
         age=pl.lit(None, pl.Int64),
         best_estimate=best_estimate,
         quantile=best_estimate + amount,
-        capital=amount / best_estimate,
+        capital=share_of(amount, best_estimate),
         standard_error=pl.lit(None, pl.Float64),
         amount=amount,
         horizon=pl.lit(horizon),

@@ -76,6 +76,7 @@ CAPITAL = {
             "level": {"risks": ["mis_estimation", "basis"], "correlations": [[1, 0.5], [0.5, 1]]},
         },
     },
+    "risk_adjustment": {"level": 0.75, "simulations": 300},
     "equivalent_reserve": {"table": "published"},
 }
 WHOLE = STUDY | {"solvency": STUDY["solvency"] | CAPITAL}
@@ -270,13 +271,24 @@ def test_the_capital_adds_up_from_its_rows(whole):
     assert (factors["aggregate"] < factors["best_estimate"]).all()
 
 
+def test_the_joint_run_off_has_the_spread_of_its_three_risks(whole):
+    rows = whole.csv("capital.csv").filter(pl.col("age").is_null(), pl.col("model").ne_missing("cbd"))
+    apart = rows.filter(pl.col("risk").is_in(["trend_run_off", "mis_estimation", "idiosyncratic_run_off"]))
+    spread = math.hypot(*apart["standard_deviation"])
+    joint = whole.csv("risk_adjustment.csv").row(0, named=True)
+    assert joint["risks"] == "trend level idiosyncratic"
+    # Three standard errors, at 300 simulations.
+    assert joint["standard_deviation"] == pytest.approx(spread, rel=0.125)
+    assert joint["amount"] == pytest.approx(0.6745 * spread, abs=3 * joint["amount_standard_error"])
+
+
 def test_the_report_says_what_must_not_be_missed(whole):
     attention = " ".join(whole.record["attention"])
     assert (
         "Trend risk rests on 300 simulations, too few" in attention
         and "Mis-estimation risk rests" not in attention
     )
-    assert "not been confirmed against the legal text: the basic correlations" in attention
+    assert "not been confirmed" not in attention
     for words in (
         "covers life risk only",
         "Gini coefficient",

@@ -10,7 +10,8 @@ import pytest
 from graduant.actuarial.lives import Lives
 from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio, LawPart
 from graduant.actuarial.survival.fitting import fit_law
-from graduant.config.solvency import Benefit, Valuation
+from graduant.config.solvency import Valuation
+from graduant.config.valuation.benefits import Benefit
 from graduant.tasks.solvency.valuation import BookInputs
 from graduant.tasks.table.basis import StoredBasis
 

@@ -1,7 +1,7 @@
 import pytest
 
 from graduant.actuarial.errors import InputError
-from graduant.config.solvency import CurveFile
+from graduant.config.valuation.curves import CurveFile
 from graduant.extracts.sources.curves import read_curve
 
 

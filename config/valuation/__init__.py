@@ -1,0 +1,1 @@
+"""What the solvency block values, and on which curves."""
