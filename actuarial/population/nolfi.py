@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -61,11 +61,15 @@ def nolfi(
     weights: Floats,
     *,
     variant: Variant = "generalised",
+    scale: Literal["log_q", "q"] = "log_q",
     smoothing: float = 1.5,
     survival_years: int | None = None,
     survival_ages: Sequence[int] | None = None,
 ) -> Estimate:
-    """An adaptation's indices come from least squares across ages, or from cohorts' survival if that is given."""
+    """L, A and C come from least squares at each age, on the given `scale`.
+
+    An adaptation's indices come from least squares across ages, or from cohorts' survival if that is given.
+    """
     names, shapes = INDICES.get(variant, ()), SHAPES.get(variant, ())
     if (survival_years, survival_ages) != (None, None) and not (names and survival_years and survival_ages):
         raise InputError(
@@ -77,8 +81,9 @@ def nolfi(
     q = experience.as_kind("initial").rates
     logged, notes = with_crude_rates(experience, weights, "log_q")
     log_q = np.log(np.where(logged > 0, q, 1))
-    # A group has added its ages together already, and its neighbours may be far away.
-    smoothing = 0.0 if experience.grouped and logged[:, 0].all() else smoothing
+    if experience.grouped and logged[:, 0].all():
+        # A group has added its ages together already, and its neighbours may be far away.
+        smoothing = 0.0
     base, dimension = _base(log_q[:, 0], logged[:, 0] > 0, smoothing, int(years[0]))
     change, elapsed = log_q - base[:, None], (years - years[0]).astype(float)
     values = {
@@ -86,18 +91,16 @@ def nolfi(
         "A": np.zeros(len(ages)),
         "C": np.ones(len(ages)),
     }
-    stuck = []
     if variant != "original":
-        if (thin := np.count_nonzero(logged[:, 1:], axis=1) <= len(shapes)).any():
-            raise FitError(
-                f"Age {ages[thin][0]} has deaths in too few years to give a trend. Narrow the ages."
-            )
-        values["L"] = -(logged * change) @ elapsed / (logged @ elapsed**2)
-    for row in range(len(ages) if shapes else 0):
-        found, converged = _shape(change[row], logged[row], elapsed, values["L"][row], shapes)
-        for name, value in found.items():
-            values[name][row] = value
-        stuck += [] if converged else [ages[row]]
+        values["L"] = _rates_of_fall(ages, change, logged, elapsed, len(shapes))
+    elif scale != "log_q":
+        raise InputError("Nolfi's original model estimates nothing, so it has no use for `scale`. Remove it.")
+    stuck = []
+    if scale == "q":
+        ratios = np.where(weights > 0, q, 0) / np.exp(base)[:, None]
+        stuck = ages[_fit_each_age(values, shapes, ratios, weights, elapsed, lambda ratio: ratio)].tolist()
+    elif shapes:
+        stuck = ages[_fit_each_age(values, shapes, change, logged, elapsed, np.log)].tolist()
     surface = Nolfi(
         ages=ages,
         years=years,
@@ -113,11 +116,7 @@ def nolfi(
         surface = replace(surface, period=_by_survival(surface, q, weights, survival_ages, survival_years))
     elif names:
         surface = replace(surface, period=_across_ages(surface, q, change, weights, logged))
-    if (rising := ages[values["L"] <= 0]).size:
-        listed = f"age{'s' * (len(rising) > 1)} {', '.join(map(str, rising))}"
-        notes += (f"L is not positive at {listed}, where mortality never falls.",)
-    if stuck:
-        notes += (f"Least squares did not settle at ages {', '.join(map(str, stuck))}.",)
+    notes += _cautions(ages[values["L"] <= 0].tolist(), stuck)
     known = np.isfinite(surface.period)
     rows = [("q0", ages, np.exp(base), None), *((name, ages, values[name], None) for name in ("L", *shapes))]
     rows += [(name, years[known[n]], surface.period[n, known[n]], None) for n, name in enumerate(names)]
@@ -136,10 +135,50 @@ def _base(log_q: Floats, seen: Bools, smoothing: float, year: int) -> tuple[Floa
     return whittaker(log_q, smoothing, weights=seen), float(dimension)
 
 
+def _rates_of_fall(ages: Ints, change: Floats, weights: Floats, elapsed: Floats, shapes: int) -> Floats:
+    """L by regression through the origin. Each age needs a year more than it has further parameters."""
+    if (thin := np.count_nonzero(weights[:, 1:], axis=1) <= shapes).any():
+        raise FitError(f"Age {ages[thin][0]} has deaths in too few years to give a trend. Narrow the ages.")
+    return -(weights * change) @ elapsed / (weights @ elapsed**2)
+
+
+def _cautions(rising: list[int], stuck: list[int]) -> tuple[str, ...]:
+    notes = []
+    if rising:
+        listed = f"age{'s' * (len(rising) > 1)} {', '.join(map(str, rising))}"
+        notes.append(f"L is not positive at {listed}, where mortality never falls.")
+    if stuck:
+        notes.append(f"Least squares did not settle at ages {', '.join(map(str, stuck))}.")
+    return tuple(notes)
+
+
+def _fit_each_age(
+    values: dict[str, Floats],
+    shapes: tuple[str, ...],
+    observed: Floats,
+    weights: Floats,
+    elapsed: Floats,
+    on_scale: Callable[[Floats], Floats],
+) -> Bools:
+    """Put each age's least-squares estimates into `values`, and say at which ages they did not settle."""
+    stuck = np.zeros(len(observed), dtype=bool)
+    for row in range(len(observed)):
+        found, converged = _shape(observed[row], weights[row], elapsed, values["L"][row], shapes, on_scale)
+        for name, value in found.items():
+            values[name][row] = value
+        stuck[row] = not converged
+    return stuck
+
+
 def _shape(
-    change: Floats, weights: Floats, elapsed: Floats, rate: float, shapes: tuple[str, ...]
+    observed: Floats,
+    weights: Floats,
+    elapsed: Floats,
+    rate: float,
+    shapes: tuple[str, ...],
+    on_scale: Callable[[Floats], Floats],
 ) -> tuple[dict[str, float], bool]:
-    """L with A, C or both at one age, by least squares on the log of the ratio to the base year."""
+    """L, and A or C if among the `shapes`, at one age. `observed` is the ratio to the base year, `on_scale`."""
     from scipy.optimize import least_squares
 
     names, span = ("L", *shapes), elapsed[-1]
@@ -151,7 +190,7 @@ def _shape(
 
     def misfit(point: Floats) -> Floats:
         p = named(point)
-        return root * (np.log(p["A"] + (1 - p["A"]) * np.exp(-p["L"] * time ** p["C"])) - change)
+        return root * (on_scale(p["A"] + (1 - p["A"]) * np.exp(-p["L"] * time ** p["C"])) - observed)
 
     bounds = np.transpose([BOUNDS[name] for name in names])
     with np.errstate(all="ignore"):

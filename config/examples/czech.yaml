@@ -28,14 +28,17 @@ population:
   source: czechia
   ages: [0, 95]
   years: [1993, 2011]   # The trend broke around 1990, so earlier years would mislead.
+  comparison:
+    ages: [0, 65]
   models:
     lee_carter: {model: lee_carter}
   projection:
     last_year: 2060
     # Austria's trend starts to fade at once. Czechia is catching up, and its trend follows 12 years later.
     damping: {half_time: 100, reference: austria, lag: 12}
-    # Over 20 years b moves to a straight line, so that neighbouring ages keep their order.
-    straightening: {years: 20}
+    # Over 20 years b moves to a straight line, so that neighbouring ages keep their order. Without `ages` the
+    # line would run over nearly all of them, and take 4% off an annuity.
+    straightening: {years: 20, ages: [20, 71]}
 
 table:
   model: lee_carter

@@ -23,9 +23,13 @@ population:
     # Nolfi's models run the first year's rates down along a curve in time...
     nolfi_original: {model: nolfi, variant: original}
     nolfi_generalised: {model: nolfi, variant: generalised}
+    # Least squares on q itself, not on its logarithm. Age 93 shows no fall, so this model ends below it.
+    nolfi_marginal: {model: nolfi, variant: marginal, scale: q, ages: [0, 92]}
     nolfi_combined: {model: nolfi, variant: combined}
     # ...and the adaptations add yearly indices, which follow a random walk.
-    adapted_1: {model: nolfi, variant: adapted_1}
+    # The index that multiplies the rate of improvement is barely identified in the first years, so its drift
+    # starts later.
+    adapted_1: {model: nolfi, variant: adapted_1, projection: {drift_years: [1930, 2010]}}
     adapted_2: {model: nolfi, variant: adapted_2}
     adapted_3: {model: nolfi, variant: adapted_3}
     # On initial exposure, Lee-Carter describes q. Its table holds mean rates, not those of the central path.
