@@ -8,7 +8,7 @@ from __future__ import annotations
 import subprocess
 import sys
 import time
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -77,6 +77,45 @@ def trend() -> None:
         show(
             f"{model} trend risk, in times Lee-Carter's", other / own, f"{other * 1e6:.0f} µs", at_most=limit
         )
+
+
+def li_lee() -> None:
+    """Belgium within Europe, with both sexes' time series estimated jointly, against Lee-Carter on the same cells."""
+    import polars as pl
+
+    from graduant.actuarial import Experience, TrendRisk, fit_population, project
+
+    rows = pl.read_csv(real_data() / "europe/europe14_1970_2018.csv.gz", infer_schema_length=None)
+    rows = rows.filter(pl.col("year") >= 1988)
+    europe = rows.group_by("sex", "age", "year").agg(pl.sum("deaths", "exposure"))
+    count = 5000
+
+    def cost(ages: tuple[int, int], model: str, *options: str) -> float:
+        men, women, all_men, all_women = (
+            Experience.from_frame(cells, sex=sex).subset(ages)
+            for cells in (rows.filter(country="BE"), europe)
+            for sex in ("male", "female")
+        )
+        given = {
+            "group": all_men if "other_group" in options else "sex",
+            "other_sex": women,
+            "other_group": all_women,
+        }
+        projection = project(fit_population(men, model, **{key: given[key] for key in options}), 2085)
+        risk = partial(TrendRisk, projection, interest=0.01, ages=[70], closures="flat")
+        return seconds(lambda: risk().values(count)) / count
+
+    for ages in ((0, 90), (50, 90)):
+        own = cost(ages, "lee_carter")
+        for group, options in (("Europe", ("other_group",)), ("the sexes", ())):
+            other = cost(ages, "li_lee", "group", "other_sex", *options)
+            detail = f"{other * 1e6:.0f} against {own * 1e6:.0f} µs"
+            show(
+                f"Li-Lee on {group}, ages {ages[0]}-{ages[1]}, in times Lee-Carter",
+                other / own,
+                detail,
+                at_most=3,
+            )
 
 
 @cache
@@ -200,5 +239,5 @@ def measured() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("trend", "revaluation", "lifetimes", "cores", "memory"):
+    for part in sys.argv[1:] or ("trend", "li_lee", "revaluation", "lifetimes", "cores", "memory"):
         globals()[part]()

@@ -7,9 +7,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from .base import Age, AgeRange, Settings, Sex, Year, YearRange
+from .base import Age, AgeRange, Settings, Year, YearRange
 from .closures import AnyClosure
-from .population_models import Graduated, LeeCarter, PopulationModel, Weights
+from .counts import SexOrTotal
+from .population_models import LeeCarter, LiLee, PopulationModel, Weights
 from .projection import NEEDS, RULES, USES, Method, PopulationProjection, Share
 
 OF_SOME_MODELS = {"cohort_order", "straightening"}
@@ -87,6 +88,13 @@ class Shocks(Settings):
         return [] if self.treatment == "keep" else sorted(set(self.years))
 
 
+class Ungrouping(Settings):
+    """Split age groups by the penalised composite link model."""
+
+    last_age: Age = 110
+    """The age at which an open group is taken to end."""
+
+
 class Population(Settings):
     """Models and projections of registry counts."""
 
@@ -94,10 +102,14 @@ class Population(Settings):
     """The source of deaths and exposures."""
     other_sources: Annotated[list[str], Distinct] = Field(default_factory=list)
     """Further populations to fit every model to. Such a fit is named `SOURCE:MODEL`."""
-    sexes: Annotated[list[Sex], Field(min_length=1), Distinct] = ["male", "female"]
-    """Each sex is fitted on its own."""
+    sexes: Annotated[list[SexOrTotal], Field(min_length=1), Distinct] = ["male", "female"]
+    """Each sex is fitted on its own. `total` is both together, and is the default for a source that has nothing
+    finer."""
     ages: AgeRange | None = None
-    """The lowest and highest age; all by default. Models need single ages, so leave out an open group."""
+    """The lowest and highest age; all by default. Only some models can fit an open group."""
+    ungroup: Ungrouping | bool = False
+    """`true` splits age groups into single ages before any fit. Otherwise models without cohorts fit the groups as
+    they are."""
     years: YearRange | None = None
     """The first and last year; all by default."""
     weights: Weights = Field(default_factory=Weights)
@@ -115,6 +127,10 @@ class Population(Settings):
         """Each fit's name, with its source and its key in `models`."""
         others = {f"{source}:{key}": (source, key) for source in self.other_sources for key in self.models}
         return {key: (self.source, key) for key in self.models} | others
+
+    @property
+    def ungrouping(self) -> Ungrouping | None:
+        return Ungrouping() if self.ungroup is True else self.ungroup or None
 
     def weights_of(self, key: str | None, held: Container[int] | None = None) -> Weights:
         """A model's weights or the block's, with 0 in the shock years. Of those, a source may not hold all."""
@@ -135,7 +151,7 @@ class Population(Settings):
                 f"the model {key} cannot be projected by {method}; choose from {', '.join(suited)}"
             )
         uses = USES[method] - (OF_SOME_MODELS - model.features())
-        uses -= {"bootstrap"} if isinstance(model, Graduated) else set()
+        uses -= model.idle_keys()
         if unused := [name for name, value in own.items() if name not in uses and value is not None]:
             raise ValueError(f"the projection of {key} by {method} does not use {unused[0]}; remove it")
         merged = {name: value for name, value in (self.projection.given() | own).items() if name in uses}
@@ -166,6 +182,18 @@ class Population(Settings):
                 raise ValueError(
                     f"no model takes projection.{name} (they are projected by {methods}); remove it, or "
                     "change the method or the models"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _groups_apply(self) -> Self:
+        for key, model in self.models.items():
+            by_sex = "sex" in (getattr(model, "strata", None), getattr(model, "group", None))
+            if by_sex and "total" in self.sexes:
+                raise ValueError(f"{key} sets the sexes beside each other, so it cannot fit their total")
+            if isinstance(model, LiLee) and model.group in (self.source, [self.source]):
+                raise ValueError(
+                    f"the group of {key} is the population itself; name a source that holds others too"
                 )
         return self
 

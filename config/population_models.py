@@ -66,6 +66,10 @@ class Candidate(Settings):
         """The projection keys that only some models with indices can use."""
         return set()
 
+    def idle_keys(self) -> set[str]:
+        """The projection keys that nearly all models can use, but not this one."""
+        return set()
+
 
 class Linear(Candidate):
     """A model that is linear in each of its effects."""
@@ -102,17 +106,13 @@ class LeeCarter(Bilinear):
         return self
 
 
-class SmoothedLeeCarter(Bilinear):
-    """Lee-Carter with cubic P-splines across ages."""
+class SmoothAcrossAges(Linear):
+    """A model with effects that are cubic P-splines across ages."""
 
-    model: Literal["smoothed_lee_carter"]
-    """Smoothed Lee-Carter."""
-    smooth: Literal["b", "a_and_b"] = "b"
-    """What is smoothed."""
     intervals: graduation.Intervals | None = None
     """Equal intervals between knots; by default one for every five ages."""
     lambdas: graduation.Lambda | tuple[graduation.Lambda, graduation.Lambda] | None = None
-    """The weight of the penalty on b, or [a, b]. Leave it out to have it chosen."""
+    """The weight of the penalty, or [a, b] where both are smoothed. Leave it out to have it chosen."""
     criterion: Literal["bic", "aic"] = "bic"
     """What chooses the smoothing."""
 
@@ -121,6 +121,25 @@ class SmoothedLeeCarter(Bilinear):
         if self.lambdas is not None and "criterion" in self.model_fields_set:
             raise ValueError("give only one of lambdas and criterion")
         return self
+
+
+class SmoothedLeeCarter(Bilinear, SmoothAcrossAges):
+    """Lee-Carter with cubic P-splines across ages."""
+
+    model: Literal["smoothed_lee_carter"]
+    """Smoothed Lee-Carter."""
+    smooth: Literal["b", "a_and_b"] = "b"
+    """What is smoothed."""
+
+
+class SmoothedApc(SmoothAcrossAges):
+    """a_x + k_t + g_(t-x), with a as a cubic P-spline."""
+
+    model: Literal["smoothed_apc"]
+    """APC with a smoothed age effect."""
+
+    def features(self) -> set[str]:
+        return {"cohort_order"}
 
 
 class StratifiedLeeCarter(Bilinear):
@@ -133,6 +152,25 @@ class StratifiedLeeCarter(Bilinear):
 
     def options(self) -> dict[str, Any]:
         return {key: value for key, value in super().options().items() if key != "strata"}
+
+
+class LiLee(Candidate):
+    """A_x + B_x K_t + a_x + b_x k_t: a group's trend, and the population's deviation from it, which dies away."""
+
+    model: Literal["li_lee"]
+    """Li-Lee, as in the Belgian and Dutch standards."""
+    group: str | Annotated[list[str], Field(min_length=1)]
+    """The source that holds the whole group, this population included; or a list of sources, which are added to
+    the block's own; or `sex`, for the two sexes together."""
+
+    def options(self) -> dict[str, Any]:
+        return {"group": "sex"} if self.group == "sex" else {}
+
+    def own_methods(self) -> tuple[Method, ...]:
+        return ("random_walk",)
+
+    def idle_keys(self) -> set[str]:
+        return {"bayesian"}
 
 
 class RenshawHaberman(Bilinear):
@@ -231,6 +269,8 @@ class Nolfi(Candidate):
     ] = "generalised"
     """`original` fixes L, `generalised` fits L, `marginal` also A, `extrapolation` also C, and `combined` all
     three. The adaptations multiply L (1), q (2) or both (3) by yearly indices."""
+    scale: Literal["log_q", "q"] = "log_q"
+    """What the least squares at each age are on. On `q`, the early years of high mortality count for more."""
     smoothing: float = Field(default=1.5, ge=0)
     """The Whittaker-Henderson weight on second differences of the first year's log q."""
     survival_years: Annotated[int, Field(ge=1)] | None = None
@@ -247,6 +287,9 @@ class Graduated(Candidate, graduation.GraduationSettings):
 
     def options(self) -> dict[str, Any]:
         return super().options() | {"calendar": self.calendar_or("smooth")}
+
+    def idle_keys(self) -> set[str]:
+        return {"bootstrap"}
 
     def own_methods(self) -> tuple[Method, ...]:
         penalised = isinstance(self, graduation.Penalised) and self.calendar_or("smooth") == "smooth"
@@ -289,7 +332,9 @@ PopulationModel = Annotated[
     LeeCarter
     | SmoothedLeeCarter
     | StratifiedLeeCarter
+    | LiLee
     | RenshawHaberman
+    | SmoothedApc
     | CohortModel
     | SmoothApci
     | CairnsBlakeDowd

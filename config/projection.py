@@ -35,7 +35,7 @@ _SERIES = {*_OWN_TREND, "cohort_order", "drift_years", "volatility_years", "erro
 _RULE = {*_ANY, "base_year"}
 USES: dict[Method, set[str]] = {
     "random_walk": {*_SERIES, "bayesian"},
-    "arima": {*_SERIES, "order"},
+    "arima": {*_SERIES, "order", "constant"},
     "wandering_drift": {*_SERIES, "wander"},
     "trend": _OWN_TREND,
     "constant": _RULE,
@@ -120,10 +120,13 @@ class PopulationProjection(Settings):
     """Start from the base year's fitted rates, or from its observed ones."""
     order: ArimaOrder | None = None
     """[p, d, q] for `arima`. By default the lowest AICc with d = 1, and p and q up to 2."""
+    constant: bool | None = None
+    """Whether an `arima` model has a constant; by default, unless d is 2. With two differences a constant makes the
+    yearly improvement change by the same amount every year, for ever, and the report warns of that."""
     cohort_order: ArimaOrder | None = None
     """[p, d, q] of the cohort effects: [1, 1, 0] by default, or [1, 0, 0] for M7 and APCI."""
     drift_years: YearRange | None = None
-    """The years that give the drift; all fitted years by default. An `order` with d = 2 has no drift."""
+    """The years that give the drift; all fitted years by default. An `order` with d = 2 has none, unless `constant`."""
     volatility_years: YearRange | None = None
     """The years that give the volatility; all fitted years by default."""
     errors: Literal["both", "process", "parameter"] = "both"
@@ -177,6 +180,8 @@ class PopulationProjection(Settings):
             raise ValueError("a bootstrap measures parameter error; remove bootstrap or errors")
         if self.bootstrap > self.simulations:
             raise ValueError(f"each refit needs a path; raise simulations to at least {self.bootstrap}")
+        if self.damping and self.constant is False:
+            raise ValueError("damping acts on a drift; remove constant, or the damping")
         if self.damping and self.order and self.order[1] != 1:
             raise ValueError("damping acts on a drift, so the order must have one difference")
         if self.method == "exponential" and self.rate is not None and "trend_years" in self.model_fields_set:

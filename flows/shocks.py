@@ -21,7 +21,7 @@ from ..tasks.population.shocks import (
     search_for_shocks,
 )
 from .engine.run import Run
-from .population.candidates import block_of
+from .population.cells import block_of
 from .population.stage import converged_fits, model_values
 from .solvency.stage import trend_capitals
 from .table.reserve import table_reserve

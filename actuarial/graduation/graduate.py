@@ -37,14 +37,7 @@ def graduate(
     options = {key: value for key, value in options.items() if value is not None}
     if unknown := [key for key in options if key not in method.options]:
         raise InputError(f"{model} does not take {unknown[0]}. It takes {', '.join(method.options)}.")
-    calendar = calendar or ("smooth" if has_pair(options) or len(experience.ages) == 1 else "pooled")
-    one_of("calendar", calendar, Calendar)
-    if calendar == "smooth" and not method.spans_years:
-        raise InputError(f"{model} is a curve by age. Set calendar to pooled or separate.")
-    if "last_year" in options and (calendar != "smooth" or len(experience.years) == 1):
-        raise InputError(
-            "Only a graduation that is smooth across several years can be projected by its penalty."
-        )
+    calendar = _calendar(experience, model, calendar, options)
     data, weights = _prepared(experience, weights, calendar, model)
     estimator: Estimator = options.pop(
         "estimator", "least_squares" if method.family == "local" else "poisson"
@@ -82,6 +75,21 @@ def graduate(
                 f"In {data.years[column][0]}: {error}" if len(columns) > 1 else str(error)
             ) from None
     return _assemble(model, data, calendar, whole, curves, dispersion)
+
+
+def _calendar(
+    experience: Experience, model: str, calendar: Calendar | None, options: dict[str, Any]
+) -> Calendar:
+    """How the years are treated, once that is known to suit the method."""
+    calendar = calendar or ("smooth" if has_pair(options) or len(experience.ages) == 1 else "pooled")
+    one_of("calendar", calendar, Calendar)
+    if calendar == "smooth" and not METHODS[model].spans_years:
+        raise InputError(f"{model} is a curve by age. Set calendar to pooled or separate.")
+    if "last_year" in options and (calendar != "smooth" or len(experience.years) == 1):
+        raise InputError(
+            "Only a graduation that is smooth across several years can be projected by its penalty."
+        )
+    return calendar
 
 
 def has_pair(options: dict[str, Any]) -> bool:
@@ -164,13 +172,6 @@ def _assemble(
     notes = list(dict.fromkeys(note for c in curves for note in c.notes))
     if left_out := int(whole.seen.sum()) - whole.count:
         notes.append(f"{left_out} cells without deaths have no logarithm, and were left out of the fit.")
-    labels = data.years.tolist() if calendar == "separate" else [None]
-    rows = [
-        (year, term, float(estimate), float(np.sqrt(spread * dispersion)))
-        for year, curve in zip(labels, curves, strict=True)
-        for term, (estimate, spread) in curve.terms.items()
-    ]
-    schema = {"year": pl.Int64, "term": pl.String, "estimate": pl.Float64, "standard_error": pl.Float64}
     drawers = [curve.draw for curve in curves if curve.draw]
 
     def draw(rng: np.random.Generator, count: int) -> Floats:
@@ -191,7 +192,20 @@ def _assemble(
         observations=int(whole.seen.sum()),
         dispersion=dispersion,
         lambdas=tuple(value for c in curves for value in c.lambdas),
-        coefficients=pl.DataFrame(rows, schema=schema, orient="row"),
+        coefficients=_coefficients(curves, data, calendar, dispersion),
         notes=notes,
         draw=draw if drawers and whole.link != "identity" else None,
     )
+
+
+def _coefficients(
+    curves: list[Curve], data: Experience, calendar: Calendar, dispersion: float
+) -> pl.DataFrame:
+    labels = data.years.tolist() if calendar == "separate" else [None]
+    rows = [
+        (year, term, float(estimate), float(np.sqrt(spread * dispersion)))
+        for year, curve in zip(labels, curves, strict=True)
+        for term, (estimate, spread) in curve.terms.items()
+    ]
+    schema = {"year": pl.Int64, "term": pl.String, "estimate": pl.Float64, "standard_error": pl.Float64}
+    return pl.DataFrame(rows, schema=schema, orient="row")

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from ..errors import FitError, InputError
 from ..experience import Experience
-from .apc import apc, apci
+from .apc import apc, apci, smoothed_apc
 from .cbd import cbd, m6, m7
 from .description import Model
 from .fit import PopulationFit
 from .graduated import GRADUATIONS
 from .lee_carter import lee_carter
+from .li_lee import li_lee
 from .logit_glm import logit_glm
 from .nolfi import nolfi
 from .penalised_apci import penalised_apci
@@ -33,8 +34,10 @@ MODELS: dict[str, Model] = {
     "lee_carter": lee_carter,
     "smoothed_lee_carter": smoothed_lee_carter,
     "stratified_lee_carter": stratified_lee_carter,
+    "li_lee": li_lee,
     "renshaw_haberman": renshaw_haberman,
     "apc": apc,
+    "smoothed_apc": smoothed_apc,
     "apci": apci,
     "penalised_apci": penalised_apci,
     "cbd": cbd,

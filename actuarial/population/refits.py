@@ -33,13 +33,11 @@ def refit_many(solution: Solution, deaths: Floats) -> tuple[Floats, Bools]:
     return theta, settled
 
 
-def refit_one(solution: Solution, deaths: Floats, exposure: Floats | None = None) -> Floats | None:
-    """The full solver's parameters for other deaths, and exposure, by cell; None if they have no estimate."""
+def refit_one(solution: Solution, deaths: Floats) -> Floats | None:
+    """The full solver's parameters for other deaths by cell; None if they have no estimate."""
     problem = copy(solution.problem)
     cells = problem.cells = copy(problem.cells)
     problem.deaths = cells.deaths = deaths
-    if exposure is not None:
-        cells.exposure = exposure
     try:
         for effect in problem.slots:
             if effect.basis is None:

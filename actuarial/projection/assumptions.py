@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import InputError
+from ..population.li_lee import LiLee
 from ..population.surface import Surface
 from .arima import Order
 from .convergence import Convergence
@@ -24,7 +25,7 @@ _ANY_METHOD = {"jump_off", "converge", "overlay"}
 _ANY_MODEL = {*_ANY_METHOD, "damping", "bootstrap"}
 USES: dict[str, set[str]] = {
     "random_walk": {*_SERIES, *_ANY_MODEL, "bayesian"},
-    "arima": {*_SERIES, *_ANY_MODEL, "order"},
+    "arima": {*_SERIES, *_ANY_MODEL, "order", "constant"},
     "wandering_drift": {*_SERIES, *_ANY_MODEL, "wander"},
     "trend": _ANY_MODEL,
 }
@@ -78,6 +79,7 @@ class Assumptions:
     wander: Wander | None = None
     converge: Convergence | None = None
     overlay: Overlay | None = None
+    constant: bool | None = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -94,6 +96,8 @@ class Assumptions:
             raise InputError("The Bayesian random walk always has both errors. Remove `errors`.")
         if self.bootstrap and self.errors == "process":
             raise InputError("A bootstrap measures parameter error. Remove `bootstrap` or `errors`.")
+        if self.damping and self.constant is False:
+            raise InputError("Damping acts on a drift. Remove `constant: false`, or the damping.")
         if self.damping and self.order and self.order[1] != 1:
             raise InputError("Damping acts on a drift, so the ARIMA order must have one difference.")
 
@@ -104,6 +108,10 @@ class Assumptions:
             if len(surface.period)
             else ("trend",) * surface.extrapolates
         )
+        if isinstance(surface, LiLee):
+            suited = ("random_walk",)
+            if self.bayesian:
+                raise InputError("Li-Lee's time series have no Bayesian form. Remove `bayesian`.")
         method = self.method or (suited[0] if suited else Constant())
         if isinstance(method, str) and method not in suited:
             choices = ", ".join([*suited, "a rule of improvement"])

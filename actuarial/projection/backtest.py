@@ -151,8 +151,15 @@ def score_forecast(
     """The rows of `Backtest.scores` for a projection whose last years are those of `later`, with these weights."""
     later = later.as_kind("central")
     weights = weights * later.observed
-    ages, span, observed = later.ages, len(later.years), later.rates
-    forecast, lived = projection.mu[:, -span:], years_lived(observed, ages)
+    span = len(later.years)
+    observed = later.rates
+    forecast = projection.mu[:, -span:]
+    single = projection.fit.single_ages
+
+    def expectancies(mu: Floats) -> Floats:
+        return years_lived(single.of(mu), single.ages)
+
+    lived = expectancies(observed)
     logged = weights * (later.deaths > 0)
     errors = np.log(forecast / np.where(logged > 0, observed, forecast))
     inside, lived_inside = np.full(weights.shape, np.nan), np.full(span, np.nan)
@@ -163,7 +170,7 @@ def score_forecast(
         # A path on which q has reached 1 only needs to lie above any observed count.
         deaths = rng.poisson(np.minimum(paths, 100) * exposure)
         inside = _covers(deaths, later.deaths, level)
-        lived_paths = years_lived(deaths / exposure, ages)
+        lived_paths = expectancies(deaths / exposure)
         lived_inside = np.where(np.isnan(lived), np.nan, _covers(lived_paths, lived, level))
         lived_score = _interval_score(lived_paths, lived, level)
     with np.errstate(invalid="ignore"):
@@ -173,7 +180,7 @@ def score_forecast(
             (logged * errors).sum(axis=0) / logged.sum(axis=0),
             np.sqrt((logged * errors**2).sum(axis=0) / logged.sum(axis=0)),
             (weights * inside).sum(axis=0) / weights.sum(axis=0),
-            years_lived(forecast, ages) - lived,
+            expectancies(forecast) - lived,
             lived_inside,
             lived_score,
         )

@@ -15,12 +15,16 @@ import numpy as np
 import polars as pl
 
 from ..arrays import Bools, Floats
-from ..errors import FitError
+from ..errors import FitError, GraduantError
+from ..population.fit import PopulationFit
 from ..population.li_lee import INDICES, LiLee
+from ..population.models import fit_population
+from ..population.weights import year_weights
 from .arima import Arima
 from .indices import Errors, Indices, square_root
 
 FEWEST_CHANGES = 10
+CLEARLY_REVERTING = 0.99
 MOST_ROUNDS = 1000
 
 
@@ -128,6 +132,42 @@ def estimated(system: System, drift_weights: Floats) -> Regressions:
     raise FitError(
         "The errors of Li-Lee's time series cannot be told apart. Fit more years, or another group."
     )
+
+
+def require_reverting(fit: PopulationFit, phi: float) -> None:
+    """Refuse a deviation that does not die away, and name a first year from which it does, if there is one."""
+    if abs(phi) < 1:
+        return
+    years = fit.surface.years
+    later_starts = [year for year in years[1 : -2 * FEWEST_CHANGES + 1].tolist() if year % 5 == 0]
+    found = ((year, _persistence_from(fit, year)) for year in later_starts)
+    first_year, then = next(
+        ((year, each) for year, each in found if abs(each) < CLEARLY_REVERTING), (None, phi)
+    )
+    fix = (
+        f"Try another first year: phi is {then:.4f} when fitted from {first_year}."
+        if first_year
+        else "Try another first year, other ages or another group, or fit lee_carter."
+    )
+    raise FitError(
+        f"Li-Lee's phi is {phi:.4f}, so the deviation from the group would grow without limit instead of dying "
+        f"away. {fix}"
+    )
+
+
+def _persistence_from(fit: PopulationFit, first_year: int) -> float:
+    years = fit.surface.years
+    weights = fit.weights[:, years >= first_year]
+    try:
+        later = fit_population(
+            fit.experience.subset(years=(first_year, years[-1])), fit.model, weights=weights, **fit.options
+        )
+        later.require_converged()
+        assert isinstance(later.surface, LiLee)
+        system = System.of(later.surface, fit.experience.sex)
+        return float(estimated(system, year_weights(weights)).slopes[system.own[1]])
+    except GraduantError:
+        return np.inf
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -30,7 +30,8 @@ def years_lived(mu: Floats, ages: Ints) -> Floats:
 class Fans:
     """Frames by year, each with `central`, `observed` and the columns of `QUANTILES` (null where certain).
 
-    `q` is also by age, and `indices` by index. `strays` counts the paths on which some q left (0, 1).
+    `q` is also by single age, even of a fit to age groups, and `indices` by index. `strays` counts the
+    paths on which some q left (0, 1).
     """
 
     q: pl.DataFrame
@@ -45,10 +46,14 @@ class Fans:
 
 def fans(projection: Projection, simulations: int = 1000, *, seed: int | np.random.Generator = 0) -> Fans:
     """Simulate a projection. One without a measure of its error gives its central values only."""
-    ages, years, fit = projection.ages, projection.years, projection.fit
+    years, fit = projection.years, projection.fit
+    single = fit.single_ages
+    ages = single.ages
+    central = single.of(projection.mu)
     rng, later = np.random.default_rng(seed), years > projection.base_year
     crude = np.full(projection.mu.shape, np.nan)
     crude[:, : len(fit.surface.years)] = fit.experience.as_kind("central").rates
+    crude = single.of(crude)
     q_paths = lived_paths = None
     strays = 0
     if projection.stochastic and later.any():
@@ -56,15 +61,15 @@ def fans(projection: Projection, simulations: int = 1000, *, seed: int | np.rand
         q_paths = np.empty((len(ages), int(later.sum()), simulations), dtype=np.float32)
         lived_paths, done = np.empty(q_paths.shape[1:]), 0
         for block in projection.simulations(simulations, rng):
-            mu, place = block[..., later], slice(done, done + len(block))
+            mu, place = single.of(block[..., later]), slice(done, done + len(block))
             q_paths[..., place] = np.moveaxis(-np.expm1(-mu), 0, -1)
             lived_paths[:, place] = years_lived(mu, ages).T
             strays += int((~((mu > 0) & (mu < np.inf))).any(axis=(1, 2)).sum())
             done += len(block)
-    q = _fan(years, later, -np.expm1(-projection.mu), -np.expm1(-crude), q_paths)
+    q = _fan(years, later, -np.expm1(-central), -np.expm1(-crude), q_paths)
     return Fans(
         q.insert_column(0, pl.Series("age", np.repeat(ages, len(years)))),
-        _fan(years, later, years_lived(projection.mu, ages), years_lived(crude, ages), lived_paths),
+        _fan(years, later, years_lived(central, ages), years_lived(crude, ages), lived_paths),
         _index_fans(projection, later, simulations, rng),
         0 if q_paths is None else simulations,
         strays,

@@ -15,6 +15,7 @@ from ..arrays import Floats
 from ..errors import FitError, InputError
 from ..population.bootstrap import Bootstrap, bootstrap
 from ..population.fit import PopulationFit
+from ..population.li_lee import LiLee
 from ..population.likelihood import on_scale, to_hazard, to_predictor, to_rate
 from ..population.models import fit_population
 from ..population.penalised_apci import PenalisedApci
@@ -23,6 +24,7 @@ from ..population.weights import cohort_weights, year_weights
 from ..table import MortalityTable
 from .arima import Arima
 from .assumptions import Assumptions
+from .coherent import CoherentIndices, System, require_reverting
 from .convergence import CmiStyle, Convergence
 from .improvements import History, Improvement
 from .indices import Indices, square_root
@@ -43,6 +45,8 @@ def project(
 class Projection:
     """A fit carried on to a last year. Its arrays cover the fitted years and then the projected ones.
 
+    They are by the fitted `ages`, which may be groups; `table` has single ages.
+
     `period` and `cohort` are the forecasts of the indices, where the model and the method have them.
     `lost` is the years of trend that damping has taken away by each year. `failed_refits` counts the bootstrap
     refits that the latest simulation lost. A projection that updates an `earlier` one keeps that one's ARIMA
@@ -60,6 +64,10 @@ class Projection:
             )
         self.fit, self.assumptions = fit, assumptions
         self.method = assumptions.method_for(fit.surface)
+        if assumptions.straightening or assumptions.converge:
+            fit.experience.require_single_ages(
+                "Straightening" if assumptions.straightening else "Convergence"
+            )
         self.ages, self.years = fit.surface.ages, np.arange(fitted[0], last_year + 1)
         self.weights = np.where(np.isfinite(fit.surface.period).all(axis=0), year_weights(fit.weights), 0)
         # Years known only by their total of deaths have an index, though no cell of theirs was observed.
@@ -96,7 +104,14 @@ class Projection:
         given = self.assumptions
         horizon = len(self.years) - len(self.surface.years)
         windows = self._window(given.drift_years), self._window(given.volatility_years)
-        self.period = Indices(self._period_models(earlier), horizon, *windows, self.lost)
+        if isinstance(self.surface, LiLee):
+            system = System.of(self.surface, self.fit.experience.sex)
+            self.period = CoherentIndices.of(system, self.weights, horizon, windows, self.lost)
+            # A refit to simulated deaths is no one's choice of model, so it is held at phi = 1 instead.
+            if earlier is None:
+                require_reverting(self.fit, self.period.persistence)
+        else:
+            self.period = Indices(self._period_models(earlier), horizon, *windows, self.lost)
         if self.surface.cohort is not None:
             model = self._cohort_model(self.surface.cohort, earlier)
             self.cohort = Indices([model], horizon, model.weights, model.weights)
@@ -115,7 +130,7 @@ class Projection:
         if self.method == "wandering_drift":
             return [(given.wander or Wander()).fit(index, self.weights) for index in indices]
         order = (0, 1, 0) if self.method == "random_walk" else given.order
-        drifts = order is None or order[1] < 2
+        drifts = (order is None or order[1] < 2) if given.constant is None else given.constant
         return [fit_arima(index, order, weights=self.weights, constant=drifts) for index in indices]
 
     def _cohort_model(self, effects: Floats, earlier: Projection | None) -> Arima:
@@ -281,8 +296,10 @@ class Projection:
             start = np.where(
                 np.isfinite(self._crude), to_hazard(np.nan_to_num(self._crude), self.surface.scale), start
             )
+        # An assumption by age is taken at the middle of a group, and at the start of an open one.
+        centres = self.fit.experience.centres
         history = History(
-            self.ages,
+            np.where(np.isfinite(centres), centres, self.ages).astype(int),
             self.years[:known],
             -np.expm1(-mu),
             self.weights[:known],
@@ -298,6 +315,8 @@ class Projection:
         """The method in words."""
         if isinstance(self.method, Improvement):
             return self.method.title
+        if isinstance(self.surface, LiLee):
+            return "a random walk with drift for the group, and an autoregression for the deviation from it"
         walk = (
             "a Bayesian random walk with drift" if self.assumptions.bayesian else "a random walk with drift"
         )
@@ -325,8 +344,11 @@ class Projection:
         return pl.DataFrame(rows, schema=schema | {"ar": pl.String, "ma": pl.String}, orient="row")
 
     def table(self) -> MortalityTable:
-        """The fitted and projected years as a table, not closed."""
-        return MortalityTable(self.ages, self.years, self.mu, self.fit.experience.sex, self.fit.model)
+        """The fitted and projected years as a table by single age, not closed."""
+        single = self.fit.single_ages
+        return MortalityTable(
+            single.ages, self.years, single.of(self.mu), self.fit.experience.sex, self.fit.model
+        )
 
     @property
     def stochastic(self) -> bool:

@@ -14,6 +14,7 @@ from ..population.li_lee import LiLee, aligned, fit_stages, groups_of
 from ..population.models import fit_population
 from ..projection.coherent import CoherentIndices, joint_regressions
 from ..projection.forecast import Projection
+from .deviation_refits import DeviationRefits, LeeCarters, joined
 from .one_year import REFIT_BATCH, NextYear, latest_exposure, with_next_year
 from .refits import TILE_CELLS, FamilyRefits
 
@@ -46,7 +47,7 @@ class LiLeeNextYear(NextYear):
         self.populations: dict[str, Experience] = {"own": experience.as_kind("central"), "group": group}
         if other_sex and other_group:
             self.populations |= {"other_sex": aligned(other_sex, experience), "other_group": other_group}
-        self.stages: tuple[FamilyRefits, FamilyRefits] | None = None
+        self.stages: tuple[FamilyRefits, DeviationRefits] | None = None
         super().__init__(projection)
 
     @property
@@ -66,9 +67,8 @@ class LiLeeNextYear(NextYear):
         )
         stages = fit_stages(own, group, self.weights)
         if stages.converged:
-            self.stages = FamilyRefits(stages.common), FamilyRefits(stages.deviation)
+            self.stages = FamilyRefits(stages.common), DeviationRefits(stages.deviation, own.exposure)
             self.filling = stages.filling
-            self.own_exposure = np.nan_to_num(own.exposure)
             self.reference = self.refitted_to(expected, 0)
 
     def draw_year(self, count: int, rng: np.random.Generator, every_population: bool = False) -> DrawnYear:
@@ -142,16 +142,11 @@ class LiLeeNextYear(NextYear):
         assert self.stages
         common, deviation = self.stages
         theta, group_converged = common.solve(group_deaths)
-        group_level, group_loading, group_index = _lee_carter(common, theta)
-        group_index = group_index @ self.filling
-        exposure = group_loading[..., None] * group_index[:, None]
-        exposure += group_level[..., None]
-        np.exp(exposure, out=exposure)
-        exposure *= self.own_exposure
-        theta, converged = deviation.solve(deaths, exposure)
-        level, loading, index = _lee_carter(deviation, theta)
-        columns = np.stack([group_level + level, group_loading, loading], axis=-1)
-        return columns, np.stack([group_index, index], axis=1), group_converged & converged
+        group = LeeCarters.of(common.grid, theta)
+        group.k = group.k @ self.filling
+        own, converged = deviation.solve(deaths, group)
+        columns, rows = joined(group, own)
+        return columns, rows[:, 1:], group_converged & converged
 
     def _forecast_indices(
         self, fitted: Floats, drawn: Floats, converged: np.ndarray, years: int
@@ -179,10 +174,3 @@ class LiLeeNextYear(NextYear):
         )
         rows[:, 2] = fitted[:, 1, -1:] * powers + constant * (powers.cumsum(axis=1) - powers)
         return rows, found.settled
-
-
-def _lee_carter(refits: FamilyRefits, theta: Floats) -> tuple[Floats, Floats, Floats]:
-    """a, b and k of each version."""
-    effects = {effect.name: effect for effect in refits.grid.problem.slots}
-    a, b, k = (refits.grid.on(effects[name], theta) for name in ("alpha", "beta", "kappa"))
-    return a, b, k

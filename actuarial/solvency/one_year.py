@@ -264,7 +264,7 @@ def _spline_refits(surface: Graduated, data: Experience, weights: Floats, last_y
     intervals = (None, None) if given is None else per_axis(given, shape, "intervals")
     orders, degree = per_axis(settings.get("order") or 2, shape, "order"), settings.get("degree", 3)
     smoother = Smoother(
-        spline_axis(surface.ages, intervals[0], degree, orders[0]),
+        spline_axis(data.centres, intervals[0], degree, orders[0]),
         spline_axis(surface.years, intervals[1], degree, orders[1], last_year),
     )
     deaths, exposure = (np.where(weights > 0, cells, 0) for cells in (data.deaths, data.exposure))

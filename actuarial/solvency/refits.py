@@ -39,12 +39,12 @@ class Refits(ABC):
     exposure: Floats
 
     @abstractmethod
-    def _score(self, theta: Floats, years: slice, deaths: Floats, exposure: Floats) -> Floats:
-        """The score of the cells in these years, whose weighted deaths and exposure are given."""
+    def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
+        """The score of the cells in these years, whose weighted deaths are given."""
 
     @abstractmethod
-    def _alone(self, deaths: Floats, exposure: Floats) -> Floats | None:
-        """One version by the model's own solver, for whole grids of deaths and exposure; None if it has no estimate."""
+    def _alone(self, deaths: Floats) -> Floats | None:
+        """One version by the model's own solver, for a whole grid of deaths; None if it has no estimate."""
 
     @cached_property
     def _past(self) -> slice:
@@ -55,32 +55,23 @@ class Refits(ABC):
         return slice(self._past.stop, self._past.stop + 1)
 
     @cached_property
-    def _exposed(self) -> tuple[Floats, Floats]:
-        return self._weighted(self.exposure)
+    def _exposed(self) -> dict[int, Floats]:
+        return {
+            part.start: (self.weights * self.exposure)[:, part].copy() for part in (self._past, self._added)
+        }
 
-    def _weighted(self, cells: Floats) -> tuple[Floats, Floats]:
-        """Those of the past years, and of the added one."""
-        past, added = (self.weights[:, part] * cells[..., part] for part in (self._past, self._added))
-        return past, added
-
-    def _past_score(self, theta: Floats, exposure: Floats) -> Floats:
-        deaths = self._weighted(self.deaths)[0]
+    def _past_score(self, theta: Floats) -> Floats:
+        deaths = (self.weights * self.deaths)[:, self._past].copy()
         parts = tiles(len(theta), max(TILE_CELLS // deaths.size, 1))
-        score = np.concatenate(
-            [self._score(theta[part], self._past, deaths, _of_versions(exposure, part)) for part in parts]
-        )
+        score = np.concatenate([self._score(theta[part], self._past, deaths) for part in parts])
         return score if self.penalty is None else score - theta @ self.penalty
 
     @cached_property
     def _local(self) -> tuple[np.ndarray, Floats, Floats, Floats]:
         """The parameters that the added year touches, its information on them, and their inverse information."""
         deaths = (self.weights * self.deaths)[:, self._added]
-        exposure = self._exposed[1]
         nudges = 1e-4 * np.sqrt(np.abs(self.inverse.diagonal())) + 1e-12
-        up, down = (
-            self._score(self.start + sign * np.diag(nudges), self._added, deaths, exposure)
-            for sign in (1, -1)
-        )
+        up, down = (self._score(self.start + sign * np.diag(nudges), self._added, deaths) for sign in (1, -1))
         information = (down - up) / (2 * nudges[:, None])
         touched = np.flatnonzero(information.any(axis=1))
         square = np.ix_(touched, touched)
@@ -95,9 +86,7 @@ class Refits(ABC):
             (slice(touched[low], touched[high - 1] + 1), slice(low, high)) for low, high in pairwise(cuts)
         ]
 
-    def _step(
-        self, theta: Floats, pull: Floats, deaths: Floats, exposure: Floats, tolerance: float
-    ) -> tuple[Floats, Floats]:
+    def _step(self, theta: Floats, pull: Floats, deaths: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """The step that solves the added year exactly and the past to first order, and its length."""
         touched, information, inverse, spread = self._local
         step = pull @ self.inverse
@@ -106,9 +95,7 @@ class Refits(ABC):
         left = np.zeros(len(theta))
         for _ in range(ADDED_YEAR_ROUNDS):
             before, moved = force, move
-            force = (
-                self._score(trial, self._added, deaths, exposure).take(touched, axis=1) + move @ information
-            )
+            force = self._score(trial, self._added, deaths).take(touched, axis=1) + move @ information
             move = base + force @ inverse
             left = np.abs(np.einsum("sp,sp->s", move - moved, force - before))
             for run, own in self._runs:
@@ -120,24 +107,17 @@ class Refits(ABC):
         size = np.einsum("sp,sp->s", step, pull) + np.einsum("sp,sp->s", move, force)
         return step, np.sqrt(np.abs(size))
 
-    def solve(self, added: Floats, exposure: Floats | None = None) -> tuple[Floats, Bools]:
-        """Parameters for each version of the added year's deaths [version, age], and which fits converged.
-
-        The versions share their exposure, unless `exposure` [version, age, year] gives each its own.
-        """
+    def solve(self, added: Floats) -> tuple[Floats, Bools]:
+        """Parameters for each version of the added year's deaths [version, age], and which fits converged."""
         deaths = (added * self.weights[:, -1])[..., None]
-        past_exposure, added_exposure = self._exposed if exposure is None else self._weighted(exposure)
         theta = np.repeat(self.start[None], len(added), axis=0)
         settled, active = np.zeros(len(added), dtype=bool), np.arange(len(added))
         with np.errstate(over="ignore", invalid="ignore"):
-            pull = self._opening if exposure is None else self._past_score(theta, past_exposure)
-            theta += self._step(theta, pull, deaths, added_exposure, 3e-2)[0]
+            theta += self._step(theta, self._opening, deaths, 3e-2)[0]
             previous = np.ones(len(added))
             for _ in range(ROUNDS):
                 own = theta[active]
-                pull = self._past_score(own, _of_versions(past_exposure, active))
-                exposed = _of_versions(added_exposure, active)
-                step, size = self._step(own, pull, deaths[active], exposed, 10 * TOLERANCE)
+                step, size = self._step(own, self._past_score(own), deaths[active], 10 * TOLERANCE)
                 theta[active] = own + step
                 # The next step will be about this one times the rate at which they have been shrinking.
                 done = size * np.minimum(size / previous, 1) < TOLERANCE
@@ -147,19 +127,13 @@ class Refits(ABC):
                 if not active.size:
                     break
         for version in np.flatnonzero(~settled):
-            all_deaths = np.column_stack([self.deaths[:, :-1], added[version]])
-            found = self._alone(all_deaths, self.exposure if exposure is None else exposure[version])
+            found = self._alone(np.column_stack([self.deaths[:, :-1], added[version]]))
             theta[version], settled[version] = (self.start, False) if found is None else (found, True)
         return theta, settled
 
     @cached_property
     def _opening(self) -> Floats:
-        return self._past_score(self.start[None], self._exposed[0])
-
-
-def _of_versions(cells: Floats, versions: slice | np.ndarray) -> Floats:
-    """Some versions of cells [version, age, year]. Cells that all versions share are [age, year]."""
-    return cells if cells.ndim == 2 else cells[versions]
+        return self._past_score(self.start[None])
 
 
 class FamilyRefits(Refits):
@@ -176,12 +150,11 @@ class FamilyRefits(Refits):
             self.grid.laid, (cells.weights, cells.deaths, cells.exposure)
         )
 
-    def _score(self, theta: Floats, years: slice, deaths: Floats, exposure: Floats) -> Floats:
-        return self.grid.score(theta, years, deaths, exposure)
+    def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
+        return self.grid.score(theta, years, deaths, self._exposed[years.start])
 
-    def _alone(self, deaths: Floats, exposure: Floats) -> Floats | None:
-        used = self.solution.problem.cells.used[0]
-        return refit_one(self.solution, deaths[used], exposure[used])
+    def _alone(self, deaths: Floats) -> Floats | None:
+        return refit_one(self.solution, deaths[self.solution.problem.cells.used[0]])
 
 
 class SplineRefits(Refits):
@@ -192,16 +165,16 @@ class SplineRefits(Refits):
         self.deaths, self.exposure, self.weights = grids
         age, year = smoother.axes
         self.shape = (age.size, year.size)
-        fit = smoother.fit(self._objective(self.deaths, self.exposure), lambdas)
+        fit = smoother.fit(self._objective(self.deaths), lambdas)
         self.start = fit.coefficients.ravel()
         down, across = (axis.differences.T @ axis.differences for axis in smoother.axes)
         by_age, by_year = np.kron(down, np.eye(year.size)), np.kron(np.eye(age.size), across)
         self.penalty = np.asarray(lambdas[0] * by_age + lambdas[1] * by_year, dtype=float)
         self.inverse = _banded_inverse(fit.factor)
 
-    def _objective(self, deaths: Floats, exposure: Floats) -> Objective:
+    def _objective(self, deaths: Floats) -> Objective:
         future = ((0, 0), (0, len(self.smoother.axes[1].basis) - deaths.shape[1]))
-        return Objective(np.pad(deaths, future), np.pad(exposure, future), np.pad(self.weights, future))
+        return Objective(np.pad(deaths, future), np.pad(self.exposure, future), np.pad(self.weights, future))
 
     def _surface(self, theta: Floats, years: slice) -> Floats:
         age, year = self.smoother.axes
@@ -210,18 +183,16 @@ class SplineRefits(Refits):
             return (by_year.reshape(len(theta), -1) @ age.basis.T)[..., None]
         return age.basis @ by_year.reshape(len(theta), age.size, -1)
 
-    def _score(self, theta: Floats, years: slice, deaths: Floats, exposure: Floats) -> Floats:
+    def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
         age, year = self.smoother.axes
-        residuals = excess_deaths(self._surface(theta, years), deaths, exposure)
+        residuals = excess_deaths(self._surface(theta, years), deaths, self._exposed[years.start])
         width = residuals.shape[-1]
         by_year = residuals[..., 0] @ age.basis if width == 1 else age.basis.T @ residuals
         return (by_year.reshape(-1, width) @ year.basis[years]).reshape(theta.shape)
 
-    def _alone(self, deaths: Floats, exposure: Floats) -> Floats | None:
+    def _alone(self, deaths: Floats) -> Floats | None:
         try:
-            fit = self.smoother.fit(
-                self._objective(deaths, exposure), self.lambdas, self.start.reshape(self.shape)
-            )
+            fit = self.smoother.fit(self._objective(deaths), self.lambdas, self.start.reshape(self.shape))
         except FitError:
             return None
         return fit.coefficients.ravel()

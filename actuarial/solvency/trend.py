@@ -13,8 +13,10 @@ from ..errors import FitError, InputError
 from ..experience import Experience
 from ..finishing.closures import Closure, closure
 from ..interest import Interest, YieldCurve
+from ..population.li_lee import LiLee
 from ..projection.forecast import Projection
 from .blocks import Simulation, generator
+from .li_lee_year import LiLeeNextYear
 from .one_year import NextYear, require_stochastic
 from .quantiles import Subject
 from .revaluation import BATCH, Revaluation
@@ -61,7 +63,11 @@ class TrendRisk(Simulation):
             for each, closing in zip(projections, closures, strict=True)
         ]
         self.sex_correlation = sex_correlation
-        if sex_correlation is None and portfolio and len(projections) == 2:
+        # Each sex then draws the whole system, so the same normals give them one future with the model's covariance.
+        self.joint = all(isinstance(each.surface, LiLee) and each.surface.other_sex for each in projections)
+        if self.joint:
+            self.sex_correlation = 1.0
+        elif sex_correlation is None and portfolio and len(projections) == 2:
             self.sex_correlation = correlation_of_changes(*(each.fit for each in projections))
         self.subjects = [
             Subject(horizon, future.sex, age, float(value))
@@ -75,6 +81,8 @@ class TrendRisk(Simulation):
     def _future_of(self, sex: str | None) -> int:
         """The place of the projection that a portfolio's table of this sex follows."""
         sexes = [future.sex for future in self.futures]
+        if sex not in sexes and "total" in sexes:
+            return sexes.index("total")
         if sex not in sexes:
             raise InputError(
                 f"The portfolio has {sex or 'unisex'} rates for lives or spouses, but only "
@@ -86,7 +94,7 @@ class TrendRisk(Simulation):
     def facts(self) -> dict[str, Any]:
         projection = self.futures[0].projection
         return {
-            "sex_correlation": self.sex_correlation if len(self.futures) > 1 else None,
+            "sex_correlation": self.sex_correlation if len(self.futures) > 1 and not self.joint else None,
             "errors": projection.assumptions.errors,
             "annuity": {"timing": "continuous", "frequency": 1, "escalation": 0} | self.annuity
             if self.ages
@@ -155,7 +163,9 @@ class _Future:
         require_stochastic(projection)
         self.projection, self.closing, self.sex = projection, closing, projection.fit.experience.sex
         self.known = len(projection.fit.surface.years)
-        self.ages, first = closing.ages(projection.ages), int(projection.years[self.known])
+        self.single = projection.fit.single_ages
+        self.ages = closing.ages(self.single.ages)
+        first = int(projection.years[self.known])
         if outside := [age for age in ages if not self.ages[0] <= age < self.ages[-1]]:
             raise InputError(
                 f"The specimen age {outside[0]} is outside the closed rates, which run from {self.ages[0]} to "
@@ -168,8 +178,11 @@ class _Future:
             raise InputError(f"The projection ends in {projection.years[-1]}. Carry it on to {last}.")
         self.years: Ints = np.arange(first, last + 1)
         self.span = slice(self.known, self.known + len(self.years))
-        self.central = closing.apply(projection.mu[:, self.span], projection.ages, self.years)
-        self.next_year = NextYear(projection.risk_model) if horizon == "one_year" else None
+        self.central = closing.apply(
+            self.single.of(projection.mu[:, self.span]), self.single.ages, self.years
+        )
+        refitting = LiLeeNextYear if isinstance(projection.surface, LiLee) else NextYear
+        self.next_year = refitting(projection.risk_model) if horizon == "one_year" else None
         # An overlay or a long-term rate stays as it is while the model behind it is refitted.
         self.adjustment = None
         if projection.risk_model is not projection:
@@ -187,12 +200,14 @@ class _Future:
 
     def closed(self, count: int, rng: np.random.Generator) -> Iterator[Floats]:
         if self.next_year:
-            batches = self.next_year.hazards(self.next_year.draw_deaths(count, rng), len(self.years))
+            batches = self.next_year.simulations(count, rng, len(self.years))
             if (adjustment := self.adjustment) is not None:
                 batches = (mu * adjustment for mu in batches)
         else:
             batches = (mu[..., self.span] for mu in self.projection.simulations(count, rng))
-        return (closed_or_failed(self.closing, mu, self.projection.ages, self.years) for mu in batches)
+        return (
+            closed_or_failed(self.closing, self.single.of(mu), self.single.ages, self.years) for mu in batches
+        )
 
     def change(self, closed: Floats) -> np.ndarray:
         """The relative change in the hazards, by the portfolio's ages and years, and then by simulation."""

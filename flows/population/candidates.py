@@ -7,28 +7,16 @@ from typing import Any, TypeVar
 from ...actuarial.errors import FitError
 from ...actuarial.projection.shocks import Overlay
 from ...config.loading import suggest
-from ...config.population import Population
-from ...config.population_models import StratifiedLeeCarter
+from ...config.population_models import LiLee, StratifiedLeeCarter
 from ...config.projection import PopulationProjection
 from ...tasks.population.fit import FitLabel, FittedModel, Fitting, fit_model
 from ...tasks.population.projection import ProjectedModel, Projecting, project_model
 from ...tasks.step import Failure, Refusal, Result, Stored
 from ..engine.run import Run, once
-from ..sources.counts import counts_exposure
 from ..sources.reference import reference_improvements, reference_rates
+from .cells import SEXES, block_of, fitted_sexes, population_cells, was_ungrouped
 
 R = TypeVar("R", bound=Result)
-SEXES = ["male", "female"]
-
-
-def population_cells(run: Run, source: str | None = None, key: str = "population.source") -> Stored:
-    """The gated exposure cells of the block's source, or of another, on the block's ages and years."""
-    block = block_of(run)
-    by_sex = any(getattr(model, "strata", None) == "sex" for model in block.models.values())
-    source = source or block.source
-    key = next((place for place, name in count_sources(block).items() if name == source), key)
-    sexes = SEXES if by_sex else list(block.sexes)
-    return counts_exposure(run, source, key, sexes=sexes, ages=block.ages, years=block.years)
 
 
 @once
@@ -55,38 +43,17 @@ def population_projection(
     return _required(run, projection, subject, "projection")
 
 
-def block_of(run: Run, key: str = "population") -> Population:
-    """The population block, which `key` needs."""
-    if run.study.population is None:
-        raise run.refuse(key, "this needs a population block. Add one, with a model.")
-    return run.study.population
-
-
 def _subject(run: Run, name: str, sex: str, key: str) -> FitLabel:
     block = block_of(run, key)
     candidates = block.candidates()
     if name not in candidates:
         mend = suggest(name, candidates) if candidates else "Add it under population.models."
         raise run.refuse(key, f"there is no population model {name!r}. {mend}")
-    if sex not in block.sexes:
+    if sex not in fitted_sexes(run):
         raise run.refuse(
             key, f"{name} is needed for {sex}s, who are not fitted. Add {sex} to population.sexes."
         )
     return FitLabel(candidates[name][0], name, sex)
-
-
-def count_sources(block: Population) -> dict[str, str]:
-    """Every source of counts that the block names, by the study key that names it."""
-    named = {"population.source": block.source}
-    named |= {f"population.other_sources.{place}": name for place, name in enumerate(block.other_sources)}
-    for key, model in block.models.items():
-        if isinstance(model, StratifiedLeeCarter) and model.strata != "sex":
-            named |= {f"population.models.{key}.strata.{n}": name for n, name in enumerate(model.strata)}
-        if (damping := block.projection_of(key).damping) and damping.reference:
-            own = model.projection and model.projection.damping
-            place = f"population.models.{key}" if own else "population"
-            named[f"{place}.projection.damping.reference"] = damping.reference
-    return named
 
 
 def model_key(run: Run, subject: FitLabel) -> str:
@@ -97,16 +64,41 @@ def model_key(run: Run, subject: FitLabel) -> str:
 def fitting_of(run: Run, key: str, source: str, sex: str) -> Fitting:
     """One of the models on one source and sex."""
     block = block_of(run)
-    model, cells, strata = block.models[key], population_cells(run, source), None
-    if isinstance(model, StratifiedLeeCarter) and model.strata == "sex":
-        strata = {group: None if group == sex else (cells, group) for group in SEXES}
-    elif isinstance(model, StratifiedLeeCarter):
-        names = [block.source, *model.strata, source]
-        strata = {name: None if name == source else (population_cells(run, name), sex) for name in names}
-    weights = block.weights_of(key, set(cells.frame()["year"]) if block.shocks.years else None)
+    model = block.models[key]
+    cells = population_cells(run, source)
     return Fitting(
-        cells, sex, model.model_copy(update={"projection": None, "weights": None}), weights, strata
+        cells,
+        sex,
+        model.model_copy(update={"projection": None, "weights": None}),
+        block.weights_of(key, set(cells.frame()["year"]) if block.shocks.years else None),
+        _strata(run, model, source, sex) if isinstance(model, StratifiedLeeCarter) else None,
+        _related(run, model, source, sex) if isinstance(model, LiLee) else None,
+        ungrouped=was_ungrouped(run, source),
     )
+
+
+def _strata(
+    run: Run, model: StratifiedLeeCarter, source: str, sex: str
+) -> dict[str, tuple[Stored, str] | None]:
+    if model.strata == "sex":
+        return {group: None if group == sex else (population_cells(run, source), group) for group in SEXES}
+    names = [block_of(run).source, *model.strata, source]
+    return {name: None if name == source else (population_cells(run, name), sex) for name in names}
+
+
+def _related(run: Run, model: LiLee, source: str, sex: str) -> dict[str, list[tuple[Stored, str]]]:
+    """Li-Lee's group, and the other sex with its group wherever every source has both sexes."""
+    own = population_cells(run, source)
+    other_sex = "male" if sex == "female" else "female"
+    if model.group == "sex":
+        return {"other_sex": [(own, other_sex)]}
+    names = [model.group] if isinstance(model.group, str) else [source, block_of(run).source, *model.group]
+    members = [population_cells(run, name) for name in dict.fromkeys(names)]
+    related = {"group": [(cells, sex) for cells in members]}
+    if sex in SEXES and all(other_sex in cells.frame()["sex"] for cells in (own, *members)):
+        related["other_sex"] = [(own, other_sex)]
+        related["other_group"] = [(cells, other_sex) for cells in members]
+    return related
 
 
 def fit_arguments(run: Run, subject: FitLabel) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from ...reports.population.graduation import graduation_section
 from ...tasks.population.fit import FitLabel, FittedModel
 from ...tasks.population.graduation import judge_graduation
 from ..engine.run import Run
-from .candidates import block_of, model_key
+from .candidates import model_key
+from .cells import block_of
 
 
 def report_graduations(run: Run, fits: Mapping[FitLabel, FittedModel]) -> None:
@@ -23,6 +24,13 @@ def report_graduations(run: Run, fits: Mapping[FitLabel, FittedModel]) -> None:
     for result in judged.values():
         run.export("graduations.csv", result.cells)
         run.export("graduation_tests.csv", result.tests)
+    ungrouped = any(fit.ages.json()["ungrouped"] for fit in fits.values())
     for name in dict.fromkeys(subject.name for subject in judged):
         by_sex = {subject.sex: result for subject, result in judged.items() if subject.name == name}
-        run.section(graduation_section, f"Report on the tests of {name}", name=name, judged=by_sex)
+        run.section(
+            graduation_section,
+            f"Report on the tests of {name}",
+            name=name,
+            judged=by_sex,
+            ungrouped=ungrouped,
+        )

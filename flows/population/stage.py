@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 from ...actuarial.errors import FitError
 from ...config.closures import Kannisto
 from ...config.counts import PopulationSource
-from ...config.population_models import BY_INDICES
+from ...config.population_models import BY_INDICES, LiLee
+from ...reports.population.coherence import coherence_section
 from ...reports.population.comparison import backtest_section, ranking_section, values_section
 from ...reports.population.fit import fit_section
 from ...reports.population.projection import projection_section, reference_section
+from ...tasks.population.coherence import JointSeries, joint_series
 from ...tasks.population.comparison import (
     Backtested,
     BesideReference,
@@ -27,15 +29,13 @@ from ...tasks.population.projection import Forecast, forecast_model
 from ...tasks.step import Failure, Refusal, Result, Step, Stored, among
 from ..engine.run import Run
 from .candidates import (
-    block_of,
-    count_sources,
     fit_arguments,
     fitting_of,
     model_key,
-    population_cells,
     projecting_of,
     unrefused,
 )
+from .cells import block_of, count_sources, fitted_sexes, population_cells
 from .graduation import report_graduations
 
 R = TypeVar("R", bound=Result)
@@ -70,6 +70,7 @@ def population_stage(run: Run) -> None:
     _backtest(run, projected)
     for name, results in _by_name(forecasts).items():
         run.section(projection_section, f"Report on the projection of {name}", name=name, forecasts=results)
+    _joint_series(run, projected)
     _follow(run, projected, valuing)
 
 
@@ -95,7 +96,9 @@ def model_values(run: Run, names: Iterable[str]) -> list[Stored]:
 
 def _fits(run: Run, names: Iterable[str]) -> dict[FitLabel, FittedModel | Failure]:
     block = block_of(run)
-    subjects = [FitLabel(block.candidates()[name][0], name, sex) for name in names for sex in block.sexes]
+    subjects = [
+        FitLabel(block.candidates()[name][0], name, sex) for name in names for sex in fitted_sexes(run)
+    ]
     return _fan_out(run, fit_model, "Fit", {subject: fit_arguments(run, subject) for subject in subjects})
 
 
@@ -140,7 +143,7 @@ def _fit(run: Run) -> dict[FitLabel, FittedModel]:
             f"Report on {name}",
             name=name,
             fits=fitted,
-            settings=fitting_of(run, key, source, block.sexes[0]).model,
+            settings=fitting_of(run, key, source, fitted_sexes(run)[0]).model,
             with_indices=block.projection_of(key).method not in BY_INDICES,
         )
     subject, first = next(iter(fits.items()))
@@ -214,6 +217,22 @@ def _backtest(run: Run, projected: dict[FitLabel, dict[str, Any]]) -> None:
     )
 
 
+def _joint_series(run: Run, projected: dict[FitLabel, dict[str, Any]]) -> None:
+    """Li-Lee's coefficients and covariances. A projection that fails has been reported already."""
+    models = block_of(run).models
+    calls = {
+        subject: call
+        for subject, call in projected.items()
+        if isinstance(models[model_key(run, subject)], LiLee)
+    }
+    results = among(_fan_out(run, joint_series, "Estimate the joint time series of", calls), JointSeries)
+    for name, by_sex in _by_name(results).items():
+        if series := [result.series for result in by_sex.values() if result.series]:
+            for rows in series:
+                run.export("li_lee.csv", rows)
+            run.section(coherence_section, f"Report on {name} and its group", name=name, series=series)
+
+
 def _follow(run: Run, projected: dict[FitLabel, dict[str, Any]], valuing: ComparisonTerms) -> None:
     """Set each damped trend beside that of the population that it trails."""
     calls = {}
@@ -225,5 +244,6 @@ def _follow(run: Run, projected: dict[FitLabel, dict[str, Any]], valuing: Compar
     results = _fan_out(run, follow_reference, "Set beside its reference", calls)
     for result in among(results, BesideReference).values():
         run.export("reference_trends.csv", result.trends)
+        run.export("catching_up.csv", result.catching_up)
     for name, by_sex in _by_name(results).items():
         run.section(reference_section, f"Report on {name} and its reference", name=name, results=by_sex)

@@ -27,6 +27,7 @@ from ...tasks.solvency.valuation import (
 from ...tasks.step import Stored
 from ..engine.run import Run, once
 from ..population.candidates import population_fit, population_projection
+from ..population.cells import fitted_sexes
 from ..sources.curves import curve_of, solvency_interest
 from ..sources.reference import reference_rates
 from ..table.base import by_sex, closure_counts, table_block
@@ -254,7 +255,7 @@ def _trend_plans(run: Run, trend: Trend) -> list[SimulationPlan]:
 def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
     block, population, key = run.block(Solvency), run.study.population, "solvency.trend.models"
     assert population
-    fitted = population_fit(run, model, population.sexes[0], key).rates.frame()
+    fitted = population_fit(run, model, fitted_sexes(run)[0], key).rates.frame()
     closure, first = _population_closure(run, max(fitted["age"])), max(fitted["year"]) + 1
     ends = [
         first,
@@ -262,7 +263,7 @@ def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
         *(first + closure.last_age - age for age in trend.ages),
     ]
     ends += [_valuation(run).summary.json()["last_year"]] if block.valuation else []
-    projections = {sex: population_projection(run, model, sex, max(ends), key) for sex in population.sexes}
+    projections = {sex: population_projection(run, model, sex, max(ends), key) for sex in fitted_sexes(run)}
     return TrendJob(
         projections,
         closure,

@@ -48,6 +48,11 @@ def counts_held(run: Run, source: str, key: str) -> CountsSummary:
     return _loaded(run, source, key).summary.json()
 
 
+def age_groups(run: Run, source: str, key: str) -> list[tuple[int, int | None]]:
+    """The first age and the width of every age or group that the source has in any year. An open one has None."""
+    return _loaded(run, source, key).cells.scan().select("age", "width").unique().collect().rows()
+
+
 @once
 def counts_exposure(
     run: Run,

@@ -14,9 +14,9 @@ from ...config.table import Table
 from ...tasks.step import Stored
 from ...tasks.table.layers import USUAL_FINAL_AGE, BaseInputs, ClosureCounts
 from ..engine.run import Run, once
+from ..population.cells import fitted_sexes, gated_cells
 from ..portfolio.offset import fitted_rates, fitted_years, projected_models
 from ..portfolio.stage import portfolio_rates
-from ..sources.counts import counts_exposure
 from ..sources.frames import SEXES, Span, by_sex, sexes_in, span_of
 from ..sources.lives import portfolio_cells
 from ..sources.reference import reference_rates
@@ -101,14 +101,8 @@ def closure_counts(run: Run) -> ClosureCounts | None:
     source, key = population.candidates().get(name or "", (population.source, ""))
     model = population.models.get(key)
     years = (model and model.years) or population.years
-    cells = counts_exposure(
-        run,
-        source,
-        "table.closure",
-        sexes=list(population.sexes),
-        ages=closure.fit_ages or (80, 95),
-        years=years,
-    )
+    ages = closure.fit_ages or (80, 95)
+    cells = gated_cells(run, source, "table.closure", fitted_sexes(run), ages, years, export=False)
     return ClosureCounts(cells, population.weights_of(key or None).years)
 
 

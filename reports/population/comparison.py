@@ -15,6 +15,7 @@ from ...tasks.step import Result, among
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Chart, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, chart
+from ..layout.words import people
 
 R = TypeVar("R", bound=Result)
 ByName = Mapping[str, Mapping[str, Result]]
@@ -35,7 +36,7 @@ def ranking_section(models: Sequence[Stored], ranking: RankedModels | None) -> S
     """Every fit, failed ones included; the ranking by BIC; and the tests of trend."""
     rows = pl.concat([each.frame() for each in models])
     failed = rows.filter(~pl.col("converged")).select("name", "sex", "note")
-    failures = [f"The fit of {name}, {sex}s, failed. {note}" for name, sex, note in failed.iter_rows()]
+    failures = [f"The fit of {name}, {people(sex)}, failed. {note}" for name, sex, note in failed.iter_rows()]
     formats = dict.fromkeys(("deviance", "log_likelihood", "aic", "bic", "bic_gap", "parameters"), ",.1f")
     formats |= {"dispersion": ".2f", "cells": ",.0f"}
     labels = {"aic": "AIC", "bic": "BIC", "bic_gap": "Above the best", "parameters": "Effective dimension"}
@@ -60,7 +61,9 @@ def ranking_section(models: Sequence[Stored], ranking: RankedModels | None) -> S
         for (source, sex, ages, years), own in ranked.drop_nulls("bic").group_by(group, maintain_order=True):
             ahead = f", {own['bic_gap'][1]:,.0f} below that of {own['name'][1]}" if own.height > 1 else ""
             blocks.append(
-                Text(f"{source}, {sex}s aged {ages} in {years}: {own['name'][0]} has the lowest BIC{ahead}.")
+                Text(
+                    f"{source}, {people(sex)} aged {ages} in {years}: {own['name'][0]} has the lowest BIC{ahead}."
+                )
             )
         blocks.append(
             Table("The models on the cells that they share", ranked.drop("source"), formats, labels)
@@ -105,7 +108,7 @@ def values_section(
     """Life expectancies and annuities under each model, and what damping and straightening do to them."""
 
     blocks: list[Block] = [
-        Verdict(f"No value for {name}, {sex}s. {gap}", "warn")
+        Verdict(f"No value for {name}, {people(sex)}. {gap}", "warn")
         for name, sex, result in _each(values, ModelValues)
         for gap in result.gaps.json()
     ]
@@ -140,8 +143,8 @@ def values_section(
             )
             blocks.append(
                 Text(
-                    f"{source}, {sex}s aged {age}: the choice of model moves the annuity by {most / least - 1:.1%}, "
-                    f"from {least:.3f} ({low}) to {most:.3f} ({high})."
+                    f"{source}, {people(sex)} aged {age}: the choice of model moves the annuity by "
+                    f"{most / least - 1:.1%}, from {least:.3f} ({low}) to {most:.3f} ({high})."
                 )
             )
             if age == main["age"].max():
@@ -191,7 +194,7 @@ def _overlays(forecasts: ByName) -> list[Chart]:
         "Central period life expectancies, cut off where the fitted ages end. Their spread is model risk."
     )
     return [
-        chart(f"Years lived from {low} to {high}, {sex}s", reading, marks, x="Year", y="Years")
+        chart(f"Years lived from {low} to {high}, {people(sex)}", reading, marks, x="Year", y="Years")
         for (sex, low, high), marks in lines.items()
         if len(marks) > 1
     ]
@@ -202,7 +205,7 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
     """How far each model's earlier forecasts missed, and how often their intervals held."""
 
     blocks: list[Block] = [
-        Verdict(f"The backtest of {name}, {sex}s, from {origin} failed. {reason}", "warn")
+        Verdict(f"The backtest of {name}, {people(sex)}, from {origin} failed. {reason}", "warn")
         for name, sex, result in _each(tests, Backtested)
         for origin, reason in result.failures.json().items()
     ]
@@ -259,8 +262,9 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
     several = totals["ages"].n_unique() > 1
     missed = totals.filter(pl.col("name").is_in(for_capital), pl.col("expectancy_covered") < level / 2)
     attention = [
-        f"In backtests, the {level:.0%} intervals of {name} held the life expectancy of {sex}s in only {share:.0%} "
-        "of the years. Its trend capital may be too low. Of the projection methods, wandering_drift covers best."
+        f"In backtests, the {level:.0%} intervals of {name} held the life expectancy of {people(sex)} in only "
+        f"{share:.0%} of the years. Its trend capital may be too low. Of the projection methods, wandering_drift "
+        "covers best."
         for name, sex, share in missed.select("name", "sex", "expectancy_covered").rows()
     ]
     blocks += [
@@ -291,7 +295,11 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             reading = "Lower is better; 0.1 is an error of about 10% in the death rate."
             blocks.append(
                 chart(
-                    f"Forecast error, {sex}s aged {ages}", reading, lines, x="Years ahead", y="RMSE of log mu"
+                    f"Forecast error, {people(sex)} aged {ages}",
+                    reading,
+                    lines,
+                    x="Years ahead",
+                    y="RMSE of log mu",
                 )
             )
     return Section("projection", "Backtests", blocks, attention=attention)

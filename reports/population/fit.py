@@ -10,15 +10,22 @@ from scipy.special import chdtrc
 from ...actuarial.population.graduated import GRADUATIONS
 from ...actuarial.population.models import MODELS
 from ...config.population_models import PopulationModel
-from ...tasks.population.fit import FittedModel
+from ...tasks.population.fit import UNGROUPED, FittedModel
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart, heat_map
+from ..layout.words import people
 
+GROUPS = (
+    "In the charts and in coefficients.csv a group stands at its first age. The projection and the table have single "
+    "ages, on straight lines in log mu between the groups' middles; an open group is left to the closure."
+)
 # The level of mortality by age is left to the chart of fitted rates.
-LEVELS = ("alpha", "q0")
+LEVELS = ("alpha", "group_alpha", "q0")
 # What each effect is, and what it is measured in.
 EFFECTS = {
     "beta": ("Response of each age to the trend", "Change in the log rate for a unit of trend"),
+    "group_beta": ("Response of each age to the group's trend", "Change in the log rate for a unit of trend"),
+    "group_kappa": ("The group's period index", "Level of mortality, as an index"),
     "gamma": ("Cohort effects", "Added to the log rate (or odds)"),
     "cohort_loading": ("Response of each age to its cohort", "Factor on the cohort effect"),
     "kappa": ("Period index", "Level of mortality, as an index"),
@@ -35,6 +42,7 @@ EFFECTS = {
 }
 AXES = {
     "beta": ("Age", "The further from zero, the faster that age changes over the years."),
+    "group_beta": ("Age", "The further from zero, the faster that age changes in the group."),
     "L": ("Age", "The yearly rate at which q falls; at or under zero it never does."),
     "A": ("Age", "The share of the first year's q that never goes."),
     "C": ("Age", "The power of time: above 1 the fall speeds up."),
@@ -55,11 +63,17 @@ def fit_section(
     cells = {sex: fit.cells.frame() for sex, fit in fits.items()}
     rows = {sex: fit.models.frame().row(0, named=True) for sex, fit in fits.items()}
     first = next(iter(cells.values()))
-    ranges = f"ages {first['age'][0]} to {first['age'][-1]} in {first['year'][0]} to {first['year'][-1]}"
+    fitted = next(iter(fits.values())).ages.json()
+    ages = f"ages {fitted['ages'].replace('-', ' to ')}"
+    ages = f"{fitted['groups']} age groups over the {ages}" if fitted["groups"] else ages
+    ranges = f"{ages} in {first['year'][0]} to {first['year'][-1]}"
     blocks: list[Block] = [Text(_described(settings, ranges))]
+    if fitted["groups"]:
+        blocks.append(Text(GROUPS))
     for sex, row in rows.items():
-        blocks.append(_dispersion(sex, row, cells[sex]))
-        blocks += [Text(f"{sex.title()}s: {row['note']}")] if row["note"] else []
+        if not fitted["ungrouped"]:
+            blocks.append(_dispersion(sex, row, cells[sex]))
+        blocks += [Text(f"{people(sex).capitalize()}: {row['note']}")] if row["note"] else []
         blocks.append(_residuals(name, sex, cells[sex]))
     terms = pl.concat([fit.coefficients.frame() for fit in fits.values()])
     # A graduation's rates are drawn with its tests.
@@ -67,7 +81,8 @@ def fit_section(
     if more := [*more, *_estimates(name, terms, with_indices)]:
         blocks.append(Details("Fitted rates and estimates", more))
     noted = rows.items() if MODELS[settings.model].notes_are_warnings else ()
-    attention = [f"In {name}, {sex}s, {row['note']}" for sex, row in noted if row["note"]]
+    warnings = {sex: (row["note"] or "").removesuffix(UNGROUPED).strip() for sex, row in noted}
+    attention = [f"In {name}, {people(sex)}, {warning}" for sex, warning in warnings.items() if warning]
     return Section("fit", f"Population model {name}", blocks, attention=attention)
 
 
@@ -78,7 +93,7 @@ def effect_labels(effect: str, name: str) -> tuple[str, str]:
 
 
 def _described(settings: PopulationModel, ranges: str) -> str:
-    options = settings.options()
+    options = settings.options() | settings.model_dump(include={"group", "strata"})
     formula = MODELS[settings.model].in_words(options)
     # The formula itself shows the scale.
     shown = ("link", "exposure") if "{}" in MODELS[settings.model].formula_with(options) else ()
@@ -94,20 +109,21 @@ def _dispersion(sex: str, row: dict, cells: pl.DataFrame) -> Block:
     counts = f"{(weights > 0).sum():,} of {len(weights):,} cells have weight"
     counts += f", {partial:,} of them under 1" if (partial := ((weights > 0) & (weights < 1)).sum()) else ""
     if not row["dispersion"]:
-        return Text(f"{sex.title()}s: {counts}. The model leaves no residual freedom to test.")
+        return Text(f"{people(sex).capitalize()}: {counts}. The model leaves no residual freedom to test.")
     chance = chdtrc(row["deviance"] / row["dispersion"], row["deviance"]) >= 0.05
     reading = (
         "which chance explains"
         if chance
         else "more than chance explains: the model misses something, as most do on a large population"
     )
-    text = f"{sex.title()}s: the deviance is {row['dispersion']:.2f} times its degrees of freedom, {reading}. {counts}."
+    finding = f"the deviance is {row['dispersion']:.2f} times its degrees of freedom, {reading}"
+    text = f"{people(sex).capitalize()}: {finding}. {counts}."
     return Verdict(text, "pass" if chance else "warn")
 
 
 def _residuals(name: str, sex: str, cells: pl.DataFrame) -> Chart:
     ages, years = cells["age"].unique().sort(), cells["year"].unique().sort()
-    title = f"Deviance residuals of {name}, {sex}s"
+    title = f"Deviance residuals of {name}, {people(sex)}"
     if min(len(ages), len(years)) == 1:
         axis = "age" if len(years) == 1 else "year"
         reading = (

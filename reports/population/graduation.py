@@ -6,19 +6,21 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from ...tasks.population.fit import UNGROUPED
 from ...tasks.population.graduation import JudgedGraduation
 from ..layout.blocks import Block, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
+from ..layout.words import people
 from ..portfolio.fit import verdict_of
 
 
 @section("reports.graduation.graduation_section")
-def graduation_section(name: str, judged: Mapping[str, JudgedGraduation]) -> Section:
+def graduation_section(name: str, judged: Mapping[str, JudgedGraduation], ungrouped: bool) -> Section:
     """`judged` holds each sex's graduated cells and tests."""
     tests = pl.concat(result.tests.frame() for result in judged.values())
     year = tests["year"].max()
     latest = pl.lit(True) if year is None else pl.col("year") == pl.max("year").over("sex")
-    blocks: list[Block] = []
+    blocks: list[Block] = [Verdict(UNGROUPED, "warn")] if ungrouped else []
     marks: list[Mark] = []
     along = "age"
     for colour, (sex, result) in enumerate(judged.items()):
@@ -62,7 +64,7 @@ def graduation_section(name: str, judged: Mapping[str, JudgedGraduation]) -> Sec
 
 def _verdicts(sex: str, result: JudgedGraduation) -> list[Block]:
     tests, summary = result.tests.frame().drop_nulls("passed"), result.summary.json()
-    failed, who = tests.filter(passed=False), f"{sex.title()}s"
+    failed, who = tests.filter(passed=False), f"{people(sex).capitalize()}"
     if tests.is_empty():
         return [Text(f"{who}: too few cells expect deaths for any test.")]
     count = f"{failed.height} of {tests.height} tests fail, where about one in twenty would by chance"

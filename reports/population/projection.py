@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from ...tasks.population.comparison import BesideReference
+from ...tasks.population.comparison import BesideReference, CatchingUp
 from ...tasks.population.projection import Forecast, ForecastSummary
 from ...tasks.step import Failure, Result, among
 from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
@@ -41,9 +41,9 @@ def projection_section(name: str, forecasts: Mapping[str, Forecast | Failure]) -
     summaries = {sex: result.summary.json() for sex, result in good.items()}
     lived = {sex: result.years_lived.frame() for sex, result in good.items()}
     blocks += _once_if_alike({sex: _assumptions(summary) for sex, summary in summaries.items()})
-    doubts = [text for sex in good for text in _doubts(f"{name}, {sex}s", summaries[sex], lived[sex])]
+    doubts = [text for sex in good for text in _doubts(f"{name}, {people(sex)}", summaries[sex], lived[sex])]
     blocks += [Verdict(text, "warn") for text in doubts]
-    for pace in (_pace(f"{name}, {sex}s", told) for sex, told in summaries.items() if told["paces"]):
+    for pace in (_pace(f"{name}, {people(sex)}", told) for sex, told in summaries.items() if told["paces"]):
         blocks.append(pace)
         doubts += [pace.text] if pace.status == "warn" else []
     blocks += [_crossing(sex, summary) for sex, summary in summaries.items()]
@@ -69,7 +69,7 @@ def projection_section(name: str, forecasts: Mapping[str, Forecast | Failure]) -
 def _once_if_alike(texts: Mapping[str, str]) -> list[Text]:
     if len(set(texts.values())) == 1:
         return [Text(next(iter(texts.values())))]
-    return [Text(f"{sex.title()}s: {text}") for sex, text in texts.items()]
+    return [Text(f"{people(sex).capitalize()}: {text}") for sex, text in texts.items()]
 
 
 def _more_charts(name: str, forecasts: Mapping[str, Forecast], summary: ForecastSummary) -> Details:
@@ -90,20 +90,13 @@ def reference_section(name: str, results: Mapping[str, BesideReference | Failure
     marks, series = [], []
     for colour, (sex, result) in enumerate(good.items()):
         told = result.summary.json()
-        (own, other), year, reached = told["populations"], told["base_year"], told["reached"]
-        outcome = (
-            f"does not reach it by {told['last_year']}"
-            if reached is None
-            else "has reached it already"
-            if reached <= year
-            else f"reaches it in {reached}, {reached - year} years later"
-        )
-        blocks.append(
-            Text(
-                f"{sex.title()}s: in {year} the period life expectancy of {other} at {told['age']} is "
-                f"{told['present']:.2f} years; {own} {outcome}. Its damping lags by {told['lag']} years."
-            )
-        )
+        at_ages = result.catching_up.frame().filter(pl.col("age").is_in(told["ages"]))
+        sentences = [
+            _catching_up(told, *row)
+            for row in at_ages.select("age", "reference_expectancy", "reached_in").rows()
+        ]
+        lag = f"Its damping lags by {told['lag']} years. Every age is in catching_up.csv."
+        blocks.append(Text(" ".join([f"{people(sex).capitalize()}:", *sentences, lag])))
         for (population,), rows in result.trends.frame().group_by("population", maintain_order=True):
             marks.append(Line(f"{population}, {sex}", rows["year"], rows["life_expectancy"], colour))
         series.append(result.time_series.frame().insert_column(1, pl.lit(sex).alias("sex")))
@@ -116,8 +109,24 @@ def reference_section(name: str, results: Mapping[str, BesideReference | Failure
     return Section("projection", f"{name} and its reference population", blocks, attention=failures)
 
 
+def _catching_up(told: CatchingUp, age: int, expectancy: float, reached: int | None) -> str:
+    own, other = told["populations"]
+    year = told["base_year"]
+    if reached is None:
+        outcome = f"does not reach it by {told['last_year']}"
+    elif reached <= year:
+        outcome = "has reached it already"
+    else:
+        outcome = f"reaches it in {reached}, {reached - year} years later"
+    present = f"the period life expectancy of {other} at {age or 'birth'} is {expectancy:.2f} years"
+    return f"In {year} {present}; {own} {outcome}."
+
+
 def _failures(what: str, results: Mapping[str, Result]) -> list[str]:
-    return [f"{what}, {sex}s, failed. {each.failure.json()}" for sex, each in among(results, Failure).items()]
+    return [
+        f"{what}, {people(sex)}, failed. {each.failure.json()}"
+        for sex, each in among(results, Failure).items()
+    ]
 
 
 def _assumptions(told: ForecastSummary) -> str:
@@ -167,6 +176,11 @@ def _doubts(who: str, told: ForecastSummary, lived: pl.DataFrame) -> list[str]:
             f"Under {who}, the ARIMA fit has a root near the unit circle, so its fan and capital may be much too "
             "narrow. Choose a lower order, or leave it out."
         )
+    if told["accelerates"]:
+        doubts.append(
+            f"Under {who}, the ARIMA model has two differences and a constant, so the yearly improvement changes by "
+            "the same amount every year, without end. Check the later years, or remove `constant`."
+        )
     if told["failed_refits"]:
         doubts.append(
             f"Under {who}, {told['failed_refits']:,} of {told['bootstrap']:,} bootstrap refits failed."
@@ -206,10 +220,13 @@ def _pace(who: str, told: ForecastSummary) -> Verdict:
 
 def _crossing(sex: str, told: ForecastSummary) -> Verdict:
     if told["crossing"] is None:
-        return Verdict(f"{sex.title()}s: no adult age overtakes the next in the projection.", "pass")
+        return Verdict(
+            f"{people(sex).capitalize()}: no adult age overtakes the next in the projection.", "pass"
+        )
     year, age = told["crossing"]
     return Verdict(
-        f"{sex.title()}s: ages cross, first in {year}, when q at {age} falls below q at {age - 1}.", "warn"
+        f"{people(sex).capitalize()}: ages cross, first in {year}, when q at {age} falls below q at {age - 1}.",
+        "warn",
     )
 
 
@@ -252,7 +269,7 @@ def _rates(name: str, sex: str, q: pl.DataFrame, told: ForecastSummary) -> Chart
     noise = ", and so also carry the chance in a year's deaths, which the bands leave out"
     reading = f"Points are observed{noise if told['simulations'] else ''}."
     return _chart(
-        f"q under {name}, {sex}s",
+        f"q under {name}, {people(sex)}",
         reading,
         marks,
         told,

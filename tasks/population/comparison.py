@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypedDict
 
+import numpy as np
 import polars as pl
 
 from ...actuarial.errors import FitError, GraduantError, InputError
+from ...actuarial.experience import Experience
 from ...actuarial.finishing.closures import Closure
 from ...actuarial.population.comparison import compare_fits, trend_tests
 from ...actuarial.population.fit import PopulationFit
@@ -68,7 +70,8 @@ def rank_models(fits: Sequence[tuple[FitLabel, Stored]]) -> RankedModels:
     trends = []
     for subject, stored in fits:
         fit: PopulationFit = restored(stored.json())
-        ages, years = (f"{axis[0]}-{axis[-1]}" for axis in (fit.surface.ages, fit.surface.years))
+        ages = _ages_of(fit.experience)
+        years = f"{fit.surface.years[0]}-{fit.surface.years[-1]}"
         # Pooled years stand for their middle one, and must not be ranked with a fit of that year alone.
         deaths = fit.experience.deaths.tobytes().hex()
         groups.setdefault((subject.source, subject.sex, ages, years, deaths), {})[subject.name] = fit
@@ -101,7 +104,7 @@ def value_model(
 
     fitted: PopulationFit = restored(fit.json())
     ages, year = valuing.ages_and_year(fitted)
-    if (oldest := fitted.surface.ages[-1]) < OLD_ENOUGH:
+    if (oldest := fitted.single_ages.ages[-1]) < OLD_ENOUGH:
         return ModelValues(
             gaps=[f"Its ages end at {oldest}; a closure needs rates to {OLD_ENOUGH} at least."], values=None
         )
@@ -150,7 +153,7 @@ def backtest_model(
         **settings.model_dump(),
         **options,
     )
-    ages = f"{experience.ages[0]}-{experience.ages[-1]}"
+    ages = _ages_of(experience)
     return Backtested(
         scores=subject.labelled(found.scores),
         ages=ages,
@@ -158,18 +161,24 @@ def backtest_model(
     )
 
 
+def _ages_of(experience: Experience) -> str:
+    return experience.age_range if experience.grouped else f"{experience.ages[0]}-{experience.ages[-1]}"
+
+
 class CatchingUp(TypedDict):
+    """`ages` are those that the report tells of, and `age` the one that it charts."""
+
     populations: list[str]
     age: int
+    ages: list[int]
     base_year: int
-    present: float
-    reached: int | None
     last_year: int
     lag: int
 
 
 class BesideReference(Result):
     trends: Out[pl.DataFrame]
+    catching_up: Out[pl.DataFrame]
     time_series: Out[pl.DataFrame]
     summary: Out[CatchingUp]
 
@@ -184,20 +193,32 @@ def follow_reference(
     last_year: int | None,
     subject: FitLabel,
 ) -> BesideReference:
-    """`trends` holds both populations' period life expectancies; `summary`, when the one reaches the other's."""
-
+    """`trends` holds both populations' period life expectancies; `catching_up`, when at each age the one
+    reaches the other's.
+    """
     fitted: PopulationFit = restored(fit.json())
     own = projecting.of(fitted, last_year)
     assert own.assumptions.damping and projecting.settings.damping
     led = projecting.of(leader.fit(), last_year, damping=replace(own.assumptions.damping, lag=0))
-    age = max([int(fitted.surface.ages[0]), *valuing.ages_and_year(fitted)[0]])
+    ages = sorted({int(fitted.surface.ages[0]), *valuing.ages_and_year(fitted)[0]})
+    age = ages[-1]
     names = {subject.source: own, str(projecting.settings.damping.reference): led}
     try:
         tables = [closed_from(each, valuing.closure_for(each.fit), each.years[0]) for each in names.values()]
     except InputError as error:
         raise FitError(str(error)) from None
     ours, theirs = (period_expectancies(table, age) for table in tables)
-    present = float(theirs[led.years == led.base_year][0])
+    reached = []
+    for each_age in np.intersect1d(fitted.single_ages.ages, tables[1].ages).tolist():
+        present = tables[1].life_expectancy(each_age, led.base_year, basis="period")
+        year = catching_up(own, period_expectancies(tables[0], each_age), present)
+        reached.append((each_age, led.base_year, present, year))
+    schema = {
+        "age": pl.Int64,
+        "base_year": pl.Int64,
+        "reference_expectancy": pl.Float64,
+        "reached_in": pl.Int64,
+    }
     trends = [
         pl.DataFrame({"population": name, "age": age, "year": each.years, "life_expectancy": expectancies})
         for (name, each), expectancies in zip(names.items(), (ours, theirs), strict=True)
@@ -207,13 +228,13 @@ def follow_reference(
     ]
     return BesideReference(
         trends=subject.labelled(pl.concat(trends)),
+        catching_up=subject.labelled(pl.DataFrame(reached, schema=schema, orient="row")),
         time_series=pl.concat(series),
         summary={
             "populations": list(names),
             "age": age,
             "base_year": led.base_year,
-            "present": present,
-            "reached": catching_up(own, ours, present),
+            "ages": ages,
             "last_year": own.years[-1],
             "lag": own.assumptions.damping.lag,
         },

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import polars as pl
 
-from ...actuarial.errors import FitError
+from ...actuarial.errors import FitError, InputError
 from ...actuarial.experience import Experience
 from ...actuarial.population.fit import PopulationFit
+from ...actuarial.population.li_lee import summed
 from ...actuarial.population.models import fit_population
 from ...actuarial.population.weights import cell_weights
 from ...config.population_models import PopulationModel, Weights
 from ..saving import Saved, restored, saved
 from ..step import Failure, Out, Result, Stored, fallible, step
+
+UNGROUPED = (
+    "The counts were split from age groups along a smooth curve, so the deviance, the standard errors and the tests "
+    "of fit do not have their usual meaning."
+)
 
 
 @dataclass(frozen=True)
@@ -44,13 +50,18 @@ class FitLabel:
 
 @dataclass(frozen=True)
 class Fitting:
-    """All that decides a fit. `strata` gives each group's cells and sex, or None for the one being fitted."""
+    """All that decides a fit. `strata` gives each group's cells and sex, or None for the one being fitted.
+
+    `related` has Li-Lee's other populations by the name of their option, each as the cells and sexes to be added up.
+    """
 
     cells: Stored
     sex: str
     model: PopulationModel
     weights: Weights
     strata: Mapping[str, tuple[Stored, str] | None] | None = None
+    related: Mapping[str, Sequence[tuple[Stored, str]]] | None = None
+    ungrouped: bool = False
 
     def prepared(self) -> tuple[Experience, dict[str, Any]]:
         """The experience, and the other arguments of `fit_population`."""
@@ -64,6 +75,8 @@ class Fitting:
                 name: group and experience_of(*group).subset(model.ages, model.years)
                 for name, group in self.strata.items()
             }
+        for option, parts in (self.related or {}).items():
+            options[option] = summed([_on_ages_of(own, *part) for part in parts])
         weights = weights[np.ix_(np.isin(whole.ages, own.ages), np.isin(whole.years, own.years))]
         return own, options | {"model": model.model, "weights": weights, "clip_cohorts": model.clip_cohorts}
 
@@ -79,6 +92,24 @@ def experience_of(cells: Stored, sex: str) -> Experience:
     return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
 
 
+def _on_ages_of(own: Experience, cells: Stored, sex: str) -> Experience:
+    other = experience_of(cells, sex)
+    if not np.isin(own.ages, other.ages).all():
+        raise InputError(
+            f"The ages {own.age_range} are fitted, but the source {cells.frame()['source'][0]} has other ages or age "
+            f"groups, over {other.age_range}. Set `ages` to those that both have, or split groups with `ungroup`."
+        )
+    return other.subset(ages=(own.ages[0], own.ages[-1]))
+
+
+class FittedAges(TypedDict):
+    """`groups` counts the rows, where those are age groups."""
+
+    ages: str
+    groups: int | None
+    ungrouped: bool
+
+
 class FittedModel(Result):
     """`models` is the row of models.csv."""
 
@@ -87,6 +118,7 @@ class FittedModel(Result):
     rates: Out[pl.DataFrame]
     cells: Out[pl.DataFrame]
     fit: Out[Saved]
+    ages: Out[FittedAges]
 
 
 class FailedModel(Failure):
@@ -117,10 +149,17 @@ def fit_model(fitting: Fitting, subject: FitLabel) -> FittedModel | FailedModel:
     except FitError as error:
         return FailedModel(models=row(converged=False, note=str(error)), failure=str(error))
     figures = {name: getattr(fit, name) for name in measures}
+    notes = [*fit.notes, UNGROUPED] if fitting.ungrouped else fit.notes
+    experience = fit.experience
     return FittedModel(
-        models=row(converged=True, note=" ".join(fit.notes) or None, **figures),
+        models=row(converged=True, note=" ".join(notes) or None, **figures),
         coefficients=subject.labelled(fit.coefficients),
         rates=rates,
         cells=fit.to_frame(),
         fit=saved(fit),
+        ages={
+            "ages": experience.age_range,
+            "groups": len(experience.ages) if experience.grouped else None,
+            "ungrouped": fitting.ungrouped,
+        },
     )

@@ -90,7 +90,9 @@ class Projecting:
                 assert self.reference
                 rows = self.reference.frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
                 if rows.is_empty():
-                    raise InputError(f"The scale {given.source!r} has no rates for {sex}s. Add them to it.")
+                    raise InputError(
+                        f"The scale {given.source!r} has no rates for the sex {sex}. Add them to it."
+                    )
                 return rules.ImprovementScale(base_year=base, rates=rows.select("age", "year", "improvement"))
         return None
 
@@ -164,6 +166,7 @@ class ForecastSummary(TypedDict):
     strays: int
     failed_refits: int
     unit_root: bool
+    accelerates: bool
     crossing: tuple[int, int] | None
     misfit: float | None
     paces: tuple[list[float], float, int] | None
@@ -187,16 +190,19 @@ def forecast_model(
     projection = projecting.of(restored(fit.json()), last_year)
     found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
     fitted = projection.fit.surface.years
+    single_ages = projection.fit.single_ages.ages
+    twice_differenced = given.order is not None and given.order[1] == 2
     risk_model = projection.risk_model
     # A rule of improvement or a long-term rate is the study's own choice of pace.
     own_pace = isinstance(projection.method, str) and not given.converge
+    models = projection.period.models if projection.period else ()
     limits = found.q.select(q_lower="p025", q_upper="p975")
     rows = projection.table().to_frame().hstack(limits).with_columns(projected=pl.col("year") > fitted[-1])
     summary: ForecastSummary = {
         "title": projection.title,
         "base_year": projection.base_year,
         "last_fitted": fitted[-1],
-        "lived_ages": [old_age(projection.ages), projection.ages[-1] + 1],
+        "lived_ages": [old_age(single_ages), single_ages[-1] + 1],
         "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
         "kept_fitted": projection.kept_fitted,
         "indexed": risk_model.period is not None,
@@ -205,7 +211,7 @@ def forecast_model(
         "rates": given.rates,
         "jump_off": given.jump_off,
         # With two differences there is no drift for the report to date.
-        "drift_years": None if given.order and given.order[1] == 2 else given.drift_years,
+        "drift_years": None if twice_differenced and not given.constant else given.drift_years,
         "volatility_years": given.volatility_years,
         "damping": given.damping and (given.damping.first_year(int(fitted[-1])), given.damping.half_time),
         "straightening": given.straightening
@@ -217,7 +223,8 @@ def forecast_model(
         "simulations": found.simulations,
         "strays": found.strays,
         "failed_refits": projection.failed_refits,
-        "unit_root": bool(projection.period and any(m.near_unit_root for m in projection.period.models)),
+        "unit_root": given.method == "arima" and any(model.near_unit_root for model in models),
+        "accelerates": twice_differenced and bool(given.constant),
         "crossing": first_crossing(projection),
         "misfit": misfit(projection, old_age(projection.ages)),
         "paces": paces(risk_model, old_age(projection.ages)) if own_pace else None,

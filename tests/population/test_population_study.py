@@ -301,7 +301,9 @@ def test_settings_that_would_be_ignored_are_refused(models, others, message):
         block(models, **others)
 
 
-@pytest.mark.parametrize("model", sorted(set(MODELS) - {"stratified_lee_carter", "heligman_pollard"}))
+@pytest.mark.parametrize(
+    "model", sorted(set(MODELS) - {"stratified_lee_carter", "li_lee", "heligman_pollard"})
+)
 def test_every_model_goes_from_its_settings_through_the_store_to_a_projection(truth, model):
     # The laws need their exact form, and Renshaw-Haberman is not identified where b is constant.
     b = truth.b[:, None] if model == "renshaw_haberman" else 1 / 25
