@@ -12,6 +12,7 @@ import polars as pl
 from ..arrays import Floats
 from ..experience import Experience
 from ..finishing.adjustments import times_hazard
+from ..population.single_ages import group_shares
 from ..survival.offset import Offset
 from ..table import MortalityTable
 
@@ -29,17 +30,20 @@ def population_shocks(experience: Experience, year_weights: Floats, rates: Morta
     if rates.years is None:
         return pl.DataFrame(schema=SCHEMA)
     data = experience.as_kind("central")
-    ages = np.clip(data.ages, rates.ages[0], rates.ages[-1])
+    # A group's rate is the mean of those of its ages. An open group has none, and is left out.
+    single_ages, shares = group_shares(data)
+    ages = np.clip(single_ages, rates.ages[0], rates.ages[-1])
     years = np.clip(data.years, rates.years[0], rates.years[-1])
-    deaths = np.where(data.observed, data.deaths, 0)
-    expected = np.where(data.observed, data.exposure * rates.hazard(ages[:, None], years[None, :]), 0)
+    counted = data.observed & shares.any(axis=1)[:, None]
+    deaths = np.where(counted, data.deaths, 0)
+    expected = np.where(counted, data.exposure * (shares @ rates.hazard(ages[:, None], years[None, :])), 0)
     gap = deaths.sum(axis=0) - expected.sum(axis=0)
     excess = gap / np.maximum(expected.sum(axis=0), 1e-300)
     down_weighted = year_weights < year_weights.max()
     unusual = (np.abs(gap) > SIGNIFICANT * np.sqrt(expected.sum(axis=0))) & (
         down_weighted | (np.abs(excess) > MATERIAL)
     )
-    nearness = np.exp(-(((rates.ages[:, None] - data.ages) / BANDWIDTH) ** 2) / 2)
+    nearness = np.exp(-(((rates.ages[:, None] - data.centres) / BANDWIDTH) ** 2) / 2)
     # Ages with few deaths nearby lean on the excess at all ages, as if they had a few more.
     prior = 10.0
     factors = (nearness @ deaths + prior * (1 + excess)) / (nearness @ expected + prior)

@@ -49,6 +49,8 @@ def _subject(run: Run, name: str, sex: str, key: str) -> FitLabel:
     if name not in candidates:
         mend = suggest(name, candidates) if candidates else "Add it under population.models."
         raise run.refuse(key, f"there is no population model {name!r}. {mend}")
+    if sex not in fitted_sexes(run) and "total" in fitted_sexes(run):
+        sex = "total"
     if sex not in fitted_sexes(run):
         raise run.refuse(
             key, f"{name} is needed for {sex}s, who are not fitted. Add {sex} to population.sexes."

@@ -36,6 +36,12 @@ def fitted_sexes(run: Run) -> list[str]:
     return list(block.sexes)
 
 
+def served_sexes(run: Run) -> list[str]:
+    """The sexes for which the models give a table rates. A fit of both together serves any that has none."""
+    fitted = fitted_sexes(run)
+    return SEXES if "total" in fitted else fitted
+
+
 def count_sources(block: Population) -> dict[str, str]:
     """Every source of counts that the block names, by the study key that names it."""
     return _fitted_sources(block) | _group_sources(block)

@@ -183,7 +183,8 @@ def _base_inputs(run: Run, last_year: int | None = None) -> tuple[BaseInputs, st
             sex: each.rates
             for sex, each in projected_models(run, base.name, "table.model", last_year).items()
         }
-    return _for_each_sex(rates), f"the population model {base.name}"
+    together = ", fitted to both sexes together" if fitted_sexes(run) == ["total"] else ""
+    return _for_each_sex(rates), f"the population model {base.name}{together}"
 
 
 def _for_each_sex(rates: dict[str, Stored]) -> BaseInputs:

@@ -16,6 +16,7 @@ from ...actuarial.population.fit import PopulationFit
 from ...actuarial.population.li_lee import summed
 from ...actuarial.population.models import fit_population
 from ...actuarial.population.weights import cell_weights
+from ...actuarial.table import MortalityTable
 from ...config.population_models import PopulationModel, Weights
 from ..saving import Saved, restored, saved
 from ..step import Failure, Out, Result, Stored, fallible, step
@@ -87,9 +88,16 @@ class Fitting:
 
 
 def experience_of(cells: Stored, sex: str) -> Experience:
-    """One sex of the stored exposure cells."""
+    """One sex of the stored exposure cells. Both sexes together stand in for a sex that they lack."""
     rows = cells.frame()
+    if sex not in rows["sex"] and "total" in rows["sex"]:
+        sex = "total"
     return Experience.from_frame(rows, sex=sex, kind=rows["kind"][0])
+
+
+def rates_of(table: MortalityTable) -> pl.DataFrame:
+    """The rows on which a finished table is built. Those of both sexes together have no sex, and hold for either."""
+    return table.to_frame().with_columns(pl.col("sex").replace("total", None))
 
 
 def _on_ages_of(own: Experience, cells: Stored, sex: str) -> Experience:
@@ -145,7 +153,7 @@ def fit_model(fitting: Fitting, subject: FitLabel) -> FittedModel | FailedModel:
 
     try:
         fit = fitting.fit()
-        rates = fit.table().to_frame()
+        rates = rates_of(fit.table())
     except FitError as error:
         return FailedModel(models=row(converged=False, note=str(error)), failure=str(error))
     figures = {name: getattr(fit, name) for name in measures}

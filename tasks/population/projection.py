@@ -24,7 +24,7 @@ from ...actuarial.table import MortalityTable
 from ...config.projection import PopulationProjection
 from ..saving import Saved, restored, saved
 from ..step import Out, Result, Stored, fallible, step
-from .fit import FitLabel, load_fit
+from .fit import FitLabel, load_fit, rates_of
 
 USUAL_HORIZON = 50
 
@@ -119,7 +119,7 @@ def project_model(fit: Stored, projecting: Projecting, last_year: int) -> Projec
     """`rates` holds sex, age, year, mu and q in the fitted and the projected years, not closed."""
     projection = projecting.of(restored(fit.json()), last_year)
     return ProjectedModel(
-        rates=projection.table().to_frame(), fit=fit, assumptions=saved([last_year, projection.assumptions])
+        rates=rates_of(projection.table()), fit=fit, assumptions=saved([last_year, projection.assumptions])
     )
 
 
