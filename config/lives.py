@@ -12,6 +12,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from ..actuarial.age_bases import AgeBasis
 from .base import AgeRange, Reason, Settings, Sex, ordered
+from .dates import Day
+from .deliveries import ExitsEntry, Join, RecordsPath, Snapshot, Snapshots
 from .files import FileFormat
 from .remote import Location
 
@@ -19,6 +21,7 @@ from .remote import Location
 IDENTIFYING = ("forename", "surname", "postcode", "national_id")
 DATES = ("birth_date", "entry_date", "exit_date", "death_date", "transfer_date", "report_date")
 AGES = ("entry_age", "exit_age", "time_observed")
+EXIT_FIELDS = ("exit_date", "death_date", "status", "cause", "report_date")
 DERIVED = ("birth_year", "entry_year", "amount_band", "postcode_class", "duration")
 # Names that the exposure tables, the checks or the model formulas already give a meaning.
 _TAKEN = (
@@ -119,15 +122,17 @@ class LivesColumns(Settings):
             )
         if self.exit_age and self.time_observed:
             raise ValueError("exit_age and time_observed say the same thing; map only one")
-        if by_issue_age:
-            needs = [("exit_date", "death_date")]
-        elif ages:
+        return self
+
+    def missing(self, *, in_snapshots: bool) -> list[str]:
+        """The fields that must still be mapped. Snapshots tell by themselves when a life came."""
+        mapped = self.mapped()
+        if mapped.keys() & AGES and not self.entry_date:
             needs = [("entry_age",), ("exit_age", "time_observed")]
         else:
-            needs = [("birth_date",), ("entry_date",), ("exit_date", "death_date")]
-        if missing := [" or ".join(names) for names in needs if not mapped.keys() & names]:
-            raise ValueError(f"name the column for {' and for '.join(missing)}")
-        return self
+            needs = [("birth_date", "entry_age") if self.entry_age else ("birth_date",)]
+            needs += [("id",) if in_snapshots else ("entry_date",), ("exit_date", "death_date")]
+        return [" or ".join(names) for names in needs if not mapped.keys() & names]
 
     @model_validator(mode="after")
     def _read_once(self) -> Self:
@@ -171,8 +176,16 @@ class LivesSource(Settings):
 
     kind: Literal["lives"]
     """Individual records: one row a policy, a benefit or a spell."""
-    path: Location
-    """The file, a pattern for several files of one layout, an HTTP(S) address or a SQL query."""
+    path: RecordsPath | None = None
+    """The file, a pattern for several files of one layout, an HTTP(S) address, a SQL query on a database, or
+    `{files, query}` to join several files."""
+    snapshots: Snapshots | None = None
+    """In place of `path`, a series of in-force files: a pattern, or a list. Each holds the lives at the end of
+    its `extract_date`, and observation starts the day after the first."""
+    exits: ExitsEntry | None = None
+    """With `snapshots`, the file of deaths and other exits. Without it, the snapshots must list those too."""
+    snapshot_spacing: Literal["even", "uneven"] = "even"
+    """`even` refuses a series with a gap of one and a half times its usual interval, or more."""
     format: FileFormat = FileFormat()
     """How the files were saved, where they do not say so themselves."""
     columns: LivesColumns
@@ -184,10 +197,11 @@ class LivesSource(Settings):
     died: list[Code] | None = None
     """The status codes that mean death, in any letter case. `[]` declares a file without deaths."""
     alive: list[Code] | None = None
-    """Every other valid status code (`""` for a blank). If given, a code in neither list is quarantined."""
+    """Every other valid status code (`""` for a blank). If given, a code in neither list is quarantined.
+    Without `died`, every other code means death, as where the status is the cause."""
     sex: Sex | None = None
     """The sex of every record, for a file without such a column."""
-    extract_date: date | Literal["file_name"] | None = None
+    extract_date: Day | Literal["file_name"] | None = None
     """The last day that the extract covers; `file_name` reads it from a name like `members-2024-12-31.csv`."""
     amount_multiplier: float = Field(default=1, gt=0, allow_inf_nan=False)
     """Multiplies each amount as it is read: 12 for monthly pensions, 0.01 for pence."""
@@ -204,7 +218,7 @@ class LivesSource(Settings):
     @property
     def by_ages(self) -> bool:
         """Whether the records have ages and no dates."""
-        return self.columns.entry_date is None
+        return self.columns.entry_age is not None and self.columns.entry_date is None
 
     @property
     def by_issue_age(self) -> bool:
@@ -220,8 +234,70 @@ class LivesSource(Settings):
         return named_columns(self.covariates)
 
     @property
+    def headers(self) -> dict[str, str]:
+        """The header of each field, factor and covariate."""
+        return {**self.columns.mapped(), **self.categories, **self.numbers}
+
+    @property
     def has_extract_date(self) -> bool:
-        return bool(self.extract_date or self.columns.extract_date)
+        return bool(self.extract_date or self.columns.extract_date or self.snapshots)
+
+    @property
+    def series(self) -> list[Snapshot]:
+        """The entries of `snapshots`, each of which may be a pattern."""
+        if isinstance(self.snapshots, list):
+            return self.snapshots
+        return [Snapshot(path=self.snapshots)] if self.snapshots else []
+
+    @property
+    def locations(self) -> list[Location]:
+        """Where the files are: the tables of a join in order, or the snapshots and then the exits."""
+        if isinstance(self.path, Join):
+            return [file.path for file in self.path.files.values()]
+        if self.path:
+            return [self.path]
+        return [entry.path for entry in (*self.series, self.exits) if entry]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_columns_of_exits(cls, given: Any) -> Any:
+        """A field that only the file of exits has need not be mapped twice."""
+        exits = given.get("exits") if isinstance(given, dict) else None
+        own = exits.get("columns") if isinstance(exits, dict) else None
+        if not isinstance(own, dict) or not isinstance(given.get("columns"), dict):
+            return given
+        of_exits = {field: header for field, header in own.items() if field in EXIT_FIELDS}
+        return given | {"columns": of_exits | given["columns"]}
+
+    @model_validator(mode="after")
+    def _located(self) -> Self:
+        if (self.path is None) == (self.snapshots is None):
+            raise ValueError("give either path or snapshots")
+        if missing := self.columns.missing(in_snapshots=self.snapshots is not None):
+            raise ValueError(f"under columns, name the column for {' and for '.join(missing)}")
+        if self.snapshots is None and self.model_fields_set & {"exits", "snapshot_spacing"}:
+            raise ValueError("exits and snapshot_spacing go with snapshots; write snapshots in place of path")
+        return self
+
+    @model_validator(mode="after")
+    def _series_consistent(self) -> Self:
+        if self.snapshots is None:
+            return self
+        dated = [entry.date is not None for entry in self.series]
+        unknown = sorted(self.exits.columns.keys() - self.headers.keys()) if self.exits else []
+        faults = {
+            "snapshots need records given by dates; map birth_date, or entry_date with entry_age": self.by_ages,
+            "each snapshot has its own date; write `extract_date: file_name`, or list them as {path, date}": (
+                isinstance(self.extract_date, date)
+                or not (all(dated) or self.extract_date or self.columns.extract_date)
+            ),
+            "the snapshots' dates are given both in the list and as a column; keep one": (
+                any(dated) and self.columns.extract_date
+            ),
+            f"exits.columns names {', '.join(unknown)}, which the snapshots lack; map it under columns too": unknown,
+        }
+        _raise_first(faults)
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -230,8 +306,8 @@ class LivesSource(Settings):
             "map columns.sex, or give one sex for the whole source, but not both": (
                 (columns.sex is None) == (self.sex is None)
             ),
-            "list the status codes that mean death, as in `died: [deceased]`": (
-                columns.status and self.died is None
+            "list the status codes that mean death, as in `died: [deceased]`, or only the others under `alive`": (
+                columns.status and self.died is None and not self.alive
             ),
             "died and alive list codes of the status column; map columns.status": (
                 not columns.status and (self.died or self.alive)
@@ -359,7 +435,7 @@ class Observation(Settings):
     """The `lives` source, or a list of them whose records are deduplicated together; or an `experience` source."""
     ages: AgeRange | None = None
     """The lowest and highest age last birthday: `[60, 100]` observes from exact age 60 to exact age 101."""
-    period: Annotated[tuple[date, date], AfterValidator(ordered)] | None = None
+    period: Annotated[tuple[Day, Day], AfterValidator(ordered)] | None = None
     """The first and last day observed."""
     age_basis: Literal["days", "birthday", "policy_year"] = "days"
     """`days`: age is days since birth / 365.242. `birthday`: age changes on calendar birthdays. `policy_year`:

@@ -13,7 +13,7 @@ from ..warehouse.runs import RunRecord
 from .causes.deaths import cause_rows
 from .engine.run import Run
 from .sources.counts import counts_exposure
-from .sources.lives import _checked as checked_records
+from .sources.lives import checked_records
 from .sources.reference import reference_table
 
 _NAMING_NO_SOURCE = ("name", "description", "sources", "quality", "reasons")

@@ -14,7 +14,10 @@ from .database import literal
 from .workspace import Workspace, parquet, quoted
 
 _EPOCH = date(1970, 1, 1)
+TERM_TIMES = ("terms from", "terms until", "terms dated")
+"""When a record's amount and factors start and cease to hold, and were last seen. Only snapshots have them."""
 _OPTIONAL = {
+    **dict.fromkeys(TERM_TIMES, "DOUBLE"),
     "amount": "DOUBLE",
     "reported": "DOUBLE",
     **dict.fromkeys(["status", "cause", "product"], "VARCHAR"),
@@ -61,7 +64,9 @@ def date_of(day: float) -> date:
 def open_file(work: Workspace, view: str, path: Path) -> list[str]:
     """Make a view of members or spells, with nulls for the optional fields. Return the file's own columns."""
     present = work.columns(f"(FROM {parquet(path)})")
-    absent = "".join(f", NULL::{kind} AS {name}" for name, kind in _OPTIONAL.items() if name not in present)
+    absent = "".join(
+        f", NULL::{kind} AS {quoted(name)}" for name, kind in _OPTIONAL.items() if name not in present
+    )
     work.run(f"CREATE VIEW {view} AS SELECT *{absent} FROM {parquet(path)}")
     return present
 
@@ -78,7 +83,8 @@ def study_decrement(work: Workspace, codes: Sequence[str], by_ages: bool) -> Non
         CREATE VIEW members AS
         SELECT * EXCLUDE ("is studied") REPLACE (
             "is studied" AS died,
-            CASE WHEN "is studied" AND stop = start THEN stop + {half_day}::DOUBLE ELSE stop END AS stop
+            CASE WHEN "is studied" AND stop = start AND "terms from" IS NULL
+                 THEN stop + {half_day}::DOUBLE ELSE stop END AS stop
         )
         FROM (SELECT *, NOT in_force AND coalesce(status IN ({listed}), false) AS "is studied" FROM members_as_read)""")
 

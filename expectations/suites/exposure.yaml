@@ -66,3 +66,19 @@ rules:
     reason: The gap between the sexes is unusual
     mend: Check the sex codes, and whether spouses' benefits carry the member's sex.
     optional: true
+  some_survive:
+    description: At most 98% of the lives observed die.
+    expect: column_values_to_be_between
+    arguments: {column: share_dying, max_value: 0.98}
+    action: warn
+    reason: Everyone observed dies, or nearly everyone
+    mend: Unless the group was followed until it died out, the survivors are missing or coded as deaths, and mortality is overstated.
+    optional: true
+  some_die:
+    description: Some of the deaths in the records are observed.
+    expect: column_values_to_be_between
+    arguments: {column: deaths_observed, min_value: 1}
+    action: warn
+    reason: Nobody observed dies, though the records hold deaths
+    mend: Every death is quarantined or lies outside the study. Check the dates of death, portfolio.period and portfolio.ages.
+    optional: true

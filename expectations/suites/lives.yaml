@@ -245,3 +245,42 @@ rules:
     reason: The report date is missing, before the death or after the extract date
     mend: The death counts, but says nothing about reporting delays.
     optional: true
+  no_life_vanishes:
+    description: A life that leaves the snapshots has an exit.
+    expect: column_values_to_be_in_set
+    arguments: {column: has vanished, value_set: [false]}
+    action: warn
+    reason: The life vanishes from the snapshots without an exit, and may have died
+    mend: It is taken to leave alive half-way to the next snapshot. Add its exit to the file of exits.
+    optional: true
+  exit_fits_snapshots:
+    description: An exit falls between the last snapshot that lists the life and the next.
+    expect: column_values_to_be_in_set
+    arguments: {column: exit fits snapshots, value_set: [true]}
+    action: warn
+    reason: The exit's date disagrees with the snapshots
+    mend: The date stands, as for a death that was reported late. Another exit is set aside if the record then goes on to the end.
+    optional: true
+  details_steady:
+    description: The sex, the birth date and the entry date are the same in every snapshot, and at the exit.
+    expect: column_values_to_be_in_set
+    arguments: {column: details steady, value_set: [true]}
+    action: warn
+    reason: The sex, the birth date or the entry date differs between the files
+    mend: The last snapshot is taken to have corrected it.
+    optional: true
+  earlier_amounts_given:
+    description: The amount is filled in in every earlier snapshot.
+    expect: column_values_to_be_in_set
+    arguments: {column: earlier amounts given, value_set: [true]}
+    action: warn
+    reason: The amount is blank or unreadable in an earlier snapshot
+    mend: Until the next snapshot, such a record counts by lives, but not by amounts.
+    optional: true
+  earlier_amounts_not_negative:
+    description: The amount is not negative in an earlier snapshot.
+    expect: column_values_to_be_between
+    arguments: {column: lowest earlier amount, min_value: 0}
+    action: quarantine
+    reason: The amount is negative in an earlier snapshot
+    optional: true

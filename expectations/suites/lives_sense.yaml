@@ -74,3 +74,35 @@ rules:
     reason: Quarantine falls more heavily on deaths
     mend: Leaving them out makes mortality look lighter. Correct them if you can.
     optional: true
+  survivors_observed:
+    description: At most a quarter of the survivors leave on the day, or at the age, of their entry.
+    expect: column_values_to_be_between
+    arguments: {column: survivors_without_time, max_value: 0.25}
+    action: warn
+    reason: Survivors have no time at risk, so mortality is overstated
+    mend: The exit of a survivor must be the end of its observation. Map the column that has it.
+    optional: true
+  extracts_not_stacked:
+    description: The records are not successive extracts of the same benefits.
+    expect: column_values_to_be_between
+    arguments: {column: in_other_extracts, max_value: 0.1}
+    action: block
+    reason: The records are successive snapshots
+    mend: 'Write `snapshots` in place of `path`, with the file of `exits`; or read only the latest extract, with `path: {pattern: ..., take: latest}`.'
+    optional: true
+  benefits_not_repeated:
+    description: Few records repeat the id and the entry of another.
+    expect: column_values_to_be_between
+    arguments: {column: repeated_benefits, max_value: 0.02}
+    action: warn
+    reason: The records look like repeated snapshots
+    mend: If they are, write `snapshots` in place of `path`, and give their dates as extract_date. If they are parts of one benefit, map columns.product or waive this rule.
+    optional: true
+  lives_not_repeated:
+    description: Without ids, no more records look alike than chance explains.
+    expect: column_values_to_be_between
+    arguments: {column: look_alikes, max_value: 0.3}
+    action: warn
+    reason: The records look like repeated snapshots
+    mend: If they are, map columns.id, and write `snapshots` in place of `path`.
+    optional: true

@@ -8,26 +8,12 @@ from itertools import combinations
 import polars as pl
 
 from ...actuarial.errors import InputError
+from ...config.dates import MONTH_NUMBERS
 from ..files.layout import places
 from ..files.tabular import Table
 from .typed import NOTHING, Typed, distinct, is_blank, looked_up
 
 _TIME = r"(?i)[ T:,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[+-]\d{2}(:?\d{2})?)?$"
-_MONTHS = [
-    "january janvier janv januar jänner jän januari enero ene gennaio gen janeiro jan",
-    "february février fevrier févr fevr fév fev februar februari febrero febbraio fevereiro feb",
-    "march mars märz mär mrz maart mrt marzo março mar",
-    "april avril avr abril abr aprile apr",
-    "may mai mei mayo maggio mag maio maj",
-    "june juin juni junio giugno giu junho jun",
-    "july juillet juil juli julio luglio lug julho jul",
-    "august août aout augustus agosto ago aug",
-    "september septembre septiembre settembre set setembro sept sep",
-    "october octobre oktober okt octubre ottobre ott outubro out oct",
-    "november novembre noviembre novembro nov",
-    "december décembre decembre déc dezember dez diciembre dic dicembre dezembro dec",
-]
-_MONTH_NUMBERS = {word: number for number, words in enumerate(_MONTHS, 1) for word in words.split()}
 _GAP = r"[-/., ]+"
 _WORD = r"[-/., ]*(?<m>\p{L}+)[-/., ]*"
 _PLAIN = [
@@ -46,6 +32,9 @@ _ORDERED = {
     ]
     for order, (a, b) in {"dmy": "dm", "mdy": "md"}.items()
 } | {"ymd": [rf"^(?<y>\d\d){_GAP}(?<m>\d\d?){_GAP}(?<d>\d\d?)$", r"^(?<y>\d\d)(?<m>\d\d)(?<d>\d\d)$"]}
+LOOKS_DATED = r"^\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|^\d{1,2}\p{L}{3}\d{2}|^\p{L}{3,9} \d|^(1[89]|20)\d{6}$"
+LOOKS_DATED += r"|^\d{4} ?[年년]"
+NO_DATE = r"(?i)^([-–/. 0]*|null|na|n/a|99991231)$"
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SPREADSHEET, _FIRST_DAY, _LAST_DAY = dt.date(1899, 12, 30), dt.date(1800, 1, 1), dt.date(2099, 12, 31)
 _LAST_MONTH_AND_DAY = 0.1232  # Just over the fraction of 2010.1231.
@@ -162,7 +151,7 @@ def _parse(bare: pl.Series, patterns: list[str], start: int | None) -> pl.DataFr
     short = pl.col("y").str.len_bytes() == 2
     year, first = pl.col("y").cast(pl.Int32, strict=False), start or 1950
     year = pl.when(short).then(first + (year - first) % 100).when(year >= 1000).then(year)
-    month = pl.col("m").replace_strict(_MONTH_NUMBERS, default=pl.col("m").cast(pl.Int64, strict=False))
+    month = pl.col("m").replace_strict(MONTH_NUMBERS, default=pl.col("m").cast(pl.Int64, strict=False))
     date = pl.format("{}-{}-{}", year, month, pl.col("d")).str.to_date("%Y-%m-%d", strict=False)
     return parts.select(date=date, short=short.fill_null(False))
 

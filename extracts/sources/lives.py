@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
 import polars as pl
 
 from ...actuarial.errors import InputError
+from ...config.dates import parse_date
 from ...config.lives import AGES, DATES, LivesSource
 from ..columns.dates import confirm_origin, dates
 from ..columns.numbers import numbers
@@ -17,13 +20,17 @@ from ..columns.sexes import sexes
 from ..columns.typed import NOTHING, Typed
 from ..files.layout import fold
 from ..files.tabular import Table, read_table
+from ..questions import Questions
 
 NUMBERS = (*AGES, "amount")
 EVENTS = ("exit_date", "death_date", "transfer_date", "report_date")
 # What databases and spreadsheets write in a date field that may not be empty.
 _FILLERS = [date(1753, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(9999, 12, 31)]
 DASHES = ("-", "–", "£-", "£ -", "$-", "$ -", "€ -", "- €")  # as accountants' formats show nothing
-_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?!\d)")
+_DATE_IN_NAME = re.compile(
+    r"(?<!\d)(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d?[-_./]\d\d?[-_./](?:19|20)\d\d|\d{4}(?:19|20)\d\d"
+    r"|\d\d?[-_. ]?[^\W\d_]{3,9}[-_. ]?(?:19|20)\d\d)(?!\d)"
+)
 
 
 def texts(table: Table, header: str) -> pl.Expr:
@@ -57,46 +64,75 @@ def event_dates(table: Table, header: str) -> Typed:
     return Typed(cells.column, pl.when(~is_filler).then(cells.value), is_filler)
 
 
-def _typed(table: Table, source: LivesSource) -> dict[str, Typed]:
-    """The fields whose cells can be unreadable."""
-    typed = {name: numbers(table, header) for name, header in source.numbers.items()}
-    for name, header in source.columns.mapped().items():
-        if name in EVENTS:
-            typed[name] = event_dates(table, header)
-        elif name in (*DATES, "extract_date"):
-            typed[name] = dates(table, header)
-        elif name in NUMBERS:
-            typed[name] = numbers(table, header, blank=DASHES)
-        elif name == "sex":
-            typed[name] = sexes(table, header)
-    return typed
+def typed_field(table: Table, field: str, header: str) -> Typed | None:
+    """None for a field of text, whose cells cannot be unreadable."""
+    if field in EVENTS:
+        return event_dates(table, header)
+    if field in (*DATES, "extract_date"):
+        return dates(table, header)
+    if field in NUMBERS:
+        return numbers(table, header, blank=DASHES)
+    return sexes(table, header) if field == "sex" else None
 
 
-def _extract_date(source: LivesSource, name: str) -> date | None:
+def dates_named_in(text: str) -> list[date]:
+    """The dates in a file's name or title whose day and month cannot be confused."""
+    days = set()
+    for written in _DATE_IN_NAME.findall(text):
+        with suppress(ValueError):
+            days.add(parse_date(written))
+    return sorted(days)
+
+
+def extract_date_of(source: LivesSource, name: str) -> date | None:
     if source.extract_date != "file_name":
         return source.extract_date
-    found = {(year, month, day) for year, _, month, day in _DATE_IN_NAME.findall(Path(name).name)}
-    try:
-        (parts,) = found
-        return date(*map(int, parts))
-    except ValueError:
+    days = dates_named_in(Path(name).name)
+    if len(days) != 1:
+        fix = (
+            "list each snapshot as {path, date}"
+            if source.snapshots
+            else "write the date itself as `extract_date`"
+        )
         raise InputError(
             f"{name}: the file's name does not hold exactly one date such as 2024-12-31 or 20241231. "
-            "Rename the file, or write the date itself as `extract_date`."
-        ) from None
+            f"Rename the file, or {fix}."
+        )
+    return days[0]
 
 
 def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFrame, list[str]]:
-    """One file's records, and notes on how it was read. `FIELD_readable` is false where a cell was not."""
-    headers = {**source.columns.mapped(), **source.categories, **source.numbers}
-    table = read_table(path, name, source.format, expect=list(headers.values()))
-    typed, extract_date = _typed(table, source), _extract_date(source, name)
-    confirm_origin(table, extract_date)
+    """One file's records, and notes on how it was read."""
+    table = read_table(path, name, source.format, expect=list(source.headers.values()))
+    return typed_records(table, source, source.headers, extract_date_of(source, name)), table.notes
+
+
+def typed_records(
+    table: Table,
+    source: LivesSource,
+    headers: dict[str, str],
+    extract_date: date | None,
+    table_for: Callable[[str], Table] | None = None,
+) -> pl.LazyFrame:
+    """The fields that have these headers. `FIELD_readable` is false where a cell was not.
+
+    `table_for` gives the same table under the name and rows that messages about a field should quote.
+    """
+    questions = Questions()
+    typed: dict[str, Typed] = {}
+    for field, header in headers.items():
+        own = table_for(field) if table_for else table
+        with questions.collecting():
+            if cells := numbers(own, header) if field in source.numbers else typed_field(own, field, header):
+                typed[field] = cells
+    with questions.collecting():
+        confirm_origin(table, extract_date)
+    questions.refuse()
     fields = {
         field: typed[field].value if field in typed else texts(table, header)
         for field, header in headers.items()
     }
-    if source.amount_multiplier != 1:
+    if source.amount_multiplier != 1 and "amount" in fields:
         fields["amount"] *= source.amount_multiplier
         table.note(f"The amounts were multiplied by {source.amount_multiplier:g}.")
     if source.sex:
@@ -104,7 +140,7 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
     if extract_date:
         fields["extract_date"] = pl.lit(extract_date)
     readable = {f"{field}_readable": ~cells.unreadable for field, cells in typed.items()}
-    return table.frame.select(pl.lit(name).alias("file"), "row", **fields, **readable), table.notes
+    return table.frame.select(pl.lit(table.name).alias("file"), "row", **fields, **readable)
 
 
 def bare_code(text: pl.Expr) -> pl.Expr:

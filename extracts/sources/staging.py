@@ -10,6 +10,7 @@ import polars as pl
 
 from ...actuarial.age_bases import MEAN_EXCESS
 from ...actuarial.errors import InputError
+from ...config.dates import parse_date
 from ...config.lives import Correction, LivesSource, Value
 from ..columns.sexes import sex_of
 from .lives import bare_code, one_spelling
@@ -37,7 +38,7 @@ def _as(value: Value, field: str, kind: pl.DataType, where: str) -> Any:
     text = str(value).strip()
     try:
         if kind == pl.Date:
-            return date.fromisoformat(text)
+            return parse_date(text)
         if kind.is_numeric():
             return pl.Series([text]).cast(kind).item()
     except (ValueError, pl.exceptions.InvalidOperationError):
@@ -79,7 +80,7 @@ def corrected(
         chosen = _chosen(correction, schema, where)
         rows, files = records.filter(chosen).select(pl.len(), pl.col("file").n_unique()).collect().row(0)
         if not rows:
-            raise InputError(f"{where}: no record matches its `where`. Mend it, or remove the correction.")
+            raise InputError(f"{where}: no record matches its `where`. Correct it, or remove the correction.")
         if files > 1 and "row" in correction.where and "file" not in correction.where:
             raise InputError(f"{where}: several files have that row. Add `file` to its `where`.")
         changes = {}
@@ -93,7 +94,7 @@ def corrected(
     return records, applied
 
 
-def _status(source: LivesSource) -> dict[str, pl.Expr]:
+def status_facts(source: LivesSource) -> dict[str, pl.Expr]:
     """Whether the status means death, and whether it means anything."""
     if not source.columns.status:
         return {"died": pl.lit(False)}
@@ -104,7 +105,7 @@ def _status(source: LivesSource) -> dict[str, pl.Expr]:
             pl.select(bare_code(pl.lit(pl.Series(codes, dtype=pl.String)))).to_series().implode()
         )
 
-    died = among(source.died or [])
+    died = among(source.died) if source.died is not None else (code != "") & ~among(source.alive or [])
     return {
         "died": died,
         "status_known": died | (code != "" if source.alive is None else among(source.alive)),
@@ -246,7 +247,7 @@ def staged(records: pl.LazyFrame, source: LivesSource, last_day: date | None) ->
             for field in (*source.categories, "product", "status", "cause")
             if field in present
         ),
-        **_status(source),
+        **status_facts(source),
     )
     if names := [field for field in ("surname", "forename") if field in present]:
         dummy = pl.any_horizontal(pl.col(names).str.contains(_DUMMY_NAME).fill_null(False))

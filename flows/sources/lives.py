@@ -5,15 +5,19 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from ...actuarial.errors import GateError
+from ...config.deliveries import Join
 from ...config.lives import LivesSource, Observation
 from ...reports.sources import lives as report
+from ...reports.sources.deliveries import join_section, snapshots_section
 from ...reports.sources.lives_exposure import exposure_section, reconciliation_section
 from ...tasks.sources import lives, lives_changes, lives_exposure, lives_sense
 from ...tasks.sources.lives import CheckedLives, LinkSummary, ReadLives, RecordsSummary, Totals
 from ...tasks.sources.lives_changes import ComparedExtracts
 from ...tasks.sources.lives_exposure import InForce, Observed, SpellsSummary
+from ...tasks.sources.lives_files import SourceFiles
 from ...tasks.step import Stored, SuiteResult
 from ...warehouse.linking import keys_for
 from ..engine.run import Run, once
@@ -191,7 +195,7 @@ def _accepted(run: Run, names: list[str], key: str) -> _Accepted:
 @once
 def _linked(run: Run, names: list[str]) -> _Accepted:
     sources, settings = sources_of(run, names, "sources"), observation_of(run, names)
-    gated = {name: _checked(run, name) for name in names}
+    gated = {name: checked_records(run, name) for name in names}
     records = {name: read.records for name, (read, _) in gated.items()}
     fields = {field for source in sources.values() for field in source.columns.mapped()}
     by_ages, subject = sources[names[0]].by_ages, " and ".join(names)
@@ -224,6 +228,7 @@ def _linked(run: Run, names: list[str]) -> _Accepted:
         lives.gather_members,
         f"Gather the accepted records of {subject}",
         records=records,
+        terms={name: read.terms for name, (read, _) in gated.items() if read.terms},
         links=linked.links,
         dropped=linked.dropped,
         categories=categories,
@@ -236,9 +241,11 @@ def _linked(run: Run, names: list[str]) -> _Accepted:
 
 
 @once
-def _checked(run: Run, name: str) -> tuple[ReadLives, CheckedLives]:
+def checked_records(run: Run, name: str) -> tuple[ReadLives, CheckedLives]:
     source = run.source(name, LivesSource)
-    files, quality = run.files(source.path), run.study.quality
+    joins = isinstance(source.path, Join)
+    files = [[run.file(location)] if joins else run.files(location) for location in source.locations]
+    quality = run.study.quality
     period = run.study.portfolio.period if run.study.portfolio else None
     last_day = period[1] if period and not source.has_extract_date else None
     read = run.step(
@@ -259,14 +266,27 @@ def _checked(run: Run, name: str) -> tuple[ReadLives, CheckedLives]:
         name=name,
         summary=read.summary,
         lists_alive=source.alive is not None,
+        lists_died=source.died is not None,
     )
+    if source.snapshots:
+        run.section(
+            snapshots_section,
+            f"Report on the snapshots of {name}",
+            name=name,
+            summary=read.summary,
+            quality=checked.quality,
+            has_entry_dates=source.columns.entry_date is not None,
+        )
+    if joins:
+        run.section(join_section, f"Report on the join of {name}", name=name, summary=read.summary)
     run.gate(checked, f"the source {name}")
-    if previous := run.previous_files(name, files):
+    # A series of snapshots is its own comparison of extracts.
+    if not source.snapshots and (previous := run.previous_files(name, list(chain.from_iterable(files)))):
         _compare(run, name, files, previous)
     return read, checked
 
 
-def _compare(run: Run, name: str, files: list[Stored], previous: list[Stored]) -> None:
+def _compare(run: Run, name: str, files: SourceFiles, previous: list[Stored]) -> None:
     compared = run.step(
         lives_changes.compare_extracts,
         f"Compare {name} with its previous extract",
@@ -292,7 +312,7 @@ def _sense_check(run: Run, name: str, read: ReadLives, checked: CheckedLives, qu
         records=read.records,
         rejected=checked.rejected,
         name=name,
-        fields=[*source.columns.mapped(), *source.categories, *source.numbers],
+        fields=list(source.headers),
         has_deaths=source.died != [],
         ages_unstated=source.by_ages and source.age_unit == "years" and not source.entry_age_basis,
         read=read.summary.json()["read"],

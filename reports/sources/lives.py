@@ -7,13 +7,19 @@ import re
 import polars as pl
 
 from ...extracts.drafting.field_names import speaks_of_death
-from ...tasks.sources.lives import LinkSummary, RecordsSummary
+from ...tasks.sources.lives import LinkSummary, RecordsSummary, StatusCount
 from ...tasks.sources.lives_changes import ExtractChanges
 from ...tasks.sources.lives_sense import SenseChecked
 from ...warehouse.linking import SharedValues
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section
+from ..layout.blocks import MINOR, Block, Details, Note, Section, Table, Text, Verdict, section
 from ..layout.charts import Bars, chart
+
+# The sense checks whose failure can double an answer.
+_DECISIVE = (
+    *("deaths_found", "survivors_observed", "some_survive", "some_die"),
+    *("extracts_not_stacked", "benefits_not_repeated", "lives_not_repeated"),
+)
 
 
 def words(name: str) -> str:
@@ -32,32 +38,54 @@ def _in_brief(notes: list[str]) -> str:
     return " ".join([*(f"The dates in {', '.join(names)} {how}" for how, names in orders.items()), *others])
 
 
+def _what_was_read(read: RecordsSummary) -> str:
+    said = [f"{read['read']['rows']:,} records were read, of which {read['read']['deaths']:,} are deaths."]
+    if read["by_ages"] or read["series"]:
+        return said[0]
+    if read["extract_date"]:
+        said.append(f"The extract runs to the end of {read['extract_date']}.")
+    else:
+        said.append("No extract date is given, so the records are taken as complete for the whole period.")
+    if read["blank_exits"]:
+        said.append(f"{read['blank_exits']:,} blank exits are in force.")
+    if read["planned_exits"]:
+        said.append(f"{read['planned_exits']:,} exits are planned for a later date, and so are in force.")
+    return " ".join(said)
+
+
+def _doubtful_statuses(
+    name: str, statuses: list[StatusCount], *, lists_alive: bool, lists_died: bool
+) -> list[str]:
+    """Codes that neither list names, and that seem to mean the other thing."""
+    doubts = []
+    for status in statuses:
+        seen = f"The source {name}: {status['records']:,} records have the status {status['code']}, which is"
+        sounds_fatal = speaks_of_death(status["code"])
+        if status["read_as"] == "not a death" and sounds_fatal and not lists_alive:
+            doubts.append(
+                f"{seen} not counted as a death. Add it to `died`, or list the other codes under `alive`."
+            )
+        # A cause is coded with figures; a word may well be another kind of exit.
+        elif status["read_as"] == "death" and not (
+            sounds_fatal or lists_died or re.search(r"\d", status["code"])
+        ):
+            doubts.append(f"{seen} counted as a death. If it is none, add it to `alive`.")
+    return doubts
+
+
 @section("reports.lives.source_section")
-def source_section(name: str, summary: Stored[RecordsSummary], lists_alive: bool) -> Section:
+def source_section(
+    name: str, summary: Stored[RecordsSummary], lists_alive: bool, lists_died: bool
+) -> Section:
     read = summary.json()
     files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
-    said = [f"{read['read']['rows']:,} records were read, of which {read['read']['deaths']:,} are deaths."]
-    if not read["by_ages"]:
-        if read["extract_date"]:
-            said.append(f"The extract runs to the end of {read['extract_date']}.")
-        else:
-            said.append(
-                "No extract date is given, so the records are taken as complete for the whole period."
-            )
-        if read["blank_exits"]:
-            said.append(f"{read['blank_exits']:,} blank exits are in force.")
-        if read["planned_exits"]:
-            said.append(f"{read['planned_exits']:,} exits are planned for a later date, and so are in force.")
-    blocks: list[Block] = [Text(" ".join(said)), Table("Files", files, labels={"sha256": "SHA-256"})]
+    blocks: list[Block] = [Text(_what_was_read(read)), Table("Files", files, labels={"sha256": "SHA-256"})]
     blocks += [Text(f"{file['file']}: {_in_brief(file['notes'])}") for file in read["files"] if file["notes"]]
+    if lists_alive and not lists_died:
+        blocks.append(Text("Every status code that is not listed under `alive` is counted as a death."))
     if read["statuses"]:
         blocks.append(Table("Status codes, and how they were read", pl.DataFrame(read["statuses"])))
-    attention = [
-        f"The source {name}: {status['records']:,} records have the status {status['code']}, which is not counted "
-        "as a death. Add it to `died`, or list the other codes under `alive`."
-        for status in read["statuses"]
-        if status["read_as"] == "not a death" and speaks_of_death(status["code"]) and not lists_alive
-    ]
+    attention = _doubtful_statuses(name, read["statuses"], lists_alive=lists_alive, lists_died=lists_died)
     blocks += [Verdict(line, "warn") for line in attention]
     if corrections := read["corrections"]:
         rows = pl.DataFrame(corrections).with_columns(pl.col("fields").list.join(", "))
@@ -66,7 +94,7 @@ def source_section(name: str, summary: Stored[RecordsSummary], lists_alive: bool
     return Section("data", f"Records of {name}", blocks, attention=attention)
 
 
-def sense_verdicts(quality: Stored, subject: str) -> tuple[list[Block], list[str]]:
+def sense_verdicts(quality: Stored, subject: str) -> tuple[list[Block], list[Note]]:
     """A verdict for each sense check with what was seen, and a line of attention for each failure."""
     failed: list[Block] = []
     passed: list[Block] = []
@@ -82,7 +110,7 @@ def sense_verdicts(quality: Stored, subject: str) -> tuple[list[Block], list[str
             failed.append(
                 Verdict(f"{seen} {rule['mend'] or ''}", "fail" if rule["status"] == "blocked" else "warn")
             )
-            attention.append(f"{subject}: {seen}")
+            attention.append(Note(f"{subject}: {seen}", 1.0 if rule["rule"] in _DECISIVE else MINOR))
     if passed and not failed:
         failed.append(Verdict("No sense check finds a fault.", "pass"))
     return [*failed, *([Details(f"Checks passed: {len(passed)}", passed)] if passed else [])], attention

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from datetime import date
-from pathlib import Path
 from typing import TypedDict
 
 import polars as pl
 
 from ...config.lives import Deduplication, LivesSource, PostcodeClasses
+from ...config.privacy import FEWEST
 from ...config.quality import Quality
 from ...expectations.checking import check
-from ...extracts.sources.lives import one_spelling, read_records
+from ...extracts.sources.joined_records import JOINED_WITH, JoinSummary
+from ...extracts.sources.lives import one_spelling
 from ...extracts.sources.postcodes import postcode_classes, read_postcode_classes
-from ...extracts.sources.staging import AppliedCorrection, corrected, staged
+from ...extracts.sources.staging import AppliedCorrection
+from ...warehouse.exposure import TERM_TIMES
 from ...warehouse.linking import LinkPass, SharedValues, link
+from ...warehouse.snapshots import SeriesSummary
 from ...warehouse.workspace import Workspace, parquet
-from ..step import Out, Result, Stored, SuiteResult, scratch, step
+from ..step import OptionalOut, Out, Result, Stored, SuiteResult, scratch, step
+from .lives_files import RecordsFile, SourceFiles, delivered, scan, sink
 
 KEY = ["file", "row"]
 _IDENTITY = ("id", "client_id", "national_id", "postcode", "surname", "forename")
@@ -29,37 +33,12 @@ class Totals(TypedDict):
     amount: float
 
 
-def sink(rows: pl.LazyFrame, name: str) -> Path:
-    """Write rows that may not fit in memory. Row groups of a fixed size make equal rows equal bytes."""
-    path = scratch() / f"{name}.parquet"
-    rows.sink_parquet(path, compression="lz4", row_group_size=100_000, statistics=False)
-    return path
-
-
-def scan(path: Path) -> pl.LazyFrame:
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False)
-
-
 def totals(records: pl.LazyFrame) -> Totals:
     """Rows, deaths and amount. Amounts are summed in one piece, as a stream's sum varies in its last digit."""
     wanted = [name for name in ("died", "amount") if name in records.collect_schema()]
     rows = records.select(wanted).collect()
     amount = float(rows["amount"].fill_null(0).to_numpy().sum()) if "amount" in wanted else 0.0
     return {"rows": rows.height, "deaths": int(rows["died"].sum()), "amount": amount}
-
-
-def numbered(files: list[Stored], source: LivesSource) -> tuple[pl.LazyFrame, list[list[str]]]:
-    """The typed records of all the files with a running number, `record`, and each file's notes."""
-    frames, notes = zip(*(read_records(file.path, file.name, source) for file in files), strict=True)
-    records = pl.concat(frames).with_row_index("record").with_columns(pl.col("record").cast(pl.Int64))
-    return records, list(notes)
-
-
-class RecordsFile(TypedDict):
-    file: str
-    rows: int
-    sha256: str
-    notes: list[str]
 
 
 class StatusCount(TypedDict):
@@ -77,21 +56,21 @@ class RecordsSummary(TypedDict):
     blank_exits: int
     planned_exits: int
     extract_date: str | None
+    series: SeriesSummary | None
+    join: JoinSummary | None
 
 
 class ReadLives(Result):
     records: Out[pl.DataFrame]
     summary: Out[RecordsSummary]
+    terms: OptionalOut[pl.DataFrame]
 
 
 @step("lives.read_lives")
-def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: date | None) -> ReadLives:
-    """`records` holds personal data. It stays in the home, and is never exported."""
-    records, notes = numbered(files, source)
-    records, corrections = corrected(records, name, source)
-    path = sink(staged(records, source, last_day), "records")
-    records = scan(path)
-    sizes = dict(records.group_by("file").len().collect(engine="streaming").rows())
+def read_lives(files: SourceFiles, name: str, source: LivesSource, last_day: date | None) -> ReadLives:
+    """`records` and, for snapshots, `terms` hold personal data. They stay in the home, and are never exported."""
+    read = delivered(files, name, source, last_day)
+    records = scan(read.records)
     in_force = pl.col("in_force")
     blank = in_force
     if source.columns.exit_date:
@@ -105,23 +84,25 @@ def read_lives(files: list[Stored], name: str, source: LivesSource, last_day: da
     )
     blank_exits, planned_exits, extract_date = counts.collect(engine="streaming").row(0)
     summary: RecordsSummary = {
-        "files": [
-            {"file": file.name, "rows": sizes[file.name], "sha256": file.sha256, "notes": said}
-            for file, said in zip(files, notes, strict=True)
-        ],
-        "corrections": corrections,
-        "statuses": _statuses(records) if source.columns.status else [],
+        "files": read.files,
+        "corrections": read.corrections,
+        "statuses": _statuses(records, are_causes=source.died is None) if source.columns.status else [],
         "by_ages": source.by_ages,
         "read": totals(records),
         "blank_exits": blank_exits,
         "planned_exits": planned_exits,
         "extract_date": extract_date and extract_date.isoformat(),
+        "series": read.series,
+        "join": read.join,
     }
-    return ReadLives(records=path, summary=summary)
+    return ReadLives(records=read.records, summary=summary, terms=read.terms)
 
 
-def _statuses(records: pl.LazyFrame) -> list[StatusCount]:
-    """A column of very many codes is the wrong column, and may hold anything: it is not shown."""
+def _statuses(records: pl.LazyFrame, *, are_causes: bool) -> list[StatusCount]:
+    """A column of very many codes is the wrong column, and may hold anything: it is not shown.
+
+    Causes of death are many, and the commonest are shown once the code for the living has been found among them.
+    """
     meaning = (
         pl.when(~pl.col("status_known"))
         .then(pl.lit("unknown"))
@@ -131,6 +112,9 @@ def _statuses(records: pl.LazyFrame) -> list[StatusCount]:
     )
     codes = records.group_by(code=pl.col("status").fill_null("(blank)"), read_as=meaning).len("records")
     found = codes.head(_MOST_CODES + 1).collect(engine="streaming")
+    if found.height > _MOST_CODES and are_causes and not records.select(pl.all("died")).collect().item():
+        common = codes.filter(pl.col("records") >= FEWEST).sort("records", "code", descending=True)
+        found = common.head(_MOST_CODES).collect(engine="streaming")
     if found.height > _MOST_CODES:
         return []
     return [StatusCount(**row) for row in found.sort("read_as", "code").to_dicts()]
@@ -144,13 +128,17 @@ class CheckedLives(SuiteResult):
 
 @step("lives.check_lives")
 def check_lives(records: Stored, name: str, quality: Quality) -> CheckedLives:
-    checked = check("lives", records.scan(), quality, key=KEY, source=name)
-    rejected = records.scan().join(checked.quarantine.lazy(), on=KEY, how="semi")
-    flagged = checked.failures.filter(pl.col("status") != "quarantined").sort(*KEY, maintain_order=True)
+    others = [JOINED_WITH] if JOINED_WITH in records.scan().collect_schema() else []
+    key = [*KEY, *others]
+    checked = check("lives", records.scan(), quality, key=key, source=name)
+    rejected = records.scan().join(checked.quarantine.lazy(), on=key, how="semi")
+    flagged = checked.failures.filter(pl.col("status") != "quarantined").sort(*key, maintain_order=True)
+    place = [pl.lit(name).alias("source"), "row", "reason", "file"]
+    other_rows = [pl.col(column).alias("joined_with") for column in others]
     return CheckedLives(
         quality=checked.results,
-        quarantine=checked.quarantine.select(pl.lit(name).alias("source"), "row", "reason", "file"),
-        warnings=flagged.select(pl.lit(name).alias("source"), "row", "reason", "file", "status"),
+        quarantine=checked.quarantine.select(*place, *other_rows),
+        warnings=flagged.select(*place, "status", *other_rows),
         rejected=rejected.select("record").collect(engine="streaming").sort("record"),
     )
 
@@ -225,11 +213,20 @@ def link_lives(
     )
 
 
-def _together(records: dict[str, Stored]) -> tuple[pl.LazyFrame, dict[str, int]]:
+def _together(
+    records: dict[str, Stored], terms: dict[str, Stored] | None = None
+) -> tuple[pl.LazyFrame, dict[str, int]]:
     """The sources one after another, tagged and numbered throughout, and each one's first number."""
-    frames, firsts, first = [], {}, 0
+    frames = []
+    firsts = {}
+    first = 0
     for name, stored in records.items():
-        frames.append(stored.scan().with_columns(pl.col("record") + first, source=pl.lit(name)))
+        rows = stored.scan()
+        if terms and name in terms:
+            stretches = terms[name].scan()
+            latest = stretches.drop("record").collect_schema().names()
+            rows = stretches.join(rows.drop(latest, strict=False), on="record", maintain_order="left")
+        frames.append(rows.with_columns(pl.col("record") + first, source=pl.lit(name)))
         firsts[name] = first
         first += stored.scan().select(pl.len()).collect().item()
     return pl.concat(frames, how="diagonal"), firsts
@@ -248,14 +245,18 @@ class Members(Result):
 @step("lives.gather_members")
 def gather_members(
     records: dict[str, Stored],
+    terms: dict[str, Stored],
     links: Stored,
     dropped: Stored,
     categories: list[str],
     covariates: list[str],
     lookup: tuple[Stored, PostcodeClasses] | None,
 ) -> Members:
-    """The accepted records with their lives and risk factors, and without what identifies a person."""
-    rows, _ = _together(records)
+    """The accepted records with their lives and risk factors, and without what identifies a person.
+
+    A record of a source with `terms` has a row for each stretch of them.
+    """
+    rows, _ = _together(records, terms)
     present = rows.collect_schema()
     rows = rows.filter(~pl.col("record").is_in(dropped.frame()["record"].implode()))
     texts = [name for name in ("status", "cause", "product", *categories) if name in present]
@@ -277,7 +278,7 @@ def gather_members(
         pl.col("entered").alias("own entry"),
         pl.when("in_force").then(exit_day).alias("planned exit"),
         *("source", "row", "sex", "born", "start", "stop", "cutoff", "died", "in_force"),
-        *(name for name in ("amount", "reported") if name in present),
+        *(name for name in ("amount", "reported", *TERM_TIMES) if name in present),
         *texts,
         *covariates,
     )

@@ -8,22 +8,23 @@ from typing import NotRequired, TypedDict
 import polars as pl
 
 from ...actuarial.errors import InputError
+from ...config.deliveries import Join
 from ...config.lives import LivesSource
 from ...config.quality import Quality
 from ...expectations.checking import check
 from ...extracts.sources.lives import bare_code
-from ...extracts.sources.staging import staged
 from ...warehouse.linking import IDS
 from ...warehouse.workspace import Workspace, parquet
 from ..step import Out, Result, Stored, SuiteResult, scratch, step
-from .lives import Totals, numbered, scan, sink, totals
+from .lives import Totals, totals
+from .lives_files import SourceFiles, delivered, scan, sink
 
 _KEY = ["extract", "file", "row"]
 
 
-def _as_it_came(files: list[Stored], source: LivesSource, identity: str | None) -> Path:
+def _as_it_came(files: SourceFiles, name: str, source: LivesSource, identity: str | None) -> Path:
     """Without corrections, which were declared for one extract's rows."""
-    records = staged(numbered(files, source)[0], source, None)
+    records = scan(delivered(files, name, source.model_copy(update={"corrections": []}), None).records)
     none = pl.lit(None, pl.String)
     return sink(
         records.select(
@@ -59,15 +60,19 @@ class ComparedExtracts(SuiteResult):
 
 @step("lives_changes.compare_extracts")
 def compare_extracts(
-    files: list[Stored], previous: list[Stored], name: str, source: LivesSource, quality: Quality
+    files: SourceFiles, previous: list[Stored], name: str, source: LivesSource, quality: Quality
 ) -> ComparedExtracts | UnmatchedExtracts:
     identity = next((field for field in IDS if field in source.columns.mapped()), None)
     summary: ExtractChanges = {"previous_files": [file.name for file in previous], "matched_by": identity}
+    # A join has one file at each location.
+    joins = isinstance(source.path, Join)
+    if joins and len(previous) != len(files):
+        return UnmatchedExtracts(summary=summary)
     try:
-        before = _as_it_came(previous, source, identity)
+        before = _as_it_came([[file] for file in previous] if joins else [previous], name, source, identity)
     except InputError:
         return UnmatchedExtracts(summary=summary)
-    now = _as_it_came(files, source, identity)
+    now = _as_it_came(files, name, source, identity)
     summary["previous"] = totals(scan(before))
     summary["current"] = totals(scan(now))
     if identity is None:

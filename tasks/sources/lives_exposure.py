@@ -14,6 +14,7 @@ from ...actuarial.reporting_delay import share_reported
 from ...config.lives import Observation
 from ...extracts.sources.lives import bare_code
 from ...warehouse.exposure import (
+    TERM_TIMES,
     Clock,
     band_limits,
     date_of,
@@ -25,7 +26,8 @@ from ...warehouse.exposure import (
 )
 from ...warehouse.workspace import Workspace, quoted
 from ..step import Out, Result, Stored, scratch, step
-from .lives import LinkSummary, scan
+from .lives import LinkSummary
+from .lives_files import scan
 
 STILL_IN_FORCE = (
     "An exit falls at the start of its date. If that date only means that a record was still in force, blank it "
@@ -37,6 +39,7 @@ _MOST_CODES = 20
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
     *("died", "in_force", "amount", "reported", "status", "cause", "own entry", "planned exit"),
+    *TERM_TIMES,
 )
 _TIMES = (
     "entry_age",

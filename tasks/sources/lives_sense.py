@@ -18,10 +18,12 @@ from ...warehouse.exposure import Clock, open_file
 from ...warehouse.workspace import Workspace, parquet, quoted
 from ..step import OptionalOut, Out, Stored, SuiteResult, scratch, step
 from .lives import LinkSummary, RecordsSummary, Totals
-from .lives_exposure import Observed
+from .lives_exposure import Observed, SpellsSummary
+from .lives_repeats import repeated_snapshots
 
 FATES = ("quarantined", "merged", "outside", "used")
 _ENOUGH_AGES = 100
+_ENOUGH_LIVES = 10
 _NEVER_SHOWN = (*IDENTIFYING, "id", "client_id")
 
 
@@ -70,7 +72,8 @@ def sense_check(
             findings |= signs.birth_heaps(births) if births.height else {}
         if ages_unstated:
             findings |= _whole_entry_ages(work)
-        if "entry_date" in fields:
+        findings |= repeated_snapshots(work, fields)
+        if "entry_age" not in fields or "entry_date" in fields:
             dates = work.frame("""
                 SELECT DATE '1970-01-01' + floor(stop)::INTEGER AS date, count(*) AS count
                 FROM accepted WHERE died GROUP BY ALL ORDER BY ALL""")
@@ -81,6 +84,7 @@ def sense_check(
                 "are quarantined", lost[0], deaths, lost[1], others
             )
             findings |= _changed_on_death(work, fields, deaths, others)
+            findings |= _survivors_without_time(work)
     firsts = (
         records.scan()
         .filter(pl.col("record").is_in(commonest["record"].implode()))
@@ -92,6 +96,25 @@ def sense_check(
     return SenseChecked(
         quality=judged("lives_sense", name, findings, quality), commonest=commonest, births=births
     )
+
+
+def _survivors_without_time(work: Workspace) -> Findings:
+    timeless, survivors, records = work.row("""
+        SELECT count(*) FILTER (NOT died AND NOT in_force AND stop = entered), count(*) FILTER (NOT died), count(*)
+        FROM accepted""")
+    if survivors < _ENOUGH_LIVES:
+        return {}
+    text = f"{timeless:,} of the {records:,} records leave alive as they enter"
+    text += ": that is every survivor, so everyone observed died." if timeless == survivors else "."
+    return {"survivors_without_time": Finding(timeless / survivors, text)}
+
+
+def _deaths_among_lives(summary: SpellsSummary, has_deaths: bool) -> Findings:
+    deaths, lives = summary["deaths"], summary["lives"]
+    if lives < _ENOUGH_LIVES or not has_deaths:
+        return {}
+    text = f"{deaths:,} of the {lives:,} lives observed die."
+    return {"share_dying": Finding(deaths / lives, text), "deaths_observed": Finding(deaths, text)}
 
 
 def _whole_entry_ages(work: Workspace) -> Findings:
@@ -199,6 +222,8 @@ def check_exposure(
     }
     if of_deaths:
         findings |= signs.age_signs(frame)
+        # A file without a single death has its own rule, or is declared to be so.
+        findings |= _deaths_among_lives(summary, any(each.json()["read"]["deaths"] for each in read.values()))
     months = None
     if of_deaths and not summary["by_ages"]:
         with Workspace(scratch()) as work:

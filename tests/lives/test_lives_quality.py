@@ -138,7 +138,7 @@ def test_an_extract_is_compared_with_the_previous_one(check_lives, source, tmp_p
         ({}, {"late_reporting": {"method": "scale"}}, "needs columns.report_date"),
         ({}, {"deduplicate": {"keys": [["initial"]]}}, "no source maps columns.forename"),
         ({}, {"postcode_classes": {"path": "classes.csv"}}, "needs columns.postcode"),
-        ({"died": None}, {}, "list the status codes that mean death"),
+        ({"died": None, "alive": None}, {}, "list the status codes that mean death"),
         ({"factors": {"born": "status"}}, {}, "cannot name a factor"),
         ({"factors": {"who": "id"}}, {}, "would be printed as a factor"),
         (

@@ -1,8 +1,13 @@
 -- The records of `members` that are in force until a time. Variable: valued_at, the end of a day.
 
+-- A snapshot gives the lives and their terms at the very end of its day.
 CREATE VIEW covering AS
-SELECT * REPLACE (revalued(amount, stop, cutoff) AS amount), amount AS "own amount"
-FROM members WHERE start < getvariable('valued_at') AND stop >= getvariable('valued_at');
+SELECT * REPLACE (revalued(amount, coalesce("terms dated", stop), cutoff) AS amount), amount AS "own amount"
+FROM members
+WHERE (start < getvariable('valued_at') OR ("terms from" = getvariable('valued_at') AND "own entry" < "terms from"))
+  AND stop >= getvariable('valued_at')
+  AND coalesce("terms from" <= getvariable('valued_at'), true)
+  AND coalesce("terms until" > getvariable('valued_at'), true);
 
 -- As in its spells, a life sums its amounts and takes its risk factors from its largest record.
 CREATE TABLE merged_lives AS
@@ -15,7 +20,7 @@ QUALIFY row_number() OVER (PARTITION BY life ORDER BY covering.amount DESC NULLS
 CREATE VIEW just_left AS
 FROM members
 WHERE NOT died AND stop < getvariable('valued_at') AND stop >= getvariable('valued_at') - 7
-  AND life NOT IN (SELECT life FROM covering WHERE merged);
+  AND "terms until" IS NULL AND life NOT IN (SELECT life FROM covering WHERE merged);
 
 -- `amount` is the life's, revalued as in its spells; `own` is the record itself.
 CREATE VIEW in_force AS

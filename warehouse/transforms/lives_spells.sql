@@ -1,6 +1,7 @@
 -- From `members` (accepted records, each with its life) to `spells` that never overlap within a life.
 -- Variables: lowest_age, highest_age, opens, closes (the period), drop_months.
 -- least and greatest ignore nulls, so a limit that the study does not set has no effect.
+-- A record whose amount or factors change has a row for each stretch, from "terms from" to "terms until".
 
 CREATE MACRO observation_end(cutoff) AS
     least(getvariable('closes')::DOUBLE, day_of(date_of(cutoff) - to_months(getvariable('drop_months')::INTEGER)));
@@ -13,17 +14,19 @@ FROM members;
 
 -- A death or another exit counts only if it ends the observation.
 CREATE VIEW observed AS
-SELECT * EXCLUDE (since, until, in_force, reported) REPLACE (
-           since AS start, until AS stop, died AND until = stop AS died, revalued(amount, stop, cutoff) AS amount
+SELECT * EXCLUDE (since, until, in_force, reported, "own since", "own until") REPLACE (
+           "own since" AS start, "own until" AS stop, died AND "own until" = stop AS died,
+           revalued(amount, coalesce("terms dated", stop), cutoff) AS amount
        ),
-       NOT in_force AND until = stop AND coalesce(stop < observation_end(cutoff), true) AS own_exit
-FROM limited
-WHERE since < until;
+       NOT in_force AND "own until" = stop AND coalesce(stop < observation_end(cutoff), true) AS own_exit,
+       "own until" = until AS last_spell
+FROM (SELECT *, greatest(since, "terms from") AS "own since", least(until, "terms until") AS "own until" FROM limited)
+WHERE "own since" < "own until";
 
 -- A benefit that is marked as ceasing on the day of the death lasts until that death.
 CREATE TABLE overlapping AS
 SELECT * REPLACE (
-    CASE WHEN year_length() > 1 AND stop + 0.5 = max(stop) FILTER (died) OVER (PARTITION BY life)
+    CASE WHEN year_length() > 1 AND last_spell AND stop + 0.5 = max(stop) FILTER (died) OVER (PARTITION BY life)
          THEN stop + 0.5 ELSE stop END AS stop
 )
 FROM observed
@@ -50,16 +53,16 @@ pieces AS (
 SELECT r.* REPLACE (
            p.start AS start, p.stop AS stop, p.cutoff AS cutoff, p.amount AS amount, p.died AS died,
            p.status AS status, p.cause AS cause,
-           p.died OR (p.all_exit AND lead(p.start) OVER one IS DISTINCT FROM p.stop) AS own_exit
-       ),
-       lead(p.start) OVER one IS NULL AS last_spell
-FROM pieces p JOIN overlapping r ON r.record = p.record
+           p.died OR (p.all_exit AND lead(p.start) OVER one IS DISTINCT FROM p.stop) AS own_exit,
+           lead(p.start) OVER one IS NULL AS last_spell
+       )
+FROM pieces p JOIN overlapping r ON r.record = p.record AND r.start <= p.start AND r.stop >= p.stop
 WINDOW one AS (PARTITION BY p.life ORDER BY p.start)
 ORDER BY p.life, p.start;
 
 -- Merged lives are numbered after all others, so this is in order of life and start without a sort.
 CREATE VIEW spells AS
-SELECT *, true AS last_spell FROM observed WHERE NOT merged
+FROM observed WHERE NOT merged
 UNION ALL
 FROM merged_spells;
 
@@ -75,4 +78,5 @@ SELECT source, amount, died,
        CASE WHEN since >= until OR until < stop THEN 'outside'
             WHEN merged AND record NOT IN (SELECT death FROM leaders WHERE death IS NOT NULL) THEN 'merged'
             ELSE 'used' END AS death_fate
-FROM limited;
+FROM limited
+WHERE "terms until" IS NULL;
