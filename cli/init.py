@@ -3,46 +3,32 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import polars as pl
+from ..actuarial.errors import InputError
+from ..config.loading import suggest
+from ..extracts.drafting.causes import causes_block
+from ..extracts.drafting.drafts import CHECK, DECIDE, Draft, Found, commented
+from ..extracts.drafting.histories import states_block
+from ..extracts.drafting.population import population_block
+from ..extracts.drafting.portfolio import portfolio_block, standard_table_block
+from ..extracts.drafting.recognition import KINDS, recognise
+from ..extracts.drafting.snapshots import with_series_joined
+from ..extracts.drafting.sources import draft_sources
+from ..extracts.questions import read_each
 
-from ..extracts.drafting.drafts import CHECK, DECIDE, Draft, commented
-from ..extracts.drafting.sources import draft_sources, recognise
 
-FITTED_AGES, FITTED_YEARS = (50, 95), 50
+def draft_study(files: list[Path], folder: Path, kinds: Sequence[str] = ()) -> str:
+    """A study, with paths relative to `folder`. Comments mark each guess, and each question left open.
 
-
-def draft_study(files: list[Path], folder: Path) -> str:
-    """A study, with paths relative to `folder`. Comments mark each guess, and each question left open."""
-    paths = dict.fromkeys(file.absolute() for file in files)
-    found = [part for path in paths for part in recognise(path, _relative(path, folder))]
+    Each of `kinds` is `KIND`, or `FILE=KIND` for one file.
+    """
+    found = _recognised(list(dict.fromkeys(file.absolute() for file in files)), folder, kinds)
     sources = draft_sources(found)
-
-    def of(kind: str) -> dict[str, Draft]:
-        return {name: source for name, source in sources.items() if source.settings["kind"] == kind}
-
-    tables = {name: source for name, source in of("table").items() if source.facts.get("holds") == "rates"}
-    blocks: dict[str, Draft] = {}
-    if lives := of("lives"):
-        blocks["portfolio"] = _portfolio(lives, tables)
-    if nations := of("population"):
-        blocks["population"] = _population(*next(iter(nations.items())))
-    if certificates := of("causes"):
-        blocks["causes"] = _causes(*next(iter(certificates.items())), next(iter(nations), None))
-    if histories := of("histories"):
-        blocks["states"] = _states(*next(iter(histories.items())))
-    if lives:
-        blocks["table"] = Draft({"model": "gompertz"})
-    elif nations and blocks["population"].facts.get("closable"):
-        blocks["table"] = Draft({"model": "lee_carter"})
-    elif not blocks and (names := list(tables or of("table"))):
-        blocks["table"] = Draft({"reference": names[0]})
-
-    listed = Draft(
-        dict(sources), comments=[line for file in found if not file.kind for line in file.draft.comments]
-    )
+    blocks = _blocks(sources)
+    unrecognised = [line for file in found if not file.kind for line in file.draft.comments]
+    listed = Draft(dict(sources), comments=unrecognised)
     used = "\n".join(str(block.settings) for block in blocks.values())
     listed.remarks = {name: "No block uses this source yet." for name in sources if repr(name) not in used}
     parts = [Draft({"name": next(iter(sources), "study")}), Draft({"sources": listed})]
@@ -55,6 +41,44 @@ def draft_study(files: list[Path], folder: Path) -> str:
     return "\n".join(line for text in advice for line in commented(text)) + f"\n{body}\n"
 
 
+def _recognised(paths: list[Path], folder: Path, kinds: Sequence[str]) -> list[Found]:
+    stated = _stated_kinds(paths, kinds)
+
+    def recognised(path: Path) -> list[Found]:
+        name = _relative(path, folder)
+        if path in stated or None not in stated:
+            return recognise(path, name, stated.get(path))
+        # A kind for all the files spares the tables that go with them.
+        if len(paths) > 1:
+            found = recognise(path, name)
+            if found[0].kind == "table" and not found[0].doubt:
+                return found
+        return recognise(path, name, stated[None])
+
+    found = [part for parts in read_each(recognised, paths) for part in parts]
+    if "snapshots" in stated.values() or "lives" not in stated.values():
+        return with_series_joined(found, stated="snapshots" in stated.values())
+    return found
+
+
+def _stated_kinds(paths: list[Path], kinds: Sequence[str]) -> dict[Path | None, str]:
+    """The kind of each file that has one of its own, and under None that of the others."""
+    stated: dict[Path | None, str] = {}
+    for given in kinds:
+        file, _, kind = given.rpartition("=")
+        if kind not in KINDS:
+            raise InputError(f"--kind {given}: {kind!r} is not a kind of source. {suggest(kind, KINDS)}")
+        named = [path for path in paths if path == Path(file).absolute() or path.name == file]
+        if file and not named:
+            raise InputError(f"--kind {given}: {file} is not among the files. Name one of them.")
+        if not file and None in stated:
+            raise InputError(
+                "--kind is given twice for all the files. Write FILE=KIND for each that differs."
+            )
+        stated |= dict.fromkeys(named or [None], kind)
+    return stated
+
+
 def _relative(path: Path, folder: Path) -> str:
     try:
         # The system follows a linked folder before it steps out of it with "..".
@@ -63,92 +87,42 @@ def _relative(path: Path, folder: Path) -> str:
         return path.as_posix()
 
 
-def _portfolio(sources: dict[str, Draft], tables: dict[str, Draft]) -> Draft:
-    # Records by dates and records by ages cannot be observed together.
-    by_dates = any(source.facts["by_dates"] for source in sources.values())
-    names = [name for name, source in sources.items() if source.facts["by_dates"] == by_dates]
-    sexes = {sex for name in names for sex in sources[name].facts["sexes"]}
-    block = Draft({"source": names if len(names) > 1 else names[0]})
-    for name, table in tables.items():
-        if not table.facts["dated"] and sexes <= set(table.facts["sexes"] or sexes):
-            low, high = table.facts["ages"]
-            block.guess("ages", [low, high - 1], f"the ages of the table {name}.")
-            block.settings["reference"] = name
-            break
-    else:
-        block.comments += ["To observe only some ages:", "ages: [60, 100]"]
-    block.settings["models"] = {
-        "gompertz": {"law": "gompertz"} | ({"level": "sex"} if len(sexes) > 1 else {})
-    }
-    if by_dates:
-        block.comments += [
-            "To observe only some days, as when early deaths are archived or late ones not reported:"
-        ]
-        block.comments += ["period: [2015-01-01, 2019-12-31]"]
-    return block
+def _of_kind(sources: dict[str, Draft], *kinds: str) -> dict[str, Draft]:
+    return {name: source for name, source in sources.items() if source.settings["kind"] in kinds}
 
 
-def _population(name: str, source: Draft) -> Draft:
-    block, cells = Draft({"source": name}), source.facts.get("cells")
-    if cells is None:
-        block.comments += [
-            "Once the source can be read:",
-            "ages: [50, 95]",
-            "models: {lee_carter: {model: lee_carter}}",
-        ]
-        return block
-    if cells["sex"].n_unique() == 1:
-        block.settings["sexes"] = [cells["sex"][0]]
-    single = cells.filter(pl.col("width") == 1)
-    adult = single.filter(pl.col("age").is_between(*FITTED_AGES))
-    fitted = adult if adult["age"].n_unique() >= 10 else single
-    years = _last_whole_years(fitted) if fitted["age"].n_unique() >= 10 else []
-    if len(years) < 10:
-        block.comments.append(
-            "A population model needs single ages and some ten whole years, so none is fitted."
-        )
-        return block
-    ages: list[Any] = [fitted["age"].min(), fitted["age"].max()]
-    held = f"the files have ages {cells['age'].min()} to {cells['age'].max()}"
-    block.guess("ages", ages, f"{held}.")
-    block.guess(
-        "years", [years[0], years[-1]], f"the files have {cells['year'].min()} to {cells['year'].max()}."
-    )
-    block.settings["models"] = {"lee_carter": {"model": "lee_carter"}}
-    if years[-1] >= 2020:
-        block.remarks["years"] += " The pandemic years from 2020 bend a trend: end earlier, or set `weights`."
-    block.facts["closable"] = ages[0] <= 80 and ages[1] >= 95
-    return block
+def _holding(sources: dict[str, Draft], what: str) -> dict[str, Draft]:
+    return {name: source for name, source in sources.items() if source.facts.get("holds") == what}
 
 
-def _last_whole_years(cells: pl.DataFrame) -> list[int]:
-    """The latest run of years in which every cell has deaths and exposure."""
-    sound = (pl.col("deaths") >= 0) & (pl.col("exposure") > 0)
-    whole = cells.filter(sound).group_by("year").len().filter(len=cells.n_unique(["sex", "age"]))
-    years = sorted(whole["year"])[-FITTED_YEARS:]
-    return [year for back, year in enumerate(reversed(years)) if year == years[-1] - back][::-1]
+def _blocks(sources: dict[str, Draft]) -> dict[str, Draft]:
+    blocks: dict[str, Draft] = {}
+    if records := _of_kind(sources, "lives", "experience"):
+        blocks["portfolio"] = portfolio_block(records, _holding(sources, "rates"))
+    if nations := _of_kind(sources, "population"):
+        blocks["population"] = population_block(*next(iter(nations.items())))
+    if certificates := _of_kind(sources, "causes"):
+        blocks["causes"] = causes_block(*next(iter(certificates.items())), next(iter(nations), None))
+    if histories := _of_kind(sources, "histories"):
+        blocks["states"] = states_block(*next(iter(histories.items())))
+    if table := _table_block(sources, blocks):
+        blocks["table"] = table
+    return blocks
 
 
-def _causes(name: str, source: Draft, nation: str | None) -> Draft:
-    block = Draft({"source": name})
-    if nation and not source.facts["exposed"]:
-        block.settings["exposures"] = nation
-    elif not source.facts["exposed"]:
-        block.leave_open(
-            "deaths by cause need exposures. Add a source of kind population.", "exposures: SOURCE"
-        )
-    if not source.facts["coded"]:
-        question = "the causes are not ICD-10 codes. Say which labels make each group; * stands for any text."
-        block.leave_open(question, 'groups: {cancer: ["*neoplasms*"], heart: ["*heart*"]}')
-    return block
-
-
-def _states(name: str, source: Draft) -> Draft:
-    block, moves = Draft({"source": name}), source.facts["moves"]
-    block.guess("states", source.facts["states"], "the file's codes. Lives start in the first.")
-    if not source.facts["aged"]:
-        block.guess("clock", "time", "the file gives no ages, so the clock is the time since entry.")
-    counts = ", ".join(f"{count:,}" for count in moves.values())
-    transitions = {f"{origin}_to_{target}": {"from": origin, "to": target} for origin, target in moves}
-    block.guess("transitions", transitions, f"the moves in the file ({counts}). Delete any that is an error.")
-    return block
+def _table_block(sources: dict[str, Draft], blocks: dict[str, Draft]) -> Draft | None:
+    scales = _holding(sources, "improvements")
+    if portfolio := blocks.get("portfolio"):
+        if name := portfolio.facts.get("table"):
+            rated_by = portfolio.facts["first_source"] if portfolio.facts["has_deaths"] else None
+            return standard_table_block(name, sources[name], scales, rated_by)
+        if "models" in portfolio.settings:
+            return Draft(
+                {"model": "gompertz"} | ({"projection": {"scale": next(iter(scales))}} if scales else {})
+            )
+    elif "population" in blocks and blocks["population"].facts.get("closable"):
+        return Draft({"model": "lee_carter"})
+    elif not blocks and (tables := _holding(sources, "rates") or _of_kind(sources, "table")):
+        name = next(iter(tables))
+        return standard_table_block(name, tables[name], {} if name in scales else scales, None)
+    return None

@@ -1,4 +1,4 @@
-"""The likeliest mapping of a file of individual records. It quotes no cell but status codes."""
+"""The likeliest source for a file of individual records. It quotes no cell but status codes."""
 
 from __future__ import annotations
 
@@ -11,177 +11,167 @@ from typing import Any
 import polars as pl
 
 from ...actuarial.errors import InputError
-from ..columns.dates import ORDER_NAMES, confirm_origin, dates
-from ..columns.numbers import numbers
-from ..columns.sexes import sex_of, sexes
+from ...config.lives import AGES
+from ..columns.dates import ORDER_NAMES, confirm_origin
 from ..figures.headings import squeezed
-from ..files.layout import Cells, plain
+from ..files.layout import plain
 from ..files.tabular import Table
-from ..sources.lives import EVENTS, event_dates
-from .drafts import CHECK, Draft, flow
-from .field_names import ANOTHER_PERSON, DIED, HINTS, USUAL, speaks_of_death
+from ..sources.lives import bare_code, dates_named_in, typed_field
+from .drafts import CHECK, SAMPLE_ROWS, Draft
+from .factors import ask_issue_age_basis, basis_named_in, carry_factors
+from .field_names import DIED, speaks_of_death
+from .mapping import map_fields, suits
 
 _YES = {"1", "1 0", "true", "yes", "y", "t"}
-_PERSONAL = re.compile("name|title|address|street|phone|mail|birth")
-_LOOKS_DATED = r"^\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}|^\d{1,2}\p{L}{3}\d{2}|^\p{L}{3,9} \d|^(1[89]|20)\d{6}$"
-_LOOKS_DATED += r"|^\d{4} ?[年년]"
-_NO_DATE = r"(?i)^([-–/. 0]*|null|na|n/a|99991231)$"
-SAMPLE_ROWS = 2000
+_ENDS = {"exit_date", "death_date"}
+NO_END = "no column was recognised as the exit_date or the death_date. Name one under columns."
+NO_ENTRY = "no column was recognised as the entry_date. Name it under columns."
+NO_DEATHS = "no column says who died. Name columns.status and list its codes under `died`."
 
 
-def names_lives(cells: Cells) -> bool:
-    """Whether a row could be the header of individual records."""
-    headers = [squeezed(cell) for cell in cells if cell]
-    patterns = [f"^({pattern})$" for pattern in USUAL.values()] + list(HINTS.values()) * names_birth(cells)
-    return sum(any(re.search(pattern, header) for pattern in patterns) for header in headers) >= 3
-
-
-def names_birth(cells: Cells) -> bool:
-    return any(re.search(HINTS["birth_date"], squeezed(cell)) for cell in cells)
-
-
-def draft_lives(table: Table) -> Draft | None:
-    """None unless the file has the dates or the ages of individuals."""
+def draft_lives(table: Table, *, stated: bool = False) -> Draft | None:
+    """None unless the file has the dates or the ages of individuals, or is `stated` to hold them."""
     sample = table.frame.head(SAMPLE_ROWS).collect()
-    found, guessed = _mapping(table, sample)
-    by_dates = "birth_date" in found and bool(found.keys() & {"entry_date", "exit_date", "death_date"})
-    if not by_dates and not ("entry_age" in found and found.keys() & {"exit_age", "time_observed"}):
+    mapping = map_fields(table, sample)
+    form = _form(set(mapping.columns))
+    if form is None and not stated:
         return None
-    unused = (
-        ("_age", "_observed") if by_dates else ("_date", "_observed") if "exit_age" in found else ("_date",)
-    )
-    found = {field: column for field, column in found.items() if not field.endswith(unused)}
+    found = _of_form(mapping.columns, form)
     columns = Draft({field: table.header[table.columns.index(column)] for field, column in found.items()})
-    columns.remarks = {field: f"{CHECK}: {why}" for field, why in guessed.items()}
-    draft = Draft({"columns": columns}, facts={"by_dates": by_dates, "sexes": ["male", "female"]})
-    for field in ("entry_date", "sex") if by_dates else ("sex",):
-        if field not in found:
-            whole = " Or give one `sex` for the whole source." * (field == "sex")
-            draft.leave_open(f"no column was recognised as the {field}. Name it under columns.{whole}")
-    if by_dates and not found.keys() & {"exit_date", "death_date"}:
-        draft.leave_open(
-            "no column was recognised as the exit_date or the death_date. Name one under columns."
-        )
+    columns.remarks = {field: f"{CHECK}: {why}" for field, why in mapping.grounds.items()}
+    draft = Draft({"columns": columns if found else {}}, facts={"form": form, "by_dates": form != "ages"})
+    if sum("contents" in why for why in mapping.grounds.values()) > 1:
+        draft.facts["doubt"] = "its columns were told apart by their contents"
+    _ask_for_missing(found, form, draft)
     if re.search("month|mensu|monat|maand", plain(found.get("amount", ""))):
         draft.guess("amount_multiplier", 12, "the amounts seem to be monthly, and are made yearly.")
-    typed = typed_fields(table, found, trial := Draft())
+    table, typed = _typed_in_one_order(table, found, draft)
+    died = _status(table, found, typed, draft)
+    if form == "ages":
+        _units(table, found, typed, draft)
+    elif "extract_date" not in found:
+        guess_extract_date(table, typed, died, draft)
+    if form == "issue ages":
+        ask_issue_age_basis(columns.settings["entry_age"], draft)
+    draft.facts |= _contents(table, found, typed)
+    unused = [column for column in table.columns if column not in found.values()]
+    carry_factors(table, sample, _without_premium(table, sample, unused, draft), draft)
+    return draft
+
+
+def _form(fields: set[str]) -> str | None:
+    """How the file tells a life's age, or `exits` for one that only says who left and when."""
+    if "birth_date" in fields and (fields & {"entry_date", *_ENDS} or {"id", "sex"} <= fields):
+        return "dates"
+    if {"entry_age", "entry_date"} <= fields and (fields & {"id", *_ENDS}) and "exit_age" not in fields:
+        return "issue ages" if fields & _ENDS or "time_observed" not in fields else "ages"
+    if "entry_age" in fields and fields & {"exit_age", "time_observed"}:
+        return "ages"
+    return "exits" if "id" in fields and fields & _ENDS else None
+
+
+def _of_form(found: dict[str, str], form: str | None) -> dict[str, str]:
+    if form == "ages":
+        needless = [field for field in found if field.endswith("_date")]
+        needless += ["time_observed"] if "exit_age" in found else []
+    else:
+        needless = [field for field in AGES if (field, form) != ("entry_age", "issue ages")]
+    return {field: column for field, column in found.items() if field not in needless}
+
+
+def _ask_for_missing(found: dict[str, str], form: str | None, draft: Draft) -> None:
+    if "sex" not in found:
+        draft.leave_open(
+            "no column was recognised as the sex. Name it under columns. Or give one `sex` for the whole source."
+        )
+    if form == "ages":
+        return
+    if form in (None, "exits") and "birth_date" not in found:
+        draft.leave_open(
+            "no column was recognised as the birth_date or the entry_age. Name one under columns, or join the "
+            "file that has it with `path: {files: ..., query: ...}`."
+        )
+    if "entry_date" not in found:
+        draft.leave_open(NO_ENTRY)
+    if not found.keys() & _ENDS:
+        draft.leave_open(NO_END)
+
+
+def _typed_in_one_order(
+    table: Table, found: dict[str, str], draft: Draft
+) -> tuple[Table, dict[str, pl.Expr]]:
+    """Pensions often start on the first of a month, which fits either order. The other columns then decide."""
+    trial = Draft()
+    typed = typed_fields(table, found, trial)
     orders = {order for order, words in ORDER_NAMES.items() if any(words in note for note in table.notes)}
     if len(orders) == 1 and any("could be day first" in comment for comment in trial.comments):
-        # Pensions often start on the first of a month, which fits either order.
         order = orders.pop()
         draft.guess(
             "format", {"date_order": order}, "one column fits either order; the others are in this one."
         )
         table = replace(table, options=table.options.model_copy(update={"date_order": order}))
-        typed = typed_fields(table, found, trial := Draft())
+        trial = Draft()
+        typed = typed_fields(table, found, trial)
     draft.comments += trial.comments
-    died = _status(table, found, draft)
-    if "sex" in typed:
-        held = table.frame.select(typed["sex"].drop_nulls().unique()).collect().to_series()
-        draft.facts["sexes"] = held.sort().to_list()
-    if not by_dates:
-        _units(table, typed, draft)
-    elif "extract_date" not in found:
-        guess_extract_date(table, typed, died, draft)
-    if others := [column for column in table.columns if column not in found.values()]:
-        factors = [c for c in others if 1 < sample[c].n_unique() <= 12 and not _PERSONAL.search(squeezed(c))]
-        example = {plain(column).replace(" ", "_"): column for column in factors}
-        draft.comments.append(f"Columns not used: {', '.join(others[:30])}.")
-        draft.comments += ["To carry some as risk factors:", f"factors: {flow(example)}"] * bool(example)
-    return draft
-
-
-def _mapping(table: Table, sample: pl.DataFrame) -> tuple[dict[str, str], dict[str, str]]:
-    """Each field's column, and the grounds of each guess.
-
-    Columns are taken by their names, then by parts of their names, and last by their contents alone.
-    """
-    found: dict[str, str] = {}
-    for field, pattern in USUAL.items():
-        named = [c for c in table.columns if squeezed(c) and re.fullmatch(pattern, squeezed(c))]
-        # Of `age` and `entry_age`, the fuller name is the surer.
-        for column in sorted(named, key=lambda column: squeezed(column) in ("age", "time")):
-            if column not in found.values() and suits(field, column, sample[column].drop_nulls()):
-                found.setdefault(field, column)
-    grounds, own = {}, [column for column in table.columns if not re.search(ANOTHER_PERSON, squeezed(column))]
-    for field, pattern in HINTS.items():
-        left = [c for c in own if c not in found.values() and re.search(pattern, squeezed(c))]
-        left = [column for column in left if suits(field, column, sample[column].drop_nulls())]
-        if field not in found and len(left) == 1:
-            found[field], grounds[field] = left[0], "chosen by a part of its name."
-    free = [column for column in own if column not in found.values()]
-    guessed = {}
-    if "sex" not in found:
-        coded = (c for c in free if {sex_of(code) for code in _usual(sample[c])} == {"male", "female"})
-        guessed |= dict(zip(["sex"], coded, strict=False))
-    needed = [f for f in ("birth_date", "entry_date", "exit_date") if f not in found]
-    needed = [f for f in needed if f != "exit_date" or "death_date" not in found]
-    dated = [c for c in free if _share(_dated(sample[c]), _LOOKS_DATED) > 0.8]
-    if needed and len(dated) == len(needed):
-        # Any reading of the dates gives the order of birth, entry and exit.
-        loose = table.options.model_copy(update={"date_order": "dmy", "two_digit_years_from": 1930})
-        head = replace(table, frame=sample.lazy(), options=loose, notes=[])
-        middles = sample.select(
-            dates(head, column).value.cast(pl.Int64).median().alias(column) for column in dated
-        )
-        guessed |= dict(zip(needed, sorted(dated, key=lambda column: middles[column][0] or 0), strict=True))
-    grounds |= dict.fromkeys(guessed, "chosen by its contents, not by its name.")
-    return {field: (found | guessed)[field] for field in USUAL if field in found | guessed}, grounds
-
-
-def _usual(cells: pl.Series) -> list[str]:
-    """The codes of a column, but for stray ones."""
-    counts = cells.drop_nulls().alias("code").value_counts()
-    return counts.filter(pl.col("count") * 50 > len(cells))["code"].to_list()
-
-
-def _dated(cells: pl.Series) -> pl.Series:
-    return cells.filter(~cells.str.contains(_NO_DATE))
-
-
-def _share(cells: pl.Series, pattern: str) -> float:
-    return int(cells.str.contains(pattern).sum()) / len(cells) if len(cells) else 0
-
-
-def suits(field: str, column: str, cells: pl.Series) -> bool:
-    if field.endswith("_date"):
-        named, cells = bool(re.search("dat[eu]|dt$|^do[bd]$", squeezed(column))), _dated(cells)
-        serial = r"^\d{5}(\.\d+)?$" if not named else r"^-?\d{1,8}(\.\d+)?$"
-        return (named and cells.is_empty()) or _share(cells, f"{_LOOKS_DATED}|{serial}") > 0.5
-    if field.endswith("_age") or field == "time_observed":
-        return _share(cells, r"^\d{1,5}([.,]\d+)?$") > 0.8
-    if field == "amount":
-        figures = _share(cells, r"^\D{0,4}\d[\d\s.,'’]*\D{0,4}$") > 0.5
-        return figures and _share(cells, r"^\d+\.\d+\.\d{4}$|^(19|20)\d{6}$") < 0.5
-    return field not in ("status", "sex") or cells.n_unique() <= 20
+    return table, typed
 
 
 def typed_fields(table: Table, found: dict[str, str], draft: Draft) -> dict[str, pl.Expr]:
     """Type the columns as a run would, so that whatever it would refuse is raised now."""
     typed = {}
     for field, column in found.items():
-        is_number = field.endswith(("_age", "time_observed", "amount"))
-        typer = (
-            dates if field.endswith("_date") else sexes if field == "sex" else numbers if is_number else None
-        )
-        typer = event_dates if field in EVENTS else typer
         try:
-            typed |= {field: typer(table, column).value} if typer else {}
+            if cells := typed_field(table, field, column):
+                typed[field] = cells.value
         except InputError as error:
-            draft.leave_open(str(error))
+            draft.refused(error)
     try:
         confirm_origin(table)
     except InputError as error:
-        draft.leave_open(str(error))
+        draft.refused(error)
         return {field: value for field, value in typed.items() if not field.endswith("_date")}
     return typed
 
 
-def _status(table: Table, found: dict[str, str], draft: Draft) -> pl.Expr:
+def _contents(table: Table, found: dict[str, str], typed: dict[str, pl.Expr]) -> dict[str, Any]:
+    """The facts by which files are seen to be a series of snapshots, and blocks are drafted."""
+
+    def values(expression: pl.Expr) -> pl.Series:
+        return table.frame.select(expression).collect().to_series()
+
+    facts: dict[str, Any] = {
+        "sexes": ["female", "male"],
+        "title": " ".join(c for row in table.above for c in row),
+    }
+    if "sex" in typed:
+        facts["sexes"] = values(typed["sex"].drop_nulls().unique().sort()).to_list()
+    if "id" in found:
+        facts["ids"] = values(bare_code(pl.col(found["id"])).hash())
+    if "extract_date" in typed:
+        facts["extract_dates"] = values(typed["extract_date"].drop_nulls().n_unique()).item()
+    ends = [pl.col(found[field]).str.contains("[1-8]") for field in _ENDS & found.keys()]
+    facts["share_ended"] = values(pl.any_horizontal(ends).fill_null(False).mean()).item() if ends else 0
+    return facts
+
+
+def _without_premium(table: Table, sample: pl.DataFrame, unused: list[str], draft: Draft) -> list[str]:
+    for column in unused:
+        named = re.fullmatch("(annual|yearly|gross|office)*prem(ium)?(pa|amt|amount)?", squeezed(column))
+        if named and suits("amount", column, sample[column].drop_nulls()):
+            draft.settings["covariates"] = {"premium": table.header[table.columns.index(column)]}
+            return [other for other in unused if other != column]
+    return unused
+
+
+def _status(table: Table, found: dict[str, str], typed: dict[str, pl.Expr], draft: Draft) -> pl.Expr:
     """Choose the codes that mean death, and say which rows have them."""
     if "status" not in found:
-        if "death_date" not in found:
-            draft.leave_open("no column says who died. Name columns.status and list its codes under `died`.")
+        if "death_date" in found:
+            return pl.lit(False)
+        if "exit_date" in typed and table.first_row(typed["exit_date"].is_not_null()) is None:
+            draft.guess("died", [], "no record has ended, so the file is taken as a list of those in force.")
+        else:
+            draft.leave_open(NO_DEATHS)
         return pl.lit(False)
     status = pl.col(found["status"])
     codes = table.frame.select(status.drop_nulls().unique().sort().head(20)).collect().to_series().to_list()
@@ -215,14 +205,9 @@ def guess_extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, d
 
 def _stated_date(table: Table) -> dt.date | None:
     """The one date that the title or the file's name gives, if its day and month cannot be confused."""
-    text = " ".join([PurePath(table.name).stem.replace("_", " "), *(c for row in table.above for c in row)])
-    written = re.findall(r"\b(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d? [A-Za-z]{3,9} \d{4}|20\d{6})\b", text)
-    frame = pl.DataFrame({"day": written}, {"day": pl.String}).with_row_index("row")
-    title = replace(table, frame=frame.lazy(), header=["day"], columns=["day"], notes=[])
-    try:
-        days = frame.select(dates(title, "day").value).to_series().drop_nulls().unique() if written else []
-    except InputError:
-        return None
+    days = dates_named_in(
+        " ".join([PurePath(table.name).stem, *(cell for row in table.above for cell in row)])
+    )
     return days[0] if len(days) == 1 else None
 
 
@@ -232,9 +217,14 @@ def guess_unit(table: Table, values: pl.Expr, years: float) -> str:
     return "years" if high <= years else "months" if high <= 12 * years else "days"
 
 
-def _units(table: Table, typed: dict[str, pl.Expr], draft: Draft) -> None:
-    if "entry_age" in typed and (ages := guess_unit(table, typed["entry_age"], 125)) != "years":
-        draft.guess("age_unit", ages, "judged from the size of the ages.")
+def _units(table: Table, found: dict[str, str], typed: dict[str, pl.Expr], draft: Draft) -> None:
+    if "entry_age" in typed:
+        unit = guess_unit(table, typed["entry_age"], 125)
+        if unit != "years":
+            draft.guess("age_unit", unit, "judged from the size of the ages.")
+        elif table.first_row(typed["entry_age"] % 1 != 0) is None:
+            why = "every age at entry is a whole number. Its age basis may be last, nearest or next birthday, or exact."
+            draft.guess("entry_age_basis", basis_named_in(found["entry_age"]) or "last", why)
     if "time_observed" in typed:
         unit = guess_unit(table, typed["time_observed"], 80)
         draft.guess("time_unit", unit, "judged from the size of the times.")

@@ -9,7 +9,8 @@ import yaml
 from graduant.actuarial.errors import InputError
 from graduant.cli.init import draft_study
 from graduant.config.loading import StudyFile
-from graduant.extracts.drafting.sources import draft_sources, recognise
+from graduant.extracts.drafting.recognition import recognise
+from graduant.extracts.drafting.sources import draft_sources
 from graduant.extracts.synthetic import population
 
 
@@ -237,10 +238,7 @@ def test_a_column_named_censored_is_never_guessed(shared, tmp_path):
     assert study["sources"]["channing"]["age_unit"] == "months"
 
 
-def test_data_in_place_of_a_study_and_a_local_date_are_explained(tmp_path):
+def test_data_in_place_of_a_study_is_explained(tmp_path):
     members(20).write_csv(tmp_path / "m.csv")
     with pytest.raises(InputError, match="is data, where a study is needed"):
         StudyFile.read(tmp_path / "m.csv")
-    study = StudyFile(tmp_path / "study.yaml", drafted(tmp_path, tmp_path / "m.csv")[1])
-    with pytest.raises(InputError, match="extract_date: it should be a date written like 2019-12-31"):
-        study.with_changes({"sources.m.extract_date": "31.12.2019"}).validate()

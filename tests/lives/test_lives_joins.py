@@ -62,7 +62,8 @@ def test_the_job_gives_its_expected_figures(run_study, shared):
         PLAIN,
         # As text, 25/12/2020 would come after 02/02/2021.
         f"""WITH latest AS (FROM movements QUALIFY effective = max(effective) OVER (PARTITION BY member))
-            SELECT *, CASE WHEN movement = 'DTH' THEN effective END AS died FROM {BENEFITS} LEFT JOIN latest USING (member)""",
+            SELECT *, CASE WHEN movement = 'DTH' THEN effective END AS died
+            FROM {BENEFITS} LEFT JOIN latest USING (member)""",
         """SELECT DISTINCT p.*, commenced, pension / 12 * 12 AS pension,
                    (SELECT effective FROM movements WHERE member = p.member AND movement = 'DTH') AS died
             FROM people p, benefits b LEFT JOIN movements m ON m.member = b.member WHERE p.member = b.member;""",

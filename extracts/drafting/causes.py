@@ -1,0 +1,95 @@
+"""The source that reads some files of deaths by cause, and the block that studies it."""
+
+from __future__ import annotations
+
+import re
+
+import polars as pl
+
+from ..figures.headings import columns_of, names, squeezed, states_unit
+from ..files.layout import plain
+from ..files.tabular import Table
+from .drafts import CHECK, SAMPLE_ROWS, Draft, Found
+
+_CAUSE_WORDS = r"\b(causes?|icd\w*|ursache|todesursache)\b"
+_ICD = r"^[A-Z]\d\d(\.?\d)?( ?[-–] ?[A-Z]?\d\d(\.?\d)?)?$"
+# Areas, plans and the like are coded by a letter and digits too.
+_NOT_CAUSES = (
+    "div|admin|area|region|geo|nuts|district|country|county|post|zip|plan|product|scheme|^id$|no$|number"
+)
+
+
+def draft_causes(table: Table, *, stated: bool = False) -> Draft | None:
+    """None unless a column is named as the cause, or holds ICD-10 codes."""
+    coded = _coded_columns(table)
+    named = _named_columns(table)
+    columns = {"cause": (coded or named)[0]} if coded or named else {}
+    if not columns and not stated:
+        return None
+    for key in ("age", "year", "sex", "deaths"):
+        if found := [column for column in table.columns if names(column, key)]:
+            columns[key] = found[0]
+    draft = Draft({"columns": columns}, facts={"coded": bool(coded), "exposed": _has_exposure(table)})
+    if "cause" not in columns:
+        draft.leave_open("no column was recognised as the cause. Name it under columns.")
+    elif not named:
+        draft.facts["doubt"] = f"no heading speaks of causes, but {columns['cause']} looks like ICD-10 codes"
+    wide = sum(bool(column.age or column.year or column.sex) for column in columns_of(table)) > 1
+    if "deaths" not in columns and not wide:
+        # A death has an age. Without one, codes that look like ICD-10 are too little to go on.
+        if not (named or stated or "age" in columns):
+            return None
+        draft.guess("records", True, "no column counts deaths, so each row is taken as one death.")
+    return draft
+
+
+def _named_columns(table: Table) -> list[str]:
+    exactly = [column for column in table.columns if names(column, "cause")]
+    return exactly or [column for column in table.columns if re.search(_CAUSE_WORDS, plain(column))]
+
+
+def _coded_columns(table: Table) -> list[str]:
+    sample: pl.DataFrame = table.frame.head(SAMPLE_ROWS).collect()
+    possible = [c for c in table.columns if not names(c, "age") and not re.search(_NOT_CAUSES, squeezed(c))]
+    return [
+        column
+        for column in possible
+        if sample[column].str.contains(_ICD).sum() > max(sample[column].count() / 2, 1)
+    ]
+
+
+def _has_exposure(table: Table) -> bool:
+    return any(
+        (names(column, "exposure") or names(column, "population")) and not states_unit(column)
+        for column in table.columns
+    )
+
+
+def causes_source(files: list[Found]) -> Draft:
+    first = files[0].draft
+    parts = [
+        {
+            "path": file.name,
+            **{key: file.draft.facts[key] for key in ("year", "sex") if key in file.draft.facts},
+        }
+        | ({"sheet": file.sheet} if file.sheet else {})
+        for file in files
+    ]
+    draft = Draft({"kind": "causes", "files": parts} | first.settings, first.remarks, facts=first.facts)
+    if any(len(part) > 1 for part in parts):
+        draft.remarks["files"] = f"{CHECK}: years and sexes are from the files' titles and names."
+    return draft
+
+
+def causes_block(name: str, source: Draft, nation: str | None) -> Draft:
+    block = Draft({"source": name})
+    if nation and not source.facts["exposed"]:
+        block.settings["exposures"] = nation
+    elif not source.facts["exposed"]:
+        block.leave_open(
+            "deaths by cause need exposures. Add a source of kind population.", "exposures: SOURCE"
+        )
+    if not source.facts["coded"]:
+        question = "the causes are not ICD-10 codes. Say which labels make each group; * stands for any text."
+        block.leave_open(question, 'groups: {cancer: ["*neoplasms*"], heart: ["*heart*"]}')
+    return block

@@ -1,0 +1,159 @@
+"""Tell what a file holds."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from ...actuarial.errors import InputError
+from ...config.counts import KEYS, Measure
+from ...config.files import FileFormat
+from ..columns.sexes import sex_named_in
+from ..figures.choosing import with_age_headers
+from ..figures.headings import NAMES, columns_of, is_header, names, squeezed, year_of
+from ..figures.hmd import hmd_title
+from ..files.decoding import file_kind
+from ..files.layout import Cells, looks_like_record
+from ..files.tabular import Table, read_table
+from ..files.workbooks import sheet_names
+from ..files.xtbml import read_xtbml
+from .causes import draft_causes
+from .drafts import Found
+from .experience import draft_experience, names_experience
+from .histories import draft_histories
+from .lives import draft_lives
+from .mapping import names_birth, names_lives
+
+# The first that takes a file decides its kind.
+_DRAFTERS = {
+    "histories": draft_histories,
+    "experience": draft_experience,
+    "lives": draft_lives,
+    "causes": draft_causes,
+}
+KINDS = ("lives", "snapshots", "experience", "population", "table", "causes", "histories")
+_IN_TITLE: dict[Measure, str] = {
+    "exposure": "expos|personyears",
+    "rate": "rates?$|mx",
+    "deaths": "death|deces|gestorben|sterbef|demomagec",
+    "population": "pop|bevolk|demopjan",
+}
+_OF_TABLES = {"q", "survivors", "improvement", "selection"}
+
+
+def recognise(path: Path, name: str, kind: str | None = None) -> list[Found]:
+    """What a file holds; with `kind`, as that kind.
+
+    Only counts are taken from several sheets, where each has a measure, sex or year.
+    """
+    container = file_kind(path, name)
+    if container == "xml" or read_xtbml(path, name):
+        return [Found(path, name, "table")]
+    sheets = sheet_names(path, name) if container == "workbook" else []
+    if len(sheets) < 2:
+        return [_classified(Found(path, name), kind)]
+    unknown: list[Found] = []
+    counts: dict[str, Found] = {}
+    for sheet in sheets:
+        found = Found(path, name, sheet=sheet)
+        try:
+            _classified(found, kind)
+        except InputError as error:
+            found.draft.refused(error)
+        if found.kind == "population":
+            counts.setdefault(repr((found.measures, found.draft.facts)), found)
+        elif found.kind and not any("deaths" in sheet.measures for sheet in counts.values()):
+            return [found]  # any figures by age on the sheets before it were only notes
+        else:
+            unknown.append(found)
+    return list(counts.values()) or unknown[:1]
+
+
+def _could_be_header(cells: Cells) -> bool:
+    return names_lives(cells) or names_experience(cells) or is_header(cells, FileFormat())
+
+
+def _classified(found: Found, stated: str | None) -> Found:
+    table = read_table(found.path, found.name, FileFormat(sheet=found.sheet), is_header=_could_be_header)
+    if hmd := hmd_title(table):
+        found.kind = "table" if hmd.content == "life table" or stated == "table" else "population"
+        found.family = hmd.country
+        found.measures = [measure for measure in KEYS if measure == hmd.content]
+    elif looks_like_record([cell for cell in table.header if not year_of(cell)]) and not names_birth(
+        table.header
+    ):
+        found.draft.leave_open(
+            f"{found.name} has no row of column names. Add one, and draft the study again."
+        )
+    elif _as_rows(found, table, "lives" if stated == "snapshots" else stated):
+        pass
+    elif stated or is_header(table.header, table.options):
+        _as_figures(found, table, stated)
+    else:
+        found.draft.leave_open(
+            f"{found.name} was not recognised as records, grouped experience, histories, counts, causes or a table. "
+            f"Its columns are {', '.join(cell[:40] for cell in table.header[:30])}. Say what it holds with "
+            "`graduant init --kind`, or add its source by hand."
+        )
+    if stated:
+        found.doubt = None
+    return found
+
+
+def _as_rows(found: Found, table: Table, stated: str | None) -> bool:
+    """Try the kinds that have a column for each field."""
+    for kind, drafter in _DRAFTERS.items():
+        if stated in (None, kind) and (draft := drafter(table, stated=bool(stated))):
+            found.kind = kind
+            found.draft = draft
+            found.doubt = draft.facts.get("doubt")
+            if kind == "causes":
+                found.family = tuple(table.header)
+                draft.facts |= _stated(table)
+            return True
+    return False
+
+
+def _as_figures(found: Found, table: Table, stated: str | None) -> None:
+    """Figures by age are a reference table or counts."""
+    table = with_age_headers(table)
+    columns = columns_of(table)
+    held = {meaning for meaning in NAMES if any(column.holds(meaning) for column in columns)}
+    if stated == "table" or (held & _OF_TABLES and not stated):
+        found.kind = "table"
+        return
+    found.measures = [measure for measure in KEYS if measure in held]
+    del found.measures[2:]
+    if not found.measures:
+        found.measures = _measure_in_title(found, table)
+        found.doubt = "no heading says what the figures are"
+    found.kind = "population" if found.measures or stated else "table"
+    found.family = Path(found.name).parent
+    found.draft.facts = _stated(table)
+
+
+def _measure_in_title(found: Found, table: Table) -> list[Measure]:
+    for text in (table.sheet or "", Path(found.name).stem, _above(table)):
+        for measure, word in _IN_TITLE.items():
+            if re.search(word, squeezed(text)):
+                return [measure]
+    return []
+
+
+def _above(table: Table) -> str:
+    return " ".join([*table.about, *(cell for row in table.above for cell in row)])
+
+
+def _stated(table: Table) -> dict[str, Any]:
+    """The year and the sex that the title or the name gives, of a file whose columns do not."""
+    columns = columns_of(table)
+    facts = {}
+    for text in (Path(table.name).name, table.sheet or "", _above(table)):
+        years = set(re.findall(r"(?<!\d)(?:1[89]|20)\d\d(?!\d)", text))
+        if len(years) == 1 and not any(column.year or names(column.header, "year") for column in columns):
+            facts["year"] = int(years.pop())
+        sex = sex_named_in(text)
+        if sex in ("male", "female") and not any(names(c.header, "sex") or c.sex == sex for c in columns):
+            facts["sex"] = sex
+    return facts
