@@ -13,7 +13,7 @@ import yaml
 from pydantic import ValidationError
 
 from ..actuarial.errors import InputError
-from .messages import Keys, explained, suggest
+from .schema import Keys, explained, suggest
 from .study import Study
 
 __all__ = ["Keys", "StudyFile", "parse_changes", "suggest"]

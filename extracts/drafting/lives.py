@@ -13,7 +13,7 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...config.lives import AGES
 from ..columns.dates import ORDER_NAMES, confirm_origin
-from ..figures.headings import squeezed
+from ..figures.headings import names, squeezed
 from ..files.layout import plain
 from ..files.tabular import Table
 from ..sources.lives import bare_code, dates_named_in, typed_field
@@ -24,7 +24,10 @@ from .mapping import map_fields, suits
 
 _YES = {"1", "1 0", "true", "yes", "y", "t"}
 _ENDS = {"exit_date", "death_date"}
-NO_END = "no column was recognised as the exit_date or the death_date. Name one under columns."
+NO_END = (
+    "no column was recognised as the exit_date or the death_date. Name one under columns, or join the file that "
+    "has it with `path: {files: ..., query: ...}`."
+)
 NO_ENTRY = "no column was recognised as the entry_date. Name it under columns."
 NO_DEATHS = "no column says who died. Name columns.status and list its codes under `died`."
 
@@ -34,7 +37,7 @@ def draft_lives(table: Table, *, stated: bool = False) -> Draft | None:
     sample = table.frame.head(SAMPLE_ROWS).collect()
     mapping = map_fields(table, sample)
     form = _form(set(mapping.columns))
-    if form is None and not stated:
+    if not stated and (form is None or _is_select_table(form, mapping.columns)):
         return None
     found = _of_form(mapping.columns, form)
     columns = Draft({field: table.header[table.columns.index(column)] for field, column in found.items()})
@@ -68,6 +71,11 @@ def _form(fields: set[str]) -> str | None:
     if "entry_age" in fields and fields & {"exit_age", "time_observed"}:
         return "ages"
     return "exits" if "id" in fields and fields & _ENDS else None
+
+
+def _is_select_table(form: str, found: dict[str, str]) -> bool:
+    """An age and a duration, without a word of who died, are the axes of a table."""
+    return form == "ages" and "status" not in found and names(found.get("time_observed", ""), "duration")
 
 
 def _of_form(found: dict[str, str], form: str | None) -> dict[str, str]:

@@ -15,6 +15,7 @@ from ..figures.headings import NAMES, columns_of, is_header, names, squeezed, ye
 from ..figures.hmd import hmd_title
 from ..files.decoding import file_kind
 from ..files.layout import Cells, looks_like_record
+from ..files.publishers import WHO
 from ..files.tabular import Table, read_table
 from ..files.workbooks import sheet_names
 from ..files.xtbml import read_xtbml
@@ -88,7 +89,7 @@ def _classified(found: Found, stated: str | None) -> Found:
         )
     elif _as_rows(found, table, "lives" if stated == "snapshots" else stated):
         pass
-    elif stated or is_header(table.header, table.options):
+    elif stated or table.publisher or is_header(with_age_headers(table).header, table.options):
         _as_figures(found, table, stated)
     else:
         found.draft.leave_open(
@@ -130,7 +131,15 @@ def _as_figures(found: Found, table: Table, stated: str | None) -> None:
         found.doubt = "no heading says what the figures are"
     found.kind = "population" if found.measures or stated else "table"
     found.family = Path(found.name).parent
-    found.draft.facts = _stated(table)
+    found.draft.facts = _stated(table) | _first_country(table)
+
+
+def _first_country(table: Table) -> dict[str, Any]:
+    """The WHO's files hold many countries, and parts of some. A blank part means the whole country."""
+    if table.publisher != WHO:
+        return {}
+    country = table.frame.select(table.text("Country").first()).collect().item()
+    return {"where": {"Country": country} | {part: "" for part in ("Admin1", "SubDiv") if table.has(part)}}
 
 
 def _measure_in_title(found: Found, table: Table) -> list[Measure]:
