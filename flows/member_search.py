@@ -36,22 +36,30 @@ class _Reading:
     of_individuals: bool
 
 
-def inputs_holding(member: str, records: Sequence[RunRecord], raw: Store) -> dict[str, str]:
-    """By hash, each input that holds the id, with where it was found."""
-    code = _code(member)
-    found: dict[str, str] = {}
-    searched: set[tuple[str, _Reading]] = set()
-    for record in records:
-        held = record.held_inputs()
-        if record.study_copy in held and _in_settings(code, record.settings):
-            found[record.study_copy] = "a correction, waiver or rule holds the id"
-        for file, reading in _readings(record, raw):
-            if file.sha256 not in held or file.sha256 in found or (file.sha256, reading) in searched:
-                continue
-            searched.add((file.sha256, reading))
-            if place := _search(code, file, reading):
-                found[file.sha256] = place
-    return found
+class MemberSearch:
+    """It remembers what it has read, so that asking again reads only the inputs that are new."""
+
+    def __init__(self, member: str, raw: Store) -> None:
+        self.code = _code(member)
+        self.raw = raw
+        self._places: dict[tuple[str, _Reading], str | None] = {}
+
+    def inputs(self, records: Sequence[RunRecord]) -> dict[str, str]:
+        """By hash, each input that holds the id, with where it was found."""
+        found: dict[str, str] = {}
+        for record in records:
+            held = record.held_inputs()
+            if record.study_copy in held and _in_settings(self.code, record.settings):
+                found[record.study_copy] = "a correction, waiver or rule holds the id"
+            for file, reading in _readings(record, self.raw):
+                if file.sha256 in held and file.sha256 not in found and (place := self._place(file, reading)):
+                    found[file.sha256] = place
+        return found
+
+    def _place(self, file: Stored, reading: _Reading) -> str | None:
+        if (file.sha256, reading) not in self._places:
+            self._places[file.sha256, reading] = _search(self.code, file, reading)
+        return self._places[file.sha256, reading]
 
 
 def mentions(text: str, member: str) -> bool:

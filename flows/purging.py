@@ -24,7 +24,7 @@ from ..warehouse.purges import Loss
 from ..warehouse.releases import Release
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import sha256_of, to_json
-from .member_search import inputs_holding, mentions
+from .member_search import MemberSearch, mentions
 
 SHORTEST_HASH = 8
 
@@ -75,12 +75,16 @@ def purge(
             "The log is kept for ever, so --reason and --by may not hold the member's id. "
             "Give the number of the request instead."
         )
-    with home.alone(waiting):
+    search = MemberSearch(choice.member, home.raw) if choice.member else None
+    if search is not None:
+        # Reading every extract is slow, so it is done before the other commands are shut out.
+        with home.scratch():
+            search.inputs(_recorded_runs(home))
+    with home.locked() if dry_run else home.alone(waiting):
         entries = home.trusted_entries()
-        with home.read() as connection:
-            records = runs.load_all(connection)
+        records = _recorded_runs(home)
         published = releases.releases(entries)
-        plan = _plan(home, choice, records, published)
+        plan = _plan(home, choice, search, records, published)
         # Retention goes on with the other inputs. An erasure that is done in part would pass for done.
         if plan.protected and not dry_run and not (choice.before and plan.inputs):
             raise _refusal(plan.protected)
@@ -101,6 +105,11 @@ def purge(
     return plan
 
 
+def _recorded_runs(home: Home) -> list[RunRecord]:
+    with home.read() as connection:
+        return runs.load_all(connection)
+
+
 def _apply(losses: dict[str, Loss], records: list[RunRecord], published: list[Release], plan: Plan) -> None:
     """Leave the records in hand as the purge will leave them, and note the consequences in the plan."""
     held = sweeping.held_results(records)
@@ -113,13 +122,19 @@ def _apply(losses: dict[str, Loss], records: list[RunRecord], published: list[Re
     plan.unrepeatable_releases = [r.id for r in published if r.facts["run"] in plan.unrepeatable_runs]
 
 
-def _plan(home: Home, choice: Choice, records: list[RunRecord], published: list[Release]) -> Plan:
+def _plan(
+    home: Home,
+    choice: Choice,
+    search: MemberSearch | None,
+    records: list[RunRecord],
+    published: list[Release],
+) -> Plan:
     names = sweeping.held_inputs(records)
     chosen = dict.fromkeys(_named(home, choice.hashes, names), "named")
     if choice.before:
         chosen |= _last_read_before(choice.before, records)
-    if choice.member:
-        chosen |= inputs_holding(choice.member, records, home.raw)
+    if search is not None:
+        chosen |= search.inputs(records)
     protecting = _releases_in_force(records, published)
     sizes = {sha256: path.stat().st_size for sha256, path in sweeping.files_in(home.raw).items()}
     inputs = [

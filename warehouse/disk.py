@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import stat
 import sys
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -40,6 +41,17 @@ def move(source: Path, target: Path) -> None:
     make_folder(target.parent)
     source.replace(target)
     flush_folder(target.parent)
+
+
+def is_writable(path: Path) -> bool:
+    if sys.platform != "win32" or not path.is_dir():
+        return os.access(path, os.W_OK)
+    # There `os.access` knows nothing of a folder's access list.
+    try:
+        os.close(os.open(path / f".{uuid.uuid4().hex}", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY))
+    except PermissionError:
+        return False
+    return True
 
 
 def make_private(path: Path) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import shutil
 import stat
 import tempfile
@@ -57,9 +56,7 @@ class Home:
                 "or start one with `graduant run`."
             )
         disk.make_private_folder(self.folder)
-        self.writable = all(
-            os.access(path, os.W_OK) for path in (self.folder, self.path, lock_file) if path.exists()
-        )
+        self.writable = all(map(disk.is_writable, filter(Path.exists, (self.folder, self.path, lock_file))))
         if create:
             self.require_writable()
         with self.locked():
