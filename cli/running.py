@@ -93,8 +93,12 @@ def rerun(
     changes: Changes = None,
     reason: OptionalReason = None,
     tolerance: Annotated[
-        float, typer.Option(min=0, help="The relative difference that counts as equal.")
-    ] = 1e-9,
+        float | None,
+        typer.Option(
+            min=0,
+            help="The relative difference that counts as equal; by default 1e-9, and 1e-6 in simulated capital.",
+        ),
+    ] = None,
     by: By = None,
     scheduler: Scheduler = None,
     direct: Direct = False,

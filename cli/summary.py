@@ -13,7 +13,7 @@ from ..flows.study import Request
 from ..reports import outputs
 from ..reports.layout.blocks import CHAPTERS, figure, shown
 from ..reports.layout.page import headlines
-from ..reports.release.agreement import agreement
+from ..reports.release.agreement import Agreement, agreement
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .progress import watching
@@ -68,7 +68,7 @@ def close(record: RunRecord, report: Path, as_json: bool, *lines: str, **facts: 
 
 
 def close_rerun(
-    then: RunRecord, now: RunRecord, home: Home, report: Path, tolerance: float, as_json: bool
+    then: RunRecord, now: RunRecord, home: Home, report: Path, tolerance: float | None, as_json: bool
 ) -> None:
     found = agreement(then, now, home.results, tolerance)
     if as_json:
@@ -77,25 +77,33 @@ def close_rerun(
         say(
             f"{now.study}: run {now.id} repeats {then.id}, with all {now.steps_computed} steps computed anew."
         )
-        rows = [
-            (file.file, file.verdict, shown(file.difference, ".1e") if file.difference else "")
-            for file in found.files
-        ]
-        table(["File", "Result", "Largest relative difference"], rows, right=[2])
-        say(
-            *(
-                f"{name} was {old or 'absent'}, and is {new or 'absent'}."
-                for name, (old, new) in found.versions.items()
-            )
-        )
-        if not found.versions:
-            code = "but Graduant's code has changed" if found.code_changed else "and the code is the same"
-            say(f"No library version differs, {code}.")
-        if any(file.verdict == "not compared" for file in found.files):
-            say("A file that is not compared rests on an earlier extract, which has been purged.")
+        _show_agreement(found)
         if now.status != then.status or now.message:
             say(f"The original was {then.status}, and this run is {now.status}. {now.message or ''}")
-        within = f" within a relative tolerance of {tolerance:g}" if found.verdict == "equal" else ""
-        say(f"The results are {found.verdict}{within}.", f"Report: {report.absolute()}")
+        say(_verdict(found), f"Report: {report.absolute()}")
     if found.verdict == "different" or now.status == "blocked":
         raise typer.Exit(1)
+
+
+def _show_agreement(found: Agreement) -> None:
+    rows = [
+        (file.file, file.verdict, shown(file.difference, ".1e") if file.difference else "")
+        for file in found.files
+    ]
+    table(["File", "Result", "Largest relative difference"], rows, right=[2])
+    for name, (old, new) in found.versions.items():
+        say(f"{name} was {old or 'absent'}, and is {new or 'absent'}.")
+    if not found.versions:
+        code = "but Graduant's code has changed" if found.code_changed else "and the code is the same"
+        say(f"No library version differs, {code}.")
+    if any(file.verdict == "not compared" for file in found.files):
+        say("A file that is not compared rests on an earlier extract, which has been purged.")
+
+
+def _verdict(found: Agreement) -> str:
+    if found.verdict != "equal":
+        return f"The results are {found.verdict}."
+    verdict = f"The results are equal within a relative tolerance of {found.tolerance:g}."
+    if wider := [file for file in found.files if (file.difference or 0) > found.tolerance]:
+        verdict += f" For simulated capital, which has single precision, it is {wider[0].tolerance:g}."
+    return verdict

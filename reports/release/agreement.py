@@ -14,6 +14,13 @@ from ...warehouse.store import Store
 Verdict = Literal["identical", "equal", "different"]
 # What should be zero comes out as rounding noise, which no relative tolerance could accept.
 NOISE = 1e-12
+TOLERANCE = 1e-9
+# Simulations take their changes in single precision, whose seventh digit depends on the system's mathematics library.
+SIMULATED_TOLERANCE = 1e-6
+_SIMULATED_FILES = ("capital.csv", "aggregation.csv", "equivalent_reserves.csv")
+_SIMULATING_STEP = "capital.simulate_block"
+# These lie about zero on a scale of one, so their error is not in proportion to their size.
+_SHAPES = ("skewness", "excess_kurtosis")
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,7 @@ class FileAgreement:
     file: str
     verdict: Verdict | Literal["not compared"]
     difference: float | None
+    tolerance: float
 
 
 @dataclass(frozen=True)
@@ -36,9 +44,19 @@ class Agreement:
     versions: dict[str, tuple[str | None, str | None]]
 
 
-def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float) -> Agreement:
-    """A file or column that a later version adds is no disagreement; one that it lacks is."""
-    files = [_file_agreement(name, then, now, results, tolerance) for name in then.outputs]
+def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float | None = None) -> Agreement:
+    """A file or column that a later version adds is no disagreement; one that it lacks is.
+
+    A tolerance that is given holds for every file.
+    """
+    tolerances = {}
+    if tolerance is None:
+        tolerance = TOLERANCE
+        if any(step["step"] == _SIMULATING_STEP for step in then.steps):
+            tolerances = dict.fromkeys(_SIMULATED_FILES, SIMULATED_TOLERANCE)
+    files = [
+        _file_agreement(name, then, now, results, tolerances.get(name, tolerance)) for name in then.outputs
+    ]
     verdicts = {file.verdict for file in files} | {"identical" if then.status == now.status else "different"}
     verdict = "different" if "different" in verdicts else "equal" if "equal" in verdicts else "identical"
     return Agreement(verdict, tolerance, files, then.code != now.code, changed_versions(then, now))
@@ -48,14 +66,16 @@ def _file_agreement(
     name: str, then: RunRecord, now: RunRecord, results: Store, tolerance: float
 ) -> FileAgreement:
     if then.outputs[name]["csv"] == now.outputs.get(name, {}).get("csv"):
-        return FileAgreement(name, "identical", 0.0)
+        return FileAgreement(name, "identical", 0.0, tolerance)
     # It holds the comparison with an earlier extract, which has been purged.
     if any(name in loss["affected"] for loss in then.purged):
-        return FileAgreement(name, "not compared", None)
+        return FileAgreement(name, "not compared", None, tolerance)
     before = then.rows(name, results)
     after = now.rows(name, results)
     gap = _largest_difference(before.frame(), after.frame()) if before and after else None
-    return FileAgreement(name, "equal" if gap is not None and gap <= tolerance else "different", gap)
+    return FileAgreement(
+        name, "equal" if gap is not None and gap <= tolerance else "different", gap, tolerance
+    )
 
 
 def changed_versions(then: RunRecord, now: RunRecord) -> dict[str, tuple[str | None, str | None]]:
@@ -79,6 +99,7 @@ def _largest_difference(before: pl.DataFrame, after: pl.DataFrame) -> float | No
             return None
         a, b = a[finite], b[finite]
         apart = np.abs(a - b) > NOISE
-        gaps = np.abs(a - b)[apart] / np.maximum(np.abs(a), np.abs(b))[apart]
+        size = np.maximum(np.abs(a), np.abs(b)).clip(1 if old.name in _SHAPES else 0)
+        gaps = np.abs(a - b)[apart] / size[apart]
         largest = max(largest, float(gaps.max(initial=0)))
     return largest

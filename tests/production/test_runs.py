@@ -117,6 +117,29 @@ def test_results_are_equal_only_within_the_tolerance(home, tmp_path, factor, ver
     assert found.verdict == verdict and found.versions == {"numpy": (then.versions["numpy"], "0.1")}
 
 
+@pytest.mark.parametrize(
+    ("name", "simulated", "factor", "tolerance", "verdict"),
+    [
+        ("capital.csv", True, 1 + 8e-9, None, "equal"),
+        ("capital.csv", True, 1 + 1e-5, None, "different"),
+        ("capital.csv", True, 1 + 8e-9, 1e-9, "different"),
+        ("capital.csv", False, 1 + 8e-9, None, "different"),
+        ("table.csv", True, 1 + 8e-9, None, "different"),
+    ],
+)
+def test_only_simulated_capital_is_allowed_its_single_precision(
+    home, tmp_path, name, simulated, factor, tolerance, verdict
+):
+    place = Home(home)
+    records = []
+    for capital, skewness in [(0.0187, 1e-4), (0.0187 * factor, 1e-4 + 7e-9 * simulated)]:
+        rows = place.results.put("rows", pl.DataFrame({"capital": [capital], "skewness": skewness}), tmp_path)
+        steps = [{"step": "capital.simulate_block"}] * simulated
+        outputs = {name: dict.fromkeys(["csv", "rows"], rows.sha256)}
+        records.append(replace(place.run("latest"), steps=steps, outputs=outputs))
+    assert agreement(*records, place.results, tolerance).verdict == verdict
+
+
 def test_a_what_if_needs_a_reason_and_is_linked(first, home, at_home):
     change = ("rerun", "small/v1", "--set", "table.closure.final_age=105", "--direct")
     assert "--reason" in at_home(*change, expect=2).stderr
