@@ -40,4 +40,4 @@ def ungrouping_section(source: str, grouped: Stored, single: Stored, last_age: i
     )
     title = f"Death rates of {source} in {groups['year'].max()}"
     blocks.append(chart(title, reading, marks, x="Age", y="Deaths a year of exposure", log_y=True))
-    return Section("exposure", f"Single ages of {source}", blocks, attention=attention)
+    return Section("data", f"Single ages of {source}", blocks, attention=attention)
