@@ -9,7 +9,7 @@ import polars as pl
 
 from ...actuarial.errors import InputError
 from ...actuarial.extrapolation import SmithWilsonCurve
-from ...config.messages import suggest
+from ...config.schema import suggest
 from ...config.valuation.benefits import LapseTable
 from ...config.valuation.curves import CurveFile, Eiopa2027
 from ..columns.numbers import numbers

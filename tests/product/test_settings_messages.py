@@ -36,7 +36,7 @@ def validated(changes):
         ("table.multiplier", "95%", "table.multiplier: it should be a number. For 95%, write 0.95."),
         ("table.multiplier", {"male": 95}, "multiplier.male: it should be at most 10. For 95%, write 0.95."),
         ("table.multiplier", {"mael": 1}, "table.multiplier.mael: unknown key. Did you mean 'male'?"),
-        ("table.multiplier", [1], "it should be a number written like 0.025, or a block of keys."),
+        ("portfolio.amount_bands", "many", "it should be a whole number, or a list in square brackets."),
         ("portfolio.amount_bands", 30, "portfolio.amount_bands: it should be at most 20."),
         ("portfolio.amount_bands", [1, "x"], "amount_bands.1: it should be a number written like 0.025."),
         ("portfolio.age_basis", "birthdays", "'birthdays' is not known. Did you mean 'birthday'?"),
