@@ -13,7 +13,7 @@ from ..actuarial.studies.levels import WHOLE_NUMBERS
 from ..actuarial.survival.fit import SurvivalFit
 from ..actuarial.survival.fitting import fit_law
 from ..actuarial.survival.offset import Offset
-from .base import Age, Settings
+from .base import Age, Settings, YearRange
 from .classes import TablesByClass
 from .expected import Dimension, Glm, Reference
 from .graduation import AnyGraduation, LawName
@@ -21,6 +21,15 @@ from .lives import Observation
 
 Criterion = Literal["aic", "aicc", "bic", "hqic"]
 Formula = Annotated[str, Field(pattern=r"\S", max_length=1_000)]
+
+
+class CalendarSpline(Settings):
+    """A cubic B-spline in calendar time, added to log mu. It follows shocks, and is never extrapolated."""
+
+    table_years: YearRange
+    """The first and last of the observed years whose mean level the table takes, such as those before a pandemic."""
+    knot_years: float | None = Field(default=None, ge=0.1, le=100)
+    """The years between knots. By default BIC chooses."""
 
 
 class Law(Settings):
@@ -36,6 +45,10 @@ class Law(Settings):
     """Add a linear trend in calendar time to the level."""
     season: bool = False
     """Add a yearly wave to the level."""
+    time_spline: CalendarSpline | None = None
+    """Let the level move freely in calendar time, in place of a `trend`."""
+    late_reporting: bool = False
+    """Estimate the share of recent deaths not yet reported, without report dates. It needs an `extract_date`."""
     selection: int | None = Field(default=None, ge=1, le=25)
     """The select period: the years after entry in which the level differs."""
     selection_shape: Literal["steps", "fading"] | None = None
@@ -57,6 +70,8 @@ class Law(Settings):
             raise ValueError("span runs from a young to an old age, as in [50, 110]")
         if self.slope and (self.law == "constant" or self.s == 1):
             raise ValueError("this law has no slope with age; remove slope, or choose another law")
+        if self.time_spline and self.trend:
+            raise ValueError("a time_spline holds any trend already; remove one of them")
         if self.selection_shape and not self.selection:
             raise ValueError("selection_shape needs a select period; add `selection: 2`, or remove it")
         return self

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 from .base import Age, AgeRange, Settings, Sex, Year
 from .classes import AgeRatingsByClass, Factor, MultipliersByClass, TablesByClass
 from .closures import AnyClosure
+from .projection import Converge
 
 
 def _plausible(rate: float) -> float:
@@ -45,10 +46,19 @@ class TableProjection(Settings):
     """One yearly improvement in q for all ages."""
     base_year: Year | None = None
     """The year in which the base rates hold. A reference table needs it; a portfolio's own years are the default."""
+    converge: Converge | None = None
+    """Let those improvements converge to a long-term rate."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if self.converge and (self.model, self.scale, self.rate) == (None, None, None):
+            raise ValueError(
+                "converge needs a model, a scale or a rate to start from; where the table's base is a population "
+                "model, move it to population.projection"
+            )
         _one_of(self, "model", "scale", "rate")
+        if self.converge and self.converge.from_year is None and self.model is None:
+            raise ValueError("say up to which year the improvements are kept; add converge.from_year")
         return self
 
 

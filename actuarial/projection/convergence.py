@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from ..arrays import Floats, Ints
 from ..errors import InputError
+from ..finishing.adjustments import scale_index
+from ..lives import OLDEST
 from ..population.penalised_apci import PenalisedApci
 from .improvements import ByAge, History, Improvement, points_at, rates_at
 
@@ -48,6 +51,25 @@ class Convergence:
         target = rates_at(self.rate, starting_ages + np.maximum(steps, self.cohort_years))
         by_cohort = start + (target - start) * converged_share(steps, self.cohort_years)
         return (by_period + by_cohort) / 2
+
+    def scale(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """A scale's age, year and improvement: its own up to `from_year`, and then converging.
+
+        It runs to the oldest ages, and to the year from which the long-term rate holds for good.
+        """
+        if self.from_year is None:
+            raise InputError("Say up to which year the scale is kept. Add `from_year`.")
+        dated = "year" in rows.columns and rows["year"].null_count() < rows.height
+        first = min(rows["year"].drop_nulls()) if dated else self.from_year - OLDEST
+        if self.from_year < first:
+            raise InputError(f"The scale starts in {first}, after `from_year`. Choose a year that it has.")
+        ages = np.arange(min(rows["age"]), OLDEST)
+        index = scale_index(rows, ages, np.arange(first - 1, self.from_year + 1))
+        kept = 1 - index[:, 1:] / index[:, :-1]
+        steps = np.arange(1, max(self.period_years, self.cohort_years) + 1)
+        rates = np.hstack([kept, self.after(ages, kept[:, -1], steps)])
+        age, column = np.indices(rates.shape).reshape(2, -1)
+        return pl.DataFrame({"age": ages[age], "year": first + column, "improvement": rates.ravel()})
 
     def hazards(self, ages: Ints, mu: Floats, kept: int) -> Floats:
         """Hazards [age, year] whose first `kept` years stay, and whose later years improve as `after` says."""

@@ -54,7 +54,7 @@ def spent_parameters(fit: SurvivalFit, by: Sequence[str] = ()) -> dict[str, floa
         **{factor: reading(factor) for factor in by},
         "age": curve,
         "age of one sex": (curve + by_sex) / sexes,
-        "year": 1 + model.trend,
+        "year": 1 + model.trend + (len(model.spline.terms) if model.spline else 0),
         "duration": 1 + (1 if model.fading else model.selection),
         DECILE: reading("amount", "amount_band"),
     }

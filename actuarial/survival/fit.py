@@ -78,7 +78,7 @@ class SurvivalFit:
     def coefficients(self) -> pl.DataFrame:
         """One row a term: term, estimate, standard_error, lower, upper (95%) and p_value."""
         # Zero is no hypothesis of interest for a level or for a logarithm.
-        untested = pl.col("term").is_in([self.model.law.level_term, "old_level", *self.model.law.logarithms])
+        untested = pl.col("term").is_in([self.model.law.level_term, "old_level", *self.model.logarithms])
         frame = coefficient_frame(self.terms, self.estimates, self.covariance)
         return frame.with_columns(p_value=pl.when(~untested).then("p_value"))
 
@@ -88,6 +88,15 @@ class SurvivalFit:
             return None
         cosine, sine = (self.parameters[self.terms.index(term)] for term in SEASON_TERMS)
         return float(np.hypot(cosine, sine)), float(np.arctan2(sine, cosine) / (2 * np.pi) % 1)
+
+    def level_by_time(self, times: Floats) -> tuple[Floats, Floats]:
+        """The spline in calendar time less the level that a table takes, in log mu, and its standard error."""
+        spline = self.model.spline
+        assert spline
+        places = [self.terms.index(term) for term in spline.terms]
+        contrasts = spline.columns(times).T - spline.table_mean
+        variances = ((contrasts @ self.parameter_covariance[np.ix_(places, places)]) * contrasts).sum(axis=1)
+        return contrasts @ self.parameters[places], np.sqrt(variances)
 
     def expected(self, lives: Lives) -> Floats:
         """The deaths expected in each spell: H from its entry to its exit."""
@@ -102,7 +111,10 @@ class SurvivalFit:
         duration: ArrayLike | None = None,
         **factors: Any,
     ) -> Floats:
-        """mu at exact ages, in a decimal calendar year and at a duration (by default ultimate)."""
+        """mu at exact ages, in a decimal calendar year and at a duration (by default ultimate).
+
+        Without a year, a spline in calendar time is at the level that a table takes.
+        """
         placed, shape = self._placed(age, age, year, duration, factors)
         lines = placed.lives.spans()
         return _sound(placed.points(lines.row, lines.start).values(self.parameters), lines.start).reshape(
@@ -128,6 +140,7 @@ class SurvivalFit:
     ) -> tuple[Placed, tuple[int, ...]]:
         if year is None and (self.model.trend or self.model.season):
             raise InputError("This model changes with calendar time. Say which year.")
+        model = self.model.for_table if year is None else self.model
         given = np.broadcast_arrays(
             start, stop, 0 if year is None else year, 1e3 if duration is None else duration
         )
@@ -137,7 +150,7 @@ class SurvivalFit:
                 "Ages and durations cannot be negative or missing, and ages must not run backwards."
             )
         lines = lifelines(self._group(factors), np.zeros(len(start), np.int64), start, stop, year, duration)
-        return Placed(self.model, lines), given[0].shape
+        return Placed(model, lines), given[0].shape
 
     def _group(self, factors: dict[str, Any]) -> pl.DataFrame:
         if set(factors) - {"sex"} != set(self.model.needs) - {"sex"} or set(self.model.needs) - set(factors):
@@ -163,7 +176,9 @@ class SurvivalFit:
         lines = lifelines(groups, group, ages[age], ages[age] + 1, times[year], duration)
         parameters = self.parameters if parameters is None else parameters
         with np.errstate(all="ignore"):
-            mu = _sound(Placed(self.model, lines).integrated(lines.spans(), parameters), lines.entry)
+            mu = _sound(
+                Placed(self.model.for_table, lines).integrated(lines.spans(), parameters), lines.entry
+            )
         return np.repeat(
             mu.reshape(*mu.shape[:-1], *shape), 1 if years is None else len(years) // len(times), -1
         )

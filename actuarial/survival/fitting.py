@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,7 @@ from ..arrays import Floats
 from ..errors import FitError, InputError
 from ..formulas import INTERCEPT, design, formula_columns
 from ..lives import Lives, Spans
+from .calendar_time import LATE_TERM, TO_EXTRACT, TimeSpline, spline_by_bic
 from .fit import SurvivalFit
 from .laws import LAWS, Line
 from .likelihood import Likelihood, NewtonResult, newton_maximise
@@ -29,6 +30,9 @@ NOT_FACTORS = {
     **dict.fromkeys(("entry_age", "entry_time", "entry_duration", "life"), "it only describes the spell"),
 }
 SAMPLE_DEATHS = 4_000
+SAMPLE_SPELLS = 50_000
+# In years: where the search for the mean delay of a report starts.
+USUAL_DELAY = 0.15
 
 
 def fit_law(
@@ -44,15 +48,23 @@ def fit_law(
     r: int | None = None,
     s: int | None = None,
     span: Sequence[float] | None = None,
+    time_spline: Mapping[str, Any] | None = None,
+    late_reporting: bool = False,
     offset: Offset | None = None,
 ) -> SurvivalFit:
     """Fit a law by maximum likelihood, with late entry and censoring. The arguments are a study file's keys.
 
+    `time_spline` has `table_years`, and `knot_years` unless BIC is to choose. `late_reporting` needs a column
+    `years_to_extract`, from each spell's end.
     An `offset` holds known factors on the hazard, such as a projection's; the fit's own hazards are without it.
     A fit that cannot be trusted raises FitError, which says why.
     """
     options = {key: value for key, value in {"r": r, "s": s, "span": span}.items() if value is not None}
-    _check_settings(lives, law, options, trend or season, selection, selection_shape)
+    _check_settings(lives, law, options, trend or season or bool(time_spline), selection, selection_shape)
+    if time_spline and trend:
+        raise InputError("A spline in calendar time holds any trend already. Remove one of them.")
+    if late_reporting and not lives.has(TO_EXTRACT):
+        raise InputError(f"Late reporting needs the date of the extract, or a column {TO_EXTRACT}.")
     if not lives.deaths:
         raise FitError("There are no deaths to fit. Widen the ages or the period, and check the death codes.")
     dead = lives.dead
@@ -66,12 +78,10 @@ def fit_law(
         selection=selection,
         selection_shape=selection_shape,
     )
-    if model.level.terms[0] != INTERCEPT or model.slope.terms[0] != INTERCEPT:
-        raise InputError("A formula of risk factors keeps its intercept. Remove `0 +` or `- 1`.")
-    if model.slope_terms and not model.law.age_terms:
-        raise InputError("This law has no slope with age. Remove slope, or choose another law.")
-    if twice := [term for term in model.terms if model.terms.count(term) > 1]:
-        raise InputError(f"The risk factor {twice[0]} has the name of one of the law's terms. Rename it.")
+    _check_terms(model)
+    if time_spline:
+        model = replace(model, spline=_time_spline(Placed(model, lives, offset), **time_spline))
+    model = replace(model, late_reporting=late_reporting)
     placed = Placed(model, lives, offset)
     check_data(placed)
     result = _search(placed, lives.spans())
@@ -88,6 +98,36 @@ def fit_law(
         iterations=result.iterations,
         notes=cautions(placed, covariance),
     )
+
+
+def _check_terms(model: SurvivalModel) -> None:
+    if model.level.terms[0] != INTERCEPT or model.slope.terms[0] != INTERCEPT:
+        raise InputError("A formula of risk factors keeps its intercept. Remove `0 +` or `- 1`.")
+    if model.slope_terms and not model.law.age_terms:
+        raise InputError("This law has no slope with age. Remove slope, or choose another law.")
+    if twice := [term for term in model.terms if model.terms.count(term) > 1]:
+        raise InputError(f"The risk factor {twice[0]} has the name of one of the law's terms. Rename it.")
+
+
+def _time_spline(placed: Placed, table_years: Sequence[int], knot_years: float | None = None) -> TimeSpline:
+    """BIC chooses the knots on each month's deaths beside those of the law alone, which spares a fit for each."""
+    lives, spans = placed.lives, placed.lives.spans()
+    opens, closes = (lives.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
+    start, end = float(opens.min()), float(closes.max())
+    coarsest = TimeSpline.spaced(start, end, knot_years or np.inf, table_years)
+    if knot_years:
+        return coarsest
+    check_data(placed)
+    parameters = _search(placed, spans).parameters
+    edges = np.linspace(start, end, max(round(12 * (end - start)), 4) + 1)
+    expected = np.zeros(len(edges) - 1)
+    # A large portfolio's exposure is as well shown by a sample of its spells.
+    for block in spans[:: max(len(spans) // SAMPLE_SPELLS, 1)].blocks(2_048):
+        months = lives.split(block, "year", edges)
+        times = lives.clock("year", months.row, months.middle)
+        expected += np.histogram(times, edges, weights=placed.integrated(months, parameters))[0]
+    deaths = np.histogram(closes[lives.dead], edges)[0].astype(float)
+    return spline_by_bic(edges, deaths, expected * deaths.sum() / expected.sum(), table_years)
 
 
 def risk_formula(formula: str | None) -> str | None:
@@ -112,7 +152,7 @@ def _check_settings(
         raise InputError("selection_shape is 'steps' or 'fading', and needs a select period in selection.")
     if dated and not lives.has("entry_time"):
         raise InputError(
-            "A trend or a season needs calendar time: records with dates, or a column entry_time."
+            "A trend, a spline or a season needs calendar time: records with dates, or a column entry_time."
         )
     if selection and not lives.has("entry_duration"):
         raise InputError("Selection needs the years since entry, in a column entry_duration.")
@@ -121,7 +161,7 @@ def _check_settings(
 def _search(placed: Placed, spans: Spans) -> NewtonResult:
     """Maximise from each start in turn until one reaches a sound maximum."""
     model, likelihood = placed.model, Likelihood(placed, spans)
-    limits = np.array([1.5 if term in model.law.logarithms else np.inf for term in model.terms])
+    limits = np.array([1.5 if term in model.logarithms else np.inf for term in model.terms])
     failures: list[tuple[float, FitError]] = []
     for start in _starts(placed, spans):
         result = newton_maximise(likelihood, start, limits)
@@ -144,10 +184,11 @@ def _starts(placed: Placed, spans: Spans) -> Iterator[Floats]:
         with suppress(FitError):
             yield _search(placed, spans[::stride]).parameters
     line = _crude_line(spans[spans.stop > 40] if model.law.stepwise else spans, lives, model)
-    values = {"intercept": line.level, "age": line.slope}
+    values = {"intercept": line.level, "age": line.slope, LATE_TERM: -np.log(USUAL_DELAY)}
     if not (model.law.log_linear or model.law.stepwise):
-        simple = replace(model, name="gompertz", options={}, season=False, selection=0)
-        values = dict(zip(simple.terms, _search(Placed(simple, lives), spans).parameters, strict=True))
+        plain = {"season": False, "selection": 0, "spline": None, "late_reporting": False}
+        simple = replace(model, name="gompertz", options={}, **plain)
+        values |= dict(zip(simple.terms, _search(Placed(simple, lives), spans).parameters, strict=True))
         line = replace(line, slope=values["age"])
     young = float(np.quantile(spans.stop[died], 0.02)) if died.any() else model.centre
     for changes in model.law.starts(line, young):

@@ -43,6 +43,15 @@ class Jet:
         """The sum of two functions that have no predictor in common."""
         return Jet(self.value + other.value, self.first | other.first, self.second | other.second)
 
+    def __mul__(self, other: Jet) -> Jet:
+        """The product with a function whose predictors all come after this one's."""
+        first = {i: derivative * other.value for i, derivative in self.first.items()}
+        first |= {j: self.value * derivative for j, derivative in other.first.items()}
+        second = {pair: derivative * other.value for pair, derivative in self.second.items()}
+        second |= {pair: self.value * derivative for pair, derivative in other.second.items()}
+        second |= {(i, j): self.first[i] * other.first[j] for i in self.first for j in other.first}
+        return Jet(self.value * other.value, first, second)
+
 
 def curve(eta: Floats, logistic: bool, derivatives: bool = True) -> Jet:
     """exp(eta), or exp(eta) / (1 + exp(eta))."""

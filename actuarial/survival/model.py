@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ import polars as pl
 from ..arrays import Floats, Ints
 from ..formulas import Design
 from ..lives import INSTANT, OLDEST, Lives, Spans
+from .calendar_time import LATE_MARKS, LATE_TERM, TO_EXTRACT, TimeSpline, reported_share, spline_factor
 from .jets import Jet
 from .laws import LAWS, Classical, Law
 from .offset import Offset, PlacedOffset
@@ -23,6 +24,8 @@ SEASON_TERMS = ("season_cos", "season_sin")
 # Points in a block: few enough for its arrays to stay in the processor's cache.
 BLOCK = 16_384
 Shape = Literal["steps", "fading"]
+Factor = Callable[[Floats, int, bool], Jet]
+"""From a predictor's values, its number, and whether derivatives are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,9 @@ class SurvivalModel:
     season: bool = False
     selection: int = 0
     selection_shape: Shape = "steps"
+    spline: TimeSpline | None = None
+    late_reporting: bool = False
+    """Whether observed lives have a factor for deaths not yet reported. Imagined ones never do."""
 
     @cached_property
     def law(self) -> Law:
@@ -69,7 +75,19 @@ class SurvivalModel:
             *SEASON_TERMS * self.season,
             *(["selection"] if self.fading else steps),
             *self.law.own_terms,
+            *(self.spline.terms if self.spline else ()),
+            *[LATE_TERM] * self.late_reporting,
         ]
+
+    @cached_property
+    def for_table(self) -> SurvivalModel:
+        """The same with any spline held at the level that a table takes."""
+        return replace(self, spline=replace(self.spline, held=True)) if self.spline else self
+
+    @property
+    def logarithms(self) -> list[str]:
+        """The terms that are logarithms of something that the data may not show at all."""
+        return [*self.law.logarithms, *[LATE_TERM] * self.late_reporting]
 
     @property
     def needs(self) -> list[str]:
@@ -79,7 +97,8 @@ class SurvivalModel:
     @property
     def closed_form(self) -> bool:
         """Whether eta is straight along each span. A trend only adds to its slope."""
-        return isinstance(self.law, Classical) and not self.season and not self.fading
+        varying = self.season or self.fading or self.spline or self.late_reporting
+        return isinstance(self.law, Classical) and not varying
 
     @cached_property
     def reporting(self) -> Floats:
@@ -101,7 +120,8 @@ class SurvivalModel:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> SurvivalModel:
         designs: dict[str, Any] = {key: Design.from_json(saved[key]) for key in ("level", "slope")}
-        return cls(**saved | designs)
+        spline = saved.get("spline") and TimeSpline.from_json(saved["spline"])
+        return cls(**saved | designs | {"spline": spline})
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +139,8 @@ class Block:
     weights: Floats | None = None
     """Given for an offset, and for integrals by quadrature, where each span has `nodes` points in a row."""
     nodes: int = 1
+    factors: tuple[Factor, ...] = ()
+    """On the whole hazard. Each has one of the last predictors."""
 
     def jet(self, parameters: Floats, derivatives: bool = True) -> Jet:
         """Without derivatives, `parameters` may be many sets, a row each."""
@@ -128,7 +150,11 @@ class Block:
         ]
         if self.lengths is not None and isinstance(self.law, Classical):
             return self.law.integrated(values, self.lengths, derivatives)
-        return self.law.hazard(values, self.ages, derivatives)
+        of_law = len(values) - len(self.factors)
+        jet = self.law.hazard(values[:of_law], self.ages, derivatives)
+        for place, factor in enumerate(self.factors, of_law):
+            jet *= factor(values[place], place, derivatives)
+        return jet
 
     def values(self, parameters: Floats) -> Floats:
         """One for each point or span."""
@@ -145,6 +171,7 @@ class Placed:
         self.model = model
         self.lives = lives
         self.offset = PlacedOffset(offset, lives) if offset else None
+        self.late = model.late_reporting and lives.has(TO_EXTRACT)
         self.level = model.level.values(lives.frame)
         self.slope = self.level if model.slope == model.level else model.slope.values(lives.frame)
         # Gauss-Legendre with these nodes, on the spans that `smooth` cuts, is good to about 1e-7.
@@ -152,7 +179,8 @@ class Placed:
 
     @property
     def _piecewise(self) -> bool:
-        return self.model.law.stepwise and not self.model.trend and not self.model.fading
+        model = self.model
+        return model.law.stepwise and not (model.trend or model.fading or model.spline or self.late)
 
     def smooth(self, spans: Spans) -> Spans:
         """Cut spans into parts on which the hazard is smooth, and short enough to integrate."""
@@ -161,6 +189,11 @@ class Placed:
             spans = self.lives.split(spans, "duration", range(1, model.selection + 1))
         if model.season or self.offset:
             spans = self.lives.split(spans, "year")
+        if model.spline and not model.spline.held:
+            spans = self.lives.split(spans, "year", model.spline.knots)
+        if self.late:
+            opens, closes = (-self._time_left(spans.row, ages) for ages in (spans.start, spans.stop))
+            spans = spans.cut(opens, closes, -np.array(LATE_MARKS))
         if not model.closed_form:
             regular = () if model.season or self.offset else range(0, OLDEST, 5)
             if marks := sorted({*model.law.knots, *regular}):
@@ -217,7 +250,20 @@ class Placed:
         for matrix in law.own_columns(labels, model.centre):
             size = 1 if matrix is None else len(matrix)
             predictors.append((predictors[-1][0][-1] + 1 + np.arange(size), matrix))
-        return Block(law, predictors, labels)
+        factors: list[Factor] = []
+        if model.spline:
+            places = model.terms.index(model.spline.terms[0]) + np.arange(len(model.spline.terms))
+            predictors.append((places, model.spline.columns(self.lives.clock("year", row, ages))))
+            factors.append(spline_factor)
+        if self.late:
+            predictors.append((np.array([model.terms.index(LATE_TERM)]), None))
+            factors.append(partial(reported_share, self._time_left(row, ages)))
+        return Block(law, predictors, labels, factors=tuple(factors))
+
+    def _time_left(self, row: Ints, ages: Floats) -> Floats:
+        """The years to the extract, and never none: a death that is in it had some time to be reported."""
+        at_exit = self.lives.frame[TO_EXTRACT].to_numpy()[row]
+        return np.maximum(at_exit + self.lives.exit[row] - ages, 1e-4)
 
     def deaths(self, spans: Spans) -> Iterator[Block]:
         """Blocks that give the hazard at the ends of those spans that are whole spells ending in death."""
@@ -242,7 +288,7 @@ class Placed:
         places, weights = np.polynomial.legendre.leggauss(self.nodes)
         half = (spans.stop - spans.start)[:, None] / 2
         block = self.points(np.repeat(spans.row, self.nodes), (spans.middle[:, None] + half * places).ravel())
-        return Block(block.law, block.predictors, block.ages, None, (half * weights).ravel(), self.nodes)
+        return replace(block, weights=(half * weights).ravel(), nodes=self.nodes)
 
 
 def lifelines(groups: pl.DataFrame, group: Ints, start: Any, stop: Any, time: Any, duration: Any) -> Lives:

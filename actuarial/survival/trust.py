@@ -11,12 +11,15 @@ from ..classical_laws import CLASSICAL_LAWS
 from ..errors import FitError
 from ..formulas import Design
 from ..lives import Lives
+from .calendar_time import LATE_TERM
 from .likelihood import SINGULAR, Likelihood, NewtonResult, spectrum
 from .model import Placed
 
 FEWEST_DEATHS = 10
 DEATHS_A_PARAMETER = 3
 THIN_LEVEL = 10
+# In years: the longest mean delay that is believed of reports of deaths.
+LONGEST_DELAY = 1.0
 # The standard error above which a logarithm is far from normally distributed.
 VAGUE = 0.5
 MISSING = {
@@ -61,7 +64,7 @@ def check_data(placed: Placed) -> None:
     """Refuse what can be seen to fail before any fitting."""
     model, lives = placed.model, placed.lives
     check_deaths(lives.deaths, len(model.terms), _levels(placed))
-    if model.trend and "birth_year" in model.level.terms:
+    if (model.trend or model.spline) and "birth_year" in model.level.terms:
         raise FitError(
             "The terms age, birth_year and trend are collinear, since birth year plus age is the calendar year. "
             "Leave out birth_year or the trend."
@@ -93,6 +96,11 @@ def check_maximum(result: NewtonResult, likelihood: Likelihood) -> None:
     # As A nears 1, B and C run away along a ridge; beyond 1 the term no longer falls with age.
     if "log_A" in model.law.own_terms and result.parameters[model.terms.index("log_A")] > -0.02:
         raise _at_boundary(model.name, ["log_A"])
+    if model.late_reporting and result.parameters[model.terms.index(LATE_TERM)] < -np.log(LONGEST_DELAY):
+        raise FitError(
+            "The shortfall of deaths builds up over years, so it cannot be told from a trend. Remove late_reporting, "
+            "or add a trend if the model has no effect of time."
+        )
     if result.status == "converged" and np.abs(result.step).max() < 0.01:
         return
     if not np.isfinite(result.information).all():
@@ -110,6 +118,11 @@ def check_maximum(result: NewtonResult, likelihood: Likelihood) -> None:
     moving = [term for term, move in zip(model.terms, moves, strict=True) if move > 0.05]
     # A logarithm that has run far enough is no longer moved, as its gradient has vanished.
     curvatures = dict(zip(model.terms, np.abs(np.diag(result.information)), strict=True))
+    if LATE_TERM in moving or curvatures.get(LATE_TERM, 1) < 1e-6:
+        raise FitError(
+            "The last months before the extract date show no shortfall of deaths that can be measured. "
+            "Remove late_reporting."
+        )
     if edge := [term for term in model.law.logarithms if term in moving or curvatures[term] < 1e-6]:
         raise _at_boundary(model.name, edge)
     if values[0] < SINGULAR:
@@ -120,8 +133,8 @@ def check_maximum(result: NewtonResult, likelihood: Likelihood) -> None:
 
 def unbounded(terms: Sequence[str]) -> FitError:
     return FitError(
-        f"The estimate of {_listed(terms)} grows without limit, as it does when a combination of levels or a "
-        "select year has no deaths. Merge levels, or leave the term out."
+        f"The estimate of {_listed(terms)} grows without limit, as it does when a combination of levels, a "
+        "select year or the time between knots has no deaths. Merge levels, or leave the term out."
     )
 
 
@@ -163,7 +176,7 @@ def cautions(placed: Placed, covariance: Floats) -> list[str]:
     notes = [
         f"The term {term} is weakly determined (standard error {errors[term]:.2g} on a log scale), so its interval "
         "is only a rough guide."
-        for term in model.law.logarithms
+        for term in model.logarithms
         if errors[term] > VAGUE
     ]
     if thin := [level for level, count in _levels(placed).items() if count < THIN_LEVEL]:

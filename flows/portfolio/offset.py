@@ -24,7 +24,7 @@ def fit_offset(run: Run, model: PortfolioLaw | GraduationSettings) -> Stored | N
         return None
     own_trend = model.trend if isinstance(model, PortfolioLaw) else model.calendar_or("pooled") != "pooled"
     shocks = shocks_of(run, table.projection.model)
-    if own_trend and table.projection.rate is not None and shocks is None:
+    if own_trend and table.projection.rate is not None and not (shocks or table.projection.converge):
         return None  # The fit's own trend holds all that one rate could tell it.
     built = run.inline(
         build_offset,
@@ -59,7 +59,7 @@ def projection_inputs(run: Run, settings: TableProjection, last_year: int) -> Pr
     elif settings.scale is not None:
         frames = by_sex(run, reference_improvements, settings.scale, "table.projection.scale")
     cells = portfolio_cells(run, ()) if rests_on_fit(run) else None
-    return ProjectionInputs(frames, settings.rate, settings.base_year, cells)
+    return ProjectionInputs(frames, settings.rate, settings.base_year, cells, settings.converge)
 
 
 def fitted_rates(run: Run, model: str, key: str) -> dict[str, Stored]:

@@ -76,6 +76,14 @@ def _check_decrement(run: Run, block: Portfolio) -> None:
             )
 
 
+def _check_late_reporting(run: Run, block: Portfolio, key: str) -> None:
+    if block.late_reporting:
+        raise run.refuse(key, "portfolio.late_reporting allows for late reports already. Remove one of them.")
+    for name, source in sources_of(run, block.sources, "portfolio.source").items():
+        if not source.has_extract_date:
+            raise run.refuse(key, f"this needs an extract_date, which the source {name} lacks. Add it.")
+
+
 def _check_models(run: Run, block: Portfolio) -> None:
     sources = sources_of(run, block.sources, "portfolio.source").values()
     undated = any(source.by_ages for source in sources)
@@ -84,7 +92,9 @@ def _check_models(run: Run, block: Portfolio) -> None:
         key = f"portfolio.models.{name}"
         if isinstance(model, PortfolioLaw):
             formulas |= {f"{key}.level": model.level, f"{key}.slope": model.slope}
-            dated = "trend" if model.trend else "season" if model.season else None
+            dated = next((each for each in ("trend", "season", "time_spline") if getattr(model, each)), None)
+            if model.late_reporting:
+                _check_late_reporting(run, block, f"{key}.late_reporting")
         else:
             dated = None if model.calendar_or("pooled") == "pooled" else "calendar"
         if dated and undated:

@@ -10,12 +10,14 @@ from ...config.counts import PopulationSource
 from ...config.reference import TableSource
 from ...config.table import Table, Values
 from ...reports.table.finish import first_order_section
+from ...reports.table.improvements import improvement_section
 from ...reports.table.life_tables import life_table_section
 from ...reports.table.values import sensitivity_section, values_section
 from ...tasks.step import Stored
 from ...tasks.table.finish import (
     predict_next_year,
 )
+from ...tasks.table.improvements import derive_scale
 from ...tasks.table.layers import list_layers
 from ...tasks.table.values import compare_variants, tabulate_lives, tabulate_observed, value_table
 from ..engine.run import Run, once
@@ -43,6 +45,7 @@ def table_stage(run: Run) -> None:
                 run.export(f"{name}_select.csv", result.select)
         layers = run.step(list_layers, "List the layers of the table", finished=second_order(run))
         run.export("table_layers.csv", layers.rows)
+        _publish_improvements(run)
         run.export("values.csv", _values(run))
         run.section(values_section, "Report on the values", values=_values(run), settings=value_settings(run))
         if block.first_order:
@@ -57,6 +60,19 @@ def table_stage(run: Run) -> None:
     _life_tables(run)
     if block.sensitivities:
         _sensitivities(run)
+
+
+def _publish_improvements(run: Run) -> None:
+    table = second_order(run).table
+    scale = run.inline(derive_scale, "Derive the improvement scale", table=table).scale
+    if scale is not None:
+        run.export("improvement_scale.csv", scale)
+        run.section(
+            improvement_section,
+            "Report on the improvements",
+            scale=scale,
+            settings=table_block(run).projection,
+        )
 
 
 def table_preflight(run: Run) -> None:

@@ -15,6 +15,7 @@ from ...tasks.step import Failure
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
+from .calendar_time import spline_chart
 from .diagnostics import HAZARD, series
 from .words import model_in_words, readings
 
@@ -172,6 +173,7 @@ def chosen_section(
         *(Verdict(note, "warn") for note in notes),
         *_coefficients(fit.coefficients.frame()),
         *map(Text, readings(fit.fit)),
+        *spline_chart(fit.fit),
         _hazard_chart(hazards),
         _survival_chart(hazards, curves.frame().filter(factor="sex", basis="lives")),
         Heading("Residuals"),

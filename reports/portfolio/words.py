@@ -6,6 +6,7 @@ import math
 import re
 
 from ...actuarial.graduation.methods import METHODS
+from ...actuarial.survival.calendar_time import LATE_TERM
 from ...actuarial.survival.fit import SurvivalFit
 from ...actuarial.survival.fitted_portfolio import FittedPortfolio
 from ...actuarial.survival.laws import LAWS
@@ -48,6 +49,23 @@ def _effects(law: SurvivalFit) -> str:
     )
 
 
+def _calendar_readings(law: SurvivalFit) -> list[str]:
+    lines = []
+    if spline := law.model.spline:
+        first, last = spline.table_years
+        lines.append(
+            f"The level follows a spline with a knot every {spline.spacing:.2g} years. "
+            f"The table takes its mean over {first}-{last}, so it will not expect the deaths of other years."
+        )
+    if law.model.late_reporting:
+        months = 12 * math.exp(-law.parameters[law.terms.index(LATE_TERM)])
+        lines.append(
+            f"Deaths are reported {months:.1f} months late on average. The table allows for those not yet reported; "
+            "crude rates and A/E against a reference do not."
+        )
+    return lines
+
+
 def readings(fit: Stored) -> list[str]:
     """What the risk factors, the terms of time and the risk groups mean."""
     lines = []
@@ -71,6 +89,7 @@ def readings(fit: Stored) -> list[str]:
             lines.append(
                 f"{whose}The season moves the level by {peak[0]:.1%} either way, and peaks in {month}."
             )
+        lines += [f"{whose}{line}" for line in _calendar_readings(law)]
         lines += [
             f"{whose}In the table, {classes.column} is divided into {len(classes.labels)} classes, each at its median."
             for classes in part.groups.classes

@@ -12,8 +12,10 @@ from ...actuarial.basis.projection import Improvements, ProjectionLayer, experie
 from ...actuarial.basis.shocks import population_shocks, shocked_offset
 from ...actuarial.errors import InputError
 from ...actuarial.population.weights import year_weights
+from ...actuarial.projection.convergence import Convergence
 from ...actuarial.survival.offset import Offset
 from ...actuarial.table import MortalityTable
+from ...config.projection import Converge
 from ..population.fit import load_fit
 from ..population.projection import ProjectedModel
 from ..step import Out, Result, Stored, fallible, step
@@ -26,12 +28,14 @@ class ProjectionInputs:
     """A population's projected rates or a scale for each sex, or one rate.
 
     `cells` are the portfolio's, if the base is its fit. Otherwise the base rates hold in `base_year`.
+    `converge` acts on a scale or a rate; a population's rates have converged already.
     """
 
     by_sex: BySex
     rate: float | None
     base_year: int | None
     cells: Stored | None
+    converge: Converge | None = None
 
     def layer(self, sexes: list[str] | None = None) -> ProjectionLayer:
         """The projection of these sexes, by default the portfolio's."""
@@ -41,9 +45,12 @@ class ProjectionInputs:
 
     def _improvements(self, sex: str) -> Improvements:
         if self.rate is not None:
-            return pl.DataFrame({"age": [0], "improvement": [self.rate]})
-        rows = rows_of(self.by_sex, sex, "The projection")
-        return rows if "improvement" in rows.columns else MortalityTable.from_frame(rows, name="projection")
+            rows = pl.DataFrame({"age": [0], "improvement": [self.rate]})
+        else:
+            rows = rows_of(self.by_sex, sex, "The projection")
+        if "improvement" not in rows.columns:
+            return MortalityTable.from_frame(rows, name="projection")
+        return Convergence(**dict(self.converge)).scale(rows) if self.converge else rows
 
 
 def rows_of(frames: BySex, sex: str | None, what: str) -> pl.DataFrame:

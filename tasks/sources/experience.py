@@ -22,6 +22,7 @@ from ...actuarial.studies.cells import (
 )
 from ...actuarial.studies.levels import ENTRY_AGE, banded
 from ...actuarial.studies.policy_years import DAYS_A_YEAR, Policies, exact_age, policy_year_cells
+from ...actuarial.survival.calendar_time import TO_EXTRACT
 from ...config.experience import ExperienceSource
 from ...config.quality import Quality
 from ...expectations.checking import check
@@ -44,6 +45,8 @@ def load_lives(spells: Stored) -> Lives:
             *(pl.col(name) + lost * pl.col("died") for name in ("entry_age", "entry_time", "entry_duration")),
             *(pl.col(name) - lost * ~pl.col("died") for name in ("exit_age", "exit_time")),
         )
+    if "cutoff" in frame.columns and not frame["cutoff"].has_nulls():
+        frame = frame.with_columns(((pl.col("cutoff") - pl.col("stop")) / DAYS_A_YEAR).alias(TO_EXTRACT))
     return Lives.from_frame(frame.drop(HIDDEN, strict=False))
 
 

@@ -3,6 +3,7 @@
 import html
 
 import numpy as np
+import polars as pl
 import pytest
 
 from graduant.actuarial.experience import Experience
@@ -153,3 +154,40 @@ def test_the_table_converges_to_the_long_term_rate_and_has_trend_capital(run, ch
 )
 def test_settings_that_cannot_act_are_refused(run, change, message):
     assert message in " ".join(run(change, expect=2).output.split())
+
+
+SCALED = """
+name: scaled
+synthetic: true
+sources:
+  base: {kind: table, path: base.csv}
+  scale: {kind: table, path: scale.csv, holds: improvement}
+table:
+  reference: base
+  projection: {scale: scale, base_year: 2019}
+"""
+
+
+def test_a_published_scale_rebuilds_the_table_in_another_study(untreated, run_study, tmp_path):
+    table = untreated.csv("table.csv").filter(pl.col("year") >= 2019).select("sex", "age", "year", "q")
+    table.filter(year=2019).drop("year").write_csv(tmp_path / "base.csv")
+    (tmp_path / "scale.csv").write_bytes((untreated.out / "improvement_scale.csv").read_bytes())
+    rebuilt = run_study(SCALED, folder=tmp_path, options=["--direct"]).csv("table.csv")
+    both = table.join(rebuilt, on=["sex", "age", "year"])
+    assert both.height > 3000 and both["q_right"].to_numpy() == pytest.approx(both["q"].to_numpy(), rel=1e-9)
+
+
+def test_an_imported_scale_converges_in_the_table(run_study, tmp_path):
+    ages = np.arange(55, 111)
+    pl.DataFrame({"sex": "male", "age": ages, "q": -np.expm1(-trend(ages, 2019))}).write_csv(
+        tmp_path / "base.csv"
+    )
+    cells = pl.DataFrame({"age": ages}).join(pl.DataFrame({"year": range(2015, 2031)}), how="cross")
+    cells.with_columns(improvement=0.03 - 0.0003 * (pl.col("age") - 55)).write_csv(tmp_path / "scale.csv")
+    converge = "table.projection.converge={from_year: 2022, rate: {60: 0.012, 100: 0.002}}"
+    outcome = run_study(SCALED, converge, folder=tmp_path, options=["--direct"])
+    q = at_age(outcome, 80, "q")
+    found = [1 - q[year] / q[year - 1] for year in (2022, 2032, 2042, 2070)]
+    # In 2032 age 80 has converged by period, and its cohort is halfway from age 70's rate to that of age 90.
+    assert found == pytest.approx([0.0225, 0.007 / 2 + (0.0255 + 0.0045) / 4, 0.007, 0.007])
+    assert "After 2022, improvements converge" in outcome.report
