@@ -52,7 +52,7 @@ class TimeSpline:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> TimeSpline:
-        return cls(**saved | {"table_years": tuple(saved["table_years"])})
+        return cls(saved["start"], saved["end"], saved["intervals"], tuple(saved["table_years"]))
 
     @property
     def terms(self) -> list[str]:

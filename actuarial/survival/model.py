@@ -120,8 +120,8 @@ class SurvivalModel:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> SurvivalModel:
         designs: dict[str, Any] = {key: Design.from_json(saved[key]) for key in ("level", "slope")}
-        spline = saved.get("spline") and TimeSpline.from_json(saved["spline"])
-        return cls(**saved | designs | {"spline": spline})
+        spline: dict[str, Any] = {"spline": saved.get("spline") and TimeSpline.from_json(saved["spline"])}
+        return cls(**saved | designs | spline)
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,11 +96,8 @@ def check_maximum(result: NewtonResult, likelihood: Likelihood) -> None:
     # As A nears 1, B and C run away along a ridge; beyond 1 the term no longer falls with age.
     if "log_A" in model.law.own_terms and result.parameters[model.terms.index("log_A")] > -0.02:
         raise _at_boundary(model.name, ["log_A"])
-    if model.late_reporting and result.parameters[model.terms.index(LATE_TERM)] < -np.log(LONGEST_DELAY):
-        raise FitError(
-            "The shortfall of deaths builds up over years, so it cannot be told from a trend. Remove late_reporting, "
-            "or add a trend if the model has no effect of time."
-        )
+    if model.late_reporting:
+        _check_delay(result, model.terms.index(LATE_TERM))
     if result.status == "converged" and np.abs(result.step).max() < 0.01:
         return
     if not np.isfinite(result.information).all():
@@ -118,17 +115,26 @@ def check_maximum(result: NewtonResult, likelihood: Likelihood) -> None:
     moving = [term for term, move in zip(model.terms, moves, strict=True) if move > 0.05]
     # A logarithm that has run far enough is no longer moved, as its gradient has vanished.
     curvatures = dict(zip(model.terms, np.abs(np.diag(result.information)), strict=True))
-    if LATE_TERM in moving or curvatures.get(LATE_TERM, 1) < 1e-6:
-        raise FitError(
-            "The last months before the extract date show no shortfall of deaths that can be measured. "
-            "Remove late_reporting."
-        )
     if edge := [term for term in model.law.logarithms if term in moving or curvatures[term] < 1e-6]:
         raise _at_boundary(model.name, edge)
     if values[0] < SINGULAR:
         raise collinear(model.terms, vectors[:, 0])
     if moving:
         raise unbounded(moving)
+
+
+def _check_delay(result: NewtonResult, place: int) -> None:
+    """The term at this place is minus the log of the mean delay of a report."""
+    if result.parameters[place] < -np.log(LONGEST_DELAY):
+        raise FitError(
+            "The shortfall of deaths builds up over years, so it cannot be told from a trend. Remove late_reporting, "
+            "or add a trend if the model has no effect of time."
+        )
+    if abs(result.step[place]) > 0.05 or abs(result.information[place, place]) < 1e-6:
+        raise FitError(
+            "The last months before the extract date show no shortfall of deaths that can be measured. "
+            "Remove late_reporting."
+        )
 
 
 def unbounded(terms: Sequence[str]) -> FitError:
