@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 from graduant.actuarial.errors import GraduantError
 from graduant.actuarial.experience import Experience
 from graduant.actuarial.population.fit import PopulationFit
+from graduant.actuarial.population.li_lee import summed
 from graduant.actuarial.population.models import fit_population
 from graduant.actuarial.projection.backtest import score_forecast
 from graduant.actuarial.projection.convergence import CmiStyle
@@ -45,6 +46,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "lee_carter": {},
     "smoothed_lee_carter": {},
     "stratified_lee_carter": {},
+    "li_lee": {},
     "renshaw_haberman": {"cohort_trend": False, **CLIPPED},
     "apc": CLIPPED,
     "apci": CLIPPED,
@@ -88,12 +90,19 @@ def fitted(model: str, country: str, sex: str, origin: int) -> PopulationFit:
     options = dict(MODELS[model])
     if model == "stratified_lee_carter":
         options["strata"] = {each: None if each == sex else known(country, each) for each in SEXES}
+    if model == "li_lee":
+        # The group is every country here, in the years that all have.
+        members = [each for each in CHOOSING + HELD_OUT if each != "EW"]
+        options["group"] = summed([known(each, sex).subset(years=(1970, origin)) for each in members])
+        return fit_population(known(country, sex).subset(years=(1970, origin)), model, **options)
     return fit_population(known(country, sex), model, **options)
 
 
 def methods_for(model: str, country: str, fit: PopulationFit) -> Mapping[str, dict[str, Any]]:
     if model == "penalised_apci":
         return {"cmi_style": {"method": CmiStyle(rate=0.015)}}
+    if model == "li_lee":
+        return {"random_walk": {}}
     if not len(fit.surface.period):
         return {"trend": {}}
     # The search for ARIMA orders is most of the work, so most models have it on the held-out countries only.

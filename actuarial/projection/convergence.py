@@ -71,14 +71,13 @@ class Convergence:
         age, column = np.indices(rates.shape).reshape(2, -1)
         return pl.DataFrame({"age": ages[age], "year": first + column, "improvement": rates.ravel()})
 
-    def hazards(self, ages: Ints, mu: Floats, kept: int) -> Floats:
-        """Hazards [age, year] whose first `kept` years stay, and whose later years improve as `after` says."""
-        if kept >= mu.shape[1]:
-            return mu
-        q = -np.expm1(-mu[:, :kept])
-        improvements = self.after(ages, 1 - q[:, -1] / q[:, -2], np.arange(1, mu.shape[1] - kept + 1))
+    def carried_on(self, ages: Ints, mu: Floats, last_two: Floats, horizon: int) -> Floats:
+        """Hazards [age, year] with `horizon` more years, which converge from the improvement between two years."""
+        before, after = -np.expm1(-last_two.T)
+        improvements = self.after(ages, 1 - after / before, np.arange(1, horizon + 1))
+        q = -np.expm1(-mu[:, -1:]) * np.cumprod(1 - improvements, axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.hstack([mu[:, :kept], -np.log1p(-q[:, -1:] * np.cumprod(1 - improvements, axis=1))])
+            return np.hstack([mu, -np.log1p(-q)])
 
 
 USUAL_PERIOD_YEARS = {50: 10, 60: 20, 80: 20, 95: 5}

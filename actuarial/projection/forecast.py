@@ -216,7 +216,7 @@ class Projection:
             with np.errstate(over="ignore"):
                 mu = to_hazard(predictor, self.surface.scale)
         if converge := self.assumptions.converge:
-            mu = converge.hazards(self.ages, mu, self.converges_from(converge) - self.years[0] + 1)
+            mu = self._converged(mu, converge)
         if (outside := ~((mu > 0) & (mu < np.inf))).any():
             year, age = np.argwhere(outside.T)[0]
             raise FitError(
@@ -227,22 +227,37 @@ class Projection:
         return mu
 
     def converges_from(self, converge: Convergence) -> int:
-        """The last year whose improvements are kept."""
-        # The first projected year also holds the step from the base year's own level back to the trend.
-        steady = self.base_year + 2
+        """The last year whose rates are kept."""
         if converge.from_year is None:
-            return steady
-        if len(self.surface.period) or self.assumptions.jump_off == "observed":
-            walks = self.method == "random_walk" and self.assumptions.jump_off == "fitted"
-            earliest = steady - 1 if walks else steady
+            return self._steady_year
+        if self.assumptions.jump_off == "observed":
+            earliest = self.base_year + 1
         else:
-            earliest = int(self.years[1])
+            earliest = self.base_year if self.period else int(self.years[1])
         if converge.from_year < earliest:
             raise InputError(
-                f"Convergence cannot start from the improvements of {converge.from_year}: this projection has "
-                f"none before {earliest} that are free of one year's chance. Make `from_year` {earliest} or later."
+                f"Convergence cannot start in {converge.from_year}, as this projection has no smooth improvements "
+                f"to start from before {earliest}. Make `from_year` {earliest} or later, or fit fewer years."
             )
         return converge.from_year
+
+    @property
+    def _steady_year(self) -> int:
+        """The first projected year also holds the step from the base year's own level back to the trend."""
+        return self.base_year + 2
+
+    def _converged(self, mu: Floats, converge: Convergence) -> Floats:
+        """Where the last year kept has one year's chance in its improvements, the trend's own pace is taken."""
+        kept = self.converges_from(converge) - int(self.years[0]) + 1
+        if kept >= len(self.years):
+            return mu
+        last_two = mu[:, kept - 2 : kept]
+        erratic = self.period is not None or self.assumptions.jump_off == "observed"
+        if erratic and self.years[kept - 1] < self._steady_year:
+            last_year = max(self._steady_year, int(self.fit.surface.years[-1]))
+            plain = project(self.fit, last_year, self.assumptions, converge=None, overlay=None)
+            last_two = plain.mu[:, plain.years <= self._steady_year][:, -2:]
+        return converge.carried_on(self.ages, mu[:, :kept], last_two, len(self.years) - kept)
 
     @cached_property
     def _borrowed(self) -> Projection | None:

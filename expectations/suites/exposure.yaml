@@ -32,7 +32,7 @@ rules:
     arguments: {column: late_deaths, min_value: 0.8}
     action: warn
     reason: Deaths are missing from the end of the period
-    mend: They may not have been reported yet. Set portfolio.late_reporting, or end the period earlier.
+    mend: They may not have been reported yet. Set portfolio.late_reporting or a law's late_reporting, or end the period earlier.
     optional: true
   seasons_balanced:
     description: No six months of the calendar hold more than 55% of the exposure.

@@ -8,7 +8,7 @@ from ...actuarial.errors import FitError
 from ...actuarial.projection.shocks import Overlay
 from ...config.loading import suggest
 from ...config.population_models import LiLee, StratifiedLeeCarter
-from ...config.projection import PopulationProjection
+from ...config.projection import Converge, PopulationProjection
 from ...tasks.population.fit import FitLabel, FittedModel, Fitting, fit_model
 from ...tasks.population.projection import ProjectedModel, Projecting, project_model
 from ...tasks.step import Failure, Refusal, Result, Stored
@@ -29,15 +29,23 @@ def population_fit(run: Run, model: str, sex: str, key: str = "population.models
 
 @once
 def population_projection(
-    run: Run, model: str, sex: str, last_year: int, key: str = "population.models"
+    run: Run,
+    model: str,
+    sex: str,
+    last_year: int,
+    key: str = "population.models",
+    converge: Converge | None = None,
 ) -> ProjectedModel:
-    """A fit carried on to `last_year`: `rates`, and what `tasks.projection.load_projection` needs."""
+    """A fit carried on to `last_year`: `rates`, and what `tasks.projection.load_projection` needs.
+
+    `converge` is a table's, and takes the place of any that the model has.
+    """
     fit, subject = population_fit(run, model, sex, key), _subject(run, model, sex, key)
     projection = run.step(
         project_model,
         f"Project {subject}, to {last_year}",
         fit=fit.fit,
-        projecting=projecting_of(run, subject),
+        projecting=projecting_of(run, subject, converge),
         last_year=last_year,
     )
     return _required(run, projection, subject, "projection")
@@ -111,7 +119,7 @@ def fit_arguments(run: Run, subject: FitLabel) -> dict[str, Any]:
     }
 
 
-def projecting_of(run: Run, subject: FitLabel) -> Projecting:
+def projecting_of(run: Run, subject: FitLabel, converge: Converge | None = None) -> Projecting:
     """A candidate's projection, with any scale or goal table read."""
     block, key = block_of(run), model_key(run, subject)
     settings, reference = block.projection_of(key), None
@@ -122,6 +130,7 @@ def projecting_of(run: Run, subject: FitLabel) -> Projecting:
         reference = read(run, settings.source, f"{place}.projection.source")
     # What only shapes the fan charts must not recompute the table.
     kept = {name: value for name, value in settings if name not in ("last_year", "simulations")}
+    kept["converge"] = converge or settings.converge
     shocks = block.shocks
     overlay = (
         Overlay(tuple(shocks.left_out), shocks.fade, shocks.lasting) if shocks.treatment == "fade" else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import PortfolioLaw
+from ...config.projection import Converge
 from ...config.table import TableProjection
 from ...tasks.population.projection import ProjectedModel
 from ...tasks.portfolio.offset import ProjectionInputs, build_offset, measure_shocks
@@ -54,7 +55,9 @@ def projection_inputs(run: Run, settings: TableProjection, last_year: int) -> Pr
     """What `table.projection` needs to improve a base up to this year."""
     frames: dict[str, Stored] = {}
     if settings.model is not None:
-        projected = projected_models(run, settings.model, "table.projection.model", last_year)
+        projected = projected_models(
+            run, settings.model, "table.projection.model", last_year, settings.converge
+        )
         frames = {sex: each.rates for sex, each in projected.items()}
     elif settings.scale is not None:
         frames = by_sex(run, reference_improvements, settings.scale, "table.projection.scale")
@@ -72,11 +75,14 @@ def fitted_years(run: Run, model: str, key: str) -> Span | None:
     return span_of(fitted_rates(run, model, key).values(), "year")
 
 
-def projected_models(run: Run, model: str, key: str, last_year: int = 0) -> dict[str, ProjectedModel]:
+def projected_models(
+    run: Run, model: str, key: str, last_year: int = 0, converge: Converge | None = None
+) -> dict[str, ProjectedModel]:
     """A population model carried on to `last_year`, or to the end of its fit if that is later."""
     last_year = max(last_year, (fitted_years(run, model, key) or (0, 0))[1])
     return {
-        sex: population_projection(run, model, sex, last_year, key) for sex in fitted_rates(run, model, key)
+        sex: population_projection(run, model, sex, last_year, key, converge)
+        for sex in fitted_rates(run, model, key)
     }
 
 

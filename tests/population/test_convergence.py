@@ -44,9 +44,18 @@ def test_a_model_converges_from_its_own_pace_to_the_long_term_rate(lee_carter):
     assert converged[2032][14] == pytest.approx(long_term[14] / 2 + (own[2022][4] + 0.004) / 4)
 
 
-def test_convergence_from_one_year_of_chance_is_refused(lee_carter):
-    with pytest.raises(InputError, match="2021 or later"):
-        project(lee_carter, 2050, converge=Convergence(rate=0.01, from_year=2020)).table()
+@pytest.mark.parametrize("last_year", [2021, 2050])
+def test_convergence_from_the_last_fitted_year_starts_at_the_drift_and_not_at_its_chance(
+    lee_carter, last_year
+):
+    own = improvements(project(lee_carter, 2022))
+    rule = Convergence(rate=0.01, from_year=2020)
+    converged = improvements(project(lee_carter, last_year, converge=rule))
+    assert converged[2021] == pytest.approx(
+        rule.after(lee_carter.surface.ages, own[2022], np.array([1]))[:, 0]
+    )
+    with pytest.raises(InputError, match="2020 or later"):
+        project(lee_carter, last_year, converge=Convergence(rate=0.01, from_year=2019)).table()
 
 
 def test_a_converged_projection_keeps_its_models_errors(lee_carter):

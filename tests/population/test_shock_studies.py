@@ -191,3 +191,13 @@ def test_an_imported_scale_converges_in_the_table(run_study, tmp_path):
     # In 2032 age 80 has converged by period, and its cohort is halfway from age 70's rate to that of age 90.
     assert found == pytest.approx([0.0225, 0.007 / 2 + (0.0255 + 0.0045) / 4, 0.007, 0.007])
     assert "After 2022, improvements converge" in outcome.report
+
+
+def test_a_reference_table_follows_a_model_that_converges(run, folder):
+    ages = np.arange(55, 111)
+    base = pl.DataFrame({"sex": "male", "age": ages, "q": -np.expm1(-0.8 * trend(ages, 2019))})
+    base.write_csv(folder / "base.csv")
+    table = "{reference: base, projection: {model: lc, base_year: 2019, converge: {from_year: 2019, rate: 0.005}}}"
+    changes = ["sources.base={kind: table, path: base.csv}", f"table={table}", "solvency=null"]
+    mu = at_age(run(LISTED, "population.shocks.compare=false", *changes), 60)
+    assert [1 - mu[year] / mu[year - 1] for year in (2020, 2045)] == pytest.approx([0.0176, 0.005], abs=5e-4)
