@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..actuarial.errors import InputError
 from ..config.loading import suggest
 from ..extracts.drafting.causes import causes_block
-from ..extracts.drafting.drafts import CHECK, DECIDE, Draft, Found, commented
+from ..extracts.drafting.drafts import CHECK, DECIDE, KIND_GUESSED, Draft, Found, commented
 from ..extracts.drafting.histories import states_block
 from ..extracts.drafting.population import population_block
 from ..extracts.drafting.portfolio import portfolio_block, standard_table_block
@@ -39,6 +40,12 @@ def draft_study(files: list[Path], folder: Path, kinds: Sequence[str] = ()) -> s
     advice += [f"Confirm each line marked {CHECK}: it is a guess."] * (f"# {CHECK}:" in body)
     advice += ["Then `graduant check` reports on the data, and `graduant run` does the rest."]
     return "\n".join(line for text in advice for line in commented(text)) + f"\n{body}\n"
+
+
+def guessed_kinds(text: str) -> dict[str, str]:
+    """The kind of each source that a drafted study marks as a guess."""
+    marked = rf"^  (\S+):\n    # {CHECK}: {KIND_GUESSED}.*\n(?:    #.*\n)*    kind: (\w+)$"
+    return {name.strip('"'): kind for name, kind in re.findall(marked, text, re.MULTILINE)}
 
 
 def _recognised(paths: list[Path], folder: Path, kinds: Sequence[str]) -> list[Found]:

@@ -126,21 +126,33 @@ def rerun(
 def init(
     files: Annotated[list[Path], typer.Argument(help="Extracts, registry counts or reference tables.")],
     out: Annotated[Path, typer.Option(help="The study file to write.")] = NEW_STUDY,
+    kinds: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--kind",
+            metavar="[FILE=]KIND",
+            help="What the files hold, or one of them: lives, snapshots, experience, population, table, causes or "
+            "histories. May be repeated.",
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Look at data files, and write a commented study for them."""
-    from .init import draft_study
+    from .init import draft_study, guessed_kinds
 
     if out.exists():
         raise InputError(f"{out} exists, and is not overwritten. Name another file with --out.")
-    text = draft_study(files, out.absolute().parent)
+    text = draft_study(files, out.absolute().parent, kinds or [])
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
+    guessed = guessed_kinds(text)
     if as_json:
-        say_json({"study": str(out.absolute())})
-    else:
-        questions = f"settle the {count} marked DECIDE, " if (count := text.count("# DECIDE:")) else ""
-        say(f"Wrote {out}. Read its comments, {questions}and then run: graduant check {out}")
+        say_json({"study": str(out.absolute()), "guessed_kinds": guessed})
+        return
+    for name, kind in guessed.items():
+        say(f"That {name} is of kind {kind} is a guess. If it is wrong, draft the study again with --kind.")
+    questions = f"settle the {count} marked DECIDE, " if (count := text.count("# DECIDE:")) else ""
+    say(f"Wrote {out}. Read its comments, {questions}and then run: graduant check {out}")
 
 
 @app.command(epilog="Example: graduant serve monthly.yaml quarterly.yaml")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..actuarial.errors import GraduantError
 from ..config.causes import CausesSource
 from ..config.counts import PopulationSource
+from ..config.experience import ExperienceSource
 from ..config.keys import leaves, naming
 from ..config.lives import LivesSource
 from ..config.reference import TableSource
@@ -13,6 +14,7 @@ from ..warehouse.runs import RunRecord
 from .causes.deaths import cause_rows
 from .engine.run import Run
 from .sources.counts import counts_exposure
+from .sources.grouped import checked_rows
 from .sources.lives import checked_records
 from .sources.reference import reference_table
 
@@ -64,6 +66,8 @@ def _fault_in(run: Run, name: str) -> str | None:
             counts_exposure(run, name, key)
         elif isinstance(source, LivesSource):
             checked_records(run, name)
+        elif isinstance(source, ExperienceSource):
+            checked_rows(run, name, source)
         elif isinstance(source, CausesSource):
             cause_rows(run, name)
         else:

@@ -34,7 +34,7 @@ USUAL = {
     "forename": "forenames?|firstnames?|givennames?|initials?|prenom|vorname",
     "postcode": "post(al)?code|zip(code)?|plz|codepostal",
     "amount": "(annual|yearly)?(pension|benefit|annuity)?(amount|pa)?|(sum)?(assured|insured)|"
-    "face(amount|amt|value)?|(death|cover|coverage)(benefit|amount)|versicherungssumme|montant|rente",
+    "face(amount|amt|value)?|(death|cover|coverage)(benefit|amount)|cover(age)?|versicherungssumme|montant|rente",
     "product": "product(type|code)?|(benefit|pension)type|plan(code|type)?",
     "cause": "cause(ofdeath)?|icd(10)?|chapter",
 }

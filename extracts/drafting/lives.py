@@ -16,7 +16,7 @@ from ..columns.dates import ORDER_NAMES, confirm_origin
 from ..figures.headings import names, squeezed
 from ..files.layout import plain
 from ..files.tabular import Table
-from ..sources.lives import bare_code, dates_named_in, typed_field
+from ..sources.lives import bare_code, dates_named_in, typed_field, unit_under
 from .drafts import CHECK, SAMPLE_ROWS, Draft
 from .factors import ask_issue_age_basis, basis_named_in, carry_factors
 from .field_names import DIED, speaks_of_death
@@ -46,7 +46,9 @@ def draft_lives(table: Table, *, stated: bool = False) -> Draft | None:
     if sum("contents" in why for why in mapping.grounds.values()) > 1:
         draft.facts["doubt"] = "its columns were told apart by their contents"
     _ask_for_missing(found, form, draft)
-    if re.search("month|mensu|monat|maand", plain(found.get("amount", ""))):
+    if "amount" in found and isinstance(multiplier := unit_under(table, found["amount"]), float):
+        draft.guess("amount_multiplier", multiplier, "from the row of units.")
+    elif re.search("month|mensu|monat|maand", plain(found.get("amount", ""))):
         draft.guess("amount_multiplier", 12, "the amounts seem to be monthly, and are made yearly.")
     table, typed = _typed_in_one_order(table, found, draft)
     died = _status(table, found, typed, draft)
@@ -234,5 +236,5 @@ def _units(table: Table, found: dict[str, str], typed: dict[str, pl.Expr], draft
             why = "every age at entry is a whole number. Its age basis may be last, nearest or next birthday, or exact."
             draft.guess("entry_age_basis", basis_named_in(found["entry_age"]) or "last", why)
     if "time_observed" in typed:
-        unit = guess_unit(table, typed["time_observed"], 80)
-        draft.guess("time_unit", unit, "judged from the size of the times.")
+        unit = unit_under(table, found["time_observed"]) or guess_unit(table, typed["time_observed"], 80)
+        draft.guess("time_unit", unit, "judged from the times' size, or from a row of units.")

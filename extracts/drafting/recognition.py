@@ -112,6 +112,7 @@ def _as_rows(found: Found, table: Table, stated: str | None) -> bool:
             if kind == "causes":
                 found.family = tuple(table.header)
                 draft.facts |= _stated(table)
+                draft.settings |= _first_country(table)
             return True
     return False
 

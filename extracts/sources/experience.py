@@ -10,6 +10,7 @@ from ...config.experience import ExperienceSource
 from ..columns.numbers import numbers
 from ..columns.sexes import sexes
 from ..files.tabular import Table, read_table
+from ..questions import read_each
 from .lives import DASHES, one_spelling, texts
 
 MEASURES = ("deaths", "exposure", "deaths_amount", "exposure_amount", "exposure_amount_squared")
@@ -24,11 +25,14 @@ def read_experience(path: Path, name: str, source: ExperienceSource) -> tuple[pl
     """One file's rows, and notes on how it was read. A cell that is blank or unreadable is null."""
     mapped = source.columns.mapped()
     table = read_table(path, name, source.format, expect=[*mapped.values(), *source.categories.values()])
-    fields = {"sex": pl.lit(source.sex) if source.sex else sexes(table, mapped["sex"]).value}
-    fields |= {field: numbers(table, mapped[field]).value for field in _PLACES if field in mapped}
-    fields |= {
-        field: numbers(table, mapped[field], zero=DASHES).value for field in MEASURES if field in mapped
-    }
+
+    def typed(field: str) -> pl.Expr:
+        if field == "sex":
+            return pl.lit(source.sex) if source.sex else sexes(table, mapped["sex"]).value
+        return numbers(table, mapped[field], zero=DASHES if field in MEASURES else ()).value
+
+    wanted = ["sex", *(field for field in (*_PLACES, *MEASURES) if field in mapped)]
+    fields = dict(zip(wanted, read_each(typed, wanted), strict=True))
     fields |= {factor: texts(table, header) for factor, header in source.categories.items()}
     # A column that is not carried may mark a subtotal, or tell two rows apart, just as well.
     facts = {

@@ -27,6 +27,11 @@ EVENTS = ("exit_date", "death_date", "transfer_date", "report_date")
 # What databases and spreadsheets write in a date field that may not be empty.
 _FILLERS = [date(1753, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1), date(9999, 12, 31)]
 DASHES = ("-", "–", "£-", "£ -", "$-", "$ -", "€ -", "- €")  # as accountants' formats show nothing
+_AMOUNT_UNITS = {
+    r"thousand|\b000s?\b": 1000.0,
+    r"(per|a|/) ?(month|mth|m\b)|monthly|\bp\.? ?m\b": 12.0,
+    r"(per|a|/) ?(week|wk)|weekly": 52.18,
+}
 _DATE_IN_NAME = re.compile(
     r"(?<!\d)(?:(?:19|20)\d\d[-_./]?\d\d[-_./]?\d\d|\d\d?[-_./]\d\d?[-_./](?:19|20)\d\d|\d{4}(?:19|20)\d\d"
     r"|\d\d?[-_. ]?[^\W\d_]{3,9}[-_. ]?(?:19|20)\d\d)(?!\d)"
@@ -122,6 +127,8 @@ def typed_records(
     typed: dict[str, Typed] = {}
     for field, header in headers.items():
         own = table_for(field) if table_for else table
+        if question := _contradicted_unit(own, field, header, source):
+            questions.add(question)
         with questions.collecting():
             if cells := numbers(own, header) if field in source.numbers else typed_field(own, field, header):
                 typed[field] = cells
@@ -141,6 +148,31 @@ def typed_records(
         fields["extract_date"] = pl.lit(extract_date)
     readable = {f"{field}_readable": ~cells.unreadable for field, cells in typed.items()}
     return table.frame.select(pl.lit(table.name).alias("file"), "row", **fields, **readable)
+
+
+def unit_under(table: Table, header: str) -> str | float | None:
+    """What a row of units says of a column: a unit of time, or the multiplier that makes its amounts yearly."""
+    stated = table.units.get(table.column(header), "")
+    for pattern, multiplier in _AMOUNT_UNITS.items():
+        if re.search(pattern, stated, re.IGNORECASE):
+            return multiplier
+    found = re.fullmatch(r"(?i)(?:in )?(year|month|week|day)s?", stated)
+    return f"{found[1].lower()}s" if found else None
+
+
+def _contradicted_unit(table: Table, field: str, header: str, source: LivesSource) -> str | None:
+    stated = unit_under(table, header)
+    place = (
+        f"{table.name}: the row of units says that {header!r} is in {table.units.get(table.column(header))}"
+    )
+    if field == "amount" and isinstance(stated, float) and "amount_multiplier" not in source.model_fields_set:
+        return f"{place}. Set `amount_multiplier: {stated:g}`, or 1 to take the amounts as they are."
+    if field not in AGES or not isinstance(stated, str):
+        return None
+    key = "time_unit" if field == "time_observed" else "age_unit"
+    if stated == (getattr(source, key) or source.age_unit):
+        return None
+    return f"{place}. " + ("Convert it to days." if stated == "weeks" else f"Set `{key}: {stated}`.")
 
 
 def bare_code(text: pl.Expr) -> pl.Expr:

@@ -8,7 +8,7 @@ from ...config.experience import ExperienceSource
 from ...config.loading import suggest
 from ...config.portfolio import Portfolio, PortfolioLaw
 from ...reports.sources.grouped import grouped_section
-from ...tasks.sources.experience import grouped_exposure, observe_grouped, read_grouped
+from ...tasks.sources.experience import ReadExperience, grouped_exposure, observe_grouped, read_grouped
 from ...tasks.step import Stored
 from ..engine.run import Run, once
 
@@ -98,13 +98,7 @@ def how_to_carry(name: str, source: str, carried: dict[str, str], known: Sequenc
     return f"{suggest(name, known)} {carry}" if known else carry
 
 
-@once
-def grouped_cells(run: Run) -> Stored:
-    """The accepted rows within the study, as cells by every factor."""
-    block = run.block(Portfolio)
-    name = block.sources[0]
-    source = run.source(name, ExperienceSource, "portfolio.source")
-    check_grouped(run, source)
+def checked_rows(run: Run, name: str, source: ExperienceSource) -> ReadExperience:
     read = run.step(
         read_grouped,
         f"Read and check {name}",
@@ -116,6 +110,17 @@ def grouped_cells(run: Run) -> Stored:
     run.export("quarantine.csv", read.quarantine)
     run.export("flagged_rows.csv", read.warnings)
     run.gate(read, f"the source {name}")
+    return read
+
+
+@once
+def grouped_cells(run: Run) -> Stored:
+    """The accepted rows within the study, as cells by every factor."""
+    block = run.block(Portfolio)
+    name = block.sources[0]
+    source = run.source(name, ExperienceSource, "portfolio.source")
+    check_grouped(run, source)
+    read = checked_rows(run, name, source)
     observed = run.step(
         observe_grouped,
         f"Observe {name}",

@@ -26,6 +26,7 @@ from ...actuarial.survival.calendar_time import TO_EXTRACT
 from ...config.experience import ExperienceSource
 from ...config.quality import Quality
 from ...expectations.checking import check
+from ...extracts.questions import read_each
 from ...extracts.sources.experience import read_experience, staged
 from ..step import Out, Result, Stored, SuiteResult, step
 from .lives import KEY, RecordsFile
@@ -120,7 +121,7 @@ class ReadExperience(SuiteResult):
 def read_grouped(
     files: list[Stored], name: str, source: ExperienceSource, quality: Quality
 ) -> ReadExperience:
-    read = [read_experience(file.path, file.name, source) for file in files]
+    read = read_each(lambda file: read_experience(file.path, file.name, source), files)
     rows = staged(pl.concat(part for part, _ in read), source)
     checked = check("experience", rows, quality, key=KEY, source=name)
     refused = checked.quarantine.select(*KEY, pl.lit(False).alias("is accepted"))

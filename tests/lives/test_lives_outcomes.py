@@ -83,3 +83,16 @@ def test_all_that_some_files_leave_open_is_asked_at_once_and_only_once(check_liv
     refused = check_lives({"part1.csv": rows, "part2.csv": rows}, source, expect=2).stderr
     keys = ("sex_codes", "format.date_order", "format.two_digit_years_from", "format.decimal")
     assert "4 things need to be settled" in refused and all(key in refused for key in keys)
+
+
+def test_a_row_of_units_is_heeded(check_lives):
+    rows = (
+        "entry_age,time_observed,status,amount\nyears,months,,GBP/month\n"
+        + "70.5,24,0,100\n71.5,6,1,100\n" * 3
+    )
+    fields = ("entry_age", "time_observed", "status", "amount")
+    source = BY_AGES | {"columns": {field: field for field in fields}, "died": [1]}
+    refused = check_lives({"lives.csv": rows}, source, expect=2).stderr
+    assert "`time_unit: months`" in refused and "`amount_multiplier: 12`" in refused
+    settled = check_lives({"lives.csv": rows}, source | {"time_unit": "months", "amount_multiplier": 12})
+    assert settled.csv("exposure.csv")["exposure_amount"].sum() == pytest.approx(3 * 2.5 * 1200)

@@ -41,11 +41,13 @@ def test_a_table_that_a_block_names_is_read(check, table):
 
 def test_a_fault_in_a_source_that_no_block_uses_is_on_the_first_page(check):
     columns = {"sex": "sex", "birth_date": "born", "entry_date": "entered", "death_date": "died"}
+    cells = {field: field for field in ("sex", "age", "deaths", "exposure")}
     unused = {
         "nation": (COUNTS, "counts.nothing_negative"),
         "same_file": (SOUND | {"where": {"geo": "CZ"}}, "geo"),
         "members": ({"kind": "lives", "path": "lives.csv", "columns": columns}, "sex_codes"),
         "certificates": ({"kind": "causes", "path": "causes.csv"}, "causes.csv, row 2"),
+        "cells": ({"kind": "experience", "path": "counts.csv", "columns": cells}, "blocks the source cells"),
         "moves": (
             {"kind": "histories", "path": "lives.csv", "columns": {"id": "a", "to": "b", "age": "c"}},
             "neither read nor checked",
