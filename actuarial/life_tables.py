@@ -94,11 +94,12 @@ def observed_life_table(
     starts: ArrayLike | None = None,
     open_age: int | None = None,
     fractions: Mapping[int, float] | None = None,
+    end: int | None = None,
 ) -> pl.DataFrame:
     """The life table of deaths and central exposure, on their own ages or added into groups with these `starts`.
 
     The open group takes in all older ages. It starts lower while it has no deaths, or a group below it has
-    no exposure.
+    no exposure. With `end`, the last group is closed and ends at that age, and so do T and e.
     """
     ages, counts = np.asarray(ages), np.array([deaths, exposure], dtype=float)
     rows = np.arange(len(ages)) if starts is None else _group_starts(ages, starts)
@@ -119,7 +120,13 @@ def observed_life_table(
     shares = default_fractions(ages[rows])
     for age, share in (fractions or {}).items():
         shares[ages[rows] == age] = share
-    return life_table(ages[rows], died / lived, fractions=shares)
+    if end is None:
+        return life_table(ages[rows], died / lived, fractions=shares)
+    # The group past the end only closes the one before it.
+    rates = np.append(died / lived, 1.0)
+    table = life_table(np.append(ages[rows], end), rates, fractions=np.append(shares, 0.5)).head(-1)
+    to_live = pl.col("L").cum_sum(reverse=True)
+    return table.with_columns(T=to_live, e=pl.when(pl.col("l") > 0).then(to_live / pl.col("l")))
 
 
 def _group_starts(ages: Floats, starts: ArrayLike | None) -> Ints:

@@ -71,6 +71,8 @@ def _outcome(number: int, result: Sweep) -> str:
         _read(number, text, {}, result)
     except InputError as refusal:
         return _after_refusal(number, text, str(refusal), {}, result)
+    except AssertionError as difference:
+        return f"MISREAD: {difference}"
     return "read"
 
 
@@ -145,7 +147,9 @@ def _cells(
     values = {key: value for key, value in table.Values["vals"].items() if not math.isnan(value)}
     is_first_of_two = table is tables[0] and len(tables) > 1
     if table.Values.index.nlevels == 1:
-        is_select = is_first_of_two and "Select Age" in table.MetaData.TableDescription
+        is_select = is_first_of_two and (
+            "Duration" in axes or "Select Age" in table.MetaData.TableDescription
+        )
         # The printed last column of these tables is by age at entry, 15 years before.
         shift = 15 if "Manulife Extensions" in name else 0
         return {(age + shift, None, 0 if is_select else None): value for age, value in values.items()}
@@ -155,7 +159,7 @@ def _cells(
         return {(age, year - first + start, None): value for (age, year), value in values.items()}
     if first > 1:
         return {(age, None, None): value for (age, _), value in values.items()}
-    by_attained_age = name in ("AM92", "AF92", "TM92", "TF92")
+    by_attained_age = bool(re.search("^AM92|^92 Series", name))
     return {
         (age + (0 if by_attained_age else duration - first), None, duration - first): value
         for (age, duration), value in values.items()

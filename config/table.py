@@ -149,7 +149,8 @@ class Values(Settings):
     """The life expectancies, annuities and assurances to report."""
 
     year: Year | None = None
-    """Values are taken on 1 January of this year; by default the year after the data."""
+    """Values are taken on 1 January of this year; by default the year after the data. Without data, a
+    reference table is valued in its `base_year`, else in its last year if that is 2030 or earlier, else its first."""
     ages: Annotated[list[Age], Field(min_length=1)] | None = None
     """Exact ages on that day; by default those of 0, 30, 50, 60, 65, 70 and 80 that the table has."""
     interest: Rate | Annotated[dict[PositiveFloat, Rate], Field(min_length=1)] | None = None

@@ -20,6 +20,8 @@ class SuiteRule(Rule):
     """Leave the rule out where the data lacks one of its columns."""
     essential: bool = False
     """Later steps cannot compute with a failing row, so the rule cannot be waived or weakened."""
+    stake: float | None = None
+    """About how far a failure could move the answer, as a share. It ranks the warning on the first page."""
 
 
 class Suite(Settings):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..expectations.rules import built_in
 from ..warehouse.store import Stored
-from .layout.blocks import Block, Details, Section, Table, Verdict, section
+from .layout.blocks import Block, Details, Note, Section, Table, Verdict, section
 
 _OUTCOMES = {
     "passed": "passed",
@@ -22,6 +23,11 @@ def _finding(rule: dict[str, Any], *, examples: bool = True) -> str:
     return f"{rule['reason'].rstrip('.')}: {count}{where}."
 
 
+def _with_stake(finding: str, rule: dict[str, Any]) -> str | Note:
+    declared = built_in(rule["suite"]).rules.get(rule["rule"])
+    return Note(finding, declared.stake) if declared and declared.stake else finding
+
+
 def blocking_message(quality: Stored, subject: str) -> str | None:
     blocked = [rule for rule in quality.frame().iter_rows(named=True) if rule["status"] == "blocked"]
     if not blocked:
@@ -36,7 +42,7 @@ def blocking_message(quality: Stored, subject: str) -> str | None:
 def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
     results = quality.frame()
     blocks: list[Block] = []
-    attention = []
+    attention: list[str | Note] = []
     for rule in results.iter_rows(named=True):
         if rule["status"] == "passed":
             continue
@@ -52,7 +58,7 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
             notes.append(rule["mend"] or "")
             finding = f"{subject[:1].upper()}{subject[1:]}: {_finding(rule, examples=False)}"
             if rule["status"] == "warned":
-                attention.append(finding)
+                attention.append(_with_stake(finding, rule))
             # For member records, the reconciliation gives one total.
             elif rule["status"] == "quarantined" and not rule["suite"].startswith("lives"):
                 attention.append(f"{finding} They are left out.")

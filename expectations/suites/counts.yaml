@@ -62,6 +62,7 @@ rules:
     description: Each year's death rate over ages 60 to 79 lies between 0.003 and 0.2.
     expect: column_values_to_be_between
     arguments: {column: rate_60_to_79, min_value: 0.003, max_value: 0.2}
+    stake: 0.5
     reason: The death rate at ages 60 to 79 is outside human experience
     mend: Check that deaths and exposure are of the same population and in the same units.
   no_jump_between_years:
@@ -86,18 +87,21 @@ rules:
     description: Beyond chance, deaths and its usual growth, the middle cohort aged 35 to 89 changes by at most 4% in a year.
     expect: column_values_to_be_between
     arguments: {column: exposure_break, max_value: 1.04}
+    stake: 0.05
     reason: The exposure of all ages jumps together, as when the territory or the coverage changes
     mend: Start the study's years after the last break, or correct the earlier figures to the later coverage.
   no_break_in_rates:
     description: Beyond chance, the death rates of ages 35 to 89 together change by a factor of at most 1.2 in a year.
     expect: column_values_to_be_between
     arguments: {column: rate_break, max_value: 1.2}
+    stake: 0.02
     reason: The death rates of all ages jump together, as when the coverage changes or a year is incomplete
     mend: Choose years that leave the break out; if it is a war or an epidemic, give those years no weight.
   ages_are_last_birthday:
     description: In most years the exposure at age 0 is at least 0.65 of that at age 1.
     expect: column_values_to_be_between
     arguments: {column: infant_share, min_value: 0.65}
+    stake: 0.02
     reason: Age 0 has about half the exposure of age 1, so the population may be by year of birth
     mend: >-
       If its ages are the calendar year minus the year of birth, give it under `population` with

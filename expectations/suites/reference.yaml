@@ -17,6 +17,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [level]}
     arguments: {column: value, min_value: 0.001, max_value: 0.2}
+    stake: 0.5
     reason: The rates at ages 60 to 79 are outside human experience of death from all causes
     mend: Check `holds` and `multiplier`, and that the table is not for accidents alone.
   rates_rise_with_age:
@@ -24,6 +25,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [slope]}
     arguments: {column: value, min_value: 0.02}
+    stake: 0.1
     reason: The rates do not rise with age as mortality does
     mend: Check that the figures are death rates, and not factors, improvements or another decrement.
   no_jump_between_ages:
@@ -45,6 +47,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [sexes]}
     arguments: {column: value, max_value: 1.1}
+    stake: 0.1
     reason: Female rates are above male ones, so the sexes may be swapped
     mend: Check each file's `sex`, and `format.sex_codes`.
   ultimate_continues_select:
@@ -52,6 +55,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [join]}
     arguments: {column: value, min_value: 0.45, max_value: 1.2}
+    stake: 0.1
     reason: The ultimate rates do not continue the select ones
     mend: Check `select_age` and `ultimate`, which say by which age each is listed.
   every_age_at_entry:
@@ -59,6 +63,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [entry_ages]}
     arguments: {column: value, max_value: 0}
+    stake: 0.02
     reason: Some ages at entry have no select rates, so their lives get the ultimate rates from the start
     mend: Name an edition of the table by single ages at entry, or interpolate one.
   mortality_improves:
@@ -66,6 +71,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [improvement]}
     arguments: {column: value, min_value: 0}
+    stake: 0.2
     reason: The scale makes mortality rise, so its sign may be the wrong way round
     mend: "If -0.02 means that q falls by 2% a year, set `holds: change`; if 0.02 does, `holds: improvement`."
   plausible_improvement:
@@ -73,6 +79,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [size]}
     arguments: {column: value, max_value: 0.06}
+    stake: 0.5
     reason: The scale moves mortality faster than any population has seen
     mend: "If its figures are per cent, set `multiplier: 0.01`. If they are death rates, correct `holds`."
   selection_fades:
@@ -80,6 +87,7 @@ rules:
     expect: column_values_to_be_between
     where: {check: [fading]}
     arguments: {column: value, max_value: 0.05}
+    stake: 0.02
     reason: The selection factors move away from 1 as time passes
     mend: Check that they multiply q, and are not the reductions in it.
   plausible_selection:
@@ -87,5 +95,6 @@ rules:
     expect: column_values_to_be_between
     where: {check: [factor]}
     arguments: {column: value, min_value: 0.2}
+    stake: 0.02
     reason: The selection factors are so small that they may be select rates
     mend: Check `holds` and `multiplier`.

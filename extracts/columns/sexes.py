@@ -46,7 +46,7 @@ def sex_named_in(title: str) -> str | None:
     """The one sex that a heading or a table's name spells out, as in "deaths_male". A blend is "total"."""
     if is_blend(title):
         return "total"
-    found = {_SEXES.get(word) for word in plain(title).split() if len(word) > 2} - {None}
+    found = {_SEXES.get(word) for word in re.findall(r"[^\W\d_]{3,}", plain(title))} - {None}
     found = found - {"total"} or found
     return found.pop() if len(found) == 1 else None
 

@@ -47,7 +47,7 @@ def dividing_columns(cells: pl.DataFrame, key: list[str], others: list[str]) -> 
     def distinct(names: list[str]) -> int:
         return cells.select(pl.struct(pl.lit(0), *key, *names).n_unique()).item()
 
-    found = [name for name in others if 1 < cells[name].n_unique() <= cells.height / 2]
+    found = [name for name in others if 1 < cells[name].n_unique() < cells.height]
     # A column of further figures tells rows apart too, but has far more values than there are rows in a cell.
     most_in_a_cell = cells.group_by(pl.lit(0), *key).len()["len"].to_numpy().max()
     found = [name for name in found if cells[name].n_unique() <= 5 * most_in_a_cell]

@@ -140,7 +140,9 @@ def _sexes(
         return [layout.sex] * len(tables)
     stated = next((sex for sex in (*own, *named) if sex in _SEXES), None)
     is_whole_file = len(tables) == len(document.tables)
-    if any(is_blend(text) or (is_whole_file and _names_both(text)) for text in titles[:2]):
+    # The description of one sex's table may give the size of the study for both.
+    about = titles[:1] if named and named[0] in _SEXES else titles[:2]
+    if any(map(is_blend, titles[:2])) or (is_whole_file and any(map(_names_both, about))):
         stated = None
     return [read.sex_used(layout, stated, titles)] * len(tables)
 

@@ -47,7 +47,7 @@ def table_stage(run: Run) -> None:
         run.export("table_layers.csv", layers.rows)
         _publish_improvements(run)
         run.export("values.csv", _values(run))
-        run.section(values_section, "Report on the values", values=_values(run), settings=value_settings(run))
+        _report_values(run)
         if block.first_order:
             run.section(
                 first_order_section,
@@ -186,6 +186,21 @@ def _prediction_errors(run: Run) -> list[Stored]:
     for error in errors:
         run.export("prediction_error.csv", error)
     return errors
+
+
+def _report_values(run: Run) -> None:
+    block, solvency = table_block(run), run.study.solvency
+    of_reference = table_base(run).kind == "reference"
+    is_dated = block.values.year or block.projection or block.experience or (solvency and solvency.valuation)
+    years = base_rates(run).years
+    run.section(
+        values_section,
+        "Report on the values",
+        values=_values(run),
+        settings=value_settings(run),
+        of_reference=of_reference,
+        open_years=years if of_reference and not is_dated and years and years[0] < years[1] else None,
+    )
 
 
 def value_settings(run: Run) -> Values:

@@ -9,6 +9,9 @@ from ...tasks.table.layers import USUAL_FINAL_AGE
 from ..engine.run import Run
 from ..sources.frames import Span
 
+# A fixed year, since a result must not depend on the day of its run.
+LAST_YEAR_OF_HISTORY = 2030
+
 
 @dataclass(frozen=True)
 class Coverage:
@@ -41,7 +44,7 @@ def settle_years(run: Run, block: Table, base: Coverage) -> TableYears:
     if base.own is None and block.projection is None and not (block.first_year or block.last_year):
         return TableYears(None, block.values.year, None)
     first = _first_year(run, block, base, given)
-    after_data = base.data_end + 1 if base.data_end else given or first
+    after_data = base.data_end + 1 if base.data_end else given or _end_of_history(block, base) or first
     values_year = block.values.year or max(after_data, first)
     last = block.last_year or _last_year(run, block, base, values_year)
     if first > last:
@@ -53,6 +56,13 @@ def settle_years(run: Run, block: Table, base: Coverage) -> TableYears:
             "table.values.year", f"the table covers the years {first}-{last}. Choose one of them."
         )
     return TableYears((first, last), min(values_year, last), given or _last_unprojected(base) or first)
+
+
+def _end_of_history(block: Table, base: Coverage) -> int | None:
+    """The last year of a reference table of past years. One that runs far into the future is a projection."""
+    if base.own is None or base.own[1] > LAST_YEAR_OF_HISTORY:
+        return None
+    return min(base.own[1], block.last_year or base.own[1])
 
 
 def _stated_base_year(run: Run, block: Table, base: Coverage) -> int | None:

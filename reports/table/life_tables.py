@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import polars as pl
+
 from ...tasks.step import Stored
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ...tasks.table.values import FEW_OUTLIVE
+from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section
 from ..layout.charts import Line, chart
 from .finish import HEADLINE_AGE, MOST_CURVES
 
@@ -36,16 +39,7 @@ def life_table_section(life_tables: Stored, notes: Stored[list[str]]) -> Section
         )
         tables.append(Details(f"{basis.capitalize()}: {label}", [table]))
         if observed and basis == "period" and year == rows.filter(basis="period")["year"].max():
-            headlines += [
-                Headline(
-                    f"life_expectancy.observed.{sex}.{age}",
-                    f"Observed life expectancy, {label}, at {age}",
-                    e,
-                    unit="years",
-                )
-                for age, e in finest.select("age", "e").drop_nulls().rows()
-                if age in (0, HEADLINE_AGE)
-            ]
+            headlines += _observed_headlines(finest, sex, label)
     rates = "observed deaths over exposure" if observed else "the second-order ultimate rates"
     blocks: list[Block] = [
         Text(
@@ -65,4 +59,22 @@ def life_table_section(life_tables: Stored, notes: Stored[list[str]]) -> Section
         ),
         *tables[:MOST_TABLES],
     ]
-    return Section("table", "Life tables", blocks, headlines)
+    # An observed table's notes are of its open group, which matters less the older it starts.
+    is_young = observed and rows["age"].to_numpy().max() < FEW_OUTLIVE
+    attention = [Note(note, stake=0.05) for note in notes.json()] if is_young else []
+    return Section("table", "Life tables", blocks, headlines, attention)
+
+
+def _observed_headlines(rows: pl.DataFrame, sex: str, label: str) -> list[Headline]:
+    last_age, last_width = rows.select("age", "width").row(-1)
+    until = "" if last_width is None else f" (to age {last_age + last_width:.0f})"
+    return [
+        Headline(
+            f"life_expectancy.observed.{sex}.{age}",
+            f"Observed life expectancy{until}, {label}, at {age}",
+            e,
+            unit="years",
+        )
+        for age, e in rows.select("age", "e").drop_nulls().rows()
+        if age in (0, HEADLINE_AGE)
+    ]

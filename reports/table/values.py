@@ -6,7 +6,7 @@ import polars as pl
 
 from ...config.table import Annuity, Assurance, Values
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section
 from .finish import headline_age, whole, without_empty
 
 OUTLIVING = 0.01
@@ -42,7 +42,10 @@ def _measure(name: str) -> str:
 
 
 @section("reports.table_values.values_section")
-def values_section(values: Stored, settings: Values) -> Section:
+def values_section(
+    values: Stored, settings: Values, of_reference: bool = False, open_years: tuple[int, int] | None = None
+) -> Section:
+    """A reference table has no data to date it. With `open_years`, nothing in the study chooses among its years."""
     rows = values.frame()
     day = f"1 January {settings.year}" if "cohort" in rows["basis"] else "any day"
     benefits = {**settings.annuities, **settings.assurances}
@@ -71,7 +74,14 @@ def values_section(values: Stored, settings: Values) -> Section:
             blocks.append(Details(f"{title}, by risk group", [Table(caption, groups, formats, labels)]))
     main = whole(rows.filter(version="second_order", select=False))
     shown = main.filter(age=headline_age(main["age"]))
-    attention = []
+    attention: list[str | Note] = []
+    if open_years:
+        note = (
+            f"The table has the years {open_years[0]}-{open_years[1]}, and the study does not say which to value in, "
+            f"so the values are for {settings.year}. Choose one with table.values.year."
+        )
+        blocks.append(Verdict(note, "warn"))
+        attention.append(Note(note, stake=0.05))
     if (worst := main.sort("outliving", maintain_order=True).row(-1, named=True))["outliving"] > OUTLIVING:
         note = (
             f"Of the {worst['sex']}s aged {worst['age']}, {worst['outliving']:.0%} outlive the table's last year. "
@@ -80,16 +90,18 @@ def values_section(values: Stored, settings: Values) -> Section:
         blocks.append(
             Verdict(f"{note} Project the table further, or see the column outliving of values.csv.", "warn")
         )
-        attention = [note]
-    return Section("table", "Life expectancies and values", blocks, _headlines(shown, settings), attention)
+        attention.append(note)
+    when = f" in {settings.year}" if of_reference and "cohort" in rows["basis"] else ""
+    headlines = _headlines(shown, settings, when)
+    return Section("table", "Life expectancies and values", blocks, headlines, attention)
 
 
-def _headlines(rows: pl.DataFrame, settings: Values) -> list[Headline]:
+def _headlines(rows: pl.DataFrame, settings: Values, when: str) -> list[Headline]:
     last, annuity = rows["basis"][-1], next(iter(settings.annuities), None)
     lines = []
     for row in rows.iter_rows(named=True) if rows.select("sex", "group").n_unique() <= 4 else ():
         who = [*filter(None, (row["sex"], row["group"]))]
-        key, life = ".".join([*who, str(row["age"])]), f"{', '.join(who)}, at {row['age']}"
+        key, life = ".".join([*who, str(row["age"])]), f"{', '.join(who)}, at {row['age']}{when}"
         if row["measure"] == "life_expectancy":
             label = f"{row['basis'].capitalize()} life expectancy, {life}"
             lines.append(Headline(f"life_expectancy.{row['basis']}.{key}", label, row["value"], unit="years"))

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ...actuarial.arrays import Ints
 from ...actuarial.basis.layers import keyed
 from ...actuarial.errors import InputError
+from ...actuarial.experience import Experience
 from ...actuarial.finishing.values import cohort_life_table, held, outliving, period_life_table, table_values
 from ...actuarial.interest import Interest, YieldCurve
 from ...actuarial.life_tables import USUAL_GROUPS, abridged, observed_life_table
@@ -20,6 +22,8 @@ from .basis import Tables, basis_of
 
 USUAL_AGES = (0, 30, 50, 60, 65, 70, 80)
 PENSION_AGE = 65
+# Data that stops past this age may have its last rate held: the life expectancy at 65 hardly moves.
+FEW_OUTLIVE = 95
 
 
 def interest_of(given: float | Mapping[float, float] | None) -> Interest:
@@ -110,43 +114,71 @@ def tabulate_observed(cells: Stored, settings: LifeTables) -> TabulatedLives:
     found, notes = [], []
     for sex in cells.frame()["sex"].unique().sort(descending=True):
         data = experience_of(cells, sex).as_kind("central")
-        ages, single = data.ages, bool(np.all(np.diff(data.ages) == 1))
-        if data.widths is not None and np.isfinite(data.widths[-1]) and settings.open_age is None:
-            notes.append(
-                f"The data has no open age group, so the rate at age {ages[-1]} is held for all older ages."
-            )
-        if idle := sorted(set(settings.fractions) - set(ages.tolist())):
+        if idle := sorted(set(settings.fractions) - set(data.ages.tolist())):
             raise InputError(f"No age group of the data starts at {idle[0]}. Remove it from fractions.")
-        years = data.years[-1:].tolist() if settings.years is None else settings.years
-        wanted = {("period", year): np.full(len(ages), year) for year in years}
-        if settings.cohorts:
-            if not single:
-                raise InputError("A cohort's life table needs single years of age. Remove cohorts.")
-            wanted |= {("cohort", born): born + ages for born in settings.cohorts}
-        for (basis, when), calendar in wanted.items():
-            # A cohort is followed from the first year of the data, to the open age.
-            top = settings.open_age if basis == "cohort" and settings.open_age else ages[-1]
-            kept = (ages <= top) & (calendar >= data.years[0] if basis == "cohort" else True)
-            if not kept.any() or not np.isin(calendar[kept], data.years).all():
-                mend = (
-                    "Choose an older cohort, or a lower open_age."
-                    if basis == "cohort"
-                    else "Choose one of them."
-                )
-                raise InputError(
-                    f"The {basis} life table of {when} needs years outside the data's "
-                    f"{data.years[0]}-{data.years[-1]}. {mend}"
-                )
-            at = np.flatnonzero(kept), np.searchsorted(data.years, calendar[kept])
-            given = (ages[kept], data.deaths[at], data.exposure[at])
-            starts = settings.groups or np.intersect1d(USUAL_GROUPS, ages)
-            options = {"open_age": settings.open_age, "fractions": settings.fractions}
-            complete = observed_life_table(*given, **options) if single else None
-            abridged = observed_life_table(*given, starts=starts, **options)
-            found.append(
-                keyed(_both_forms(complete, abridged, rates="observed", basis=basis, year=when), (sex, None))
-            )
+        end = None
+        if data.widths is not None and np.isfinite(data.widths[-1]) and settings.open_age is None:
+            end = _closed_end(cells.frame())
+            notes.append(_without_open_group(int(data.ages[-1]), end))
+        for (basis, when), calendar in _calendars(data, settings).items():
+            complete, grouped = _observed_forms(data, settings, basis, when, calendar, end)
+            forms = _both_forms(complete, grouped, rates="observed", basis=basis, year=when)
+            found.append(keyed(forms, (sex, None)))
     return _tabulated(found, list(dict.fromkeys(notes)))
+
+
+def _closed_end(cells: pl.DataFrame) -> int | None:
+    """Where a closed last group ends; None if few outlive it, or if its rate shows it to be an unmarked open one."""
+    by_age = (
+        cells.group_by("age").agg(pl.max("width"), rate=pl.sum("deaths") / pl.sum("exposure")).sort("age")
+    )
+    last = by_age.row(-1, named=True)
+    before = by_age.row(max(by_age.height - 2, 0), named=True)
+    # Mortality rises by at most about 12% a year of age.
+    looks_open = last["rate"] > 1.2 * before["rate"] * 1.12 ** (last["age"] - before["age"])
+    end = last["age"] + last["width"]
+    return None if end > FEW_OUTLIVE or (looks_open and last["age"] >= 70) else end
+
+
+def _without_open_group(last_age: int, end: int | None) -> str:
+    if end is None:
+        return f"The data has no open age group, so the rate at age {last_age} is held for all older ages."
+    return (
+        f"The data has no open age group, so life expectancies count only the years lived before age {end}. If its "
+        f"last label stands for {last_age} and over, set `open_age: {last_age}` on the source."
+    )
+
+
+def _calendars(data: Experience, settings: LifeTables) -> dict[tuple[str, int], Ints]:
+    """For each period and cohort that is wanted, the calendar year of each age."""
+    years = data.years[-1:].tolist() if settings.years is None else settings.years
+    if settings.cohorts and np.any(np.diff(data.ages) != 1):
+        raise InputError("A cohort's life table needs single years of age. Remove cohorts.")
+    periods = {("period", year): np.full(len(data.ages), year) for year in years}
+    return periods | {("cohort", born): born + data.ages for born in settings.cohorts or []}
+
+
+def _observed_forms(
+    data: Experience, settings: LifeTables, basis: str, when: int, calendar: Ints, end: int | None
+) -> tuple[pl.DataFrame | None, pl.DataFrame]:
+    """The complete life table, if the ages are single, and the abridged one."""
+    ages = data.ages
+    kept = np.full(len(ages), True)
+    if basis == "cohort":
+        # A cohort is followed from the first year of the data, to the open age.
+        kept = (ages <= (settings.open_age or ages[-1])) & (calendar >= data.years[0])
+    if not kept.any() or not np.isin(calendar[kept], data.years).all():
+        fix = "Choose an older cohort, or a lower open_age." if basis == "cohort" else "Choose one of them."
+        raise InputError(
+            f"The {basis} life table of {when} needs years outside the data's "
+            f"{data.years[0]}-{data.years[-1]}. {fix}"
+        )
+    at = np.flatnonzero(kept), np.searchsorted(data.years, calendar[kept])
+    given = (ages[kept], data.deaths[at], data.exposure[at])
+    options = {"open_age": settings.open_age, "fractions": settings.fractions, "end": end}
+    complete = observed_life_table(*given, **options) if np.all(np.diff(ages) == 1) else None
+    starts = settings.groups or np.intersect1d(USUAL_GROUPS, ages)
+    return complete, observed_life_table(*given, starts=starts, **options)
 
 
 class Sensitivities(Result):
