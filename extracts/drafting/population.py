@@ -24,16 +24,14 @@ def population_block(name: str, source: Draft) -> Draft:
         return block
     if cells["sex"].n_unique() == 1:
         block.settings["sexes"] = [cells["sex"][0]]
-    single = cells.filter(pl.col("width") == 1)
-    adult = single.filter(pl.col("age").is_between(*FITTED_AGES))
-    fitted = adult if adult["age"].n_unique() >= 10 else single
-    years = _last_whole_years(fitted) if fitted["age"].n_unique() >= 10 else []
-    if len(years) < 10:
+    fitted = _fitted_cells(cells)
+    years = [] if fitted is None else _last_whole_years(fitted)
+    if fitted is None or len(years) < 10:
         block.comments.append(
-            "A population model needs single ages and some ten whole years, so none is fitted."
+            "A population model needs several ages and some ten whole years, so none is fitted."
         )
         return block
-    ages: list[Any] = [fitted["age"].min(), fitted["age"].max()]
+    ages: list[Any] = [fitted["age"].min(), (fitted["age"] + fitted["width"]).to_numpy().max().item() - 1]
     held = f"the files have ages {cells['age'].min()} to {cells['age'].max()}"
     block.guess("ages", ages, f"{held}.")
     block.guess(
@@ -44,6 +42,16 @@ def population_block(name: str, source: Draft) -> Draft:
         block.remarks["years"] += " The pandemic years from 2020 bend a trend: end earlier, or set `weights`."
     block.facts["closable"] = ages[0] <= 80 and ages[1] >= 95
     return block
+
+
+def _fitted_cells(cells: pl.DataFrame) -> pl.DataFrame | None:
+    """Single ages, or else closed age groups: those of adults, if they are enough."""
+    for rows, fewest in ((cells.filter(pl.col("width") == 1), 10), (cells.drop_nulls("width"), 4)):
+        adult = rows.filter(pl.col("age").is_between(*FITTED_AGES))
+        for chosen in (adult, rows):
+            if chosen["age"].n_unique() >= fewest:
+                return chosen
+    return None
 
 
 def _last_whole_years(cells: pl.DataFrame) -> list[int]:
