@@ -329,3 +329,9 @@ def test_a_portfolio_s_own_causes_and_their_effect_on_its_best_estimate(run_stud
     selected = run_study(PORTFOLIO, *changes, folder=place, home=study.home, options=DIRECT)
     central, same = selected.csv("scenario_values.csv")["best_estimate"]
     assert same == pytest.approx(central, rel=1e-9) and central > values["central"]
+
+
+def test_least_squares_reports_r_squared_and_a_quantile_plot(varied):
+    report = varied("causes.models.flat.method=least_squares").report
+    assert "of the log odds that is explained: 0.9" in report
+    assert "Normal quantile plot of the residuals of flat" in report

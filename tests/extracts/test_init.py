@@ -242,3 +242,16 @@ def test_data_in_place_of_a_study_is_explained(tmp_path):
     members(20).write_csv(tmp_path / "m.csv")
     with pytest.raises(InputError, match="is data, where a study is needed"):
         StudyFile.read(tmp_path / "m.csv")
+
+
+def test_counts_in_age_groups_without_sexes_are_drafted_with_a_model(tmp_path):
+    rows = [
+        f"T,{year},{age}-{age + 4},{age * 9},{200_000 - age * 999}"
+        for year in range(2000, 2015)
+        for age in range(50, 90, 5)
+    ]
+    (tmp_path / "counts.csv").write_text(
+        "\n".join(["sex,year,age,deaths,exposure", *rows, ""]), encoding="utf-8"
+    )
+    block = drafted(tmp_path, tmp_path / "counts.csv")[1]["population"]
+    assert (block["sexes"], block["ages"], list(block["models"])) == (["total"], [50, 89], ["lee_carter"])

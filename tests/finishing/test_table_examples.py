@@ -25,12 +25,18 @@ EXAMPLES = Path(graduant.config.__file__).with_name("examples")
 def example(run_study, shared, monkeypatch):
     monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
 
+    def in_shared(files):
+        if isinstance(files, list):
+            return [file | {"path": in_shared(file["path"])} for file in files]
+        return str(shared / "data" / ("" if "europe" in files else "hmd") / files.removeprefix("data/"))
+
     def run(name, sex, *changes):
         path = EXAMPLES / f"{name}.yaml"
         study, sets = StudyFile.read(path).validate(), list(changes)
         for source, settings in study.sources.items():
-            for key in ("deaths", "exposures") if settings.kind == "population" else ():
-                sets.append(f"sources.{source}.{key}={shared / 'data/hmd' / getattr(settings, key)[5:]}")
+            for key in ("deaths", "exposures", "path") if settings.kind == "population" else ():
+                if given := StudyFile.read(path).settings["sources"][source].get(key):
+                    sets.append(f"sources.{source}.{key}={json.dumps(in_shared(given))}")
         if os.environ.get("GRADUANT_TEST_EXAMPLES") != "whole":
             kept = {key: value for key, value in study.table.sensitivities.items() if key != "table.model"}
             sets += [
@@ -77,12 +83,23 @@ def test_the_czech_example_is_a_damped_select_table(example, shared):
     slopes = np.diff(logit(table["mu"].to_numpy().reshape(121, -1)[90:120]), axis=0)
     assert np.ptp(slopes, axis=0).max() < 1e-9
     assert np.diff(slopes[0])[-1] / np.diff(slopes[0])[0] == pytest.approx(102 / 149)
+    with_line, without = (
+        rows_of("model_values.csv").filter(variant=variant, age=65)["annuity"].item()
+        for variant in ("as_set", "without_straightening")
+    )
+    assert 0 < abs(with_line / without - 1) < 0.01
+    assert rows_of("catching_up.csv").filter(age=0)["reached_in"].item() == pytest.approx(2023, abs=1)
     change = dict(effects(rows_of, "annuity")["sensitivity", "change"].rows())
     assert (
         change["population.projection.damping.half_time = 50"]
         < 0
         < change["population.projection.damping.half_time = 200"]
     )
+
+
+def test_the_belgian_example_comes_close_to_the_standard(example):
+    rows_of = example("belgium", "male", "solvency=null")
+    assert effects(rows_of, "life_expectancy")["central"][0] == pytest.approx(20.38, abs=0.03)
 
 
 def test_the_annuity_of_uk_males(registry):

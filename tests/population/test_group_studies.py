@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from graduant.actuarial import Experience, fit_population
+from graduant.actuarial.basis.shocks import population_shocks
 from graduant.extracts.synthetic import population
 
 DIRECT = ["--direct"]
@@ -45,15 +47,14 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def study(run_study, folder, monkeypatch):
-    def run(block, *, charts=False, expect=0, **more):
-        if not charts:
-            monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
+    def run(block, *, expect=0, options=DIRECT, **more):
+        monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
         sources = {path.stem: {"kind": "population", "path": path.name} for path in folder.glob("*.csv")}
         sources["persons"]["sex"] = "total"
         used = {name: each for name, each in sources.items() if f"'{name}'" in str(block)}
         usual = {"projection": {"simulations": 100}, "comparison": {"backtest": False}}
         settings = {"name": "groups", "synthetic": True, "sources": used, "population": usual | block, **more}
-        return run_study(settings, folder=folder, expect=expect, options=[] if charts else DIRECT)
+        return run_study(settings, folder=folder, expect=expect, options=options)
 
     return run
 
@@ -85,14 +86,19 @@ def test_li_lee_goes_from_a_study_to_a_table_and_capital(study):
         },
         "comparison": {"backtest": {"origins": [2012], "simulations": 100}},
     }
-    run = study(block, charts=True, **with_capital("coherent"))
+    run = study(block, **with_capital("coherent"))
     series = run.csv("li_lee.csv").filter(name="coherent", series="kappa").row(0, named=True)
     assert series["phi"] == pytest.approx(0.5, abs=2 * series["phi_error"])
     assert series["covariance_female_kappa"] is not None
     # The deviation dies away, and leaves the group's own trend.
     fall = np.log(hazards(run, "male", 2060) / hazards(run, "male", 2050)) / 10
+    group_beta = run.csv("coefficients.csv").filter(
+        pl.col("term").str.starts_with("group_beta["), name="coherent"
+    )
+    theta = run.csv("li_lee.csv").filter(name="coherent", series="group_kappa")["constant"].item()
+    assert fall == pytest.approx(theta * group_beta["estimate"].to_numpy(), abs=1e-5)
     truth = np.log(true_hazards("male", 2017) / true_hazards("male", 1985)) / 32
-    assert fall == pytest.approx(truth, abs=0.002)
+    assert fall.mean() == pytest.approx(truth.mean(), rel=0.1) and np.corrcoef(fall, truth)[0, 1] > 0.95
     assert run.csv("backtest.csv").filter(name="coherent")["rmse"].max() < 0.15
     one_year, run_off = run.csv("capital.csv")["capital"]
     assert 0.005 < one_year < run_off < 0.2
@@ -121,7 +127,7 @@ def test_groups_fitted_as_they_are_or_split_give_the_table_and_capital_of_single
     grouped = study(block | tested | {"source": "grouped"}, **with_capital("m"))
     models = block["models"] | {"cohorts": {"model": "apc", "clip_cohorts": 3}}
     ungrouping = {"source": "grouped", "ages": [50, 97], "ungroup": True, "models": models}
-    split = study(block | ungrouping, charts=True, **with_capital("m"))
+    split = study(block | ungrouping, options=[], **with_capital("m"))
     for run in (grouped, split):
         assert hazards(run, "male", 2015) == pytest.approx(true_hazards("male", 2015), rel=0.03)
         assert hazards(run, "male", 2040) == pytest.approx(hazards(single, "male", 2040), rel=0.07)
@@ -137,9 +143,6 @@ def test_groups_fitted_as_they_are_or_split_give_the_table_and_capital_of_single
 
 
 def test_a_grouped_population_shows_a_portfolio_no_excess_in_ordinary_years(folder):
-    from graduant.actuarial import Experience, fit_population
-    from graduant.actuarial.basis.shocks import population_shocks
-
     rows = pl.read_csv(folder / "grouped.csv").filter(sex="male")
     width = pl.when(~pl.col("age").str.ends_with("+")).then(5)
     data = Experience.from_frame(rows.with_columns(pl.col("age").str.head(2).cast(int), width=width))

@@ -8,6 +8,7 @@ from scipy.special import expit
 from scipy.stats import binom, poisson
 
 from graduant.actuarial.errors import FitError, InputError
+from graduant.actuarial.graduation.splines import spline_axis
 from graduant.actuarial.population.bootstrap import bootstrap, draw_deaths
 from graduant.actuarial.population.models import MODELS, fit_population
 from graduant.actuarial.population.weights import cell_weights
@@ -288,3 +289,18 @@ def test_refusals(truth):
         )
     with pytest.raises(FitError, match="do not identify"):
         fit_population(data.subset(ages=(60, 61)), "m7")
+
+
+def test_smoothed_apc_is_the_penalised_glm_and_comes_closer_to_a_smooth_truth(truth, effect):
+    born = truth.years - truth.ages[:, None]
+    log_mu = (truth.a + 0.1 * np.sin(truth.ages / 6))[:, None] + truth.k / 25 + 0.05 * np.sin(born / 5)
+    data = truth.drawn(log_mu, exposure=3000)
+    fit, plain = (fit_population(data, model) for model in ("smoothed_apc", "apc"))
+    assert fit.parameters < plain.parameters - 15
+    assert np.abs(np.log(fit.mu) - log_mu).mean() < np.abs(np.log(plain.mu) - log_mu).mean()
+    # At the maximum, each spline's share of the residual deaths balances its share of the penalty.
+    axis = spline_axis(truth.ages)
+    coefficients = np.linalg.lstsq(axis.basis, effect(fit, "alpha"))[0]
+    weight = fit.coefficients.filter(term="lambda_alpha")["estimate"].item()
+    pull = weight * axis.differences.T @ axis.differences @ coefficients
+    assert (data.deaths - fit.expected).sum(axis=1) @ axis.basis == pytest.approx(pull, abs=1e-4)

@@ -170,3 +170,26 @@ def test_belgiums_missing_years_are_left_out(hmd):
     k = fit.surface.period[0]
     assert fit.surface.years[np.isnan(k)].tolist() == [1914, 1915, 1916, 1917, 1918]
     assert project(fit, 1940).period.drift[0] == pytest.approx((k[-1] - k[0]) / 30)
+
+
+def test_two_differences_with_a_constant_give_the_reserve_of_r(hmd):
+    fit = fit_population(hmd("GBRTENW", "male", (50, 104), (1961, 2014)))
+    projection = project(fit, 2070, method="arima", order=(0, 2, 1), constant=True)
+    assert close(projection.table(), "flat").annuity(70, 2015, interest=0.01) == pytest.approx(
+        15.14, abs=0.005
+    )
+
+
+@pytest.mark.parametrize(("sex", "on_log_q", "on_q"), [("male", 17.07, 16.45), ("female", 21.67, 20.43)])
+def test_the_swiss_marginal_nolfi_model_on_either_scale(hmd, sex, on_log_q, on_q):
+    swiss = hmd("CHE", sex, (0, 92), (1912, 2010))
+    for scale, known in (("log_q", on_log_q), ("q", on_q)):
+        fit = fit_population(swiss, "nolfi", variant="marginal", scale=scale)
+        table = close(project(fit, 2075).table(), "denuit_goderniaux")
+        assert table.life_expectancy(65, 2010, curtate=True) == pytest.approx(known, abs=0.005)
+
+
+def test_the_first_adapted_nolfi_model_with_the_swiss_examples_drift(hmd):
+    fit = fit_population(hmd("CHE", "male", (0, 93), (1912, 2010)), "nolfi", variant="adapted_1")
+    table = close(project(fit, 2110, drift_years=(1930, 2010)).table(), "denuit_goderniaux")
+    assert table.life_expectancy(30, 2010, curtate=True) == pytest.approx(55.7, abs=0.1)
