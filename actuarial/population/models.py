@@ -79,11 +79,16 @@ def fit_population(
     used = clipped(used, clip_cohorts)
     if not np.any((used > 0) & (experience.deaths > 0)):
         raise FitError("No cell with weight has any deaths. Check the ages, the years and the weights.")
+
+    def advice() -> list[str]:
+        # A graduation shares its parameters among the ages, so a sparse one is not what makes it fail.
+        return [] if model in GRADUATIONS else sparse_ages(experience, used)
+
     try:
         found = MODELS[model](experience, used, **options)
     except FitError as error:
-        raise FitError(" ".join([str(error), *sparse_ages(experience, used)])) from None
-    notes = found.notes if found.converged else (*found.notes, *sparse_ages(experience, used))
+        raise FitError(" ".join([str(error), *advice()])) from None
+    notes = found.notes if found.converged else (*found.notes, *advice())
     return PopulationFit(
         model,
         found.pooled or experience,

@@ -11,6 +11,7 @@ from ...tasks.portfolio.offset import ProjectionInputs, build_offset, measure_sh
 from ...tasks.step import Stored
 from ..engine.run import Run, once
 from ..population.candidates import population_fit, population_projection
+from ..population.cells import served_sexes
 from ..sources.frames import SEXES, Span, by_sex, span_of
 from ..sources.lives import portfolio_cells
 from ..sources.reference import reference_improvements
@@ -67,7 +68,7 @@ def projection_inputs(run: Run, settings: TableProjection, last_year: int) -> Pr
 
 def fitted_rates(run: Run, model: str, key: str) -> dict[str, Stored]:
     """A population model's rates in its fitted years, by sex."""
-    sexes = run.study.population.sexes if run.study.population else SEXES
+    sexes = served_sexes(run) if run.study.population else SEXES
     return {sex: population_fit(run, model, sex, key).rates for sex in sexes}
 
 
