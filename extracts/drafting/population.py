@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from .drafts import Draft
+from .projection import draft_projection
 
 FITTED_AGES = (50, 95)
 FITTED_YEARS = 50
@@ -38,8 +39,7 @@ def population_block(name: str, source: Draft) -> Draft:
         "years", [years[0], years[-1]], f"the files have {cells['year'].min()} to {cells['year'].max()}."
     )
     block.settings["models"] = {"lee_carter": {"model": "lee_carter"}}
-    if years[-1] >= 2020:
-        block.remarks["years"] += " The pandemic years from 2020 bend a trend: end earlier, or set `weights`."
+    draft_projection(block, fitted.filter(pl.col("year").is_in(years)))
     block.facts["closable"] = ages[0] <= 80 and ages[1] >= 95
     return block
 

@@ -1,9 +1,11 @@
 """Finding shock years, and the overlay that lets them fade."""
 
 import numpy as np
+import polars as pl
 import pytest
 
 from graduant.actuarial.errors import InputError
+from graduant.actuarial.experience import Experience
 from graduant.actuarial.population.models import fit_population
 from graduant.actuarial.population.weights import cell_weights
 from graduant.actuarial.projection.forecast import project
@@ -132,3 +134,12 @@ def test_capital_is_centred_on_the_overlaid_best_estimate(truth, horizon):
     assert overlaid < 0.98 * plain
     moves = [risk.block(0, 100)[:, 0] / risk.subjects[0].best_estimate - 1 for risk in risks]
     assert moves[1] == pytest.approx(moves[0], abs=0.15 * np.abs(moves[0]).max())
+
+
+def test_europe_before_the_pandemic_is_seldom_flagged(shared):
+    rows = pl.read_csv(shared / "data/europe/europe14_1970_2018.csv.gz", infer_schema_length=None)
+    populations = rows.filter(pl.col("age") >= 50).partition_by("country", "sex")
+    flagged = [
+        bool(find_shocks(fit_population(Experience.from_frame(each.drop("country"))))) for each in populations
+    ]
+    assert len(flagged) == 28 and sum(flagged) <= 1
