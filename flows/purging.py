@@ -247,7 +247,7 @@ class _Losses:
 
     def _remains_of(self, record: RunRecord, name: str) -> dict[str, str] | None:
         """A schedule repeats one output many times, and it is judged once."""
-        key = to_json([name, record.outputs[name], record.settings["sources"]])
+        key = to_json([name, record.outputs, record.settings])
         if key not in self._remains:
             try:
                 forms = releasable_forms(record, name, self.home.results)

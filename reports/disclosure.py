@@ -2,15 +2,79 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import polars as pl
 
 from ..actuarial.studies.levels import AND, LONG_DURATION
-from ..config.privacy import FEWEST
+from ..config.privacy import FEWEST, holds_individuals
 
 WITHHELD = f"Amounts of fewer than {FEWEST} records are withheld, as are others that would give them away."
 _FATES = ("quarantined", "merged", "outside", "used")
+_BAND = re.compile(r"(?P<low>\d+)(?:-(?P<high>\d+)|(?P<open>\+))?|under (?P<limit>\d+)")
+
+
+@dataclass(frozen=True)
+class WholeRun:
+    """The settings and the other output files beside which a file is released. A report's section has neither."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    rows: Callable[[str], pl.DataFrame | None] = lambda name: None
+
+    @cached_property
+    def individual(self) -> list[str]:
+        """The sources of individual records."""
+        return [
+            name for name, source in self.settings.get("sources", {}).items() if holds_individuals(source)
+        ]
+
+    @property
+    def has_causes_of_members(self) -> bool:
+        """Certificates of death are individual too, but their exposures are a registry's."""
+        name = (self.settings.get("causes") or {}).get("source")
+        return name in self.individual and self.settings["sources"][name]["kind"] != "causes"
+
+    @property
+    def is_thin(self) -> pl.Expr:
+        """One life's exposure gives its dates. A life adds at most a year to a cell, so five years are five lives."""
+        return pl.col("source").is_in(self.individual) & (pl.col("exposure") < FEWEST).fill_null(True)
+
+    @cached_property
+    def _thin_cells(self) -> pl.DataFrame | None:
+        cells = self.rows("exposure.csv")
+        return None if cells is None else cells.filter(self.is_thin)
+
+    def secret_exposure(self, exposure: float | None, levels: Mapping[str, object]) -> float:
+        """What a sum of exposure tells beyond exposure.csv: its years in that file's blank cells, or else all of it.
+
+        `levels` say which cells it adds up. One that is None or `all` leaves none out.
+        """
+        conditions = [
+            _at_level(factor, level) for factor, level in levels.items() if level not in (None, "all")
+        ]
+        if self._thin_cells is None or any(condition is None for condition in conditions):
+            return exposure or 0.0
+        if exposure is None or exposure < FEWEST:
+            return exposure or 0.0
+        thin = self._thin_cells.filter(True, *(each for each in conditions if each is not None))
+        # After a purge the years of those cells are no longer known, and may be few.
+        return float(thin["exposure"].fill_null(1e-9).sum())
+
+
+def _at_level(factor: str, level: object) -> pl.Expr | None:
+    """The cells of exposure.csv at a level, if that file tells them apart."""
+    if factor in ("source", "sex"):
+        return pl.col(factor) == str(level)
+    if factor not in ("age", "year") or not (band := _BAND.fullmatch(str(level))):
+        return None
+    if band["limit"]:
+        return pl.col(factor) < int(band["limit"])
+    low = int(band["low"])
+    return pl.col(factor) >= low if band["open"] else pl.col(factor).is_between(low, int(band["high"] or low))
 
 
 def too_few(counts: Sequence[float], hidden: Sequence[bool] | None = None) -> list[bool]:
@@ -42,12 +106,91 @@ def _reconciliation(rows: pl.DataFrame) -> pl.DataFrame:
     return rows
 
 
-def _experience_study(rows: pl.DataFrame) -> pl.DataFrame:
+def _secret_rows(rows: pl.DataFrame, secrets: Sequence[float], total: Sequence[str]) -> pl.Expr:
+    """The rows whose secret years are few, and as many more as keep them from being taken from their `total`."""
+    numbered = (
+        rows.select(total).with_row_index("place").with_columns(secret=pl.Series(secrets, dtype=pl.Float64))
+    )
+    places = [
+        place
+        for part in numbered.partition_by(total)
+        for place in part["place"].filter(too_few(part["secret"].to_list()))
+    ]
+    return pl.int_range(pl.len()).is_in(places)
+
+
+def _exposure(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
+    return _blank(rows, run.is_thin, "exposure")
+
+
+def _hazards(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
+    """A crude hazard gives the exposure back, and so does a fitted one beside the expected deaths."""
+    secrets = [
+        run.secret_exposure(exposure, {"sex": sex, "age": int(age)})
+        for sex, age, exposure in rows.select("sex", "age", "exposure").rows()
+    ]
+    figures = [name for name in rows.columns if name.startswith(("exposure", "crude", "fitted"))]
+    return _blank(rows, _secret_rows(rows, secrets, ["name", "sex"]), *figures)
+
+
+def _cause_deaths(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
+    if not run.has_causes_of_members:
+        return rows
+    divided = (run.settings["causes"].get("factors") or [None])[0]
+    secrets = []
+    for cell in rows.iter_rows(named=True):
+        age = int(cell["age"])
+        ages = f"{age}-{age + int(cell['width']) - 1}" if cell["width"] else f"{age}+"
+        levels = {"sex": None if cell["sex"] == "total" else cell["sex"], "year": cell["year"], "age": ages}
+        secrets.append(run.secret_exposure(cell["exposure"], {divided: "some"} if divided else levels))
+    return _blank(rows, _secret_rows(rows, secrets, ["cause", "sex", "year"]), "exposure")
+
+
+def _decrements(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
+    """A life table of crude rates gives back every exposure in it."""
+    cells = run.rows("cause_deaths.csv") if run.has_causes_of_members else None
+    if cells is None:
+        return rows
+    secret = set(_cause_deaths(cells, run).filter(pl.col("exposure").is_null()).select("sex", "year").rows())
+    in_secret_table = pl.Series(
+        [table in secret for table in rows.select("sex", "year").rows()], dtype=pl.Boolean
+    )
+    return rows.remove(in_secret_table, basis="observed")
+
+
+def _intensities(rows: pl.DataFrame, _: WholeRun) -> pl.DataFrame:
+    """A band's durations add up to its row without one."""
+    rows = rows.with_columns(whole=pl.col("duration").is_null())
+    total = [name for name in ("group", "transition", "start", "whole") if name in rows.columns]
+    secret = _secret_rows(rows, rows["exposure"].fill_null(0).to_list(), total)
+    return _blank(rows, secret, "exposure", "rate", "lower", "upper", "expected").drop("whole")
+
+
+def _concentration(rows: pl.DataFrame, _: WholeRun) -> pl.DataFrame:
+    """A tenth's share of the total is the amount of its lives."""
+    few = pl.col("lives") < 10 * FEWEST if "lives" in rows.columns else pl.lit(True)
+    return _blank(rows, few, "share")
+
+
+def _experience_study(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
     """Each reference measures the same deaths, and so withholds the same rows."""
     if "reference" not in rows.columns:
         return _ratios(rows)
     kept = pl.concat(_without_overlaps(part, _ratios(part)) for part in rows.partition_by("reference"))
-    return _blank(kept, (pl.col("basis") == "lives") & (pl.col("exposure") < FEWEST), "exposure")
+    secrets = [
+        run.secret_exposure(row["exposure"], _levels_of(row)) if row["basis"] == "lives" else 0.0
+        for row in kept.iter_rows(named=True)
+    ]
+    # One sex's exposure is that of both less the other's.
+    marked = kept.with_columns(secret=_secret_rows(kept, secrets, ["reference", "factor", "sex"]))
+    secret = pl.col("secret").any().over("reference", "factor", "level") & (pl.col("basis") == "lives")
+    return _blank(marked, secret, "exposure").drop("secret")
+
+
+def _levels_of(row: Mapping[str, Any]) -> dict[str, object]:
+    return {"sex": row["sex"]} | dict(
+        zip(row["factor"].split(AND), str(row["level"]).split(AND), strict=False)
+    )
 
 
 def _without_overlaps(rows: pl.DataFrame, kept: pl.DataFrame) -> pl.DataFrame:
@@ -100,32 +243,55 @@ def _leaking(amounts: pl.DataFrame) -> list[str]:
     return left.filter(deaths < FEWEST)["factor"].to_list()
 
 
-def releasable(name: str, rows: pl.DataFrame, individual: Collection[str] = ()) -> pl.DataFrame | None:
-    """The file without what describes an individual: `rows` itself if nothing does, and None if all does.
+def _table_check(rows: pl.DataFrame, _: WholeRun) -> pl.DataFrame:
+    few = (pl.col("basis") == "amounts") & pl.col("deaths").is_between(1, FEWEST - 1)
+    return _blank(rows, few, "ratio", "lower", "upper")
 
-    `individual` names the sources of individual records.
-    """
-    # Exclusions are evidence, and give no more than a row's number and the rule that it broke.
-    if ("row" in rows.columns and name != "quarantine.csv") or name == "exposure_by.csv":
+
+Rule = Callable[[pl.DataFrame, WholeRun], pl.DataFrame | None]
+# A line for each record, or cells fine enough to single one out.
+_NEVER = "duplicates exposure_by extract_changes flagged_rows policy_values"
+# Fitted rates, estimates, tests, totals and counts. Exclusions give only a row's number and the rule that it broke.
+_AS_THEY_ARE = """
+    aggregation backtest basis capital cash_flows catching_up cause_codes cause_correspondence
+    cause_dependence cause_effects cause_elimination cause_fits cause_projection cause_residuals cause_tests
+    coefficients cox equivalent_reserves flagged_cells graduation_tests graduations improvement_scale
+    incidence last_release li_lee life_tables model_ranking model_values models occupancy portfolio_comparison
+    portfolio_financial portfolio_nested portfolio_residuals portfolio_tests prediction_error projection
+    quality quarantine reference_trends risk_adjustment risk_groups risk_margin scenario_causes
+    scenario_values scenarios schedules sensitivities shock_comparison shock_years state_policies
+    state_policy_values survival_curves table table_first_order table_first_order_select table_flags
+    table_layers table_select time_series trend_tests ungrouped values yield_curve
+"""
+# What a release holds of each output file. One that is not listed here is withheld.
+RULES: dict[str, Rule] = {
+    **{f"{name}.csv": lambda rows, _: None for name in _NEVER.split()},
+    **{f"{name}.csv": lambda rows, _: rows for name in _AS_THEY_ARE.split()},
+    "actual_expected.csv": _experience_study,
+    "best_estimate.csv": lambda rows, _: without_few(rows, "policies", "amount", "best_estimate"),
+    "cause_deaths.csv": _cause_deaths,
+    "concentration.csv": _concentration,
+    "decrements.csv": _decrements,
+    "exposure.csv": _exposure,
+    # These sums are in actual_expected.csv, as far as they can be shown.
+    "glm.csv": lambda rows, _: _blank(rows, pl.col("basis") == "amounts", "actual", "expected"),
+    "intensities.csv": _intensities,
+    "policy_years.csv": lambda rows, _: _blank(rows, pl.col("exposure") < FEWEST, "exposure", "q"),
+    "portfolio_hazards.csv": _hazards,
+    "reconciliation.csv": lambda rows, _: _reconciliation(rows),
+    "table_actual_expected.csv": _experience_study,
+    "table_check.csv": _table_check,
+}
+
+
+def releasable(name: str, rows: pl.DataFrame, run: WholeRun | None = None) -> pl.DataFrame | None:
+    """The file without what describes an individual: `rows` itself if nothing does, and None if all does."""
+    # A file that gains a line for each record is no longer the file that was classified.
+    if name not in RULES or ("row" in rows.columns and name != "quarantine.csv"):
         return None
     # The amount of a cell with one life, or one death, is that person's pension.
-    kept = rows.drop("deaths_amount", "exposure_amount", strict=False)
-    if name == "exposure.csv":
-        # One life's exposure gives its dates. A life adds at most a year to a cell, so five years are five lives.
-        thin = pl.col("source").is_in(list(individual)) & (pl.col("exposure") < FEWEST)
-        kept = _blank(kept, thin, "exposure")
-    elif name in ("actual_expected.csv", "table_actual_expected.csv"):
-        kept = _experience_study(kept)
-    elif name == "policy_years.csv":
-        kept = _blank(kept, pl.col("exposure") < FEWEST, "exposure", "q")
-    elif name == "glm.csv":
-        # These sums are in actual_expected.csv, as far as they can be shown.
-        kept = _blank(kept, pl.col("basis") == "amounts", "actual", "expected")
-    elif name == "reconciliation.csv":
-        kept = _reconciliation(kept)
-    elif name == "best_estimate.csv":
-        kept = without_few(kept, "policies", "amount", "best_estimate")
-    return rows if kept.equals(rows) else kept
+    kept = RULES[name](rows.drop("deaths_amount", "exposure_amount", strict=False), run or WholeRun())
+    return rows if kept is not None and kept.equals(rows) else kept
 
 
 def reportable(name: str, rows: pl.DataFrame) -> pl.DataFrame:

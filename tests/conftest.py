@@ -111,6 +111,8 @@ def graduant():
 @pytest.fixture(scope="session")
 def run_study(graduant, tmp_path_factory, pytestconfig):
     """Run a study file, or YAML text or a dict whose paths are relative to `folder`, with `--set` changes."""
+    # Imported after `prepare`, which must come before the numerical libraries.
+    from graduant.reports.disclosure import RULES
 
     def run(study, *changes, folder=None, home=None, check=False, expect=0, options=()):
         place = tmp_path_factory.mktemp("run")
@@ -125,6 +127,8 @@ def run_study(graduant, tmp_path_factory, pytestconfig):
             "check" if check else "run", study, "--home", home, "--out", out, *options, expect=expect
         )
         outcome.home, outcome.out = home, out
+        unclassified = [path.name for path in out.glob("*.csv") if path.name not in RULES]
+        assert not unclassified, "say in reports/disclosure.py what a release may hold of these"
         return outcome
 
     return run

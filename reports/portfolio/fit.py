@@ -8,6 +8,7 @@ import polars as pl
 
 from ...config.graduation import GraduationSettings
 from ...config.portfolio import FinancialTest, PortfolioLaw
+from ...config.privacy import FEWEST
 from ...tasks.portfolio.comparison import ComparedFits
 from ...tasks.portfolio.diagnostics import CoxCheck, JudgedFit
 from ...tasks.portfolio.fit import Choice, PortfolioFit
@@ -191,8 +192,9 @@ def _hazard_chart(hazards: pl.DataFrame) -> Block:
 
     marks: list[Mark] = []
     for colour, (sex, rows) in enumerate(series(hazards, "sex")):
-        # One or two deaths in a sliver of exposure have an interval that would flatten the rest.
-        seen = rows.filter(rows["deaths"] > 0)
+        # The crude hazard of a few lives would give their dates.
+        seen = rows.filter(rows["deaths"] > 0, rows["exposure"] >= FEWEST)
+        # One or two deaths have an interval that would flatten the rest.
         many = seen["deaths"] >= 3
         low, high = (seen[end].zip_with(many, seen["crude"]) for end in ("crude_lower", "crude_upper"))
         marks += [
@@ -209,7 +211,7 @@ def _hazard_chart(hazards: pl.DataFrame) -> Block:
     return chart(
         "Crude against fitted hazard",
         "Bars (from three deaths) and bands are 95% intervals; most bars should cross their line. "
-        "Ages without deaths have no point.",
+        f"Ages without deaths, or with under {FEWEST} years of exposure, have no point.",
         marks,
         x=AXES["age"],
         y=HAZARD,

@@ -7,13 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from ...config.privacy import holds_individuals
 from ...tasks.delimited import to_csv
 from ...tasks.rates import nearest_year
 from ...warehouse.home import Home
 from ...warehouse.runs import RunRecord
 from ...warehouse.store import Store
-from ..disclosure import releasable
+from ..disclosure import WholeRun, releasable
 from ..layout.blocks import figure
 from ..outputs import accounts
 from .workbook import workbook
@@ -56,16 +55,20 @@ def parquet_name(output: str) -> str:
 
 def releasable_forms(record: RunRecord, name: str, results: Store) -> dict[str, bytes] | None:
     """An output as `csv` and as Parquet `rows`, less personal data. One that loses nothing keeps its bytes."""
-    individual = [label for label, source in record.settings["sources"].items() if holds_individuals(source)]
     stored = {form: results.get(name, sha256) for form, sha256 in record.outputs[name].items()}
     rows = stored["rows"].frame()
-    kept = releasable(name, rows, individual)
+    kept = releasable(name, rows, WholeRun(record.settings, lambda other: _frame(record, other, results)))
     if kept is None:
         return None
     if kept is rows:
         return {form: file.path.read_bytes() for form, file in stored.items()}
     kept.write_parquet(buffer := io.BytesIO())
     return {"csv": to_csv(kept), "rows": buffer.getvalue()}
+
+
+def _frame(record: RunRecord, name: str, results: Store) -> pl.DataFrame | None:
+    rows = record.rows(name, results)
+    return rows.frame() if rows else None
 
 
 def _outputs(record: RunRecord, home: Home) -> Iterator[tuple[str, bytes]]:

@@ -11,6 +11,7 @@ from ...actuarial.solvency.quantiles import simulations_needed
 from ...config.solvency import Aggregation
 from ...tasks.solvency.capital import Aggregated, MeasuredTail
 from ...warehouse.store import Stored
+from ..disclosure import reportable
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Bars, Line, Mark, chart
 from .words import MONEY, UNITS, counted, in_words, indented, matrix_table
@@ -93,7 +94,7 @@ def risk_section(risk: str, results: Sequence[MeasuredTail], concentration: Stor
     leading, in_money = _as_shown(portfolio if portfolio.height else specimens)
     blocks.append(_settling(pl.concat([result.settling.frame() for result in results]), level, in_money))
     if concentration:
-        blocks += _concentration(concentration.frame())
+        blocks += _concentration(reportable("concentration.csv", concentration.frame()))
     headlines = [_headline(risk, row, in_money) for row in leading.head(MOST_PATHS).to_dicts()]
     return Section("capital", title, blocks, headlines, attention)
 
@@ -246,6 +247,9 @@ def _settling(paths: pl.DataFrame, level: float, in_money: bool) -> Block:
 
 
 def _concentration(rows: pl.DataFrame) -> list[Block]:
+    rows = rows.drop_nulls("share")
+    if rows.is_empty():
+        return []
     names = {"annuity": "Yearly pensions", "cover": "Sums assured", "best_estimate": "Best estimate"}
     largest = rows.filter(decile=1).to_dicts()
     said = [

@@ -14,6 +14,7 @@ from ...tasks.states.model import (
     ValuedPolicy,
 )
 from ...warehouse.store import Stored
+from ..disclosure import FEWEST, reportable
 from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section, spread
 from ..layout.charts import Band, Line, Mark, Points, chart
 from ..layout.words import p_words
@@ -106,7 +107,10 @@ def intensities_section(
             totals = _totals(staged.sort("group", "duration"), "group", "duration")
             blocks.append(Table(f"By the years already spent {transition.from_}", totals, FORMATS, LABELS))
             caption += "; a row without a duration is for all of them"
-        tables = [Table(caption, _tidy(seen), FORMATS, LABELS)]
+        shown = reportable("intensities.csv", seen)
+        if shown["exposure"].null_count():
+            caption += f"; under {FEWEST} years at risk are withheld, as they can give one life's dates"
+        tables = [Table(caption, _tidy(shown), FORMATS, LABELS)]
         if isinstance(result, FittedIntensity) and (terms := result.coefficients.frame()).height:
             caption = "Estimates; a term in_state is the log of the factor from that duration on"
             tables.insert(

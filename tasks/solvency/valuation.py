@@ -222,7 +222,9 @@ def _concentration(policies: pl.DataFrame) -> pl.DataFrame:
         # Shares of a total mean nothing once premiums make some of its parts negative.
         if amounts.sum() > 0 and amounts.min() > -1e-9 * amounts.max():
             deciles, gini = concentration(amounts.clip(0))
-            shares.append(deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini))
+            shares.append(
+                deciles.select(pl.lit(name).alias("measure"), pl.all(), gini=gini, lives=len(amounts))
+            )
     return pl.concat(shares)
 
 

@@ -1,10 +1,15 @@
 import json
+import re
+import shutil
 import zipfile
+from pathlib import Path
 
 import polars as pl
+import pytest
 
 from graduant.config.privacy import without_personal_data
 from graduant.flows.publishing import publish
+from graduant.reports.disclosure import RULES, WholeRun, releasable
 from graduant.tasks.delimited import to_csv
 from graduant.warehouse import runs
 from graduant.warehouse.home import Home
@@ -52,6 +57,94 @@ def test_what_describes_one_person_reaches_out_but_no_release_or_pack(home, at_h
     assert pl.read_csv(files["actual_expected.csv"])["actual"].to_list() == [1, 9e4]
     assert pl.read_csv(files["quarantine.csv"])["row"].to_list() == [3]
     assert "has no" in at_home("audit", "trace", "small/v2", "--file", "policy_values.csv", expect=2).stderr
+
+
+def test_no_exposure_that_is_withheld_comes_back_from_the_hazards(graduant, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("homes") / "format-2.tar.xz", tmp_path, filter="data")
+    graduant("publish", "kept/v1", "--reason", "Under today's rules", "--home", tmp_path / "home")
+
+    def beyond_the_cells_shown(version):
+        folder = tmp_path / "home/releases/kept"
+        cells = pl.read_parquet(folder / "v3/exposure.parquet").filter(source="scheme")
+        shown = cells.group_by("sex", pl.col("age").cast(pl.Int64)).agg(shown=pl.sum("exposure"))
+        hazards = pl.read_parquet(folder / version / "portfolio_hazards.parquet").join(
+            shown, on=["sex", "age"]
+        )
+        exposure = pl.coalesce("exposure", pl.col("deaths") / pl.col("crude"))
+        return hazards.select(exposure - pl.col("shown")).to_series().drop_nulls()
+
+    # The first release was made before this rule.
+    assert beyond_the_cells_shown("v1").is_between(1e-6, 5).any()
+    left = beyond_the_cells_shown("v3")
+    assert len(left) > 40 and not left.is_between(1e-6, 5, closed="left").any()
+
+
+def beside(cells, **settings):
+    frames = {"exposure.csv": pl.DataFrame({"source": "scheme", "sex": "male"} | cells, strict=False)}
+    return WholeRun({"sources": {"scheme": {"kind": "a later kind"}}, **settings}, frames.get), frames
+
+
+def test_a_sum_of_exposure_is_withheld_with_the_next_that_would_give_it_away():
+    years = [2010, 2010, 2011, 2011, 2011, 2012]
+    run, _ = beside({"age": [70, 99, 70, 98, 99, 70], "year": years, "exposure": [90, 0.5, 90, 3, 4, 90.0]})
+    rows = pl.DataFrame(
+        {
+            "factor": ["year"] * 3 + ["all"],
+            "level": ["2010", "2011", "2012", "all"],
+            "exposure": [90.5, 97, 90, 277.5],
+        }
+    ).with_columns(reference=pl.lit("table"), sex=pl.lit("male"), basis=pl.lit("lives"), deaths=9)
+    assert releasable("actual_expected.csv", rows, run)["exposure"].to_list() == [None, None, 90, 277.5]
+
+
+def test_a_portfolios_deaths_by_cause_give_no_thin_cell_back():
+    cells = {"age": [70, 71, 70, 71], "year": [2010, 2010, 2011, 2011], "exposure": [90, 0.5, 90, 80]}
+    run, frames = beside(cells, causes={"source": "scheme"})
+    rows = pl.DataFrame({"sex": "male", "year": [2010, 2011], "age": 70, "width": 5, "cause": "other"})
+    frames["cause_deaths.csv"] = rows.with_columns(exposure=pl.Series([90.5, 170]))
+    assert releasable("cause_deaths.csv", frames["cause_deaths.csv"], run)["exposure"].to_list() == [
+        None,
+        170,
+    ]
+    assert releasable("decrements.csv", rows.with_columns(basis=pl.lit("observed")), run)[
+        "year"
+    ].to_list() == [2011]
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "column", "shown"),
+    [
+        (
+            "intensities.csv",
+            {
+                "start": [1, 1, 1, 1, 2],
+                "duration": [None, 0, 1, 2, None],
+                "exposure": [99, 1, 8, 90, 2],
+                "rate": 3,
+            },
+            "rate",
+            [3, None, None, 3, None],
+        ),
+        ("concentration.csv", {"lives": [49, 50], "share": 0.25}, "share", [None, 0.25]),
+        ("table_check.csv", {"basis": ["lives", "amounts"], "deaths": 1, "ratio": 2}, "ratio", [2, None]),
+    ],
+)
+def test_figures_of_a_few_lives_are_blank(name, columns, column, shown):
+    assert releasable(name, pl.DataFrame(columns))[column].to_list() == shown
+
+
+def test_a_file_that_nobody_has_classified_is_withheld():
+    rows = pl.DataFrame({"age": [70], "q": [0.02]})
+    assert releasable("table.csv", rows) is rows and releasable("a_new_file.csv", rows) is None
+    assert releasable("table.csv", rows.with_columns(row=2)) is None
+
+
+def test_every_file_that_a_stage_names_is_classified():
+    stages = (Path(__file__).parents[2] / "flows").rglob("*.py")
+    named = {
+        name for path in stages for name in re.findall(r'"(\w+\.csv)"', path.read_text(encoding="utf-8"))
+    }
+    assert len(named) > 50 and named - RULES.keys() == set()
 
 
 def test_settings_that_point_to_a_person_are_withheld():
