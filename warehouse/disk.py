@@ -44,14 +44,13 @@ def move(source: Path, target: Path) -> None:
 
 
 def is_writable(path: Path) -> bool:
-    if sys.platform != "win32" or not path.is_dir():
-        return os.access(path, os.W_OK)
-    # There `os.access` knows nothing of a folder's access list.
-    try:
-        os.close(os.open(path / f".{uuid.uuid4().hex}", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY))
-    except PermissionError:
-        return False
-    return True
+    # On Windows `os.access` knows nothing of a folder's access list.
+    if sys.platform == "win32" and path.is_dir():
+        try:
+            os.close(os.open(path / f".{uuid.uuid4().hex}", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY))
+        except PermissionError:
+            return False
+    return os.access(path, os.W_OK)
 
 
 def make_private(path: Path) -> None:
