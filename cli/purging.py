@@ -102,6 +102,11 @@ def _show(plan: Plan, dry_run: bool) -> None:
         say(
             f"Runs that {'could' if dry_run else 'can'} no longer be repeated: {len(plan.unrepeatable_runs)}{behind}."
         )
+    if plan.still_in:
+        more = f" and {len(plan.still_in) - 5} more places" * (len(plan.still_in) > 5)
+        say(
+            f"Warning: the id stays in free text, which is not rewritten: {', '.join(plan.still_in[:5])}{more}."
+        )
     if dry_run or plan.removes_nothing:
         say("Nothing was removed.")
     elif plan.inputs:

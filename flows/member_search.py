@@ -12,12 +12,13 @@ import polars as pl
 
 from ..actuarial.errors import GraduantError
 from ..config.files import FileFormat
-from ..config.keys import leaves, naming
+from ..config.keys import naming
 from ..config.privacy import holds_individuals, without_personal_data
 from ..extracts.files.layout import fold
 from ..extracts.files.tabular import Table, read_table
 from ..extracts.files.workbooks import sheet_names
 from ..extracts.sources.lives import bare_code
+from ..warehouse.log import Entry
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import Store, Stored
 
@@ -40,6 +41,7 @@ class MemberSearch:
     """It remembers what it has read, so that asking again reads only the inputs that are new."""
 
     def __init__(self, member: str, raw: Store) -> None:
+        self.member = member
         self.code = _code(member)
         self.raw = raw
         self._places: dict[tuple[str, _Reading], str | None] = {}
@@ -55,6 +57,24 @@ class MemberSearch:
                 if file.sha256 in held and file.sha256 not in found and (place := self._place(file, reading)):
                     found[file.sha256] = place
         return found
+
+    def in_free_text(self, records: Sequence[RunRecord], entries: Sequence[Entry]) -> list[str]:
+        """Where the id stands in words that no purge rewrites, such as a reason, a query or a file's name."""
+        if _SHORT_NUMBER.fullmatch(self.code):
+            return []
+        texts = {f"entry {entry.sequence} of the log": entry.facts.get("reason") or "" for entry in entries}
+        for record in records:
+            words = [
+                without_personal_data(record.settings),
+                record.reason,
+                [f["name"] for f in record.raw_files],
+            ]
+            texts[f"the record of run {record.id}"] = json.dumps(words, ensure_ascii=False)
+            if record.study_copy in record.held_inputs():
+                study = self.raw.get("", record.study_copy or "").location
+                if study.is_file():
+                    texts[f"the stored study file {study.name[:16]}"] = study.read_text("utf-8", "replace")
+        return [place for place, text in texts.items() if mentions(text, self.member)]
 
     def _place(self, file: Stored, reading: _Reading) -> str | None:
         if (file.sha256, reading) not in self._places:
@@ -92,24 +112,22 @@ def _readings(record: RunRecord, raw: Store) -> Iterator[tuple[Stored, _Reading]
     for location, files in record.inputs.items():
         for key in naming(record.settings, location) or ["sources"]:
             blocks = _blocks_around(record.settings, key)
-            if any(
-                "kind" in block and not holds_individuals(block)
-                for block in blocks
-                if key.startswith("sources.")
-            ):
+            source = blocks[2] if key.startswith("sources.") and len(blocks) > 2 else {}
+            if not holds_individuals(source):
                 continue
-            reading = _reading(blocks, of_individuals=key.startswith("sources"))
+            of_individuals = key.startswith("sources") and source.get("kind") != "experience"
+            reading = _reading(blocks[2:] if source else blocks[-1:], of_individuals=of_individuals)
             yield from ((raw.get(**file), reading) for file in files)
 
 
 def _blocks_around(settings: dict[str, Any], key: str) -> list[dict[str, Any]]:
-    """The blocks of settings that a dotted key lies in, the innermost first."""
+    """The blocks of settings that a dotted key lies in, the outermost first."""
     blocks: list[dict[str, Any]] = []
     inner: Any = settings
     while isinstance(inner, dict | list):
         items = inner.items() if isinstance(inner, dict) else enumerate(inner)
         parts = {str(name): value for name, value in items}
-        blocks.insert(0, parts)
+        blocks.append(parts)
         # A source's name may itself hold a dot.
         name = next((name for name in parts if key.startswith(f"{name}.")), "")
         inner = parts.get(name)
@@ -118,12 +136,24 @@ def _blocks_around(settings: dict[str, Any], key: str) -> list[dict[str, Any]]:
 
 
 def _reading(blocks: list[dict[str, Any]], *, of_individuals: bool) -> _Reading:
-    own = next((block for block in blocks if "path" in block), {})
-    columns = {field: str(header) for field, header in leaves(own.get("columns") or {}) if field and header}
-    ids = tuple(header for field, header in columns.items() if field in _ID_FIELDS)
-    others = tuple(header for header in columns.values() if header not in ids)
-    options = next((block["format"] for block in (own, *blocks) if "format" in block and "path" in block), {})
+    """A file's own `columns` and `format` go before those of its source."""
+    columns, options = (
+        {
+            name: value
+            for block in blocks
+            for name, value in _block(block.get(key)).items()
+            if value is not None
+        }
+        for key in ("columns", "format")
+    )
+    ids = tuple(str(header) for field, header in columns.items() if field in _ID_FIELDS)
+    others = tuple(str(header) for header in columns.values() if str(header) not in ids)
     return _Reading(json.dumps(options, default=str), ids, others, of_individuals)
+
+
+def _block(value: Any) -> dict[str, Any]:
+    """A joined file may itself be called `columns`."""
+    return value if isinstance(value, dict) else {}
 
 
 def _search(code: str, file: Stored, reading: _Reading) -> str | None:

@@ -61,6 +61,8 @@ class Plan:
     results: int = 0
     unused_inputs: list[str] = field(default_factory=list)
     unused_results: int = 0
+    # Where the member's id stays, in free text.
+    still_in: list[str] = field(default_factory=list)
 
     @property
     def removes_nothing(self) -> bool:
@@ -92,6 +94,7 @@ def purge(
             chosen = {item.sha256 for item in plan.inputs}
             losses = _Losses(home, chosen, scratch, store=not dry_run).of_all(records)
         _apply(losses, records, published, plan)
+        plan.still_in = search.in_free_text(records, entries) if search else []
         if dry_run or plan.removes_nothing:
             return plan
         disk.make_folder(home.purge_folder(entries[-1].sequence + 1))

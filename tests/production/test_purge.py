@@ -242,6 +242,41 @@ def test_a_member_is_found_in_a_column_and_a_sheet_that_no_study_maps(home, at_h
     assert (found["name"], found["why"]) == ("book.xlsx", "column 'Widow of' of sheet 'Spouses' holds the id")
 
 
+@pytest.mark.parametrize("delivery", ["snapshots", "join"])
+def test_a_member_is_erased_from_records_that_came_in_several_files(graduant, tmp_path, delivery):
+    everyone = members(planted=True)
+    settings = study(None)
+    source = settings["sources"]["admin"]
+    if delivery == "join":
+        everyone.select("id", "surname", "sex", "birth_date").write_csv(tmp_path / "people.csv")
+        everyone.drop("surname", "sex", "birth_date").write_csv(tmp_path / "benefits.csv", separator=";")
+        files = {"people": "people.csv", "benefits": {"path": "benefits.csv", "format": {"delimiter": ";"}}}
+        source["path"] = {"files": files, "query": "SELECT * FROM people JOIN benefits USING (id)"}
+        expected = {"people.csv", "benefits.csv"}
+    else:
+        for year in (2005, 2010, 2015):
+            alive = everyone.filter((pl.col("exit_date").dt.year() > year).fill_null(True))
+            alive.drop("exit_date", "status").write_csv(tmp_path / f"in-{year}-12-31.csv")
+        exits = everyone.filter(pl.col("exit_date").dt.year() > 2005).select("id", "exit_date", "status")
+        exits.write_csv(tmp_path / "exits.csv")
+        source |= {"snapshots": "in-*.csv", "exits": "exits.csv", "extract_date": "file_name"}
+        expected = {"in-2005-12-31.csv", "exits.csv"}
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(settings))
+    home = tmp_path / "home"
+    graduant("check", tmp_path / "study.yaml", "--direct", "--home", home)
+    assert holding(home, NAME) == ["raw", "results"]
+    found = graduant("purge", "--member", MEMBER, "--reason", "Request 17", "--json", "--home", home).json
+    assert {item["name"] for item in found["inputs"]} == expected and found["still_in"] == []
+    assert holding(home, NAME, MEMBER, PENSION, "1912-05-06") == []
+    graduant("audit", "verify", "--home", home)
+
+
+def test_an_id_in_free_text_is_pointed_out(at_home):
+    at_home("withdraw", "scheme/v1", "--reason", f"{MEMBER} was keyed wrongly")
+    said = at_home("purge", "--member", MEMBER, "--dry-run").stdout
+    assert "the id stays in free text, which is not rewritten: entry 8 of the log." in said
+
+
 def test_a_purge_waits_for_a_command_at_work(years, home, at_home):
     with Home(home).scratch():
         purging = threading.Thread(target=at_home, args=("purge", years.old, "--reason", "Old"))
