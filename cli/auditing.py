@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -67,7 +67,7 @@ def trace(
     home: HomeFolder = DEFAULT_HOME,
     as_json: Json = False,
 ) -> None:
-    """Follow a published rate back to its steps, settings, code and input files."""
+    """Follow a published rate back to its layers, steps, settings, code and input files."""
     from ..reports.release import trace as tracing
     from ..warehouse.home import Home
 
@@ -81,6 +81,8 @@ def trace(
     if rows := found["rows"]:
         table(list(rows[0]), [list(row.values()) for row in rows[:20]])
         say(*[f"... and {len(rows) - 20:,} more rows"] * (len(rows) > 20))
+    if found["layers"]:
+        _say_layers(found["layers"])
     for step in found["steps"]:
         say("", f"{step['label']}  [{step['step']} {step['fingerprint'][:12]}]")
         say(
@@ -94,6 +96,21 @@ def trace(
     say("")
     table(["Input", "SHA-256"], [(read["name"], read["sha256"]) for read in found["inputs"]])
     say(f"Code {found['code']}, with {', '.join(map(' '.join, found['versions'].items()))}.")
+
+
+def _say_layers(layers: list[dict[str, Any]]) -> None:
+    """Those of the first rate. A further option, or --json, gives the others."""
+    cell = {name: layers[0][name] for name in ("sex", "group", "age", "year", "duration")}
+    where = ", ".join(f"{name} {value}" for name, value in cell.items() if value is not None)
+    say("", f"The layers of the hazard for {where}:")
+    table(
+        ["Layer", "Factor", "Hazard after it"],
+        [
+            [row["layer"], *("" if row[name] is None else f"{row[name]:.6g}" for name in ("factor", "mu"))]
+            for row in layers
+            if cell.items() <= row.items()
+        ],
+    )
 
 
 @audit.command(epilog="Example: graduant audit pack uk-males/v1 --out evidence.zip")

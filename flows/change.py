@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from ..reports.change import change_section, table_summary
-from ..tasks.change import expected_by_release
+from ..tasks.change import ObservedDeaths, ReleasedTable, expected_by_release
+from ..tasks.step import Stored
 from ..warehouse import releases
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .engine.run import Run
+from .sources.grouped import grouped_cells, grouped_source
+from .sources.lives import portfolio_lives
 
 COMPARED_CHAPTERS = ("table", "capital", "scenarios", "states")
 
@@ -24,21 +27,24 @@ def change_stage(run: Run, headlines: list[dict[str, Any]]) -> None:
     if record.last_release is None:
         return
     released = home.run(record.last_release)
-    rates, exposure = released.rows("table.csv", home.results), record.rows("exposure.csv", home.results)
-    ratios = None
+    rates = released.rows("table.csv", home.results)
+    exposure = record.rows("exposure.csv", home.results)
+    compared = None
     if rates is not None and exposure is not None:
-        seen = released.rows("exposure.csv", home.results)
-        label = f"Compare the deaths with {record.last_release}"
-        ratios = run.step(
-            expected_by_release, label, exposure=exposure, sources=_sources(run), table=rates, seen=seen
-        ).ratios
-        run.export("last_release.csv", ratios)
+        compared = run.step(
+            expected_by_release,
+            f"Compare the deaths with {record.last_release}",
+            observed=_observed(run, exposure),
+            release=_released_table(released, home),
+            seen=released.rows("exposure.csv", home.results),
+        )
+        run.export("last_release.csv", compared.ratios)
     then = {line["key"]: line for line in released.headlines if line["chapter"] in COMPARED_CHAPTERS}
     run.section(
         change_section,
         "Report on the changes",
         release=record.last_release,
-        ratios=ratios,
+        compared=compared,
         tables=(rates, table) if rates and table else None,
         year=year,
         figures=[(then[line["key"]], line) for line in headlines if line["key"] in then],
@@ -62,9 +68,31 @@ def _find_releases(record: RunRecord, earlier: RunRecord | None, home: Home) -> 
         )
 
 
-def _sources(run: Run) -> list[str]:
+def _released_table(released: RunRecord, home: Home) -> ReleasedTable:
+    """From the release's own files and settings, which outlast the steps behind them."""
+    files = [released.rows(name, home.results) for name in ("table.csv", "table_select.csv")]
+    experience = (released.settings.get("table") or {}).get("experience") or {}
+    return ReleasedTable(
+        [rows for rows in files if rows is not None],
+        experience.get("weight", "lives"),
+        _amount_limits(released, home),
+    )
+
+
+def _amount_limits(released: RunRecord, home: Home) -> list[float] | None:
+    statement = released.rows("basis.csv", home.results)
+    if statement is not None and (limits := statement.frame()["amount_limits"][0]):
+        return [float(limit) for limit in limits.split()]
+    given = (released.settings.get("portfolio") or {}).get("amount_bands")
+    return [float(limit) for limit in given] if isinstance(given, list) else None
+
+
+def _observed(run: Run, exposure: Stored) -> ObservedDeaths:
     """The people that the table describes: the portfolio where there is one."""
     study = run.study
-    if study.portfolio is not None:
-        return study.portfolio.sources
-    return [study.population.source] if study.population else []
+    if study.portfolio is None:
+        return ObservedDeaths(exposure, [study.population.source] if study.population else [])
+    if grouped_source(run):
+        return ObservedDeaths(exposure, study.portfolio.sources, grouped=grouped_cells(run))
+    lives = portfolio_lives(run)
+    return ObservedDeaths(exposure, study.portfolio.sources, spells=lives.spells, clock=lives.clock)

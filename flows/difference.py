@@ -29,10 +29,20 @@ from .table.finish import finished_table
 from .table.reserve import table_reserve
 from .table.stage import value_settings
 
-# Few studies have these, so they are listed only where they change.
 POLICY_CAUSES = ("inflation", "lapses", "expenses")
+# Few studies have these, so they are listed only where they change.
+OCCASIONAL_CAUSES = ("assumptions", *POLICY_CAUSES)
 # In the order in which they are applied. An effect is measured on top of those before it.
-CAUSES = ("data", "model", "projection", "closure", "interest", *POLICY_CAUSES, "other settings")
+CAUSES = (
+    "data",
+    "assumptions",
+    "model",
+    "projection",
+    "closure",
+    "interest",
+    *POLICY_CAUSES,
+    "other settings",
+)
 Measures = dict[str, float]
 
 
@@ -51,11 +61,18 @@ def cause_of(path: keys.Path) -> str:
     if block == "population":
         return "data" if key in ("source", "other_sources", "sexes", "ages", "years") else "model"
     if block == "portfolio":
-        return "data" if key in Observation.model_fields else "model"
+        return _portfolio_cause(key)
     if block == "solvency":
         return _valuation_cause(path[2:]) if key == "valuation" else "other settings"
-    modelled = ("model", "reference", "experience", "multiplier", "selection")
+    modelled = ("model", "reference", "age_rating", "experience", "multiplier", "selection")
     return "model" if block == "table" and key in modelled else "other settings"
+
+
+def _portfolio_cause(key: str | int) -> str:
+    """Some keys choose the records. The others of the observation are what the study assumes about them."""
+    if key in ("source", "ages", "period", "decrement", "deduplicate", "postcode_classes", "cells_by"):
+        return "data"
+    return "assumptions" if key in (*Observation.model_fields, "exposure_kind") else "model"
 
 
 def _valuation_cause(path: keys.Path) -> str:
@@ -68,6 +85,7 @@ def _valuation_cause(path: keys.Path) -> str:
         "inflation": "inflation",
         "lapse": "lapses",
         "expenses": "expenses",
+        **dict.fromkeys(("age_gap", "spouse_class", "young_lives"), "assumptions"),
     }
     return causes.get(key, "other settings")
 
@@ -157,7 +175,7 @@ class _Bridge:
         waiting = []
         for count, cause in enumerate(CAUSES, 1):
             unchanged = self._mixture(CAUSES[:count]) == self._mixture(CAUSES[: count - 1])
-            if unchanged and (waiting or cause in POLICY_CAUSES):
+            if unchanged and (waiting or cause in OCCASIONAL_CAUSES):
                 continue
             waiting.append(cause)
             try:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import polars as pl
 
+from ..tasks.change import ReleaseRatios
 from ..tasks.rates import CELL, beside, labelled, nearest_year
 from ..warehouse.store import Stored
-from .layout.blocks import Block, Headline, Section, Table, Text, Verdict, figure, section, shown
+from .layout.blocks import Block, Headline, Note, Section, Table, Text, Verdict, figure, section, shown
 from .layout.charts import Line, Points, chart
 
 
@@ -48,7 +49,7 @@ def table_summary(table: Stored, year: int | None) -> Section:
 @section("reports.change.change_section")
 def change_section(
     release: str,
-    ratios: Stored | None,
+    compared: ReleaseRatios | None,
     tables: tuple[Stored, Stored] | None,
     year: int | None,
     figures: list[tuple[dict[str, Any], dict[str, Any]]],
@@ -57,57 +58,108 @@ def change_section(
     blocks: list[Block] = [
         Text(f"The command graduant diff attributes the changes since {release} to their causes.")
     ]
-    headlines, attention = [], []
     if figures:
-        changes = [
-            (
-                now["label"] + (f" (in the release: {then['label']})" * (then["label"] != now["label"])),
-                figure(then),
-                figure(now),
-                shown(now["value"] - then["value"], _signed(now["format"])),
-            )
-            for then, now in figures
-        ]
-        listing = pl.DataFrame(changes, ["figure", "release", "this_run", "change"], orient="row")
-        blocks.append(Table(f"Headline figures beside those of {release}", listing))
-        headlines += [
-            Headline(
-                f"change.{now['key']}",
-                f"Change: {now['label']}",
-                now["value"] - then["value"],
-                _signed(now["format"]),
-                now["unit"],
-            )
-            for then, now in figures
-            if now["key"].startswith(("life_expectancy.cohort", "best_estimate"))
-        ][:3]
+        blocks.append(_figures(release, figures))
+    headlines = _changed_headlines(figures)
     if tables is not None:
         blocks += _rates(*tables, year)
-    rows = ratios.frame() if ratios else pl.DataFrame()
-    if rows.is_empty():
+    if compared is None or compared.ratios.frame().is_empty():
         blocks.append(
             Text("The release has no rates for this run's ages and years, so no deaths are compared.")
         )
         return Section("change", f"Compared with {release}", blocks, headlines)
-    blocks += _deaths(rows)
-    for (source, sex), part in rows.partition_by("source", "sex", as_dict=True).items():
-        fresh = part.filter("new")
-        used, years = (fresh, "new years") if fresh.height else (part, "years already seen")
-        actual, expected = float(used["deaths"].sum()), float(used["expected"].sum())
+    ratios = compared.ratios.frame()
+    weight = ratios["weight"][0]
+    blocks += _deaths(ratios, weight)
+    attention = []
+    for (source, sex), sums in compared.sums.frame().partition_by("source", "sex", as_dict=True).items():
         who = ", ".join(str(name) for name in (source, sex) if name)
-        label = f"Actual over expected deaths in {years}: {who}"
-        headlines.append(
-            Headline(f"change.actual_to_expected.{source}.{sex}", label, actual / expected, ".1%")
-        )
-        # Three standard deviations, since a year's deaths vary more than Poisson's law allows.
-        apart = abs(actual - expected) > 3 * np.sqrt(expected)
-        text = f"In {years}, the deaths ({who}) were {actual / expected:.1%} of those that {release} expected"
-        text += (
-            ", more than three Poisson standard deviations away." if apart else ", which chance can explain."
-        )
-        blocks.append(Verdict(text, "warn" if apart else "pass"))
-        attention += [text] * bool(apart)
+        fresh = sums.filter("new")
+        years = "new years" if fresh.height else "years already seen"
+        tests = _tests(fresh if fresh.height else sums, weight)
+        label = f"Actual over expected deaths{tests[0].by} in {years}: {who}"
+        headlines.append(Headline(f"change.actual_to_expected.{source}.{sex}", label, tests[0].ratio, ".1%"))
+        blocks += [
+            Verdict(test.text(years, who, release), "warn" if test.apart else "pass") for test in tests
+        ]
+        missed = [Note(test.text(years, who, release), test.stake) for test in tests if test.apart]
+        attention += missed[:1]
     return Section("change", f"Compared with {release}", blocks, headlines, attention)
+
+
+@dataclass(frozen=True)
+class _DeathsTest:
+    """Actual against expected deaths. `by` is empty by lives."""
+
+    by: str
+    actual: float
+    expected: float
+    variance: float
+
+    @property
+    def ratio(self) -> float:
+        return self.actual / self.expected
+
+    @property
+    def apart(self) -> bool:
+        """Three standard deviations, since a year's deaths vary more than Poisson's law allows."""
+        return abs(self.actual - self.expected) > 3 * self.variance**0.5
+
+    @property
+    def stake(self) -> float:
+        """An annuity moves by about a third of the change in the hazard."""
+        return abs(self.ratio - 1) / 3
+
+    def text(self, years: str, who: str, release: str) -> str:
+        verdict = (
+            "more than three Poisson standard deviations away" if self.apart else "which chance can explain"
+        )
+        found = f"the deaths{self.by} ({who}) were {self.ratio:.1%} of those that {release} expected"
+        return f"In {years}, {found}, {verdict}."
+
+
+def _tests(sums: pl.DataFrame, weight: str) -> list[_DeathsTest]:
+    """A release that was rated by amounts does not claim to expect the number of deaths."""
+    total = {
+        name: float(sums[name].to_numpy().sum())
+        for name in sums.columns
+        if name.startswith(("deaths", "exp"))
+    }
+    by_lives = _DeathsTest("", total["deaths"], total["expected"], total["expected"])
+    if not total.get("expected_square"):
+        return [by_lives]
+    by_amounts = _DeathsTest(
+        " by amounts", total["deaths_amount"], total["expected_amount"], total["expected_square"]
+    )
+    return [by_amounts] if weight == "amounts" else [by_lives, by_amounts]
+
+
+def _figures(release: str, figures: list[tuple[dict[str, Any], dict[str, Any]]]) -> Table:
+    changes = [
+        (
+            now["label"] + (f" (in the release: {then['label']})" * (then["label"] != now["label"])),
+            figure(then),
+            figure(now),
+            shown(now["value"] - then["value"], _signed(now["format"])),
+        )
+        for then, now in figures
+    ]
+    listing = pl.DataFrame(changes, ["figure", "release", "this_run", "change"], orient="row")
+    return Table(f"Headline figures beside those of {release}", listing)
+
+
+def _changed_headlines(figures: list[tuple[dict[str, Any], dict[str, Any]]]) -> list[Headline]:
+    return [
+        Headline(
+            f"change.{now['key']}",
+            f"Change: {now['label']}",
+            now["value"] - then["value"],
+            _signed(now["format"]),
+            now["unit"],
+        )
+        for then, now in figures
+        if now["key"].startswith(("life_expectancy.cohort", "best_estimate"))
+    ][:3]
 
 
 def _signed(form: str) -> str:
@@ -135,11 +187,12 @@ def _rates(then: Stored, now: Stored, year: int | None) -> list[Block]:
     ]
 
 
-def _deaths(rows: pl.DataFrame) -> list[Block]:
+def _deaths(rows: pl.DataFrame, weight: str) -> list[Block]:
     formats = dict.fromkeys(["ratio", "lower", "upper"], ".1%") | dict.fromkeys(
         ["deaths", "expected", "left_out"], ",.0f"
     )
-    labels = {"new": "New year", "left_out": "Deaths outside the release's ages"}
+    rows = rows.drop("weight", "ratio_by_lives", "ratio_by_amounts")
+    labels = {"ratio": f"A/E by {weight}", "new": "New year", "left_out": "Deaths outside the release's ages"}
     recent = rows.sort("year", descending=True, maintain_order=True)
     blocks: list[Block] = [
         Table("Deaths against those that the release expected", recent, formats, labels, limit=12)

@@ -112,7 +112,7 @@ class Classification:
 
     def to_json(self) -> dict[str, Any]:
         by_sex = {sex: groups.to_json() for sex, groups in self.by_sex.items()}
-        return {"by_sex": by_sex, "optional": list(self.optional)}
+        return {"factors": self.factors, "by_sex": by_sex, "optional": list(self.optional)}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Classification:

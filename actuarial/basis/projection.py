@@ -7,7 +7,7 @@ same object, so the table expects the deaths that the fit was made to.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -133,22 +133,6 @@ def _without_common_pace(factors: Floats, observed: list[Experience]) -> Floats:
         return np.exp(logs)
     pace = np.average(logs @ (by_year * time) / spread, weights=by_age)
     return np.exp(logs - pace * time)
-
-
-def on_smooth_trend(table: MortalityTable, observed: Experience) -> MortalityTable:
-    """Curves that were fitted year by year, with the last on each age's log-linear trend through them all.
-
-    A projection then starts from a level that every year supports, and not from one year's chance.
-    """
-    assert table.years is not None
-    weights = np.zeros(len(table.years))
-    weights[np.isin(table.years, observed.years)] = observed.deaths.sum(axis=0)[
-        np.isin(observed.years, table.years)
-    ]
-    if np.count_nonzero(weights) < 3:
-        return table
-    _, level = np.polyfit(table.years - table.years[-1], np.log(table.mu).T, 1, w=np.sqrt(weights))
-    return replace(table, mu=np.column_stack([table.mu[:, :-1], np.exp(level)]))
 
 
 def experiences(cells: pl.DataFrame) -> dict[str, Experience]:

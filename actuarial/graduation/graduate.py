@@ -176,6 +176,9 @@ def _assemble(
 
     def draw(rng: np.random.Generator, count: int) -> Floats:
         drawn = np.concatenate([each(rng, count, dispersion) for each in drawers], axis=-1)
+        if whole.link == "identity":
+            # A normal error in q could take it below zero, so it is carried to log mu to first order.
+            return np.log(mu) + (drawn - eta) * hazard_slope(eta, whole.link) / mu
         return drawn if whole.link == "log" else np.log(hazard(drawn, whole.link))
 
     return Graduation(
@@ -194,7 +197,7 @@ def _assemble(
         lambdas=tuple(value for c in curves for value in c.lambdas),
         coefficients=_coefficients(curves, data, calendar, dispersion),
         notes=notes,
-        draw=draw if drawers and whole.link != "identity" else None,
+        draw=draw,
     )
 
 

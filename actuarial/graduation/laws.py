@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..arrays import Floats, Ints
 from ..classical_laws import CLASSICAL_LAWS, ClassicalLaw
 from ..errors import FitError, InputError
 from .objective import Objective
-from .result import Curve
+from .result import Curve, normal_draws
 from .splines import per_axis
 
 Numbers = NDArray[Any]  # real, or complex while derivatives are taken
@@ -222,5 +223,7 @@ def _fit(model: str, form: Form, objective: Objective) -> Curve:
             root = directions.T / sizes
             spread = ((_jacobian(form.report, point) @ root) ** 2).sum(axis=1)
             terms = dict(zip(form.names, zip(form.report(point), spread, strict=True), strict=True))
-            return Curve(eta, ((slopes @ root) ** 2).sum(axis=1).reshape(eta.shape), count, terms)
+            errors = slopes @ root
+            variance = (errors**2).sum(axis=1).reshape(eta.shape)
+            return Curve(eta, variance, count, terms, draw=partial(normal_draws, eta, errors))
     raise FitError(f"The fit of {model} did not converge. Choose a simpler model, or other ages.")

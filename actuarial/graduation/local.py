@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..errors import FitError, InputError
 from .objective import Objective
-from .result import Curve
+from .result import Curve, normal_draws
 
 # A summation formula is a product of running sums and one short kernel.
 SUMMATIONS = {
@@ -104,4 +105,6 @@ def _local_polynomial(ages: Ints, used: Bools, row: int, half: int, degree: int)
 def _curve(objective: Objective, hat: Floats, notes: list[str]) -> Curve:
     """The variance is that of Poisson counts at the graduated rates, carried through the weights."""
     eta = hat @ objective.response
-    return Curve(eta, hat**2 @ objective.crude_variance(eta), float(np.trace(hat)), notes=notes)
+    variance = objective.crude_variance(eta)
+    draw = partial(normal_draws, eta, hat * np.sqrt(variance).ravel())
+    return Curve(eta, hat**2 @ variance, float(np.trace(hat)), notes=notes, draw=draw)

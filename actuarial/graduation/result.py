@@ -25,7 +25,15 @@ class Curve:
     lambdas: tuple[float, ...] = ()
     notes: list[str] = field(default_factory=list)
     draw: Callable[[np.random.Generator, int, float], Floats] | None = None
-    """Predictors from the posterior of a smoother: a generator, how many, and the dispersion."""
+    """Predictors from the distribution of the estimate: a generator, how many, and the dispersion."""
+
+
+def normal_draws(
+    eta: Floats, root: Floats, rng: np.random.Generator, count: int, dispersion: float
+) -> Floats:
+    """Predictors [draw, age, year] about `eta`, whose cells have the covariance `root` times its transpose."""
+    errors = rng.standard_normal((count, root.shape[1])) @ root.T
+    return eta + np.sqrt(dispersion) * errors.reshape(count, *eta.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +60,7 @@ class Graduation:
     coefficients: pl.DataFrame
     notes: list[str]
     draw: Callable[[np.random.Generator, int], Floats] | None = None
-    """For splines and Whittaker-Henderson: draws of log mu [draw, age, year] from its normal posterior."""
+    """Draws of log mu [draw, age, year] from the normal distribution of its estimate, or a smoother's posterior."""
 
     @property
     def converged(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from .tally import Integrator, on_table
 # In years of age. The mix of risk groups is smoothed, so that the whole portfolio's rates are smooth too.
 MIX_BANDWIDTH = 4.0
 TABULATION_ERROR = 0.01
+# A graduation's covariance is measured on this many draws, which gives a standard error to about 1%.
+COVARIANCE_DRAWS = 4_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,16 +122,31 @@ class LawPart:
 
 @dataclass(frozen=True, eq=False)
 class GraduatedPart:
-    """A graduation of one sex's counts. `errors` are those of its log hazard by age, in the middle year."""
+    """A graduation of one sex's counts. `errors` are those of its log hazard by age, in the middle year.
+
+    `final` are the hazards from which a projection starts, and `root` times standard normal numbers gives the
+    errors of their logarithms.
+    """
 
     table: MortalityTable
     errors: Floats
     parameters: float
+    final: Floats
+    root: Floats
 
     @classmethod
-    def of(cls, graduation: Graduation) -> GraduatedPart:
+    def of(cls, graduation: Graduation, year_by_year: bool = False) -> GraduatedPart:
+        """With a curve for each year, `final` is on each age's trend through them all, and not one year's chance."""
         errors = graduation.log_mu_se[:, graduation.log_mu_se.shape[1] // 2]
-        return cls(graduation.table(), errors, graduation.parameters)
+        weights = np.eye(graduation.mu.shape[1])[-1]
+        if year_by_year:
+            weights = _end_of_trend(graduation.experience.deaths.sum(axis=0), weights)
+        final = np.exp(np.log(graduation.mu) @ weights)
+        return cls(graduation.table(), errors, graduation.parameters, final, _error_root(graduation, weights))
+
+    def on_final_level(self) -> MortalityTable:
+        """The table with `final` as its last year."""
+        return replace(self.table, mu=np.column_stack([self.table.mu[:, :-1], self.final]))
 
     @property
     def sexes(self) -> list[str]:
@@ -185,7 +202,31 @@ class GraduatedPart:
             "table": plain | {"sex": self.table.sex},
             "errors": self.errors.tolist(),
             "parameters": self.parameters,
+            "final": self.final.tolist(),
+            "root": self.root.tolist(),
         }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> GraduatedPart:
+        arrays = {name: np.array(saved[name]) for name in ("errors", "final", "root")}
+        return cls(MortalityTable(**saved["table"]), parameters=saved["parameters"], **arrays)
+
+
+def _end_of_trend(deaths: Floats, otherwise: Floats) -> Floats:
+    """The weights of the years that give the last year's point of a line through them, fitted by their deaths."""
+    if np.count_nonzero(deaths) < 3:
+        return otherwise
+    design = np.vander(np.arange(1.0 - len(deaths), 1), 2)
+    return np.linalg.solve(design.T * deaths @ design, design.T * deaths)[1]
+
+
+def _error_root(graduation: Graduation, year_weights: Floats) -> Floats:
+    assert graduation.draw
+    generator = np.random.default_rng(0)
+    batches = (graduation.draw(generator, COVARIANCE_DRAWS // 8) @ year_weights for _ in range(8))
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(np.concatenate(list(batches)), rowvar=False)))
+    kept = variances > 1e-10 * variances[-1]
+    return directions[:, kept] * np.sqrt(variances[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +248,7 @@ class FittedPortfolio:
 
     @property
     def is_law(self) -> bool:
-        """Whether it can be extrapolated, and its parameters drawn; a graduation of counts cannot."""
+        """Whether it can be extrapolated; a graduation of counts cannot."""
         return all(isinstance(part, LawPart) for part in self.parts)
 
     @property
@@ -241,7 +282,7 @@ class FittedPortfolio:
 
     def _fits(self) -> list[SurvivalFit]:
         if not self.is_law:
-            raise InputError("A graduation of counts has no parameters to draw. Use a model with `law:`.")
+            raise InputError("A graduation of counts has no parameters. Use a model with `law:`.")
         return [part.fit for part in self.laws]
 
     @property
@@ -322,7 +363,7 @@ class FittedPortfolio:
         parts: list[LawPart | GraduatedPart] = [
             LawPart(SurvivalFit.from_json(part["fit"]), RiskGroups.from_json(part["groups"]), part["mix"])
             if "fit" in part
-            else GraduatedPart(MortalityTable(**part["table"]), np.array(part["errors"]), part["parameters"])
+            else GraduatedPart.from_json(part)
             for part in saved["parts"]
         ]
         offset = saved["offset"] and Offset.from_json(saved["offset"])

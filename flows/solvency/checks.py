@@ -16,9 +16,9 @@ from ...tasks.solvency.capital import modules_of
 from ...tasks.solvency.terms import check_terms
 from ...tasks.solvency.valuation import module_of, regime_of
 from ..engine.run import Run
-from ..portfolio.stage import portfolio_rates
-from ..sources.lives_checks import sources_of
-from ..table.base import table_base
+from ..sources.lives_checks import check_cells_by, observation_of, sources_of
+from ..table.base import uses_portfolio
+from ..table.classes import stated_factors
 from ..table.reserve import amount_multipliers, valuation_schedules, valued_lives, valued_sources
 
 
@@ -88,6 +88,9 @@ def _check_valuation(run: Run, valuation: Valuation) -> None:
             raise run.refuse(
                 f"sources.{name}.columns", "a valuation needs each policy's amount. Map `amount`."
             )
+    for factor, place in stated_factors(run).items():
+        if factor != "source":
+            check_cells_by(run, observation_of(run, list(sources)), [factor], place)
     if valuation.products and not any(source.columns.product for source in sources.values()):
         raise run.refuse(f"{key}.products", "no source maps columns.product. Map it, or use `benefit` alone.")
     _check_covariates(run, valuation, [name for source in sources.values() for name in source.numbers])
@@ -118,15 +121,6 @@ def check_policies(run: Run, valuation: Valuation) -> None:
         run.accepted("solvency.valuation", checked)
 
 
-def rests_on_law(run: Run) -> bool:
-    """Whether the table is built on a fit whose parameters can be drawn."""
-    base = table_base(run)
-    portfolio = run.study.portfolio
-    if base.kind != "portfolio" or portfolio is None:
-        return False
-    return hasattr(portfolio.models[base.name or portfolio_rates(run, None).name], "law")
-
-
 def _check_trend(run: Run, trend: Trend) -> None:
     key, population = "solvency.trend.models", run.study.population
     if population is None or not population.models:
@@ -144,16 +138,9 @@ def _check_trend(run: Run, trend: Trend) -> None:
 
 
 def _check_mis_estimation(run: Run) -> None:
-    base, portfolio = table_base(run), run.study.portfolio
-    if base.kind != "portfolio" or portfolio is None:
+    if not uses_portfolio(run):
         raise run.refuse(
             "solvency.mis_estimation",
-            "this is the risk in the portfolio's own fit, but the table does not rest on one. Name a portfolio "
-            "model under table.model, or state the risk under aggregation.judgements.",
-        )
-    name = base.name or portfolio.model
-    if name and not hasattr(portfolio.models[name], "law"):
-        raise run.refuse(
-            "solvency.mis_estimation",
-            f"{name} is a graduation of counts, whose parameters are not drawn. Use a model with `law:`.",
+            "this is the risk in the portfolio's own fit or rating, but the table does not rest on one. Name a "
+            "portfolio model under table.model, add table.experience, or state the risk under aggregation.judgements.",
         )

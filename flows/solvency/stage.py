@@ -13,7 +13,7 @@ from ...reports.solvency.capital import aggregation_section, comparison_section,
 from ...reports.solvency.curves import yield_curve_section
 from ...reports.solvency.standard_formula import standard_formula_section
 from ...reports.solvency.valuation import equivalent_section, valuation_section
-from ...tasks.solvency.capital import IdiosyncraticJob, MisEstimationJob, TrendJob, aggregate_capital
+from ...tasks.solvency.capital import IdiosyncraticJob, TrendJob, aggregate_capital
 from ...tasks.solvency.risk_adjustment import RunOffJob
 from ...tasks.solvency.valuation import (
     Pools,
@@ -29,10 +29,12 @@ from ..engine.run import Run, once
 from ..population.candidates import population_fit, population_projection
 from ..population.cells import fitted_sexes
 from ..sources.curves import curve_of, solvency_interest
+from ..sources.frames import by_sex
 from ..sources.reference import reference_rates
-from ..table.base import by_sex, closure_counts, table_block
-from ..table.reserve import base_fit, valuation_inputs, valued_lives
-from .checks import check_policies, check_solvency, regime, rests_on_law
+from ..table.base import closure_counts, table_block, uses_portfolio
+from ..table.reserve import valuation_inputs, valued_lives
+from .checks import check_policies, check_solvency, regime
+from .mis_estimation import estimated_name, level_job
 from .risk_adjustment import report_risk_adjustment
 from .simulations import SimulationPlan, simulate
 
@@ -191,12 +193,17 @@ def _plans(run: Run) -> list[SimulationPlan]:
     block = run.block(Solvency)
     seed = run.study.seed
     plans = _trend_plans(run, block.trend) if block.trend else []
-    if block.mis_estimation and (fit := base_fit(run)):
-        job = _mis_estimation_job(run, fit[1])
+    if block.mis_estimation:
+        job = level_job(run, _pools(run))
         sizes = block_sizes(block.mis_estimation.simulations)
         plans.append(
             SimulationPlan(
-                "mis-estimation risk", "solvency.mis_estimation", "mis_estimation", fit[0], job, sizes
+                "mis-estimation risk",
+                "solvency.mis_estimation",
+                "mis_estimation",
+                estimated_name(run),
+                job,
+                sizes,
             )
         )
     if block.idiosyncratic:
@@ -208,27 +215,13 @@ def _plans(run: Run) -> list[SimulationPlan]:
     return plans
 
 
-def _mis_estimation_job(run: Run, fit: Stored) -> MisEstimationJob:
-    table = table_block(run)
-    return MisEstimationJob(
-        valuation_inputs(run),
-        _pools(run),
-        fit,
-        table.closure,
-        closure_counts(run),
-        projected=table.projection is not None,
-        base_year=table.projection and table.projection.base_year,
-        seed=run.study.seed,
-    )
-
-
 def _run_off_job(run: Run) -> RunOffJob:
     """With every risk that the study can simulate."""
     trend = level = None
     if settings := run.block(Solvency).trend:
         trend = replace(_trend_job(run, settings, settings.models[0]), horizon="run_off")
-    if rests_on_law(run) and (fit := base_fit(run)):
-        level = _mis_estimation_job(run, fit[1])
+    if uses_portfolio(run):
+        level = level_job(run, _pools(run))
     return RunOffJob(valuation_inputs(run), _pools(run), trend, level, run.study.seed)
 
 

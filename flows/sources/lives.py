@@ -131,18 +131,24 @@ def lives_in_force(
     names = [source] if isinstance(source, str) else list(source)
     if any(one.by_ages for one in sources_of(run, names, key).values()):
         raise run.refuse(key, "records given by ages do not say who is in force at a date. Map their dates.")
-    settings = observation_of(run, names)
-    accepted = _accepted(run, settings.sources, key)
+    accepted = _accepted(run, _classed_together(run, names), key)
     observed = _observed(run) if run.study.portfolio and not grouped_source(run) else None
     return run.step(
         lives_exposure.select_in_force,
         f"Find the lives in force in {' and '.join(names)}",
         members=accepted.members,
         linked=accepted.linked,
+        valued=sorted(names),
         when=date,
         clock=observed and observed.clock,
         bands=observed and observed.summary.json()["amount_limits"],
     )
+
+
+def _classed_together(run: Run, valued: list[str]) -> list[str]:
+    """A life's class comes from all its records in the portfolio, though only some of its sources are valued."""
+    observed = run.study.portfolio.sources if run.study.portfolio else []
+    return list(dict.fromkeys([*observed, *valued])) if set(observed) & set(valued) else valued
 
 
 def _portfolio(run: Run) -> Observation:

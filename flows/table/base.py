@@ -219,7 +219,6 @@ def _portfolio_base(run: Run, name: str | None, last_year: int | None) -> tuple[
         choice="fit",
         sexes=sexes_in(fitted.rates),
         fit=fitted.fit,
-        year_by_year=not isinstance(model, PortfolioLaw) and model.calendar == "separate",
     )
     return base, f"the portfolio's model {fitted.name}"
 

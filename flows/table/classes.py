@@ -5,20 +5,49 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ...actuarial.basis.classes import Classification
+from ...actuarial.studies.levels import CLOCKS
 from ...config.classes import named_levels
 from ...tasks.step import Stored
 from ...tasks.table.basis import define_classes, split_by_class, sum_by_class
 from ..engine.run import Run, once
-from ..sources.experience import by_policy_year, experience_cells
+from ..sources.experience import by_policy_year, check_factors, experience_cells, is_clock
 from ..sources.grouped import grouped_cells, grouped_source
 from ..sources.lives import portfolio_lives
-from .base import base_rates, table_block
+from .base import base_rates, table_block, uses_portfolio
 
 
 def stated_levels(run: Run) -> dict[str, list[str]]:
     """The factors by which the table block states its settings, each with the levels that it names."""
     block = table_block(run)
     return named_levels(block.reference, block.age_rating, block.multiplier)
+
+
+def stated_factors(run: Run) -> dict[str, str]:
+    """The same factors, each with a study key that goes by it."""
+    block = table_block(run)
+    settings = {"multiplier": block.multiplier, "age_rating": block.age_rating, "reference": block.reference}
+    return {factor: f"table.{key}" for key, setting in settings.items() for factor in named_levels(setting)}
+
+
+def check_class_factors(run: Run) -> None:
+    """Refuse a factor that cannot put a life in a class, or that the portfolio lacks."""
+    experience = table_block(run).experience
+    rated_by = experience.by if experience else []
+    if "sex" in rated_by:
+        raise run.refuse(
+            "table.experience.by", "each sex is always rated on its own. Remove it from the list."
+        )
+    for name, key in (stated_factors(run) | dict.fromkeys(rated_by, "table.experience.by")).items():
+        changes_with_time = is_clock(run, name) if run.study.portfolio else name in CLOCKS
+        if name == "amount" or changes_with_time:
+            fix = (
+                "Use amount_band." if name == "amount" else "Use `fade`, `selection` or a fitted law for it."
+            )
+            raise run.refuse(
+                key, f"a class is a level of a factor that a life keeps, which {name} is not. {fix}"
+            )
+        if run.study.portfolio and uses_portfolio(run):
+            check_factors(run, [name], key)
 
 
 @once

@@ -17,11 +17,9 @@ from ...tasks.step import Stored
 from ...tasks.table.basis import StoredBasis
 from ..engine.run import Run, once
 from ..portfolio.experience import policy_year_rates
-from ..portfolio.stage import portfolio_rates
 from ..sources.curves import price_indices, solvency_interest
 from ..sources.lives import lives_in_force
 from ..sources.lives_checks import sources_of
-from .base import table_base
 from .finish import published_basis
 
 
@@ -48,14 +46,6 @@ def valued_lives(run: Run) -> InForce:
     settings = run.block(Solvency).valuation
     assert settings
     return lives_in_force(run, valued_sources(run, settings), settings.date, "solvency.valuation")
-
-
-def base_fit(run: Run) -> tuple[str, Stored] | None:
-    """The name and the fit of the portfolio's model, if the table rests on one."""
-    if (base := table_base(run)).kind != "portfolio":
-        return None
-    fitted = portfolio_rates(run, base.name)
-    return fitted.name, fitted.fit
 
 
 @once

@@ -18,16 +18,17 @@ from ...tasks.table.finish import (
     predict_next_year,
 )
 from ...tasks.table.improvements import derive_scale
-from ...tasks.table.layers import list_layers
 from ...tasks.table.values import compare_variants, tabulate_lives, tabulate_observed, value_table
 from ..engine.run import Run, once
 from ..population.candidates import population_projection
 from ..sources.counts import counts_exposure
 from ..sources.curves import solvency_interest
-from ..sources.experience import check_factors, has_amounts, is_clock
+from ..sources.experience import has_amounts
 from .base import base_rates, table_base, table_block
+from .classes import check_class_factors
 from .finish import finished_table, loading_cells, second_order, table_versions
 from .reserve import table_reserve
+from .statement import publish_basis
 
 USUAL_INTEREST = 0.01
 
@@ -43,8 +44,7 @@ def table_stage(run: Run) -> None:
             run.export(f"{name}.csv", result.table)
             if not result.select.frame().is_empty():
                 run.export(f"{name}_select.csv", result.select)
-        layers = run.step(list_layers, "List the layers of the table", finished=second_order(run))
-        run.export("table_layers.csv", layers.rows)
+        publish_basis(run)
         _publish_improvements(run)
         run.export("values.csv", _values(run))
         _report_values(run)
@@ -136,23 +136,7 @@ def _refuse_unsuited(run: Run) -> None:
     for key, (faulty, problem) in faults.items():
         if faulty:
             raise run.refuse(f"table.{key}", problem)
-    if block.experience:
-        _check_rated_factors(run, block.experience.by)
-
-
-def _check_rated_factors(run: Run, factors: list[str]) -> None:
-    key = "table.experience.by"
-    check_factors(run, factors, key)
-    for name in factors:
-        if name == "sex":
-            raise run.refuse(key, "each sex is always rated on its own. Remove it from the list.")
-        if name == "amount" or is_clock(run, name):
-            fix = (
-                "Use amount_band." if name == "amount" else "Use `fade`, `selection` or a fitted law for it."
-            )
-            raise run.refuse(
-                key, f"a class is a level of a factor that a life keeps, which {name} is not. {fix}"
-            )
+    check_class_factors(run)
 
 
 def _refuse_unknown_tables(run: Run) -> None:

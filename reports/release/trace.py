@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from ...actuarial.basis.layers import CELL
 from ...actuarial.errors import InputError
 from ...warehouse import lineage, releases
 from ...warehouse.home import Home
 from .files import parquet_name
 
+MOST_EXPLAINED = 20
+
 
 def trace(home: Home, reference: str, output: str, cell: dict[str, Any]) -> dict[str, Any]:
-    """The rows of a release's file that have the values in `cell`, and the steps and inputs behind them."""
+    """The rows of a release's file that have the values in `cell`, and the layers, steps and inputs behind them."""
     release = releases.find(home.trusted_entries(), reference)
     files = release.files(home.releases)
     record = home.run(release.id)
@@ -31,12 +36,35 @@ def trace(home: Home, reference: str, output: str, cell: dict[str, Any]) -> dict
         "synthetic": record.synthetic,
         "file": output,
         "rows": rows.to_dicts() if cell else [],
+        "layers": _layers(files, output, rows) if cell else [],
         "run": record.id,
         "code": record.code,
         "versions": record.versions,
         "steps": [asdict(link) for link in steps],
         "inputs": list({(f["name"], f["sha256"]): f for link in steps for f in link.files}.values()),
     }
+
+
+def _layers(files: Mapping[str, Path], output: str, rows: pl.DataFrame) -> list[dict[str, Any]]:
+    """The first few rates, layer by layer: the hazard once a layer has acted, and its factor on the one before."""
+    listed = files.get(parquet_name("table_layers.csv"))
+    if listed is None or output not in ("table.csv", "table_select.csv"):
+        return []
+    cells = rows.head(MOST_EXPLAINED)
+    if "duration" not in cells.columns:
+        cells = cells.with_columns(duration=pl.lit(None, pl.Int64))
+    explained = cells.select(CELL).join(
+        pl.read_parquet(listed), on=CELL, nulls_equal=True, maintain_order="left"
+    )
+    found = []
+    for rate in explained.iter_rows(named=True):
+        cell = {name: rate.pop(name) for name in CELL}
+        before = None
+        for layer, mu in rate.items():
+            factor = mu / before if mu is not None and before else None
+            found.append(cell | {"layer": layer, "factor": factor, "mu": mu})
+            before = mu
+    return found
 
 
 def _rows_with(rows: pl.DataFrame, cell: dict[str, Any], name: str) -> pl.DataFrame:

@@ -11,7 +11,7 @@ from .words import MONEY, UNITS, in_words
 
 LEFT_OUT = {
     "trend": "trend risk, as the study has no `solvency.trend`",
-    "level": "level risk, as the table does not rest on a fitted law",
+    "level": "level risk, as the table is neither fitted to the portfolio nor rated by it",
 }
 
 

@@ -126,7 +126,7 @@ def graduate_counts(
             graduations[sex] = settings.graduate(_experience(cells.frame(), sex, own, known))
         except FitError as error:
             raise _about(sex, error) from None
-        parts.append(part := GraduatedPart.of(graduations[sex]))
+        parts.append(part := GraduatedPart.of(graduations[sex], settings.calendar == "separate"))
         standings.append((sex, part.log_likelihood(own, known), part.parameters))
     dated = any(graduation.years is not None for graduation in graduations.values())
     fitted = FittedPortfolio(parts, lives.ages, lives.years if dated else None, known)

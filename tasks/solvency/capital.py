@@ -14,10 +14,8 @@ from ...actuarial.errors import FitError, InputError
 from ...actuarial.solvency.aggregation import Module, aggregate_modules
 from ...actuarial.solvency.blocks import Simulation, gathered
 from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
-from ...actuarial.solvency.mis_estimation import MisEstimationRisk
 from ...actuarial.solvency.quantiles import Subject, capital_rows, settling
 from ...actuarial.solvency.trend import TrendRisk
-from ...actuarial.survival.fitted_portfolio import FittedPortfolio
 from ...config.closures import ClosureSettings
 from ...config.solvency import Aggregation, Correlated, Horizon, Judgement, Specimen
 from ..population.projection import ProjectedModel, load_projection
@@ -58,41 +56,6 @@ class TrendJob:
             annuity=self.annuity.model_dump(),
             portfolio=self.pools and load_pools(self.pools),
             sex_correlation=self.sex_correlation,
-            seed=self.seed,
-        )
-
-
-@dataclass(frozen=True)
-class MisEstimationJob:
-    """`projected` says that a projection takes over from any fitted trend, in `base_year` or when the data ends."""
-
-    valuing: BookInputs
-    pools: Pools
-    fit: Stored
-    closure: ClosureSettings | None
-    counts: ClosureCounts | None
-    projected: bool
-    base_year: int | None
-    seed: int
-
-    def build(self) -> MisEstimationRisk:
-        fit, closure = FittedPortfolio.from_json(self.fit.json()), self.closure
-        low, high = (
-            self.valuing.basis.rates[0]
-            .scan()
-            .select(low=pl.min("age"), high=pl.max("age") - 1)
-            .collect()
-            .row(0)
-        )
-        if closure:
-            high = max(fit.ages[1], closure.join_age or 0, (getattr(closure, "fit_ages", None) or (0, 0))[1])
-        return MisEstimationRisk(
-            book_of(self.valuing),
-            fit,
-            closures=closure and {sex: built_closure(closure, sex, self.counts) for sex, _ in fit.keys},
-            ages=(min(low, fit.ages[0]), high),
-            last_year=(self.base_year or fit.years[1]) if self.projected and fit.years else None,
-            pooled=load_pools(self.pools),
             seed=self.seed,
         )
 

@@ -15,7 +15,8 @@ from ...actuarial.solvency.risk_adjustment import RunOffRisk, adjustment_at, exc
 from ...actuarial.solvency.standard_formula import anniversary_factors
 from ...config.solvency import RiskAdjustment
 from ..step import Out, Result, Stored, fallible, step
-from .capital import MisEstimationJob, SimulatedBlock, TrendJob
+from .capital import SimulatedBlock, TrendJob
+from .mis_estimation import LevelJob
 from .valuation import BookInputs, Pools, book_of, load_pools
 
 SHOWN_LEVELS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99, 0.995)
@@ -26,11 +27,11 @@ class RunOffJob:
     valuing: BookInputs
     pools: Pools
     trend: TrendJob | None
-    level: MisEstimationJob | None
+    level: LevelJob | None
     seed: int
 
     @property
-    def risks(self) -> dict[str, TrendJob | MisEstimationJob]:
+    def risks(self) -> dict[str, TrendJob | LevelJob]:
         """Those that move the hazards."""
         return {name: job for name, job in (("trend", self.trend), ("level", self.level)) if job}
 

@@ -147,7 +147,7 @@ class LinkSummary(TypedDict):
     passes: list[LinkPass]
     shared: list[SharedValues]
     quarantined: dict[str, Totals]
-    quarantined_in_force: Totals
+    quarantined_in_force: dict[str, Totals]
 
 
 class LinkedLives(SuiteResult):
@@ -208,7 +208,7 @@ def link_lives(
             "passes": links.passes,
             "shared": links.shared,
             "quarantined": {name: totals(lost.filter(source=name)) for name in records},
-            "quarantined_in_force": totals(lost.filter("in_force")),
+            "quarantined_in_force": {name: totals(lost.filter("in_force", source=name)) for name in records},
         },
     )
 

@@ -13,6 +13,7 @@ from ...actuarial.errors import InputError
 from ...actuarial.reporting_delay import share_reported
 from ...config.lives import Observation
 from ...extracts.sources.lives import bare_code
+from ...warehouse.database import literal
 from ...warehouse.exposure import (
     TERM_TIMES,
     Clock,
@@ -309,16 +310,18 @@ class InForce(Result):
 def select_in_force(
     members: Stored,
     linked: Stored[LinkSummary],
+    valued: list[str],
     when: date | None,
     clock: Stored | None,
     bands: list[float] | None,
 ) -> InForce:
-    """`clock` and `bands` are those of the portfolio, if the study has one."""
+    """The records of the sources `valued`. `clock` and `bands` are those of the portfolio, if the study has one."""
     with Workspace(scratch()) as work:
         present = open_file(work, "members", members.path)
         replace(Clock(**clock.json()) if clock else Clock(), by_ages=False).install(work)
+        work.run(f"CREATE MACRO is_valued(source) AS source IN ({', '.join(map(literal, valued))})")
         source, cutoff = work.row(
-            "SELECT coalesce(arg_min(source, cutoff), min(source)), min(cutoff) FROM members"
+            "SELECT coalesce(arg_min(source, cutoff), min(source)), min(cutoff) FROM members WHERE is_valued(source)"
         )
         if when is None and cutoff is None:
             raise InputError(f"sources.{source}: give an extract_date, or a date for the valuation.")
@@ -351,11 +354,11 @@ def select_in_force(
     if not counted["lives"]:
         mend = STILL_IN_FORCE if counted["just_left"] else "Choose another date."
         raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. {mend}")
-    left_out = linked.json()["quarantined_in_force"]
+    left_out = [linked.json()["quarantined_in_force"][name] for name in valued]
     summary = InForceSummary(
         **counted,
         date=date_of(end - 1).isoformat(),
-        quarantined=left_out["rows"],
-        quarantined_amount=left_out["amount"],
+        quarantined=sum(each["rows"] for each in left_out),
+        quarantined_amount=sum(each["amount"] for each in left_out),
     )
     return InForce(lives=path, summary=summary)

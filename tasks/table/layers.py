@@ -11,13 +11,12 @@ import polars as pl
 
 from ...actuarial.basis.classes import Classification, Key
 from ...actuarial.basis.layers import CELL, Basis, label_of, tables_in
-from ...actuarial.basis.projection import on_smooth_trend
 from ...actuarial.basis.rating import Rating, Ratings, rate_by_experience
 from ...actuarial.basis.shocks import with_shocks
 from ...actuarial.errors import InputError
 from ...actuarial.finishing.adjustments import from_age, on_years, rated_by_age, times_hazard, with_selection
 from ...actuarial.finishing.closures import Closure, Fitted, Flat, Kannisto, open_ages
-from ...actuarial.survival.fitted_portfolio import FittedPortfolio
+from ...actuarial.survival.fitted_portfolio import FittedPortfolio, GraduatedPart
 from ...actuarial.table import MortalityTable
 from ...config.classes import AgeRatingsByClass, MultipliersByClass, TablesByClass, for_class
 from ...config.closures import ClosureSettings
@@ -35,14 +34,13 @@ Span = tuple[int, int]
 class BaseInputs:
     """Frames of rates by name, and the setting that says which name each class takes.
 
-    `fit` is the portfolio's, if these are its rates; `year_by_year` says that it has a separate curve for each year.
+    `fit` is the portfolio's, if these are its rates.
     """
 
     frames: Mapping[str, Sequence[Stored]]
     choice: TablesByClass
     sexes: Sequence[str]
     fit: Stored | None = None
-    year_by_year: bool = False
 
     def tables(self, name: str, sex: str) -> dict[Key, MortalityTable]:
         own = (pl.col("sex") == sex) | pl.col("sex").is_null()
@@ -89,12 +87,14 @@ def close_table(
     Where settings are `stated_by_class`, no table describes a whole sex, and there is none.
     """
     basis = _base(base, Classification.from_json(classes.json()), stated_by_class)
+    if base.fit and projection and projection.base_year is None:
+        basis = _on_final_level(basis, FittedPortfolio.from_json(base.fit.json()))
     if age_rating is not None:
         basis = _stated_layer(basis, "age_rating", age_rating, rated_by_age)
     if years is not None:
         basis = _projected(basis, base, projection, years, observed_from)
     closures = {
-        key: _usual_closure(table) if closure is None else built_closure(closure, key[0], counts)
+        key: usual_closure(table) if closure is None else built_closure(closure, key[0], counts)
         for key, table in basis.tables.items()
     }
     joins = _joins(basis, closures)
@@ -126,6 +126,15 @@ def _base(base: BaseInputs, classes: Classification, stated_by_class: bool) -> B
     return Basis({"base": tables}, classes)
 
 
+def _on_final_level(basis: Basis, fit: FittedPortfolio) -> Basis:
+    """A graduation by year hands over to the projection at the level that all its years support."""
+    if fit.is_law or fit.years is None:
+        return basis
+    final = {part.sexes[0]: part.on_final_level().mu for part in fit.parts if isinstance(part, GraduatedPart)}
+    tables = {key: replace(table, mu=final[key[0]]) for key, table in basis.tables.items()}
+    return replace(basis, layers={"base": tables})
+
+
 def _stated_layer(basis: Basis, name: str, setting: Any, change: Any) -> Basis:
     """A layer whose value the study states by class. A class that it leaves out loses its table."""
     values = {key: for_class(setting, basis.levels(key)) for key in basis.tables}
@@ -147,13 +156,7 @@ def _projected(
     span = _years(years, observed_from, [*starts, layer.first_year])
     fit = base.fit and FittedPortfolio.from_json(base.fit.json())
     offset = layer.offset(own_trend=True) if fit and fit.years and fit.offset else None
-
-    def projected(key: Key, table: MortalityTable) -> MortalityTable:
-        if base.year_by_year and inputs.base_year is None:
-            table = on_smooth_trend(table, layer.observed[key[0]])
-        return layer.apply(table, span, offset)
-
-    return basis.then("projection", projected)
+    return basis.then("projection", lambda _, table: layer.apply(table, span, offset))
 
 
 def _years(years: Span, observed_from: int | None, starts: list[int]) -> np.ndarray:
@@ -170,7 +173,7 @@ def built_closure(settings: ClosureSettings, sex: str, counts: ClosureCounts | N
     return settings.build(sex, observed, np.array([counts.year_weights.get(t, 1.0) for t in observed.years]))
 
 
-def _usual_closure(table: MortalityTable) -> Closure:
+def usual_closure(table: MortalityTable) -> Closure:
     """Rates that already run to the end of life only need their q = 1."""
     end = int(open_ages(table)[-1]) + 1
     return Flat(final_age=end) if end <= table.ages[-1] or end >= USUAL_FINAL_AGE else Kannisto()
