@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..errors import FitError, GraduantError
 from ..population.fit import PopulationFit
 from ..population.li_lee import INDICES, LiLee
@@ -25,6 +25,7 @@ from .indices import Errors, Indices, square_root
 
 FEWEST_CHANGES = 10
 CLEARLY_REVERTING = 0.99
+GAP_ROUNDS = 3
 MOST_ROUNDS = 1000
 
 
@@ -56,10 +57,48 @@ class System:
         own, other = places[::-1] if sex == "female" else places
         return cls(values, reverts, own, other)
 
-    def changes_weighted(self, weights: Floats) -> Floats:
-        """A change from one year to the next counts as much as the lesser of the two."""
+    def changes(self, weights: Floats, slopes: Floats | None = None) -> Changes:
+        """Between years with these weights. `slopes` say how each series carries over a gap; by default in full."""
         weights = np.where(np.isfinite(self.values).all(axis=0), weights, 0)
-        return np.minimum(weights[:-1], weights[1:])
+        pairs = []
+        for earlier in np.flatnonzero(weights):
+            between = 0.0
+            for later in range(earlier + 1, len(weights)):
+                if (weight := min(weights[earlier], weights[later]) - between) > 0:
+                    pairs.append((earlier, later, weight))
+                between = max(between, weights[later])
+                if between >= weights[earlier]:
+                    break
+        earlier, later, counted = np.reshape(pairs, (-1, 3)).T
+        lags = np.arange(len(weights))
+        slopes = np.ones(len(self.values)) if slopes is None else np.clip(slopes, -1, 1)
+        carried = slopes[:, None] ** lags
+        gaps = (later - earlier - 1).astype(int)
+        reach = carried.cumsum(axis=1)[:, gaps]
+        spread = np.sqrt((carried**2).cumsum(axis=1)[:, gaps])
+        return Changes(earlier.astype(int), later.astype(int), counted, reach, spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """The changes from `earlier` to `later` years that the regressions explain, and their `weights`.
+
+    A change counts by the lesser weight of its ends, less the greatest of any year between them. So a year of weight
+    0 is passed over, and one of weight w is passed over by the share 1 - w. Over a gap, a series moves `reach` times
+    as far as in one year, with `spread` times the error; both are [series, change].
+    """
+
+    earlier: Ints
+    later: Ints
+    weights: Floats
+    reach: Floats
+    spread: Floats
+
+    def columns(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """What multiplies the constant, what multiplies the slope less 1, and the change: each of one variance."""
+        before = values[..., self.earlier]
+        scale = np.broadcast_to(self.reach / self.spread, before.shape)
+        return scale, scale * before, (values[..., self.later] - before) / self.spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +116,24 @@ class Regressions:
 
 
 def joint_regressions(
-    values: Floats, reverts: Bools, weights: Floats, start: Floats | None = None, tolerance: float = 1e-10
+    values: Floats, reverts: Bools, changes: Changes, start: Floats | None = None, tolerance: float = 1e-10
 ) -> Regressions:
-    """Maximum likelihood for values [..., series, year], whose yearly changes have these weights.
+    """Maximum likelihood for values [..., series, year].
 
     Generalised least squares alternates with the residuals' covariance, from `start` if that is known.
     """
-    values, size = np.nan_to_num(values), len(reverts)
-    lagged = values[..., reverts, :-1]
-    # Rows: a constant for each series, the lagged deviations, and the changes that they explain.
-    rows = np.concatenate([np.ones(values[..., 1:].shape), lagged, np.diff(values)], axis=-2)
-    moments = (rows * weights) @ np.swapaxes(rows, -1, -2)
+    size = len(reverts)
+    constants, lagged, moves = changes.columns(values)
+    rows = np.concatenate([constants, lagged[..., reverts, :], moves], axis=-2)
+    moments = (rows * changes.weights) @ np.swapaxes(rows, -1, -2)
     equation = np.append(np.arange(size), np.flatnonzero(reverts))
     count = len(equation)
     squares = moments[..., :count, :count]
     products = moments[..., :count, count:]
-    changes = moments[..., count:, count:]
+    totals = moments[..., count:, count:]
     belongs = np.eye(size)[:, equation]
 
-    covariance = np.broadcast_to(np.eye(size) if start is None else start, changes.shape)
+    covariance = np.broadcast_to(np.eye(size) if start is None else start, totals.shape)
     coefficients = np.full(products.shape[:-1], np.inf)
     for _ in range(MOST_ROUNDS):
         precision = np.linalg.inv(covariance)[..., equation, :]
@@ -105,7 +143,7 @@ def joint_regressions(
         by_series = belongs * coefficients[..., None, :]
         explained = by_series @ products
         fitted = by_series @ squares @ np.swapaxes(by_series, -1, -2)
-        covariance = (changes - explained - np.swapaxes(explained, -1, -2) + fitted) / weights.sum()
+        covariance = (totals - explained - np.swapaxes(explained, -1, -2) + fitted) / changes.weights.sum()
         settled = np.abs(coefficients - previous).max(axis=-1) < tolerance
         if settled.all():
             break
@@ -117,14 +155,18 @@ def joint_regressions(
 
 def estimated(system: System, drift_weights: Floats) -> Regressions:
     """The regressions of one system, or the reason why it has none."""
-    weights = system.changes_weighted(drift_weights)
-    if weights.sum() < FEWEST_CHANGES:
+    changes = system.changes(drift_weights)
+    if changes.weights.sum() < FEWEST_CHANGES:
         raise FitError(
             f"Li-Lee's time series need {FEWEST_CHANGES} yearly changes of full weight, but there are "
-            f"{weights.sum():g}. Fit more years."
+            f"{changes.weights.sum():g}. Fit more years."
         )
     try:
-        found = joint_regressions(system.values, system.reverts, weights)
+        found = joint_regressions(system.values, system.reverts, changes)
+        # How far a deviation returns over a gap depends on the slope that is being estimated.
+        for _ in range(GAP_ROUNDS if (changes.reach > 1).any() else 0):
+            changes = system.changes(drift_weights, found.slopes)
+            found = joint_regressions(system.values, system.reverts, changes, found.covariance)
         if found.settled:
             return found
     except np.linalg.LinAlgError:
@@ -233,12 +275,13 @@ class CoherentIndices(Indices):
     @cached_property
     def system_covariance(self) -> Floats:
         """Residual cross-products over the number of yearly changes, in the window of the volatility."""
-        values, found = np.nan_to_num(self.system.values), self.regressions
-        weights = self.system.changes_weighted(self.volatility_weights)
-        if weights.sum() <= len(values):
+        found = self.regressions
+        changes = self.system.changes(self.volatility_weights, found.slopes)
+        if changes.weights.sum() <= len(found.slopes):
             raise FitError("The window of the volatility has too few years. Widen it.")
-        residuals = values[:, 1:] - found.constants[:, None] - found.slopes[:, None] * values[:, :-1]
-        return (residuals * weights) @ residuals.T / weights.sum()
+        constants, lagged, moves = changes.columns(self.system.values)
+        residuals = moves - found.constants[:, None] * constants - (found.slopes[:, None] - 1) * lagged
+        return (residuals * changes.weights) @ residuals.T / changes.weights.sum()
 
     @cached_property
     def covariance(self) -> Floats:

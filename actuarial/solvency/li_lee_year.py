@@ -83,16 +83,17 @@ class LiLeeNextYear(NextYear):
         central = self._indices.system_central[system.own, -1]
         moved = (indices[:, system.own] - central) @ surface.loadings.T
         # The projection's own rates hold any jump-off.
-        rates = {"own": self.short.predictor(self._indices.central)[:, -1] + moved}
-        rates["own"] = np.exp(rates["own"])
+        rates = {"own": np.exp(self.short.predictor(self._indices.central)[:, -1] + moved)}
+        rates["group"] = surface.group_hazards(indices[:, system.own[0]])
         other = surface.other_sex
-        if other and (every or surface.sexes_are_group):
+        if other and every and not surface.sexes_are_group:
             rates["other_sex"] = np.exp(other.level + indices[:, system.other] @ other.loadings.T)
-        if not surface.sexes_are_group:
-            rates["group"] = surface.group_hazards(indices[:, system.own[0]])
-            if other and every:
-                rates["other_group"] = other.group_hazards(indices[:, system.other[0]])
+            rates["other_group"] = other.group_hazards(indices[:, system.other[0]])
         deaths = {name: latest_exposure(self.populations[name]) * rate for name, rate in rates.items()}
+        if surface.sexes_are_group:
+            # The two deviations need not cancel. If the sexes' own rates made up the group's deaths, its refitted
+            # index would absorb what is left of them, and every simulation would count that twice.
+            deaths["other_sex"] = np.maximum(deaths.pop("group") - deaths["own"], 0)
         if rng:
             deaths = {name: rng.poisson(expected).astype(float) for name, expected in deaths.items()}
         if surface.sexes_are_group:
@@ -160,9 +161,9 @@ class LiLeeNextYear(NextYear):
         values[..., -1] = drawn
         values[:, system.own] = fitted
         values[~converged] = system.values
-        weights = system.changes_weighted(reference.drift_weights)
+        changes = system.changes(reference.drift_weights, reference.regressions.slopes)
         found = joint_regressions(
-            values, system.reverts, weights, reference.regressions.covariance, TOLERANCE
+            values, system.reverts, changes, reference.regressions.covariance, TOLERANCE
         )
         theta, constant = found.constants[:, system.own].T[..., None]
         phi = np.clip(found.slopes[:, system.own[1], None], -1, 1)

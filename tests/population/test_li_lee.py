@@ -19,7 +19,7 @@ from graduant.actuarial import (
     fit_population,
     project,
 )
-from graduant.actuarial.projection.coherent import joint_regressions
+from graduant.actuarial.projection.coherent import System, estimated
 from graduant.actuarial.solvency.li_lee_year import LiLeeNextYear
 
 OTHER = {"male": "female", "female": "male"}
@@ -120,12 +120,16 @@ def test_a_diverging_deviation_is_refused_with_a_first_year_that_works(belgium):
     assert project(belgium("male", (first_year, 2018)), 2030).period.persistence < 1
 
 
+def system_of(values):
+    return System(values, np.array([False, True] * 2), [0, 1], [2, 3])
+
+
 def test_the_true_rates_and_time_series_are_found(world):
     fit = world.fit()
     assert np.abs(np.log(fit.mu / world.mu["male"])).mean() < 0.006
     assert fit.dispersion == pytest.approx(1, abs=0.15)
     found = project(fit, 2030).period.regressions
-    true = joint_regressions(world.indices, np.array([False, True] * 2), np.ones(44))
+    true = estimated(system_of(world.indices), np.ones(45))
     assert found.slopes == pytest.approx(true.slopes, abs=0.03)
 
 
@@ -138,9 +142,28 @@ def test_the_joint_regressions_maximise_the_likelihood(world):
         return np.linalg.slogdet(residuals @ residuals.T)[1]
 
     best = minimize(log_determinant, np.zeros(6), method="BFGS", jac="3-point").x
-    found = joint_regressions(values, np.array([False, True] * 2), np.ones(44))
+    found = estimated(system_of(values), np.ones(45))
     assert [*found.constants, *found.slopes[1::2]] == pytest.approx(best, abs=1e-5)
     assert abs(np.polyfit(values[1, :-1], values[1, 1:], 1)[0] - found.slopes[1]) > 1e-3
+
+
+def test_a_gap_is_passed_over_as_a_random_walk_passes_over_it(world):
+    walk = System(world.indices[:1], np.array([False]), [0], [])
+    for weight in (0, 0.3):
+        weights = np.where(np.isin(np.arange(45), [20, 41, 42, 43]), weight, 1)
+        assert estimated(walk, weights).constants == pytest.approx(world.indices[0, -1] / 44)
+
+
+def test_after_years_without_weight_the_added_year_still_moves_the_drift(world):
+    weights = cell_weights(world.country["male"], years={2018: 0, 2019: 0})
+    next_year = LiLeeNextYear(project(world.fit(group="alone", weights=weights), 2050))
+    drawn = next_year.draw_year(4, np.random.default_rng(2))
+    refits = [next_year.refitted_to(drawn, version) for version in range(4)]
+    drifts = [refit.period.drift[0] for refit in refits]
+    assert np.polyfit(drawn.indices[:, 0], drifts, 1)[0] == pytest.approx(1 / 45, rel=0.35)
+    # A batch takes the deviation's return over the gap from the expected year's phi.
+    batched = np.concatenate(list(next_year.hazards_of(drawn, 30)))
+    assert batched == pytest.approx(np.array([refit.mu[:, 45:75] for refit in refits]), rel=5e-3)
 
 
 def test_the_sexes_as_a_group_improve_alike_in_the_long_run(world):
@@ -180,8 +203,13 @@ def test_years_without_weight_have_no_effect_on_the_projection(world):
 def test_batched_one_year_refits_equal_fits_from_nothing(world, group, settings, tolerance):
     next_year = LiLeeNextYear(project(world.fit(group=group), 2050, **settings))
     drawn = next_year.draw_year(4, np.random.default_rng(2), every_population=True)
+    refits = [next_year.refitted_to(drawn, version) for version in range(4)]
+    if group == "sex":
+        # The other sex's deaths are what the group's leave, so give the batch the change that those imply.
+        changes = [np.diff(refit.period.system.values[2])[-1] for refit in refits]
+        drawn.indices[:, 2] = next_year.projection.period.system.values[2, -1] + changes
     batched = np.concatenate(list(next_year.hazards_of(drawn, 30)))
-    one_by_one = np.array([next_year.refitted_to(drawn, version).mu[:, 45:75] for version in range(4)])
+    one_by_one = np.array([refit.mu[:, 45:75] for refit in refits])
     assert np.log(batched)[..., 0].std(axis=0).mean() > 0.01
     assert batched == pytest.approx(one_by_one, rel=tolerance)
 
@@ -197,6 +225,12 @@ def test_trend_capital_centres_on_the_best_estimate_and_is_less_over_one_year(wo
         (one_year["mean"] - one_year["best_estimate"]).abs() < 0.12 * one_year["standard_deviation"]
     ).all()
     assert ((one_year["capital"] > 0.01) & (one_year["capital"] < run_off["capital"])).all()
+
+
+def test_a_year_as_expected_leaves_the_projection_of_the_sexes_where_it_was(hmd):
+    women, men = (hmd("AUT", sex, (50, 95), (1985, 2019)) for sex in ("female", "male"))
+    projection = project(fit_population(women, "li_lee", group="sex", other_sex=men), 2060)
+    assert LiLeeNextYear(projection).reference.mu == pytest.approx(projection.mu, rel=0.005)
 
 
 def test_a_backtest_sees_nothing_of_the_groups_later_years(world):
