@@ -127,7 +127,7 @@ def _best_twin(table: Table, columns: list[Column], axis: str) -> Column:
     one_to_one = all(cells[column.name].n_unique() == cells.height for column in filled)
     shares = {column: readable_share(table, column, axis) for column in filled}
     # An age at entry and an attained age are one to one too, but both are bare numbers.
-    bare = [column for column in filled if cells[column.name].str.contains(r"^\d+$").all()]
+    bare = [column for column in filled if cells[column.name].str.contains("^[0-9]+$").all()]
     if not one_to_one or len({tuple(cells[column.name].cast(pl.Float64)) for column in bare}) > 1:
         raise InputError(
             f"{table.name}: the {axis} could be in any of the columns {some(columns)}. "

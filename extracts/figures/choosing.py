@@ -126,13 +126,18 @@ def rows_where(table: Table, where: Mapping[str, str | list[str]]) -> Table:
         with questions.collecting():
             column = table.column(key)
             seen = _labels_in(frame, column)
-            wanted = [fold(value) for value in as_list(values)]
-            if absent := [value for value in as_list(values) if fold(value) not in map(fold, seen)]:
+            wanted = [_as_code(value) for value in as_list(values)]
+            if absent := [value for value in as_list(values) if _as_code(value) not in map(_as_code, seen)]:
                 raise _no_such_label(table, column, absent[0], seen, "where")
-            chosen = [label for label in seen if fold(label) in wanted]
+            chosen = [label for label in seen if _as_code(label) in wanted]
             frame = frame.filter(pl.col(column).fill_null("").is_in(chosen))
     questions.refuse()
     return replace(table, frame=frame)
+
+
+def _as_code(label: str) -> str:
+    """A statistical package may write the code 4308 as 4308.0."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", fold(label))
 
 
 def _labels_in(frame: pl.LazyFrame, column: str) -> Cells:

@@ -64,7 +64,7 @@ def long_columns(name: str, cube: Cube) -> list[LongColumn]:
     for dimension in cube.dimensions:
         stride //= len(dimension.labels)
         positions = np.arange(count) // stride % len(dimension.labels)
-        header = "year" if dimension.is_time else dimension.name
+        header = _as_year(dimension.name) if dimension.is_time else dimension.name
         if len(dimension.codes) == len(dimension.labels) and dimension.codes != dimension.labels:
             own_name = fold(dimension.code_name) not in ("", fold(header))
             code_name = dimension.code_name if own_name else f"{header} code"
@@ -75,6 +75,11 @@ def long_columns(name: str, cube: Cube) -> list[LongColumn]:
     if units.count():
         columns.append(LongColumn("unit of value", units))
     return [*columns, LongColumn("value", cube.values)]
+
+
+def _as_year(name: str) -> str:
+    """A longer name is kept as a remark, since it may say that these are years of birth."""
+    return f"year ({name})" if len(name) > 8 and not set(name) & set("()[]") else "year"
 
 
 def _spread(labels: Cells, positions: np.ndarray) -> pl.Series:

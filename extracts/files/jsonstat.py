@@ -31,7 +31,7 @@ def read_jsonstat(path: Path, name: str, encoding: str | None) -> Cube:
         values = _values(dataset["value"], cell_count(name, dimensions))
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError):
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         raise InputError(
             f"{name}: its `id`, `size`, `dimension` and `value` do not agree as JSON-stat requires. "
             "Download it again, or save it as CSV."
@@ -62,7 +62,7 @@ def _dimensions(dataset: dict[str, Any]) -> list[Dimension]:
         described = dataset["dimension"][code_name]
         category = described["category"]
         codes = _codes(category)
-        if len(codes) != int(size):
+        if len(codes) != float(size):
             raise ValueError(code_name)
         labels = category.get("label") or {}
         units = category.get("unit") or {}
@@ -82,7 +82,7 @@ def _codes(category: dict[str, Any]) -> Cells:
     """`index` is a list, or each code's position. A dimension of one category may have a label alone."""
     index = category.get("index") or list(category["label"])
     if isinstance(index, dict):
-        by_position = {int(position): code for code, position in index.items()}
+        by_position = {float(position): code for code, position in index.items()}
         return [by_position[position] for position in range(len(index))]
     return [str(code) for code in index]
 

@@ -159,7 +159,7 @@ def over_figures(head: pl.DataFrame) -> dict[int, str]:
     words = {}
     for place, column in enumerate(head):
         cell, below = column[0], column.slice(1).drop_nulls().to_list()
-        if cell is None:
+        if cell in (None, "-", "–", "—"):
             continue
         if _FIGURE.fullmatch(cell) or cell in below or not re.search(r"[^\W\d_]|[%‰£$€]", cell):
             return {}

@@ -74,13 +74,13 @@ def _who(table: Table, stem: str, measure: str) -> Table:
     figures["Unknown"] = table.text(f"{stem}26")
     figures["Total"] = table.text(f"{stem}1")
     labels = {
-        name: table.text(name)
+        name: table.text(name).str.strip_suffix(".0")
         for name in ("Country", "Admin1", "SubDiv", "Year", "List", "Cause")
         if table.has(name)
     }
     if {"List", "Cause"} <= set(labels):
         labels["Cause"] = _who_cause(labels["List"], labels["Cause"])
-    sex = table.text("Sex")
+    sex = table.text("Sex").str.strip_suffix(".0")
     labels["Sex"] = sex.replace({"1": "male", "2": "female"})
     frame = table.frame.filter(sex.ne_missing("9")).select("row", **labels, **figures)
     header = [*labels, *figures]

@@ -133,7 +133,7 @@ def _coded(rows: pl.DataFrame, table: Table, source: CausesSource) -> pl.DataFra
 
     def is_total(label: str) -> bool:
         usual = _ALL_CAUSES.fullmatch(plain(label)) or is_all_ages(label) or covers_all_causes(label)
-        return bool(usual) or matches(label, source.totals)
+        return bool(usual) or any(matches(form, source.totals) for form in (label, label.removesuffix(".0")))
 
     ignored = _each(rows, "cause", lambda label: matches(label, source.ignore), pl.Boolean)
     rows = rows.filter(~ignored.fill_null(False))

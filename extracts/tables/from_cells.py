@@ -136,6 +136,8 @@ def _settle_sex(
     of_one_sex = pl.col("sex").is_in(["male", "female"])
     titles = [title(table), table.sheet or "", PurePath(read.name).name]
     if read.rows.select(of_one_sex.any()).item():
+        if sexless := [column for column in arranged.figures if not (column.sex or arranged.axes["sex"])]:
+            read.cautions.append(f"No sex stands over the column {str(sexless[0])!r}, so it was not used.")
         read.rows = only(read.name, read.rows.filter(of_one_sex), "sex", layout.sex)
         if read.rows["sex"].n_unique() == 1:
             read.doubt_sex(layout, read.rows["sex"][0], map(str, arranged.figures))

@@ -64,8 +64,8 @@ def on_calendar_years(read: TableRead, rows: pl.DataFrame) -> pl.DataFrame:
         "Its years are years of birth: the rate at age x in year t is that of those born in t - x."
     )
     read.cautions.append(
-        f"It has the generations born in {first}-{last}. Anyone born earlier or later is given the figures of the "
-        "nearest generation."
+        f"It has the generations born in {first}-{last}. Anyone born earlier or later, or at an age that it leaves "
+        "blank, is given the figures of the nearest generation."
     )
     if read.kind == "rates":
         # Early generations die out sooner, which would otherwise end the table there for the later ones too.
