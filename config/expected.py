@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ..actuarial.survival.ratios import full_credibility
 from .base import Settings, Year
 from .classes import AgeRatingsByClass, MultipliersByClass, TablesByClass, named_levels, values_in
 from .table import Rate
@@ -20,6 +21,13 @@ class Credibility(Settings):
     """A ratio is fully credible once it is within this share of its true value, with `probability`."""
     probability: float = Field(default=0.9, gt=0.5, lt=1)
     """The probability that goes with `tolerance`."""
+
+    @classmethod
+    def of_deaths(cls, deaths: float) -> Credibility:
+        """The standard under which this many deaths are fully credible."""
+        usual = cls()
+        tolerance = usual.tolerance * (full_credibility(usual.tolerance, usual.probability) / deaths) ** 0.5
+        return usual.model_copy(update={"tolerance": tolerance})
 
 
 class ReferenceProjection(Settings):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import InputError
+from ..studies.cells import EXPOSURE_KIND
 from ..table import MortalityTable
 from .classes import Classification, Key
 
@@ -79,13 +80,15 @@ class Basis:
 
         `exposure` gives `expected`, `exposure_amount` gives `expected_amount`, and `exposure_square`, which is
         weighted by squared amounts, gives `expected_square`: the variance of the deaths by amounts. Exposure is
-        central, unless the column `kind` calls it initial.
+        central, unless the column `EXPOSURE_KIND` or `kind` calls it initial.
         """
         cells = self._classed(cells)
         self._require_tables(cells["sex"], cells["group"])
         rate = _hazards(self.tables, cells)
-        if "kind" in cells.columns:
-            rate = np.where(cells["kind"].eq_missing("initial").to_numpy(), -np.expm1(-rate), rate)
+        # A portfolio may have a factor that is called kind.
+        kind = EXPOSURE_KIND if EXPOSURE_KIND in cells.columns else "kind"
+        if kind in cells.columns:
+            rate = np.where(cells[kind].eq_missing("initial").to_numpy(), -np.expm1(-rate), rate)
         known = pl.Series(rate, nan_to_null=True)
         return cells.with_columns(
             (pl.col(f"exposure{weight}").fill_null(0) * known).alias(f"expected{weight}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,7 @@ import polars as pl
 from ..arrays import Floats, Ints
 from ..errors import FitError, InputError
 from ..finishing.adjustments import times_hazard
+from ..studies.glm import fit_factors
 from ..table import MortalityTable
 from .classes import Classification, Key
 from .layers import Basis, label_of
@@ -89,10 +90,12 @@ def rate_by_experience(
     amounts: bool = False,
     full_credibility: float | None = None,
     fade: tuple[int, int] | None = None,
+    glm: bool = False,
 ) -> Ratings:
     """The factors at which a basis expects the deaths in `cells`, for each sex and each class of the factors `by`.
 
     With `full_credibility`, a sex leans on the table as far as its deaths are few, and a class on its sex.
+    With `glm`, a class takes the product of the effects of its sex and of its levels.
     """
     if any(table.years is not None for table in basis.tables.values()) and cells["year"].null_count():
         raise InputError(
@@ -102,6 +105,8 @@ def rate_by_experience(
     classes = basis.classes.only(by)
     rows = _weighted(basis.expected(cells), amounts, fade)
     ratings: dict[Key, Rating] = {}
+    # The GLM settles the classes' factors, so none needs deaths of its own.
+    class_standard = np.inf if glm else full_credibility
     for sex in dict.fromkeys(sex for sex, _ in basis.tables):
         own = rows.filter(sex=sex)
         whole = _rating(own, f"{sex}s", 1.0, full_credibility, amounts, may_be_empty=False)
@@ -111,9 +116,36 @@ def rate_by_experience(
             within = [label for label, levels in finer.items() if classes.containing(sex, levels) == group]
             part = own.filter(pl.col("group").is_in(within))
             ratings[sex, group] = _rating(
-                part, label_of((sex, group)), whole.factor, full_credibility, amounts, may_be_empty=True
+                part, label_of((sex, group)), whole.factor, class_standard, amounts, may_be_empty=True
             )
+    if glm:
+        ratings |= _multiplicative(ratings, classes, by)
     return Ratings(ratings, classes, fade)
+
+
+def _multiplicative(ratings: Mapping[Key, Rating], classes: Classification, by: Sequence[str]) -> dict[Key, Rating]:
+    """The classes' ratings by a Poisson GLM. A class's credibility is the weight of its own deaths in its factor."""
+    parts = {key: rating for key, rating in ratings.items() if key[1] is not None}
+    levels = pl.DataFrame([{"sex": sex} | classes.levels(sex)[group] for sex, group in parts])
+    # Until now a class has had the factor of its sex.
+    squares = [rating.variance / rating.factor for rating in parts.values()]
+    cells = levels.with_columns(
+        deaths=pl.Series([rating.deaths for rating in parts.values()]),
+        deaths_amount=pl.Series([rating.actual for rating in parts.values()]),
+        expected_amount=pl.Series([rating.expected for rating in parts.values()]),
+        expected_square=pl.Series(squares),
+    )
+    model = fit_factors(cells, ["sex", *by], weight="amounts")
+    for factor, level in model.effects.filter(effect=0).select("factor", "level").rows():
+        raise FitError(
+            f"The portfolio has no deaths for {factor} {level}, so the GLM cannot rate it. Join it to another level, "
+            "or use full_credibility in place of the GLM."
+        )
+    figures = zip(parts.items(), model.fitted.tolist(), model.leverage.tolist(), squares, strict=True)
+    return {
+        key: replace(rating, factor=factor, credibility=leverage, variance=factor * square)
+        for (key, rating), factor, leverage, square in figures
+    }
 
 
 def _weighted(rows: pl.DataFrame, amounts: bool, fade: tuple[int, int] | None) -> pl.DataFrame:

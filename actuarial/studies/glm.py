@@ -12,7 +12,7 @@ from scipy import special
 
 from ..arrays import Floats, Ints
 from ..errors import FitError, InputError
-from .cells import summed
+from .cells import numbered, summed
 from .expected import MEASURES
 from .levels import Dimension, Levels, name_of
 
@@ -31,12 +31,14 @@ class FactorEffects:
     base level's), effect and its 95% interval (lower, upper). A base level has the effect 1 and no interval.
     `tests`: factor, and Wald's statistic, degrees and p_value for the hypothesis that its levels are alike.
     `fitted`: the modelled A/E of each cell.
+    `leverage`: the weight that the deaths of each cell's own combination of levels have in that figure.
     `dispersion`: Pearson's statistic over its degrees of freedom, which is near 1 if the effects multiply.
     """
 
     effects: pl.DataFrame
     tests: pl.DataFrame
     fitted: Floats
+    leverage: Floats
     dispersion: float | None
 
 
@@ -85,7 +87,7 @@ def fit_factors(
     if not (combinations["sum of actual"] > 0).any():
         raise FitError("There are no deaths, so no factor has an effect to estimate.")
     factors = [_Factor.of(name, names, combinations) for name, (names, _) in coded.items()]
-    estimates, covariance, dispersion = _fit(factors, combinations)
+    estimates, covariance, leverage, dispersion = _fit(factors, combinations)
 
     errors = np.sqrt(np.diag(covariance))
     rows, tests = [_base_row(estimates[0], errors[0])], []
@@ -102,11 +104,12 @@ def fit_factors(
             tests.append((factor.name, statistic, degrees, float(special.chdtrc(degrees, statistic))))
     schema = {"factor": pl.String, "statistic": pl.Float64, "degrees": pl.Int64, "p_value": pl.Float64}
     effects = pl.concat(rows, how="diagonal").select(rows[-1].columns).fill_nan(None)
-    return FactorEffects(effects, pl.DataFrame(tests, schema, orient="row"), fitted, dispersion)
+    _, combination_of = numbered(pl.DataFrame(places))
+    return FactorEffects(effects, pl.DataFrame(tests, schema, orient="row"), fitted, leverage[combination_of], dispersion)
 
 
-def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Floats, float | None]:
-    """The intercept and the free levels' log effects, their covariance, and the dispersion."""
+def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Floats, Floats, float | None]:
+    """The intercept and the free levels' log effects, their covariance, each combination's leverage, the dispersion."""
     from statsmodels.genmod.families import Poisson
     from statsmodels.genmod.generalized_linear_model import GLM
 
@@ -136,9 +139,11 @@ def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Fl
     ratio = np.exp(design @ estimates)
     inverse_information = np.linalg.inv(design.T * (ratio * expected) @ design)
     covariance = inverse_information @ (design.T * (ratio * variance) @ design) @ inverse_information
+    leverage = np.zeros(combinations.height)
+    leverage[used] = ratio * expected * np.sum(design @ inverse_information * design, axis=1)
     degrees = len(actual) - parameters
     pearson = float(np.sum((actual - ratio * expected) ** 2 / (ratio * variance)))
-    return np.asarray(estimates, float), covariance, pearson / degrees if degrees else None
+    return np.asarray(estimates, float), covariance, leverage, pearson / degrees if degrees else None
 
 
 def _design(factors: list[_Factor], used: np.ndarray) -> Floats:

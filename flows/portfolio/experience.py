@@ -46,13 +46,13 @@ def experience_preflight(run: Run) -> None:
         raise run.refuse(
             "portfolio.by", f"results are always shown by {min(fixed)}. Remove it from the list."
         )
-    check_factors(run, _names(block.by), "portfolio.by")
+    check_factors(run, factors_in(block.by), "portfolio.by")
     if block.exposure_kind == "initial" and not by_policy_year(run) and not grouped_source(run):
         raise run.refuse(
             "portfolio.exposure_kind", "the annual method follows policy years. Add `age_basis: policy_year`."
         )
     if block.glm:
-        check_factors(run, _names(block.glm.factors), "portfolio.glm")
+        check_factors(run, factors_in(block.glm.factors), "portfolio.glm")
         if block.glm.weight == "amounts" and not has_amounts(run):
             raise run.refuse(
                 "portfolio.glm.weight", "the source has no amounts. Map them, or weight by lives."
@@ -242,10 +242,10 @@ def _scales(reference: Reference) -> list[str]:
 
 
 def _factors(block: Portfolio) -> list[str]:
-    return _names([*block.dimensions, *(block.glm.factors if block.glm else ())])
+    return factors_in([*block.dimensions, *(block.glm.factors if block.glm else ())])
 
 
-def _names(dimensions: Iterable[Dimension]) -> list[str]:
+def factors_in(dimensions: Iterable[Dimension]) -> list[str]:
     return list(
         dict.fromkeys(name for each in dimensions for name in ([each] if isinstance(each, str) else each))
     )

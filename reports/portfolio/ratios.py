@@ -108,7 +108,7 @@ def ratio_blocks(
     blocks: list[Block] = [
         Text(
             f"A ratio is fully credible at {full_credibility(standard.tolerance, standard.probability):,.0f} deaths "
-            f"(within {standard.tolerance:.0%}, with probability {standard.probability:.0%}); with fewer, the "
+            f"(within {standard.tolerance * 100:.2g}%, with probability {standard.probability:.0%}); with fewer, the "
             "ratio has less weight, and the credible ratio is drawn towards the table. Bühlmann-Straub (B-S) "
             "draws each level of a factor towards the others instead. Lower and upper are the ends of a 95% interval."
         )

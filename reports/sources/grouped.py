@@ -9,7 +9,7 @@ from ...config.experience import ExperienceSource
 from ...tasks.sources.experience import GroupedTotals
 from ...tasks.sources.lives import RecordsFile
 from ...tasks.step import Stored
-from ..layout.blocks import Block, Headline, Section, Table, Text, section
+from ..layout.blocks import Block, Headline, Note, Section, Table, Text, section
 from .lives_exposure import charts_by_age
 
 
@@ -45,7 +45,15 @@ def grouped_section(
         Headline("portfolio.deaths", "Deaths observed", used["deaths"], ",.0f"),
         Headline("portfolio.exposure", "Exposure of the portfolio", used["exposure"], ",.0f", "years"),
     ]
-    return Section("data", f"Grouped experience in {name}", blocks, headlines)
+    read, quarantined = totals.json()[:2]
+    attention = []
+    if share := max(quarantined[each] / read[each] if read[each] else 0 for each in ("deaths", "exposure")):
+        text = (
+            f"The source {name}: the quarantined rows hold {quarantined['deaths']:,.0f} of the {read['deaths']:,.0f} "
+            f"deaths read, and {quarantined['exposure']:,.0f} of the {read['exposure']:,.0f} years."
+        )
+        attention.append(Note(text, abs(share)))
+    return Section("data", f"Grouped experience in {name}", blocks, headlines, attention)
 
 
 def _conventions(source: ExperienceSource) -> str:

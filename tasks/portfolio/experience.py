@@ -10,12 +10,14 @@ import numpy as np
 import polars as pl
 
 from ...actuarial.age_bases import AgeBasis
-from ...actuarial.arrays import Floats
+from ...actuarial.arrays import Ints
+from ...actuarial.basis.layers import Basis
+from ...actuarial.basis.projection import ProjectionLayer
 from ...actuarial.errors import InputError
-from ...actuarial.finishing.adjustments import improve
-from ...actuarial.lives import UNKNOWN
+from ...actuarial.finishing.adjustments import rated_by_age, times_hazard
+from ...actuarial.lives import OLDEST, UNKNOWN
 from ...actuarial.studies.cells import EXPOSURE_KIND, summed
-from ...actuarial.studies.expected import Hazards, on_table, with_expected
+from ...actuarial.studies.expected import on_table, with_expected
 from ...actuarial.studies.glm import fit_factors
 from ...actuarial.studies.levels import AND, Dimension, Levels, band_names
 from ...actuarial.survival.ratios import full_credibility, ratios_of, select_period
@@ -77,14 +79,9 @@ def measure_ratios(
     for part in frame.sort(keys, maintain_order=True).partition_by(keys):
         levels = part.head(1).select(pl.col(keys).cast(pl.String).fill_null(UNKNOWN)).row(0, named=True)
         basis = _class_basis(reference, levels, tables)
-        if basis["table"] is None:
-            hazards = _stated_rates(reference.rates or [])
-            basis["select_period"] = len(reference.rates or []) - 1
-        else:
-            table = _table(reference, basis, tables[basis["table"]].rates, scales, part)
-            hazards = on_table(table, reference.year)
-            basis["select_period"] = select_period(table)
-        measured.append(with_expected(part, _adjusted(hazards, basis), basis["age_basis"]))
+        table = _rates(reference, basis, tables, scales, part)
+        basis["select_period"] = select_period(table)
+        measured.append(with_expected(part, on_table(table, reference.year), basis["age_basis"]))
         classes.append(basis)
     expected = pl.concat(measured)
     longest = max(basis["select_period"] for basis in classes)
@@ -148,38 +145,52 @@ def _setting_of(key: str, setting: Any, levels: Mapping[str, str]) -> Any:
     )
 
 
-def _table(
-    reference: Reference, basis: ClassBasis, rates: Stored, scales: Mapping[str, Stored], cells: pl.DataFrame
+def _rates(
+    reference: Reference,
+    stated: ClassBasis,
+    tables: Mapping[str, PublishedTable],
+    scales: Mapping[str, Stored],
+    cells: pl.DataFrame,
 ) -> MortalityTable:
-    """The class's table, carried over the years in which it is needed."""
-    sex, projection = basis["levels"]["sex"], reference.projection
-    table = MortalityTable.from_frame(rates.frame(), sex=sex, name=basis["table"] or "")
-    if projection is None:
-        return table
-    if reference.year is None and "year" not in cells.columns:
-        raise InputError(
-            "The projected rates change by year, but the lives have no dates. Say which year to use."
-        )
-    needed = cells["year"].to_numpy() if reference.year is None else np.array([reference.year])
-    if basis["scale"] is None:
-        scale = pl.DataFrame({"age": [0], "improvement": [projection.rate]})
+    """The class's basis, built of the same layers as a finished table, over the years in which it is needed."""
+    sex, name = stated["levels"]["sex"], stated["table"]
+    if name is None:
+        base = _by_policy_year(reference.rates or [], sex)
     else:
-        scale = scales[basis["scale"]].frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
+        base = MortalityTable.from_frame(tables[name].rates.frame(), sex=sex, name=name)
+    basis = Basis({"base": {(sex, None): base}})
+    basis = basis.then("age_rating", lambda _, table: rated_by_age(table, stated["age_rating"]))
+    if projection := reference.projection:
+        scale = _scale(stated, projection.rate, scales)
+        layer, years = ProjectionLayer({sex: scale}, projection.base_year, {}), _years(reference, cells)
+        basis = basis.then("projection", lambda _, table: layer.apply(table, years))
+    return basis.then("multiplier", lambda _, table: times_hazard(table, stated["multiplier"])).tables[sex, None]
+
+
+def _by_policy_year(rates: Sequence[float], sex: str) -> MortalityTable:
+    """The same select rates at every age, with the last as the ultimate rate."""
+    mu, ages = q_to_mu(rates), np.arange(OLDEST + 3)
+    select = np.tile(mu[:-1], (len(ages), 1, 1)) if len(mu) > 1 else None
+    return MortalityTable(ages, None, np.full(len(ages), mu[-1]), sex, select_mu=select)
+
+
+def _scale(stated: ClassBasis, rate: float | None, scales: Mapping[str, Stored]) -> pl.DataFrame:
+    if stated["scale"] is None:
+        return pl.DataFrame({"age": [0], "improvement": [rate]})
+    sex = stated["levels"]["sex"]
+    scale = scales[stated["scale"]].frame().filter((pl.col("sex") == sex) | pl.col("sex").is_null())
     if scale.is_empty():
-        raise InputError(f"The scale {basis['scale']} has nothing for {sex}s. Give a source for each sex.")
-    return improve(table, scale, np.arange(needed.min(), needed.max() + 1), projection.base_year)
+        raise InputError(f"The scale {stated['scale']} has nothing for {sex}s. Give a source for each sex.")
+    return scale
 
 
-def _stated_rates(rates: Sequence[float]) -> Hazards:
-    mu = q_to_mu(rates)
-    return lambda cells: mu[np.minimum(cells["duration"].to_numpy(), len(mu) - 1)]
-
-
-def _adjusted(hazards: Hazards, basis: ClassBasis) -> Hazards:
-    def adjusted(cells: pl.DataFrame) -> Floats:
-        return basis["multiplier"] * hazards(cells.with_columns(pl.col("age") + basis["age_rating"]))
-
-    return adjusted
+def _years(reference: Reference, cells: pl.DataFrame) -> Ints:
+    if reference.year is not None:
+        return np.array([reference.year])
+    if "year" not in cells.columns:
+        raise InputError("The projected rates change by year, but the lives have no dates. Say which year to use.")
+    observed = cells["year"].to_numpy()
+    return np.arange(observed.min(), observed.max() + 1)
 
 
 class FittedEffects(Result):

@@ -133,7 +133,7 @@ def _split(spells: pl.DataFrame, clock: Stored, by: list[str]) -> pl.DataFrame:
 def classed_study_cells(
     cells: pl.DataFrame, classes: Classification, also: Sequence[str] = ()
 ) -> pl.DataFrame:
-    """The same from policy years or grouped experience. `kind` says whether the exposure is central or initial."""
+    """The same from policy years or grouped experience. `EXPOSURE_KIND` says if it is central or initial."""
     kind = cells[EXPOSURE_KIND][0]
     absent = [name for name in ("year", "duration") if name not in cells.columns]
     cells = cells.with_columns(
@@ -143,4 +143,4 @@ def classed_study_cells(
         *(pl.lit(None, pl.Int64).alias(name) for name in absent),
     )
     by = list(dict.fromkeys(["source", "sex", _CLASS, *also, "duration", "age", "year"]))
-    return by_age_last_birthday(cells, by).rename({_CLASS: "group"}).with_columns(kind=pl.lit(kind))
+    return by_age_last_birthday(cells, by).rename({_CLASS: "group"}).with_columns(pl.lit(kind).alias(EXPOSURE_KIND))

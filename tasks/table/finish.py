@@ -25,13 +25,16 @@ FEW_DAYS = 0.01  # In years.
 
 @step("table.last_whole_year")
 @fallible
-def last_whole_year(cells: Stored, spells: Stored) -> ExposureCells:
+def last_whole_year(cells: Stored, spells: Stored | None) -> ExposureCells:
     """A portfolio's cells of the last calendar year that it observes throughout, or else all, scaled to one year."""
     rows = cells.frame()
     if rows["year"].null_count():
         raise InputError(
             "The records have no dates, so their last year is not known. Give the loading's lives."
         )
+    if spells is None:
+        # Grouped experience is observed in whole years.
+        return ExposureCells(cells=rows.filter(pl.col("year") == pl.max("year")))
     opens, closes = spells.scan().select(pl.min("entry_time"), pl.max("exit_time")).collect().row(0)
     if (year := math.floor(closes + FEW_DAYS) - 1) > opens - FEW_DAYS:
         return ExposureCells(cells=rows.filter(year=year))
