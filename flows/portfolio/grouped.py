@@ -46,7 +46,7 @@ def report_graduations(run: Run, ranked: RankedCandidates) -> str | None:
     calls = {sex: shared | {"sex": sex} for sex in standing[name].deviances.json()}
     judged = run.map(judge_groups, calls, label=lambda sex: f"Test the fit of {name} to {sex}s")
     for result in judged.values():
-        run.export("graduation.csv", result.cells)
+        run.export("graduations.csv", result.cells)
         run.export("graduation_tests.csv", result.tests)
     run.section(graduation_section, f"Report on the model {name}", name=name, judged=judged)
     return name
