@@ -123,7 +123,9 @@ def rate_by_experience(
     return Ratings(ratings, classes, fade)
 
 
-def _multiplicative(ratings: Mapping[Key, Rating], classes: Classification, by: Sequence[str]) -> dict[Key, Rating]:
+def _multiplicative(
+    ratings: Mapping[Key, Rating], classes: Classification, by: Sequence[str]
+) -> dict[Key, Rating]:
     """The classes' ratings by a Poisson GLM. A class's credibility is the weight of its own deaths in its factor."""
     parts = {key: rating for key, rating in ratings.items() if key[1] is not None}
     levels = pl.DataFrame([{"sex": sex} | classes.levels(sex)[group] for sex, group in parts])

@@ -105,7 +105,9 @@ def fit_factors(
     schema = {"factor": pl.String, "statistic": pl.Float64, "degrees": pl.Int64, "p_value": pl.Float64}
     effects = pl.concat(rows, how="diagonal").select(rows[-1].columns).fill_nan(None)
     _, combination_of = numbered(pl.DataFrame(places))
-    return FactorEffects(effects, pl.DataFrame(tests, schema, orient="row"), fitted, leverage[combination_of], dispersion)
+    return FactorEffects(
+        effects, pl.DataFrame(tests, schema, orient="row"), fitted, leverage[combination_of], dispersion
+    )
 
 
 def _fit(factors: list[_Factor], combinations: pl.DataFrame) -> tuple[Floats, Floats, Floats, float | None]:

@@ -30,9 +30,13 @@ def report_graduations(run: Run, ranked: RankedCandidates) -> str | None:
     run.section(graduations_section, "Report on the candidates", ranking=ranked.ranking, choice=ranked.choice)
     name = ranked.choice.json()["name"]
     if not standing:
-        raise FitError(f"Every portfolio fit failed. {name}: {among(grouped_fits(run), Failure)[name].failure.json()}")
+        raise FitError(
+            f"Every portfolio fit failed. {name}: {among(grouped_fits(run), Failure)[name].failure.json()}"
+        )
     kinds = {each: law_of(model) for each, model in models.items()}
-    listed = run.inline(list_graduations, "List the graduations", ranking=ranked.ranking, kinds=kinds, fits=standing)
+    listed = run.inline(
+        list_graduations, "List the graduations", ranking=ranked.ranking, kinds=kinds, fits=standing
+    )
     run.export("models.csv", listed.models)
     run.export("coefficients.csv", listed.coefficients)
     if name not in standing:
@@ -48,5 +52,5 @@ def report_graduations(run: Run, ranked: RankedCandidates) -> str | None:
     for result in judged.values():
         run.export("graduations.csv", result.cells)
         run.export("graduation_tests.csv", result.tests)
-    run.section(graduation_section, f"Report on the model {name}", name=name, judged=judged)
+    run.section(graduation_section, f"Report on the model {name}", name=name, judged=judged, ungrouped=False)
     return name

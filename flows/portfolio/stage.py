@@ -22,6 +22,7 @@ from ..sources.grouped import check_grouped, grouped_cells, grouped_source
 from ..sources.lives import lives_preflight, portfolio_lives
 from ..sources.lives_checks import check_cells_by, sources_of
 from .experience import experience_preflight, experience_quality, experience_study
+from .grouped import grouped_fits, report_graduations
 from .offset import fit_offset
 
 R = TypeVar("R", bound=Result)
@@ -129,11 +130,12 @@ def portfolio_stage(run: Run) -> None:
     if grouped_source(run):
         grouped_cells(run)
         experience_study(run)
-        return
-    curves = _curves(run)
-    experience_study(run)
-    chosen = _models(run, curves) if block.models else None
-    _cox(run, chosen)
+        chosen = report_graduations(run, _ranked(run)) if block.models else None
+    else:
+        curves = _curves(run)
+        experience_study(run)
+        chosen = _models(run, curves) if block.models else None
+        _cox(run, chosen)
     # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.
     if chosen and run.study.table is None and isinstance(_tabulated(run, chosen), TabulatedFit):
         fitted = portfolio_rates(run)
@@ -204,6 +206,8 @@ def _stands(result: R | Failure, name: str) -> R:
 
 @once
 def _fits(run: Run) -> dict[str, PortfolioFit | Failure]:
+    if grouped_source(run):
+        return grouped_fits(run)
     models, lives = _block(run).models, portfolio_lives(run)
     laws: dict[str, dict[str, Any]] = {}
     graduations: dict[str, dict[str, Any]] = {}

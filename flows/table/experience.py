@@ -26,7 +26,9 @@ def report_unrated(run: Run) -> None:
     unknown = {"entry_age", *(name for name in portfolio.bands if not is_clock(run, name))}
     by = [each for each in shown.by if not unknown & set(factors_in([each]))]
     also = [name for name in factors_in(by) if name not in ("sex", "source") and not is_clock(run, name)]
-    credibility = Credibility.of_deaths(experience.full_credibility) if experience.full_credibility else Credibility()
+    credibility = (
+        Credibility.of_deaths(experience.full_credibility) if experience.full_credibility else Credibility()
+    )
     measured = run.step(
         measure_unrated,
         "Measure actual against expected on the table",
@@ -39,4 +41,6 @@ def report_unrated(run: Run) -> None:
     run.export("table_actual_expected.csv", ratios)
     if not portfolio.references:
         run.export("actual_expected.csv", ratios)
-    run.section(unrated_section, "Report on the table against the deaths", ratios=ratios, credibility=credibility)
+    run.section(
+        unrated_section, "Report on the table against the deaths", ratios=ratios, credibility=credibility
+    )

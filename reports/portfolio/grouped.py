@@ -29,6 +29,9 @@ def graduations_section(ranking: Stored, choice: Stored[Choice]) -> Section:
             {"parameters": ".3g", "log_likelihood": ",.1f", made["criterion"]: ",.1f", "behind": ",.1f"},
             {made["criterion"]: made["criterion"].upper()},
         ),
-        *(Verdict(f"{name}: {note}", "warn") for name, note in fitted.select("name", "note").drop_nulls().rows()),
+        *(
+            Verdict(f"{name}: {note}", "warn")
+            for name, note in fitted.select("name", "note").drop_nulls().rows()
+        ),
     ]
     return Section("fit", "The portfolio's candidate models", blocks, attention=attention)

@@ -15,4 +15,6 @@ def unrated_section(ratios: Stored, credibility: Credibility) -> Section:
         "Expected deaths follow the study's own table in each year observed, with its projection and selection, "
         "and before its rating and multiplier. The rating is made from these ratios."
     )
-    return Section("table", f"Actual against expected on {UNRATED}", [Text(text), *ratio_blocks(ratios, credibility)])
+    return Section(
+        "table", f"Actual against expected on {UNRATED}", [Text(text), *ratio_blocks(ratios, credibility)]
+    )

@@ -164,7 +164,9 @@ def _rates(
         scale = _scale(stated, projection.rate, scales)
         layer, years = ProjectionLayer({sex: scale}, projection.base_year, {}), _years(reference, cells)
         basis = basis.then("projection", lambda _, table: layer.apply(table, years))
-    return basis.then("multiplier", lambda _, table: times_hazard(table, stated["multiplier"])).tables[sex, None]
+    return basis.then("multiplier", lambda _, table: times_hazard(table, stated["multiplier"])).tables[
+        sex, None
+    ]
 
 
 def _by_policy_year(rates: Sequence[float], sex: str) -> MortalityTable:
@@ -188,7 +190,9 @@ def _years(reference: Reference, cells: pl.DataFrame) -> Ints:
     if reference.year is not None:
         return np.array([reference.year])
     if "year" not in cells.columns:
-        raise InputError("The projected rates change by year, but the lives have no dates. Say which year to use.")
+        raise InputError(
+            "The projected rates change by year, but the lives have no dates. Say which year to use."
+        )
     observed = cells["year"].to_numpy()
     return np.arange(observed.min(), observed.max() + 1)
 

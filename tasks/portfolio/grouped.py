@@ -106,7 +106,10 @@ def list_graduations(
             continue
         for sex, likelihood, parameters in fits[name].summary.json()["parts"]:
             deviance = fits[name].deviances.json()[str(sex)]
-            rows.append(labels | {"sex": sex, "deviance": deviance, "log_likelihood": likelihood, "parameters": parameters})
+            rows.append(
+                labels
+                | {"sex": sex, "deviance": deviance, "log_likelihood": likelihood, "parameters": parameters}
+            )
     coefficients = [labelled(fit.coefficients.frame(), name=name) for name, fit in fits.items()]
     return ListedGraduations(
         models=pl.DataFrame(rows, infer_schema_length=None),

@@ -143,4 +143,8 @@ def classed_study_cells(
         *(pl.lit(None, pl.Int64).alias(name) for name in absent),
     )
     by = list(dict.fromkeys(["source", "sex", _CLASS, *also, "duration", "age", "year"]))
-    return by_age_last_birthday(cells, by).rename({_CLASS: "group"}).with_columns(pl.lit(kind).alias(EXPOSURE_KIND))
+    return (
+        by_age_last_birthday(cells, by)
+        .rename({_CLASS: "group"})
+        .with_columns(pl.lit(kind).alias(EXPOSURE_KIND))
+    )

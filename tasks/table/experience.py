@@ -20,7 +20,9 @@ class TableRatios(Result):
 
 @step("table.measure_unrated")
 @fallible
-def measure_unrated(basis: StoredBasis, cells: Stored, breakdown: Breakdown, credibility: Credibility) -> TableRatios:
+def measure_unrated(
+    basis: StoredBasis, cells: Stored, breakdown: Breakdown, credibility: Credibility
+) -> TableRatios:
     """On the cells that the rating itself is measured on, so that the two agree. Those outside the table drop out."""
     unrated = basis.load()
     expected = unrated.expected(cells.frame()).drop_nulls("expected")
@@ -28,5 +30,7 @@ def measure_unrated(basis: StoredBasis, cells: Stored, breakdown: Breakdown, cre
     expected = expected.with_columns(pl.col("age") + 0.5, pl.col("^(deaths|exposure)_amount$").fill_null(0))
     longest = max(map(select_period, unrated.tables.values()))
     # The exposure's kind has had its effect, and is not looked at again.
-    ratios = labelled_ratios(described(expected, YEAR_OF_AGE, "central"), UNRATED, breakdown, longest, credibility)
+    ratios = labelled_ratios(
+        described(expected, YEAR_OF_AGE, "central"), UNRATED, breakdown, longest, credibility
+    )
     return TableRatios(ratios=ratios)

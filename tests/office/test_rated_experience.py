@@ -32,7 +32,9 @@ def test_a_rating_and_its_ratios_are_measured_on_the_same_projected_table(run_of
     assert shown.filter(pl.col("sex").is_null(), factor="all")["expected"].item() == approx(improved.sum())
     for stated in run.csv("basis.csv").iter_rows(named=True):
         row = shown.filter(factor="plan", level=stated["plan"], sex=stated["sex"]).row(0, named=True)
-        assert (row["ratio"], row["credibility"]) == approx((stated["ratio"], stated["credibility"]), rel=1e-9)
+        assert (row["ratio"], row["credibility"]) == approx(
+            (stated["ratio"], stated["credibility"]), rel=1e-9
+        )
     assert "Actual against expected on the table before rating" in run.report
 
 
@@ -53,7 +55,9 @@ def test_grouped_experience_adopts_the_glm_as_its_rating(run_office, office, cel
     own = basis.filter(sex="male", smoker="yes", plan="B").row(0, named=True)
     mu = run.csv("table.csv").filter(sex="male", group=own["group"], age=70, year=2016)["mu"].item()
     assert mu == approx(-math.log1p(-office.q("male", "yes", 50, 21)) * own["factor"])
-    on_table, on_reference = (run.csv(name)["expected"][0] for name in ("table_actual_expected.csv", "actual_expected.csv"))
+    on_table, on_reference = (
+        run.csv(name)["expected"][0] for name in ("table_actual_expected.csv", "actual_expected.csv")
+    )
     assert on_table == approx(on_reference)
 
 
@@ -68,10 +72,18 @@ def test_a_graduation_of_grouped_cells_recovers_the_law_behind_them(run_office, 
     mu = hazard(cells["age"].to_numpy() + (0.5 if basis else 0), cells["year"].to_numpy())
     cells = cells.with_columns(exposure=1e5, deaths=1e5 * (mu if kind == "central" else -np.expm1(-mu)))
     cells.write_csv(tmp_path / "experience.csv")
-    source = {"kind": "experience", "path": "experience.csv", "columns": {name: name for name in cells.columns}}
+    source = {
+        "kind": "experience",
+        "path": "experience.csv",
+        "columns": {name: name for name in cells.columns},
+    }
     source |= {"sex": "male", "entry_age_basis": basis, "exposure_kind": kind}
     models = {"flat": {"model": "constant"}, "gompertz": {"model": "gompertz"}}
-    study = {"name": "grouped", "sources": {"cells": source}, "portfolio": {"source": "cells", "models": models}}
+    study = {
+        "name": "grouped",
+        "sources": {"cells": source},
+        "portfolio": {"source": "cells", "models": models},
+    }
     run = run_office(study | {"table": {"projection": {"rate": 0.02}}}, folder=tmp_path)
     assert run.csv("models.csv").filter("chosen")["name"].to_list() == ["gompertz"]
     table = run.csv("table.csv").filter(pl.col("age").is_between(45, 70), year=2025)
