@@ -75,6 +75,19 @@ class ExperienceRating(Settings):
     default every ratio has full weight."""
     fade: AgeRange | None = None
     """The ages between which the ratio returns in a line to 1. By default it holds at all ages."""
+    method: Literal["ratios", "glm"] = "ratios"
+    """`ratios` gives each class its own A/E. `glm` gives it the product of an effect for its sex and one for its
+    level of each factor under `by`, from a Poisson GLM with the table as offset."""
+
+    @model_validator(mode="after")
+    def _glm_applies(self) -> Self:
+        if self.method == "glm" and not self.by:
+            raise ValueError("a GLM needs factors; list them under by")
+        if self.method == "glm" and (self.full_credibility or self.fade):
+            raise ValueError(
+                "full_credibility and fade belong to `method: ratios`; remove them, or the method"
+            )
+        return self
 
 
 class Selection(Settings):

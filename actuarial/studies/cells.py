@@ -33,6 +33,7 @@ YEAR_OF_AGE = "year of age"
 HALF_YEAR = "half a year of age"
 SUMS = ("deaths", "exposure", "deaths_amount", "exposure_amount", "exposure_square")
 _SPELLS_A_BLOCK = 16_384
+_YEARLY_RISE = 1.1
 
 
 def described(cells: pl.DataFrame, stretch: str, kind: ExposureKind) -> pl.DataFrame:
@@ -118,15 +119,17 @@ def compacted(codes: Ints) -> tuple[Ints, Ints]:
 def by_age_last_birthday(cells: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """Deaths and central exposure by the columns `by` and age last birthday, as `exposure.csv` has them.
 
-    A policy year that starts between two birthdays is shared between their ages.
+    A policy year that starts between two birthdays is shared between their ages. The older takes more of the
+    deaths, as adult mortality rises; with equal rates, the first and last ages would flatten a graduation.
     """
     cells = as_central(cells)
-    sums = [name for name in SUMS if name in cells.columns]
+    deaths, exposures = pl.col("^deaths(_amount)?$"), pl.col("^exposure(_amount|_square)?$")
     opens = pl.col("age") - 0.5
     later = opens - opens.floor()
+    dying_later = later * _YEARLY_RISE / (1 - later + later * _YEARLY_RISE)
     halves = [
-        cells.with_columns(pl.col(sums) * share, age=(opens.floor() + step).cast(pl.Int64))
-        for step, share in enumerate((1 - later, later))
+        cells.with_columns(deaths * dying, exposures * lived, age=(opens.floor() + step).cast(pl.Int64))
+        for step, (lived, dying) in enumerate([(1 - later, 1 - dying_later), (later, dying_later)])
     ]
     shared = pl.concat(halves).filter((pl.col("exposure") > 0) | (pl.col("deaths") > 0))
     return summed(shared, by)

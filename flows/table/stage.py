@@ -26,6 +26,7 @@ from ..sources.curves import solvency_interest
 from ..sources.experience import has_amounts
 from .base import base_rates, table_base, table_block
 from .classes import check_class_factors
+from .experience import report_unrated
 from .finish import finished_table, loading_cells, second_order, table_versions
 from .reserve import table_reserve
 from .statement import publish_basis
@@ -37,6 +38,7 @@ def table_stage(run: Run) -> None:
     """Finish, check, export and report the table."""
     block = table_block(run)
     if not _only_life_tables(run):
+        report_unrated(run)
         finished_table(run)
         versions, rates = table_versions(run), base_rates(run)
         for version, result in versions.items():

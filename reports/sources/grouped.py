@@ -67,9 +67,7 @@ def _conventions(source: ExperienceSource) -> str:
     else:
         said.append("Exposure is central, so expected deaths are mu times exposure.")
     if basis and MEAN_EXCESS[basis]:
-        said.append(
-            "In exposure.csv, each policy year is shared equally between the two years of age that it spans."
-        )
+        said.append("In exposure.csv, each policy year is shared between the two years of age that it spans.")
     if source.columns.exposure_amount and not source.columns.exposure_amount_squared:
         said.append(
             "There is no column of squared amounts, so the amounts within a row are taken to be equal. Intervals "

@@ -251,6 +251,7 @@ def adjust_table(
             amounts=experience.weight == "amounts",
             full_credibility=experience.full_credibility,
             fade=experience.fade,
+            glm=experience.method == "glm",
         )
         basis = basis.then("rating", lambda key, table: ratings.apply(table, unrated.levels(key)))
         rating_rows = _rating_rows(ratings, experience)

@@ -1,5 +1,7 @@
 """Grouped experience: its reader and suite, and its agreement with the records behind it."""
 
+from datetime import date
+
 import polars as pl
 import pytest
 from pytest import approx
@@ -17,13 +19,30 @@ def assert_same_ratios(one, other):
 
 
 @pytest.mark.parametrize(("seed", "kind"), [(11, "central"), (12, "initial")])
-def test_records_and_their_grouped_cells_give_the_same_ratios(run_office, new_office, tmp_path, seed, kind):
+def test_records_their_snapshots_and_their_grouped_cells_give_the_same_ratios(
+    run_office, new_office, tmp_path, seed, kind
+):
     office = new_office(400, seed)
     cells = office.grouped(initial=kind == "initial")
     cells.write_csv(office.write(tmp_path) / "experience.csv")
     records = run_office(office.study(by=BY, exposure_kind=kind), folder=tmp_path)
     grouped = run_office(office.study(cells, by=BY), f"sources.office.exposure_kind={kind}", folder=tmp_path)
     assert_same_ratios(records, grouped)
+
+    policies, left = office.policies, pl.col("exit_date")
+    for year in range(office.period[0].year - 1, office.period[1].year + 1):
+        day = date(year, 12, 31)
+        in_force = policies.filter(pl.col("entry_date") <= day, left.is_null() | (left > day))
+        in_force.drop("status", "exit_date").write_csv(tmp_path / f"inforce-{day}.csv")
+    policies.filter(left >= office.period[0]).write_csv(tmp_path / "exits.csv")
+    study = office.study(by=BY, exposure_kind=kind)
+    del study["sources"]["office"]["path"]
+    study["sources"]["office"] |= {
+        "snapshots": "inforce-*.csv",
+        "extract_date": "file_name",
+        "exits": "exits.csv",
+    }
+    assert_same_ratios(records, run_office(study, folder=tmp_path))
 
 
 @pytest.fixture(scope="module")

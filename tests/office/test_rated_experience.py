@@ -13,7 +13,12 @@ CLASS = ["sex", "smoker", "plan"]
 
 
 def rated(study, **experience):
-    table = {"reference": TABLES, "projection": {"rate": 0.01, "base_year": 2016}, "experience": experience}
+    table = {
+        "reference": TABLES,
+        "projection": {"rate": 0.01, "base_year": 2016},
+        "experience": experience,
+        "closure": {"method": "flat", "final_age": 100},
+    }
     return study | {"table": table}
 
 
@@ -42,7 +47,6 @@ def test_grouped_experience_adopts_the_glm_as_its_rating(run_office, office, cel
     study = office.study(cells, glm=["smoker", "plan"])
     study["portfolio"]["reference"] = {"source": TABLES, "projection": {"rate": 0.01, "base_year": 2016}}
     study = rated(study, by=["smoker", "plan"], method="glm")
-    study["table"]["first_order"] = {}
     run = run_office(study)
     effects = {row[:2]: row[2] for row in run.csv("glm.csv").select("factor", "level", "effect").rows()}
     basis = run.csv("basis.csv")
@@ -87,7 +91,6 @@ def test_a_graduation_of_grouped_cells_recovers_the_law_behind_them(run_office, 
     run = run_office(study | {"table": {"projection": {"rate": 0.02}}}, folder=tmp_path)
     assert run.csv("models.csv").filter("chosen")["name"].to_list() == ["gompertz"]
     table = run.csv("table.csv").filter(pl.col("age").is_between(45, 70), year=2025)
-    print(table["mu"].to_numpy() / hazard(table["age"].to_numpy(), 2025))
     assert table["mu"].to_numpy() == approx(hazard(table["age"].to_numpy(), 2025), rel=3e-3)
     assert "Tests of the graduation gompertz" in run.report
 
