@@ -31,6 +31,7 @@ from .shocks import shocks_stage
 from .solvency import stage as solvency
 from .states import stage as states
 from .table import stage as table
+from .table.review import finishes_a_table, review_table
 
 
 @dataclass(frozen=True)
@@ -175,6 +176,8 @@ def _pass_through(run: Run, *, check_only: bool) -> None:
         stage.preflight(run)
     for stage in stages:
         stage.work(run)
+    if finishes_a_table(run):
+        review_table(run)
 
 
 def _export(run: Run, findings: Findings) -> None:

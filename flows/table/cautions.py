@@ -20,11 +20,6 @@ def cautions(run: Run) -> Iterator[str]:
     ultimate = rates.ultimate[0]
     if isinstance(block.reference, str) and None in values_of(ultimate, "sex"):
         yield f"The source {block.reference} names no sex, so the table gives its rates to both."
-    if run.study.population and block.projection is None and span_of([ultimate], "year") is None:
-        yield (
-            "The table allows for no future improvement, and does not use the population's projection. "
-            "Name its model under table.projection to lay it on."
-        )
     yield from _rising_amounts(run)
     if table_base(run).kind != "portfolio":
         return

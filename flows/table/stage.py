@@ -37,7 +37,7 @@ USUAL_INTEREST = 0.01
 def table_stage(run: Run) -> None:
     """Finish, check, export and report the table."""
     block = table_block(run)
-    if not _only_life_tables(run):
+    if not only_life_tables(run):
         report_unrated(run)
         finished_table(run)
         versions, rates = table_versions(run), base_rates(run)
@@ -97,7 +97,7 @@ def valuation_year(run: Run) -> int | None:
     return base_rates(run).valuation_year
 
 
-def _only_life_tables(run: Run) -> bool:
+def only_life_tables(run: Run) -> bool:
     block, valued = table_block(run), run.study.solvency and run.study.solvency.valuation
     return block.life_tables.source is not None and block.model_fields_set == {"life_tables"} and not valued
 
@@ -106,7 +106,7 @@ def _refuse_unsuited(run: Run) -> None:
     block = table_block(run)
     if block.life_tables.source is not None:
         run.source(block.life_tables.source, PopulationSource, "table.life_tables.source")
-    if _only_life_tables(run):
+    if only_life_tables(run):
         return
     kind, projection, portfolio = table_base(run).kind, block.projection, run.study.portfolio
     _refuse_unknown_tables(run)
@@ -246,7 +246,7 @@ def _variant(run: Run, label: str, held: dict[str, Any] | None = None) -> Run:
         other = run.variant((held or {}) | changes)
     except InputError as error:
         raise _blamed(run, label, error) from None
-    if other.study.table is None or _only_life_tables(other):
+    if other.study.table is None or only_life_tables(other):
         raise run.refuse("table.sensitivities", f"{label} leaves no table to value. Remove it.")
     return other
 

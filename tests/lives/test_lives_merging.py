@@ -12,12 +12,13 @@ from pytest import approx
 
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.lives import Lives
-from graduant.actuarial.survival.basis import FittedBasis, LawPart
+from graduant.actuarial.survival.fitted_portfolio import FittedPortfolio, LawPart
 from graduant.actuarial.survival.fitting import fit_law
 from graduant.config.solvency import Valuation
 from graduant.flows import study
 from graduant.flows.sources import lives
 from graduant.tasks.solvency.valuation import BookInputs
+from graduant.tasks.table.basis import StoredBasis
 
 YEAR = 365.242
 FILES = {
@@ -181,10 +182,13 @@ def test_all_records_of_a_life_are_valued_in_the_risk_group_of_its_summed_amount
     amounts = np.linspace(1, 2000, 200)
     spells = {"entry_age": 70.0, "exit_age": 72.0, "died": np.arange(200) % 3 == 0, "amount": amounts}
     fitted = Lives.from_frame(pl.DataFrame(spells | {"sex": "female"}))
-    basis = FittedBasis([LawPart.of(fit_law(fitted, "constant", level="amount"), fitted, 2)], (70, 71), None)
+    basis = FittedPortfolio(
+        [LawPart.of(fit_law(fitted, "constant", level="amount"), fitted, 2)], (70, 71), None
+    )
     in_force = SimpleNamespace(lives=SimpleNamespace(frame=lambda: merged["now"].filter(birth_year=1945)))
-    fit, settings = SimpleNamespace(json=basis.to_json), Valuation(date=date(2019, 12, 31))
-    policies = BookInputs(in_force, None, None, fit, settings, 0.0).policies()
+    stored = StoredBasis([], SimpleNamespace(json=basis.classes.to_json))
+    settings = Valuation(date=date(2019, 12, 31))
+    policies = BookInputs(in_force, stored, settings, 0.0).policies()
     assert policies.select("amount", "group").rows() == [(paid, "amount=995 and over") for paid in (600, 500)]
 
 
