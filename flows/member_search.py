@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,10 @@ from ..config.privacy import holds_individuals, without_personal_data
 from ..extracts.files.layout import fold
 from ..extracts.files.tabular import Table, read_table
 from ..extracts.files.workbooks import sheet_names
+from ..extracts.sources.joined_records import JOINED_WITH, JoinedTable, JoinSummary
 from ..extracts.sources.lives import bare_code
+from ..tasks.sources.lives import read_lives
+from ..warehouse.home import Home
 from ..warehouse.log import Entry
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import Store, Stored
@@ -25,6 +28,8 @@ from ..warehouse.store import Store, Stored
 _ID_FIELDS = ("id", "client_id", "national_id")
 # Any column of numbers may hold one of these by chance.
 _SHORT_NUMBER = re.compile(r"\d{1,5}")
+# On average, and so more than one person's benefits.
+_RECORDS_A_LOOKUP_ROW = 10
 
 
 @dataclass(frozen=True)
@@ -37,13 +42,23 @@ class _Reading:
     of_individuals: bool
 
 
+@dataclass(frozen=True)
+class _Join:
+    """The files of a join but for its look-up tables, and whether its result has the member."""
+
+    personal_files: Collection[str] = ()
+    gives_member: bool = False
+
+
 class MemberSearch:
     """It remembers what it has read, so that asking again reads only the inputs that are new."""
 
-    def __init__(self, member: str, raw: Store) -> None:
+    def __init__(self, member: str, home: Home) -> None:
         self.member = member
         self.code = _code(member)
-        self.raw = raw
+        self.raw = home.raw
+        self.results = home.results
+        self._joins: dict[str, _Join] = {}
         self._places: dict[tuple[str, _Reading], str | None] = {}
 
     def inputs(self, records: Sequence[RunRecord]) -> dict[str, str]:
@@ -56,7 +71,22 @@ class MemberSearch:
             for file, reading in _readings(record, self.raw):
                 if file.sha256 in held and file.sha256 not in found and (place := self._place(file, reading)):
                     found[file.sha256] = place
-        return found
+        joined = {sha256: why for record in records for sha256, why in self._joined(record, found)}
+        return found | {sha256: why for sha256, why in joined.items() if sha256 not in found}
+
+    def _joined(self, record: RunRecord, found: Collection[str]) -> Iterator[tuple[str, str]]:
+        """A joined file may know the member by another key, and a query may put the id together."""
+        held = record.held_inputs()
+        for step in record.steps:
+            if step["step"] != read_lives.name:
+                continue
+            if step["fingerprint"] not in self._joins:
+                self._joins[step["fingerprint"]] = _join(self.code, step["outputs"], self.results)
+            join = self._joins[step["fingerprint"]]
+            files = [file["sha256"] for file in record.own_files if file["name"] in join.personal_files]
+            if join.gives_member or any(sha256 in found for sha256 in files):
+                why = "it is joined to the member's record"
+                yield from ((sha256, why) for sha256 in files if sha256 in held)
 
     def in_free_text(self, records: Sequence[RunRecord], entries: Sequence[Entry]) -> list[str]:
         """Where the id stands in words that no purge rewrites, such as a reason, a query or a file's name."""
@@ -89,6 +119,29 @@ def mentions(text: str, member: str) -> bool:
 def _code(member: object) -> str:
     """An id is compared as the readers compare it: 00123 is 123, in any letter case."""
     return pl.select(bare_code(pl.lit(str(member)))).item()
+
+
+def _join(code: str, outputs: Mapping[str, str], results: Store) -> _Join:
+    """Of a step that read records. It is empty for one without a join, or whose results have gone."""
+    summary, records = (results.get(name, outputs[name]) for name in ("summary", "records"))
+    if not (summary.location.is_file() and records.location.is_file()):
+        return _Join()
+    joined: JoinSummary | None = summary.json().get("join")
+    if joined is None:
+        return _Join()
+    rows = records.scan()
+    columns = rows.collect_schema()
+    ids = [bare_code(pl.col(field)) == code for field in _ID_FIELDS if field in columns]
+    gives_member = rows.select(pl.any_horizontal(False, *ids).any()).collect().item()
+
+    def is_lookup(table: JoinedTable) -> bool:
+        """Its rows are shared by many records, as those of products or offices are."""
+        if not table["used"] or table["gives_records"] or JOINED_WITH not in columns:
+            return False
+        names_it = pl.col(JOINED_WITH).str.contains(f"(^| and ){pl.escape_regex(table['file'])} row ")
+        return rows.select(names_it.sum()).collect().item() >= _RECORDS_A_LOOKUP_ROW * table["used"]
+
+    return _Join({table["file"] for table in joined["tables"] if not is_lookup(table)}, gives_member)
 
 
 def _in_settings(code: str, settings: dict[str, Any]) -> bool:

@@ -77,7 +77,7 @@ def purge(
             "The log is kept for ever, so --reason and --by may not hold the member's id. "
             "Give the number of the request instead."
         )
-    search = MemberSearch(choice.member, home.raw) if choice.member else None
+    search = MemberSearch(choice.member, home) if choice.member else None
     if search is not None:
         # Reading every extract is slow, so it is done before the other commands are shut out.
         with home.scratch():

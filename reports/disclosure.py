@@ -53,13 +53,18 @@ class WholeRun:
 
         `levels` say which cells it adds up. One that is None or `all` leaves none out.
         """
+        if exposure is None or exposure < FEWEST:
+            return exposure or 0.0
+        years = self.blank_years(levels)
+        return exposure if years is None else years
+
+    def blank_years(self, levels: Mapping[str, object]) -> float | None:
+        """The years in the blank cells of exposure.csv at these levels, if that file tells them apart."""
         conditions = [
             _at_level(factor, level) for factor, level in levels.items() if level not in (None, "all")
         ]
         if self._thin_cells is None or any(condition is None for condition in conditions):
-            return exposure or 0.0
-        if exposure is None or exposure < FEWEST:
-            return exposure or 0.0
+            return None
         thin = self._thin_cells.filter(True, *(each for each in conditions if each is not None))
         # After a purge the years of those cells are no longer known, and may be few.
         return float(thin["exposure"].fill_null(1e-9).sum())
@@ -131,6 +136,16 @@ def _hazards(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
     ]
     figures = [name for name in rows.columns if name.startswith(("exposure", "crude", "fitted"))]
     return _blank(rows, _secret_rows(rows, secrets, ["name", "sex"]), *figures)
+
+
+def _graduations(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
+    """Grouped experience is graduated on the cells of exposure.csv, perhaps pooled or times an offset."""
+    of_portfolio = (run.settings.get("portfolio") or {}).get("models") or {}
+    secrets = [
+        (name in of_portfolio and run.blank_years({"sex": sex, "age": int(age), "year": year})) or 0.0
+        for name, sex, age, year in rows.select("name", "sex", "age", "year").rows()
+    ]
+    return _blank(rows, _secret_rows(rows, secrets, ["name", "sex"]), "exposure", "expected")
 
 
 def _cause_deaths(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
@@ -255,7 +270,7 @@ _NEVER = "duplicates exposure_by extract_changes flagged_rows policy_values"
 _AS_THEY_ARE = """
     aggregation backtest basis capital cash_flows catching_up cause_codes cause_correspondence
     cause_dependence cause_effects cause_elimination cause_fits cause_projection cause_residuals cause_tests
-    coefficients cox equivalent_reserves flagged_cells graduation_tests graduations improvement_scale
+    coefficients cox equivalent_reserves flagged_cells graduation_tests improvement_scale
     incidence last_release li_lee life_tables model_ranking model_values models occupancy portfolio_comparison
     portfolio_financial portfolio_nested portfolio_residuals portfolio_tests prediction_error projection
     quality quarantine reference_trends risk_adjustment risk_groups risk_margin scenario_causes
@@ -275,8 +290,9 @@ RULES: dict[str, Rule] = {
     "exposure.csv": _exposure,
     # These sums are in actual_expected.csv, as far as they can be shown.
     "glm.csv": lambda rows, _: _blank(rows, pl.col("basis") == "amounts", "actual", "expected"),
+    "graduations.csv": _graduations,
     "intensities.csv": _intensities,
-    "policy_years.csv": lambda rows, _: _blank(rows, pl.col("exposure") < FEWEST, "exposure", "q"),
+    "policy_years.csv": lambda rows, _: without_few(rows, "exposure", "exposure", "q"),
     "portfolio_hazards.csv": _hazards,
     "reconciliation.csv": lambda rows, _: _reconciliation(rows),
     "table_actual_expected.csv": _experience_study,

@@ -97,6 +97,19 @@ def test_a_sum_of_exposure_is_withheld_with_the_next_that_would_give_it_away():
     assert releasable("actual_expected.csv", rows, run)["exposure"].to_list() == [None, None, 90, 277.5]
 
 
+@pytest.mark.parametrize("year", [2010, None])
+def test_a_graduation_of_grouped_experience_gives_no_thin_cell_back(year):
+    cells = {"age": [70, 99], "year": 2010, "exposure": [90, 0.5]}
+    run, _ = beside(cells, portfolio={"models": {"own": {}}})
+    # An offset has made every exposure small.
+    rows = pl.DataFrame(
+        {"name": ["own", "own", "nation"], "age": [70, 99, 99], "exposure": [2, 0.2, 3]}, strict=False
+    )
+    rows = rows.with_columns(sex=pl.lit("male"), year=pl.lit(year, pl.Int64), expected="exposure")
+    kept = releasable("graduations.csv", rows, run)
+    assert kept["exposure"].to_list() == kept["expected"].to_list() == [2, None, 3]
+
+
 def test_a_portfolios_deaths_by_cause_give_no_thin_cell_back():
     cells = {"age": [70, 71, 70, 71], "year": [2010, 2010, 2011, 2011], "exposure": [90, 0.5, 90, 80]}
     run, frames = beside(cells, causes={"source": "scheme"})
@@ -125,6 +138,7 @@ def test_a_portfolios_deaths_by_cause_give_no_thin_cell_back():
             "rate",
             [3, None, None, 3, None],
         ),
+        ("policy_years.csv", {"exposure": [90, 20, 1], "q": 3}, "q", [3, None, None]),
         ("concentration.csv", {"lives": [49, 50], "share": 0.25}, "share", [None, 0.25]),
         ("table_check.csv", {"basis": ["lives", "amounts"], "deaths": 1, "ratio": 2}, "ratio", [2, None]),
     ],

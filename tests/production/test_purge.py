@@ -271,6 +271,34 @@ def test_a_member_is_erased_from_records_that_came_in_several_files(graduant, tm
     graduant("audit", "verify", "--home", home)
 
 
+@pytest.mark.parametrize(("made_id", "asked"), [("people.id", "77"), ("'A/' || people.id", "a/77")])
+def test_joined_files_that_know_a_member_by_other_keys_go_too(graduant, tmp_path, made_id, asked):
+    everyone = members(planted=True).with_columns(pl.col("id").replace(MEMBER, "77"))
+    everyone = everyone.with_row_index("benefit", 5000).with_columns(plan=pl.lit("P"))
+    tables = {
+        "people": everyone.select("id", "surname", "sex", "birth_date"),
+        "benefits": everyone.select("entry_date", "amount", "plan", person="id", id="benefit"),
+        "moves": everyone.select("benefit", "exit_date", "status").filter(status="dead"),
+        "plans": pl.DataFrame({"plan": ["P"], "title": ["Pension"]}),
+    }
+    for name, rows in tables.items():
+        rows.write_csv(tmp_path / f"{name}.csv")
+    query = f"""
+        SELECT {made_id} AS id, surname, sex, birth_date, entry_date, amount, exit_date, title,
+            coalesce(status, 'alive') AS status
+        FROM people JOIN benefits ON person = people.id JOIN plans USING (plan)
+        LEFT JOIN moves ON moves.benefit = benefits.id
+    """
+    settings = study({"files": {name: f"{name}.csv" for name in tables}, "query": query})
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(settings))
+    home = tmp_path / "home"
+    graduant("check", tmp_path / "study.yaml", "--direct", "--home", home)
+    found = graduant("purge", "--member", asked, "--reason", "Request 17", "--json", "--home", home).json
+    assert {item["name"] for item in found["inputs"]} == {"people.csv", "benefits.csv", "moves.csv"}
+    assert holding(home, NAME, PENSION, "1912-05-06") == []
+    graduant("audit", "verify", "--home", home)
+
+
 def test_an_id_in_free_text_is_pointed_out(at_home):
     at_home("withdraw", "scheme/v1", "--reason", f"{MEMBER} was keyed wrongly")
     said = at_home("purge", "--member", MEMBER, "--dry-run").stdout
