@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import threading
-import warnings
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -14,12 +12,9 @@ import numpy as np
 import polars as pl
 
 from ..actuarial.arrays import Ints
-from ..actuarial.errors import InputError
+from ..actuarial.errors import InputError, ignoring_warnings
 from ..config.loading import suggest
 from ..config.quality import Rule
-
-# Great Expectations keeps one active context and batch for the whole process.
-_one_at_a_time = threading.Lock()
 
 
 @cache
@@ -65,7 +60,8 @@ def _expectation(name: str, rule: Rule) -> Any:
 
 def failing_rows(batch: pl.DataFrame, rules: Mapping[str, Rule]) -> dict[str, Ints | None]:
     """By rule that fails: the positions of its failing rows, or None when it judges the batch as a whole."""
-    with _one_at_a_time, warnings.catch_warnings(action="ignore"):
+    # This also keeps other threads out: Great Expectations has one active context and batch for the process.
+    with ignoring_warnings():
         definition = _batches()
         import great_expectations as gx
 

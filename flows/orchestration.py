@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import importlib
+import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from functools import cache
 from typing import Any
 
@@ -14,25 +15,22 @@ from prefect import State, Task, flow, get_client
 from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.context import SettingsContext, get_settings_context
-from prefect.futures import wait
+from prefect.runtime import flow_run as this_flow_run
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, Settings, get_current_settings
 from prefect.states import Failed
-from prefect.task_runners import ThreadPoolTaskRunner
 
 from ..actuarial.errors import GraduantError, InputError
 from ..extracts.files.pulling import PassingFault
 from ..reports.artifacts import headline_rows, quality_rows
 from ..warehouse.home import Home
 from ..warehouse.releases import folder_name
+from ..warehouse.results import Result
 from ..warehouse.runs import RunRecord
 from .engine.executors import Executor, Job
 from .engine.faults import explain
 from .engine.ledger import Watcher
 from .engine.server import CLIENT_PASSWORD, Server
 from .study import Request, carry_out
-
-# Two threads that first import parts of one large package can each see the other's half-built module.
-_IMPORT_FIRST = ("scipy.stats", "scipy.interpolate", "scipy.sparse.linalg", "pandas", "pyarrow.parquet")
 
 
 class _RedactedError(Exception):
@@ -44,25 +42,57 @@ class _RedactedError(Exception):
 
 
 class PrefectExecutor(Executor):
-    """Each job is a task. Prefect gets names and states; results stay in the home."""
+    """Each job is a task, which follows the tasks that made what it reads. Make it inside the flow.
 
-    def run(self, jobs: Sequence[Job]) -> list[Any]:
+    Prefect gets names and states; results stay in the home. Unless the server is `watched`, it gets no log.
+    """
+
+    def __init__(self, *, watched: bool = True) -> None:
+        self._watched = watched
+        self._flow_run = this_flow_run.id
+        self._makers: dict[str, list[State[Any]]] = {}
+
+    def run(self, job: Job) -> Any:
+        outcome: list[Any] = []
         try:
-            if len(jobs) <= 1:
-                return [_task(job)() for job in jobs]
-            for module in _IMPORT_FIRST:
-                importlib.import_module(module)
-            futures = [_task(job).submit() for job in jobs]
-            wait(futures)
-            return [future.result() for future in futures]
+            state = _task(job, outcome)(wait_for=self._makers_of(job.reads), return_state=True)
+            if not state.is_completed():
+                state.result()
         except _RedactedError as redacted:
             raise redacted.error from None
+        (result,) = outcome
+        for sha256 in result.hashes.values() if isinstance(result, Result) else [result.sha256]:
+            self._makers.setdefault(sha256, [state])
+        return result
+
+    def link(self, reads: Collection[str], writes: Collection[str]) -> None:
+        makers = self._makers_of(reads)
+        for sha256 in writes:
+            self._makers.setdefault(sha256, makers)
+
+    def _makers_of(self, hashes: Collection[str]) -> list[State[Any]]:
+        return list({id(state): state for each in hashes for state in self._makers.get(each, [])}.values())
+
+    def name(self, title: str) -> None:
+        if self._watched:
+            with get_client(sync_client=True) as client:
+                client.set_flow_run_name(self._flow_run, title)
+
+    def log(self, *lines: str, level: int = logging.INFO) -> None:
+        """Not by Prefect's loggers, which are kept silent since their tracebacks may quote personal data."""
+        if not (self._watched and lines):
+            return
+        shared = {"name": "graduant", "level": level, "flow_run_id": str(self._flow_run)}
+        logs = [shared | {"message": line, "timestamp": datetime.now(UTC).isoformat()} for line in lines]
+        # A run must not fail for want of a log line.
+        with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
+            client.create_logs(logs)
 
 
-def _task(job: Job) -> Task[[], Any]:
-    def work() -> Any:
+def _task(job: Job, outcome: list[Any]) -> Task[[], None]:
+    def work() -> None:
         try:
-            return job.work()
+            outcome.append(job.work())
         except GraduantError:
             raise
         except Exception as error:
@@ -83,10 +113,6 @@ def _task(job: Job) -> Task[[], Any]:
 
 def _passing(task: Any, task_run: Any, state: State[Any]) -> bool:
     return isinstance(state.data, PassingFault)
-
-
-def task_runner() -> Any:
-    return ThreadPoolTaskRunner(max_workers=min(os.cpu_count() or 1, 8))
 
 
 @contextmanager
@@ -164,12 +190,11 @@ def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) 
     @flow(
         name="graduant-study",
         flow_run_name=lambda: str(request.source.settings["name"]),
-        task_runner=task_runner(),
         persist_result=False,
     )
     def study() -> State[Any] | None:
         try:
-            record = carry_out(request, home, PrefectExecutor(), watcher)
+            record = carry_out(request, home, PrefectExecutor(watched=not server.temporary), watcher)
         except Exception as error:
             outcome.append(error)
             return Failed(message=explain(error)[1])

@@ -21,7 +21,7 @@ from .alerts import Webhook, alert_if_overdue
 from .engine.faults import explain
 from .engine.ledger import Watcher
 from .engine.process import prepare, print_any_text
-from .orchestration import PrefectExecutor, publish_artifacts, task_runner
+from .orchestration import PrefectExecutor, publish_artifacts
 from .publishing import publish
 from .study import Request, carry_out
 
@@ -40,7 +40,6 @@ def _call_webhook(flow: Any, flow_run: Any, state: State[Any]) -> None:
 
 @flow(
     name="graduant-scheduled-study",
-    task_runner=task_runner(),
     persist_result=False,
     on_failure=[_call_webhook],
     on_crashed=[_call_webhook],

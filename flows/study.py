@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -21,9 +23,12 @@ from ..warehouse.runs import RunRecord
 from .causes import stage as causes
 from .change import change_stage
 from .checking import check_other_sources, unread_sources
+from .engine.branches import Threads, worker_count
 from .engine.executors import Executor
+from .engine.faults import explain
 from .engine.inputs import Inputs
 from .engine.ledger import Ledger, Watcher
+from .engine.process import one_import_at_a_time
 from .engine.run import Findings, Run
 from .population import stage as population
 from .portfolio import stage as portfolio
@@ -39,12 +44,15 @@ class Stage:
     """What is done for one block of a study.
 
     `preflight` refuses bad settings before the long work. `quality` is all that `check` does. `work` is the rest.
+    The stages work side by side, but for one that comes `after_others`.
     """
 
     block: str
     preflight: Callable[[Run], None]
     quality: Callable[[Run], None]
     work: Callable[[Run], None]
+    title: str = ""
+    after_others: bool = False
 
 
 STAGES = (
@@ -60,7 +68,14 @@ STAGES = (
     Stage("states", states.states_preflight, states.states_quality, states.states_stage),
     Stage("solvency", solvency.solvency_preflight, solvency.solvency_quality, solvency.solvency_stage),
     # Last, since it sets the results of the others beside those without the shock years.
-    Stage("population", population.population_preflight, population.population_quality, shocks_stage),
+    Stage(
+        "population",
+        population.population_preflight,
+        population.population_quality,
+        shocks_stage,
+        "Shock years",
+        after_others=True,
+    ),
 )
 
 
@@ -132,31 +147,54 @@ def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -
         changes=changes,
         overrides=standing | dict.fromkeys(changes, request.reason or ""),
     )
-    with home.scratch() as scratch:
+    executor.name(f"{record.study} {record.id}")
+    threads = Threads(worker_count())
+    with home.scratch() as scratch, one_import_at_a_time():
         content = request.source.content
         record.study_copy = earlier.study_copy if earlier else home.raw.put("study", content, scratch).sha256
-        ledger = Ledger(home, scratch, watcher, fresh=request.fresh)
+        ledger = Ledger(home, scratch, executor, threads, watcher, fresh=request.fresh)
         inputs = Inputs(home, record, scratch, executor, earlier)
         try:
-            yield Run(request.source, ledger, inputs, executor, request.scheduler)
+            with threads.running():
+                yield Run(request.source, study, ledger, inputs, request.scheduler)
         finally:
             ledger.flush()
 
 
 def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher) -> RunRecord:
     """A run that a gate stops is recorded as blocked. One refused for bad input is not recorded."""
+    try:
+        record = _recorded(request, home, executor, watcher)
+    except Exception as error:
+        executor.log(explain(error)[1], level=logging.ERROR)
+        raise
+    executor.log(*record.attention, level=logging.WARNING)
+    if record.message:
+        executor.log(record.message, level=logging.ERROR)
+    executor.log(
+        f"Run {record.id} is {record.status}: {record.steps_computed} steps computed, {record.steps_reused} reused."
+    )
+    return record
+
+
+def _recorded(request: Request, home: Home, executor: Executor, watcher: Watcher) -> RunRecord:
     with opened(request, home, executor, watcher) as run:
         record, findings = run.inputs.record, run.findings or Findings()
         try:
-            _pass_through(run, check_only=request.check_only)
+            with _settling(run):
+                _pass_through(run, check_only=request.check_only)
             record.status = "checked" if request.check_only else "done"
         except GateError as stop:
             record.status, record.message = "blocked", str(stop)
-        _export(run, findings)
-        if record.status == "done":
-            # It reads the exported table, and may add a file of its own.
-            change_stage(run, findings.headlines())
+            run.ledger.threads.halt()
+        with _announced(run, "Report and files"):
             _export(run, findings)
+            if record.status == "done":
+                # It reads the exported table, and may add a file of its own.
+                with _settling(run):
+                    change_stage(run, findings.headlines())
+                _export(run, findings)
+        run.ledger.threads.halt()
         _summarise(record, findings, run.ledger)
         with home.write() as connection:
             run.ledger.save(connection)
@@ -165,25 +203,56 @@ def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher
     return record
 
 
+@contextmanager
+def _settling(run: Run) -> Iterator[None]:
+    """Afterwards, the record and the findings hold all that was found, or all that came before a gate."""
+    try:
+        yield
+    except GateError:
+        run.ledger.threads.settle()
+        raise
+    run.ledger.threads.settle()
+
+
+@contextmanager
+def _announced(run: Run, title: str) -> Iterator[None]:
+    start = time.monotonic()
+    with run.ledger.watcher.stage(title):
+        yield
+    run.ledger.executor.log(f"{title}: done after {time.monotonic() - start:.1f} s.")
+
+
 def _pass_through(run: Run, *, check_only: bool) -> None:
     stages = [stage for stage in STAGES if getattr(run.study, stage.block) is not None]
     if check_only:
-        for stage in stages:
-            stage.quality(run)
+        _side_by_side(run, [stage for stage in stages if not stage.after_others], lambda stage: stage.quality)
+        run.ledger.threads.settle()
         check_other_sources(run)
         return
     for stage in stages:
         stage.preflight(run)
-    for stage in stages:
-        stage.work(run)
+    for later in (False, True):
+        _side_by_side(
+            run, [stage for stage in stages if stage.after_others == later], lambda stage: stage.work
+        )
     if finishes_a_table(run):
         review_table(run)
+
+
+def _side_by_side(run: Run, stages: list[Stage], part: Callable[[Stage], Callable[[Run], None]]) -> None:
+    def carry(stage: Stage) -> None:
+        with _announced(run, stage.title or stage.block.capitalize()):
+            part(stage)(run)
+
+    for branch in [run.start(carry, stage) for stage in stages]:
+        branch.result()
 
 
 def _export(run: Run, findings: Findings) -> None:
     for name, parts in findings.exports.items():
         result = run.inline(export_step(name), f"Write {name}", name=name, parts=list(parts.values()))
         run.inputs.record.outputs[name] = result.hashes
+    run.ledger.threads.settle()
 
 
 def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:

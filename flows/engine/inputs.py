@@ -15,6 +15,7 @@ from ...warehouse import purges
 from ...warehouse.home import Home
 from ...warehouse.runs import RunRecord
 from ...warehouse.store import Stored
+from .branches import Branch, note
 from .executors import Executor, Job
 
 
@@ -35,6 +36,8 @@ class Inputs:
         self.executor = executor
         self.earlier = earlier
         self.study_file = Path(record.study_file)
+        self._files: dict[str, Branch[list[Stored]]] = {}
+        self._recalled: dict[str, Branch[list[Stored]]] = {}
         with home.read() as connection:
             self._purged = purges.purged_inputs(connection)
         if earlier is not None:
@@ -43,13 +46,17 @@ class Inputs:
 
     def files(self, location: Location) -> list[Stored]:
         key = _key(location)
-        if key not in self.record.inputs:
-            pinned = self.earlier.inputs.get(key) if self.earlier else None
-            self.record.inputs[key] = pinned if pinned is not None else listed(self._snapshot(location))
-            self._note_returns(self.record.inputs[key])
-        return self.stored(self.record.inputs[key])
 
-    def _note_returns(self, files: list[dict[str, str]]) -> None:
+        def take() -> list[Stored]:
+            pinned = self.earlier.inputs.get(key) if self.earlier else None
+            files = pinned if pinned is not None else listed(self._snapshot(location))
+            note(lambda: self._enter(key, files))
+            return self.stored(files)
+
+        return list(self._files.setdefault(key, Branch(take)).result())
+
+    def _enter(self, key: str, files: list[dict[str, str]]) -> None:
+        self.record.inputs[key] = files
         for file in files:
             purge = self._purged.get(file["sha256"])
             if purge is not None and purge.chosen_by != "age":
@@ -60,14 +67,18 @@ class Inputs:
 
     def recall(self, key: str, find: Callable[[], list[Stored]]) -> list[Stored]:
         """Files that come from the home's history. A rerun sees the history that its original saw."""
-        if key not in self.record.history:
+
+        def take() -> list[Stored]:
             files = self.stored(self.earlier.history.get(key, [])) if self.earlier else find()
             if gone := next((file for file in files if not file.location.is_file()), None):
                 fate = self._purged.get(gone.sha256) or "deleted from the home"
-                self.record.attention.append(f"The {key} was {fate}, so nothing is compared with it.")
+                warning = f"The {key} was {fate}, so nothing is compared with it."
+                note(lambda: self.record.attention.append(warning))
                 files = []
-            self.record.history[key] = listed(files)
-        return self.stored(self.record.history[key])
+            note(lambda: self.record.history.update({key: listed(files)}))
+            return files
+
+        return list(self._recalled.setdefault(key, Branch(take)).result())
 
     def stored(self, files: list[dict[str, str]]) -> list[Stored]:
         return [self.home.raw.get(file["name"], file["sha256"]) for file in files]
@@ -76,7 +87,7 @@ class Inputs:
         if isinstance(location, Download | Query):
             pauses = tuple(location.retry_delay * 2**attempt for attempt in range(location.retries))
             pull = remote.Pull(location, self.study_file.parent)
-            return self.executor.run([Job("pull", f"Pull {pull.name}", lambda: self._store(pull), pauses)])
+            return [self.executor.run(Job("pull", f"Pull {pull.name}", lambda: self._store(pull), pauses))]
         return [self._copy(name) for name in self._matches(location)]
 
     def _store(self, pull: remote.Pull) -> Stored:

@@ -6,7 +6,13 @@ import atexit
 import gc
 import os
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
+
+_importing = threading.RLock()
 
 
 @cache
@@ -19,6 +25,28 @@ def prepare() -> None:
     # exit, takes seconds and frees nothing.
     gc.set_threshold(50_000, 10, 10)
     atexit.register(gc.freeze)
+    # NumPy gives up the interpreter's lock at every call, and would wait 5 ms for it behind a chart being drawn.
+    sys.setswitchinterval(0.0005)
+
+
+@contextmanager
+def one_import_at_a_time() -> Iterator[None]:
+    """Two threads that first import parts of one large package can each be handed the other's half-built module.
+
+    Python locks each module apart, and has no public way to lock them all. Loaded modules do not come this way.
+    """
+    machinery: Any = sys.modules["_frozen_importlib"]
+    find_and_load = machinery._find_and_load
+
+    def in_turn(*arguments: Any, **named: Any) -> Any:
+        with _importing:
+            return find_and_load(*arguments, **named)
+
+    machinery._find_and_load = in_turn
+    try:
+        yield
+    finally:
+        machinery._find_and_load = find_and_load
 
 
 def print_any_text() -> None:

@@ -19,7 +19,7 @@ from ...reports.quality import blocking_message, quality_section
 from ...tasks.step import Failure, Refusal, Result, Step, Stored, SuiteResult
 from ...warehouse import runs
 from ...warehouse.steps import describe
-from .executors import Executor, Job
+from .branches import Branch, note
 from .inputs import Inputs, listed
 from .ledger import Call, Ledger
 
@@ -53,18 +53,29 @@ class Run:
     """One pass of a study through the stages. `scheduler` is the Dask address given on the command line."""
 
     def __init__(
-        self,
-        source: StudyFile,
-        ledger: Ledger,
-        inputs: Inputs,
-        executor: Executor,
-        scheduler: str | None = None,
+        self, source: StudyFile, study: Study, ledger: Ledger, inputs: Inputs, scheduler: str | None = None
     ) -> None:
         self.study_file = source
-        self.study: Study = source.validate()
-        self.ledger, self.inputs, self.executor, self.scheduler = ledger, inputs, executor, scheduler
+        self.study = study
+        self.ledger = ledger
+        self.inputs = inputs
+        self.scheduler = scheduler
         self.findings: Findings | None = Findings()
-        self.memo: dict[str, Any] = {}
+        self.memo: dict[str, Branch[Any]] = {}
+
+    def start(self, part: Callable[P, T], /, *positional: P.args, **named: P.kwargs) -> Branch[T]:
+        """Begin a part of a stage beside the caller. Its steps and findings count where `result()` is called.
+
+        If that is never called, the part only computes ahead the steps that the stage comes to later.
+        """
+        branch = Branch(lambda: part(*positional, **named))
+        self.ledger.threads.start(branch)
+        return branch
+
+    def together(self, *parts: Callable[[Run], object]) -> None:
+        """As if each were called in turn with this run, but side by side."""
+        for branch in [self.start(part, self) for part in parts]:
+            branch.result()
 
     def variant(self, changes: Mapping[str, Any]) -> Run:
         """The same run on a changed study. Its steps are recorded; its sections and exports are dropped."""
@@ -128,7 +139,7 @@ class Run:
     def previous_files(self, source: str, files: list[Stored]) -> list[Stored]:
         """The last different extract that passed a run of this study, if there was one."""
         if self.findings is not None:
-            self.inputs.record.extracts[source] = listed(files)
+            note(lambda: self.inputs.record.extracts.update({source: listed(files)}))
 
         def find() -> list[Stored]:
             with self.ledger.home.read() as connection:
@@ -150,25 +161,20 @@ class Run:
 
     def step(self, step: Step[P, R], label: str, /, *_: P.args, **arguments: P.kwargs) -> R:
         """Reuse or compute a step. Its arguments are given by keyword."""
-        return self.map(step, {label: arguments})[label]
+        return self.ledger.result(Call.of(step, label, arguments), "job")
 
     def map(
         self, step: Step[..., R], calls: Mapping[Key, Mapping[str, Any]], label: Callable[[Key], str] = str
     ) -> dict[Key, R]:
         """The same for several sets of arguments, side by side."""
         planned = {key: Call.of(step, label(key), arguments) for key, arguments in calls.items()}
-        missing = {call.fingerprint: call for call in planned.values() if self.ledger.lookup(call) is None}
-        jobs = [
-            Job(step.name, call.label, functools.partial(self.ledger.compute, call))
-            for call in missing.values()
-        ]
-        self.executor.run(jobs)
-        return {key: self.ledger.result(call) for key, call in planned.items()}
+        for call in planned.values():
+            self.ledger.start(call, "job")
+        return {key: self.ledger.result(call, "job") for key, call in planned.items()}
 
     def inline(self, step: Step[P, R], label: str, /, *_: P.args, **arguments: P.kwargs) -> R:
         """The same for a step too quick to be worth a Prefect task."""
-        call = Call.of(step, label, arguments)
-        return self.ledger.lookup(call) or self.ledger.compute(call, announce=False)
+        return self.ledger.result(Call.of(step, label, arguments), "inline")
 
     def lookup(self, step: Step[P, R], label: str, /, *_: P.args, **arguments: P.kwargs) -> R | None:
         """A step's stored result, for work that is computed elsewhere and handed to `record`."""
@@ -184,21 +190,34 @@ class Run:
         *_: P.args,
         **arguments: P.kwargs,
     ) -> R:
-        return self.ledger.record(Call.of(step, label, arguments), computed, seconds)
+        call = Call.of(step, label, arguments)
+        result = self.ledger.record(call, computed, seconds)
+        self.ledger.executor.link(call.reads, result.hashes.values())
+        self.ledger.lookup(call)
+        return result
 
     def progress(self, label: str, done: int, total: int) -> None:
+        """Report on long work, which ends here if the run no longer wants it."""
+        self.ledger.threads.require_wanted()
         self.ledger.watcher.advanced(label, done, total)
 
     def export(self, name: str, rows: Stored[pl.DataFrame] | None) -> None:
         """Add a stored frame, if the step gave one, to a CSV file of `--out` and of any release."""
-        if self.findings is not None and rows is not None:
-            self.findings.exports.setdefault(name, {})[rows.sha256] = rows
+        if (findings := self.findings) is not None and rows is not None:
+            note(lambda: findings.exports.setdefault(name, {}).update({rows.sha256: rows}))
 
     def section(self, drawn: SectionStep[P], label: str, /, *_: P.args, **arguments: P.kwargs) -> None:
-        """Add a section to the report. Drawing it is a step like any other."""
-        if self.findings is not None:
-            section = self.map(drawn.step, {label: arguments})[label].section
-            self.findings.sections[section.sha256] = section.json()
+        """Add a section to the report. Drawing it is a step like any other, but the stage does not wait for it."""
+        if (findings := self.findings) is None:
+            return
+        call = Call.of(drawn.step, label, arguments)
+        self.ledger.start(call, "drawing")
+
+        def add() -> None:
+            section = self.ledger.enter_now(call, "drawing").section
+            findings.sections[section.sha256] = section.json()
+
+        note(add)
 
     def gate(self, result: SuiteResult, subject: str, *, chapter: str = "data") -> None:
         """Report a step's `quality` output, and stop the run if a rule blocks."""
@@ -220,8 +239,6 @@ def once(stage: Callable[Concatenate[Run, P], T]) -> Callable[Concatenate[Run, P
     @functools.wraps(stage)
     def remembered(run: Run, /, *positional: P.args, **named: P.kwargs) -> T:
         key = repr((stage.__module__, stage.__name__, describe(positional), describe(named)))
-        if key not in run.memo:
-            run.memo[key] = stage(run, *positional, **named)
-        return run.memo[key]
+        return run.memo.setdefault(key, Branch(lambda: stage(run, *positional, **named))).result()
 
     return remembered

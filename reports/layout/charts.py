@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import io
 import logging
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...actuarial.errors import ignoring_warnings
 from .blocks import Chart
 
 if TYPE_CHECKING:
@@ -245,7 +245,8 @@ def _axes(x: str, y: str) -> Iterator[Axes]:
     from matplotlib.figure import Figure
 
     # The browser draws the text, so a glyph that matplotlib's font lacks does no harm.
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):
+    # Matplotlib's settings belong to the process too, so they are changed while other threads are kept out.
+    with ignoring_warnings(UserWarning), matplotlib.rc_context(_STYLE):
         yield Figure().add_subplot(xlabel=x, ylabel=y)
 
 

@@ -100,10 +100,11 @@ def test_the_demo_publishes_shows_progress_and_is_quiet(demo, graduant):
     assert "(synthetic data)" in demo.stdout and "Published as synthetic-scheme/v1" in demo.stdout
     assert demo.stdout.splitlines()[-1] == f"Report: {demo.out / 'report.html'}"
     progress = demo.stderr.splitlines()
-    assert (
-        len(progress) > 20
-        and [line for line in progress if not re.search(r"(\.\.\.|\d of [\d,]+)$", line)] == []
+    stages = [line.partition(":")[0] for line in progress if re.search(r": done after [\d.]+ s$", line)]
+    assert sorted(stages) == sorted(
+        ["Population", "Portfolio", "Table", "Causes", "Solvency", "Shock years", "Report and files"]
     )
+    assert [line for line in progress if not re.search(r"(\.\.\.|\d of [\d,]+|\d s)$", line)] == []
     contract = ["exposure", "quarantine", "models", "coefficients", "table", "capital", "scenarios"]
     assert all(pl.read_csv(demo.out / f"{name}.csv", infer_schema=False).height for name in contract)
     graduant("audit", "verify", "--home", demo.home)
