@@ -34,15 +34,18 @@ if TYPE_CHECKING:
     from .solvency.valuation import Book
     from .states.histories import Histories, aalen_johansen
     from .states.model import Payments, StateModel
+    from .studies.results import ActualToExpected
     from .survival.cox import fit_cox
     from .survival.curves import smoothed_hazard, survival_curve
     from .survival.diagnostics import goodness_of_fit
     from .survival.fit import SurvivalFit
     from .survival.fitting import fit_law
     from .survival.ratios import actual_to_expected
+    from .synthetic import synthetic_experience, synthetic_lives, synthetic_table
     from .table import MortalityTable
 
 __all__ = [
+    "ActualToExpected",
     "Book",
     "CauseExperience",
     "Damping",
@@ -89,6 +92,9 @@ __all__ = [
     "residual_tests",
     "smoothed_hazard",
     "survival_curve",
+    "synthetic_experience",
+    "synthetic_lives",
+    "synthetic_table",
     "with_selection",
 ]
 
@@ -124,12 +130,14 @@ _MODULES = {
     "solvency.valuation": "Book",
     "states.histories": "Histories aalen_johansen",
     "states.model": "Payments StateModel",
+    "studies.results": "ActualToExpected",
     "survival.cox": "fit_cox",
     "survival.curves": "smoothed_hazard survival_curve",
     "survival.diagnostics": "goodness_of_fit",
     "survival.fit": "SurvivalFit",
     "survival.fitting": "fit_law",
     "survival.ratios": "actual_to_expected",
+    "synthetic": "synthetic_experience synthetic_lives synthetic_table",
     "table": "MortalityTable",
 }
 

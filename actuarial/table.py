@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,10 @@ from .arrays import Floats, Frame, Ints, as_polars, grid, only_value, whole_numb
 from .contingencies import Timing, annuity_value, assurance_value, survival
 from .errors import InputError
 from .interest import Interest
+from .plotting import Displayed, axes, chosen, literal, with_legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Reading = Literal["cohort", "period"]
 """How a table by year is read: along a life's diagonal, or down one year."""
@@ -28,7 +33,7 @@ def q_to_mu(q: ArrayLike) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MortalityTable:
+class MortalityTable(Displayed):
     """Hazards by single age and calendar year, constant within a cell, so that q = 1 - exp(-mu).
 
     With `years=None` the table has one column, which holds in every year. A closed table has an infinite
@@ -226,6 +231,20 @@ class MortalityTable:
         """The value of 1 paid on death within `term` years or at any time; an endowment also pays survivors."""
         mu = self.path(age, year, basis=basis, term=term, duration=duration)
         return float(assurance_value(mu, interest, immediate=immediate, endowment=endowment))
+
+    def plot(self, years: int | Sequence[int] | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw the ultimate q by age, in `years` or else the first, middle and last. It gives the matplotlib axes."""
+        columns = chosen(self.years, years)
+        ax = axes(ax, "Age", "q")
+        for year, column in columns.items():
+            label = ", ".join(filter(None, [self.name, self.sex, year]))
+            ax.plot(self.ages, self.q[:, column], label=literal(label))
+        return with_legend(ax)
+
+    def _figures(self) -> pl.DataFrame:
+        rows = self.ages % 10 == 0 if len(self.ages) > 20 else slice(None)
+        rates = {f"q {year}".strip(): self.q[rows, at] for year, at in chosen(self.years, None).items()}
+        return pl.DataFrame({"age": self.ages[rows], **rates})
 
     def __repr__(self) -> str:
         years = "every year" if self.years is None else f"years {self.years[0]}-{self.years[-1]}"

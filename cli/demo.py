@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..extracts.synthetic import causes, population, scheme
+from ..extracts.synthetic import examples
 from ..flows.engine import server as servers
 from ..flows.publishing import publish
 from ..flows.study import Request
@@ -12,11 +12,11 @@ from ..warehouse.home import Home
 from .summary import close, execute
 from .terminal import note
 
-STUDY = Path(__file__).parents[1] / "config" / "demo.yaml"
-SEED = 1
 
-
-def run_demo(folder: Path, home: Path, out: Path, actor: str, direct: bool, as_json: bool) -> None:
+def run_demo(
+    example: str | None, folder: Path, home: Path, out: Path, actor: str, direct: bool, as_json: bool
+) -> None:
+    examples.require_known(example)
     Home(home, create=True)
     # The server starts while the extracts are written.
     if not direct and servers.running(home) is None:
@@ -26,9 +26,7 @@ def run_demo(folder: Path, home: Path, out: Path, actor: str, direct: bool, as_j
         note(f"{folder} has a study already. It is run as it stands; delete the folder to start afresh.")
     else:
         note(f"Write synthetic extracts to {folder}...")
-        for generator in (population, scheme, causes):
-            generator.write(folder / "synthetic", SEED)
-        study.write_bytes(STUDY.read_bytes())
+        examples.write(example, folder)
     record, place, report = execute(Request.of(study, [], actor), home, out, direct)
     release, lines = record.released_as, []
     if record.status == "done":

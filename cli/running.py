@@ -25,13 +25,24 @@ from .options import (
 from .terminal import note, say, say_json
 
 app = typer.Typer()
-DEMO_FOLDER = Path("graduant-demo")
 NEW_STUDY = Path("study.yaml")
 
 
-@app.command(epilog="Example: graduant demo")
+@app.command(epilog="Example: graduant demo --example pension-scheme")
 def demo(
-    folder: Annotated[Path, typer.Option(help="Where to write the extracts and the study.")] = DEMO_FOLDER,
+    example: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The study of one of the manual's guides: pension-scheme, life-office, national-table or regulator.",
+        ),
+    ] = None,
+    folder: Annotated[
+        Path | None,
+        typer.Option(
+            help="Where to write the extracts and the study; by default graduant-demo, or graduant-NAME."
+        ),
+    ] = None,
     home: HomeFolder = DEFAULT_HOME,
     out: Out = None,
     by: By = None,
@@ -41,7 +52,8 @@ def demo(
     """Write synthetic extracts, run a whole study on them, and publish its table."""
     from .demo import run_demo
 
-    run_demo(folder, home, out or folder / "results", actor(by), direct, as_json)
+    folder = folder or Path(f"graduant-{example or 'demo'}")
+    run_demo(example, folder, home, out or folder / "results", actor(by), direct, as_json)
 
 
 @app.command(epilog="Example: graduant run study.yaml --out results --set solvency.interest=0.02")

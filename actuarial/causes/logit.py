@@ -14,8 +14,12 @@ from ..arrays import Bools, Floats
 from ..errors import FitError, InputError
 from ..formulas import Design, design
 from ..optimising import poisson_deviances
+from ..plotting import Displayed, axes, fitted_and_crude, literal, with_legend
 from .rates import CauseExperience, CauseGrid, CauseRates
 from .solver import Counts, Solution, independent_columns, least_squares, maximise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -40,7 +44,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CauseFit:
+class CauseFit(Displayed):
     """A fitted logit. The open age group has no survivors, so the same terms are fitted to its log hazards."""
 
     experience: CauseExperience
@@ -181,6 +185,15 @@ class CauseFit:
         closed, *top = (_part(p.rows, p.matrix[:, kept], p.counts, self.method) for p in self.parts)
         fewer = replace(self.design, columns=tuple(self.design.columns[at] for at in kept))
         return replace(self, design=fewer, closed=closed, open=top[0] if top else None)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each cause's observed and fitted deaths by age, over all strata. It gives the matplotlib axes."""
+        observed = self.experience.deaths.sum(axis=0)
+        fitted = self.residuals()["fitted"].to_numpy().reshape(self.experience.shape).sum(axis=0)
+        ax = axes(ax, "First age of the group", "Deaths: fitted (line) and observed (points)")
+        for column, cause in enumerate(self.experience.causes):
+            fitted_and_crude(ax, self.experience.ages, fitted[:, column], observed[:, column], literal(cause))
+        return with_legend(ax)
 
     def __repr__(self) -> str:
         return (

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from ..arrays import Floats, Ints
 from ..experience import Experience
+from ..plotting import Displayed, axes, chosen, fitted_and_crude, with_legend
 from ..table import MortalityTable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,7 @@ def normal_draws(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Graduation:
+class Graduation(Displayed):
     """Graduated hazards by age and year, with their uncertainty and measures of fit.
 
     `experience` is what was fitted: central exposure, summed over the years if they were pooled, in which
@@ -85,6 +90,29 @@ class Graduation:
             .with_columns(age=np.repeat(self.ages, self.mu.shape[1]))
             .with_columns(mu_lower=(self.mu / spread).ravel(), mu_upper=(self.mu * spread).ravel())
         )
+
+    def plot(self, years: int | Sequence[int] | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw crude and graduated hazards by age, with a 95% interval. It gives the matplotlib axes.
+
+        Unless they were pooled, `years` chooses the years: by default the first, middle and last observed.
+        """
+        observed = self.experience.years
+        usual = observed[[0, len(observed) // 2, -1]].tolist()
+        columns = chosen(self.years, usual if years is None else years)
+        ax = axes(ax, "Age", "Hazard: graduated (line) and crude (points)")
+        ages = self.experience.centres
+        spread = np.exp(np.minimum(1.959964 * self.log_mu_se, 700))
+        for year, column in columns.items():
+            mu = self.mu[:, column]
+            seen = self.years is None or self.years[column] in observed
+            at = 0 if self.years is None else np.searchsorted(observed, self.years[column])
+            crude = self.experience.rates[:, at] if seen else np.empty(0)
+            colour = fitted_and_crude(ax, ages, mu, crude, year)
+            ax.fill_between(ages, mu / spread[:, column], mu * spread[:, column], color=colour, alpha=0.2)
+        return with_legend(ax)
+
+    def _figures(self) -> pl.DataFrame | None:
+        return self.coefficients if self.coefficients.height else None
 
     def __repr__(self) -> str:
         years = "years pooled" if self.years is None else f"years {self.years[0]}-{self.years[-1]}"

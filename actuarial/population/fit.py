@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -13,11 +13,15 @@ import polars as pl
 from ..arrays import Bools, Floats
 from ..errors import FitError
 from ..experience import Experience
+from ..plotting import Displayed, axes, chosen, fitted_and_crude, with_legend
 from ..table import MortalityTable
 from .likelihood import on_scale, to_hazard, to_rate, unit_deviances, unit_log_likelihoods
 from .single_ages import SingleAges
 from .solver import Solution
 from .surface import Surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Refit = Callable[[Floats], list[Surface | None]]
 Terms = pl.DataFrame | partial[pl.DataFrame]
@@ -67,7 +71,7 @@ def coefficient_frame(effects: Iterable[tuple[str, Iterable[Any] | None, Any, An
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PopulationFit:
+class PopulationFit(Displayed):
     """Estimates, their uncertainty, diagnostics, and whether the fit converged.
 
     `weights` are 0 in cells that took no part. `parameters` counts the free parameters, or is the
@@ -180,6 +184,19 @@ class PopulationFit:
         return MortalityTable(
             single.ages, self.surface.years, single.of(self.mu), self.experience.sex, self.model
         )
+
+    def plot(self, years: int | Sequence[int] | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw crude and fitted hazards by age, in `years` or else the first, middle and last. It gives the axes."""
+        columns = chosen(self.experience.years, years)
+        ax = axes(ax, "Age", "Hazard: fitted (line) and crude (points)")
+        crude = self.experience.as_kind("central").rates
+        for year, column in columns.items():
+            fitted_and_crude(ax, self.experience.centres, self.mu[:, column], crude[:, column], year)
+        return with_legend(ax)
+
+    def _figures(self) -> pl.DataFrame:
+        measures = ("deviance", "parameters", "dispersion", "aic", "bic")
+        return pl.DataFrame({name: [float(getattr(self, name))] for name in measures})
 
     def __repr__(self) -> str:
         ages, years = self.surface.ages, self.surface.years

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from ..arrays import Floats
 from ..errors import FitError, InputError
+from ..plotting import Displayed, axes, chosen, fitted_and_crude, with_legend
 from ..population.bootstrap import Bootstrap, bootstrap
 from ..population.fit import PopulationFit
 from ..population.li_lee import LiLee
@@ -31,6 +32,9 @@ from .indices import Indices, square_root
 from .time_series import fit_arima
 from .wandering import Wander
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 BLOCK = 100
 MOST_FAILED_REFITS = 0.1
 
@@ -42,7 +46,7 @@ def project(
     return Projection(fit, last_year, replace(assumptions or Assumptions(), **settings))
 
 
-class Projection:
+class Projection(Displayed):
     """A fit carried on to a last year. Its arrays cover the fitted years and then the projected ones.
 
     They are by the fitted `ages`, which may be groups; `table` has single ages.
@@ -435,6 +439,17 @@ class Projection:
             with np.errstate(over="ignore"):
                 mu = to_hazard(np.where(np.isnan(predictor), -np.inf, predictor), surface.scale)
             yield mu
+
+    def plot(self, ages: int | Sequence[int] | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw crude and projected hazards by year, at `ages` or else the first, middle and last. It gives the axes."""
+        rows = chosen(self.fit.experience.ages, ages, "age")
+        ax = axes(ax, "Year", "Hazard: projected (line) and crude (points)")
+        observed = self.fit.experience.as_kind("central")
+        crude = np.full(self.mu.shape, np.nan)
+        crude[:, observed.years - self.years[0]] = observed.rates
+        for age, row in rows.items():
+            fitted_and_crude(ax, self.years, self.mu[row], crude[row], f"Age {age}")
+        return with_legend(ax)
 
     def __repr__(self) -> str:
         return f"Projection({self.fit.model}, {self.fit.experience.sex or 'all'}, by {self.title} to {self.years[-1]})"

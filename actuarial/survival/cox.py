@@ -7,6 +7,7 @@ death would take minutes on a large portfolio.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -16,15 +17,19 @@ from ..arrays import Floats
 from ..errors import FitError, InputError
 from ..formulas import INTERCEPT, design
 from ..lives import Lives
+from ..plotting import Displayed, axes, literal
 from .curves import RiskSets
 from .fit import coefficient_frame
 from .fitting import risk_formula
 from .likelihood import SINGULAR, Point, newton_maximise, spectrum
 from .trust import check_deaths, collinear, covariance_of, deaths_by_level, unbounded
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CoxFit:
+class CoxFit(Displayed):
     """Log hazard ratios. `proportional` is each term's p-value against an effect that changes in line with age."""
 
     terms: list[str]
@@ -39,6 +44,17 @@ class CoxFit:
             hazard_ratio=pl.col("estimate").exp(),
             proportional_p_value=pl.Series(self.proportional).fill_nan(None),
         )
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each term's hazard ratio with its 95% interval. It gives the matplotlib axes."""
+        ratio, lower, upper = np.exp(self.coefficients().select("estimate", "lower", "upper").to_numpy().T)
+        ax = axes(ax, "Hazard ratio, with 95% interval", "", log=False)
+        ax.errorbar(ratio, list(map(literal, self.terms)), xerr=[ratio - lower, upper - ratio], fmt="o")
+        ax.axvline(1, color="black", linewidth=0.8)
+        return ax
+
+    def _figures(self) -> pl.DataFrame:
+        return self.coefficients()
 
     def __repr__(self) -> str:
         return f"CoxFit({', '.join(self.terms)}; partial log-likelihood {self.log_likelihood:,.2f})"

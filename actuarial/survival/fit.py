@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from itertools import islice, product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -14,8 +15,12 @@ from scipy import special
 from ..arrays import Floats, Ints
 from ..errors import FitError, InputError
 from ..lives import Lives, Spans
+from ..plotting import Displayed, axes, literal, with_legend
 from ..table import MortalityTable
 from .model import SEASON_TERMS, Placed, SurvivalModel, lifelines
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Z95 = float(special.ndtri(0.975))
 
@@ -36,7 +41,7 @@ def coefficient_frame(terms: list[str], estimates: Floats, covariance: Floats) -
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SurvivalFit:
+class SurvivalFit(Displayed):
     """`parameters` are as the model holds them, about a central age; `estimates` are as reported, from age 0.
 
     Risk factors are given by keyword, as in `fit.hazard(70, sex="male")`.
@@ -231,6 +236,29 @@ class SurvivalFit:
         rebuilt |= {key: saved[key] and tuple(saved[key]) for key in ("ages", "years")}
         rebuilt["model"] = SurvivalModel.from_json(saved["model"])
         return cls(**saved | rebuilt)
+
+    def plot(self, *, year: float | None = None, ax: Axes | None = None, **factors: Any) -> Axes:
+        """Draw the ultimate hazard over the ages observed. It gives the matplotlib axes.
+
+        There is a line for each combination of the factors that are not given, up to twelve. A numeric risk factor
+        must be given. With a trend or a season, `year` is by default the last observed.
+        """
+        variables = (*self.model.level.variables, *self.model.slope.variables)
+        free = {each.name: each.levels for each in variables if each.levels and each.name not in factors}
+        if numeric := [name for name in self.model.needs if name not in free | factors]:
+            raise InputError(f"Say at which {numeric[0]} to draw the hazard, as in plot({numeric[0]}=...).")
+        if year is None and self.years and (self.model.trend or self.model.season):
+            year = self.years[1]
+        ages = np.linspace(self.ages[0], self.ages[1] + 1, 100)
+        ax = axes(ax, "Age", "Hazard" if year is None else f"Hazard in {year:g}")
+        for levels in islice(product(*free.values()), 12):
+            group = dict(zip(free, levels, strict=True)) | factors
+            label = ", ".join(f"{name} {level}" for name, level in group.items())
+            ax.plot(ages, self.hazard(ages, year=year, **group), label=literal(label))
+        return with_legend(ax)
+
+    def _figures(self) -> pl.DataFrame:
+        return self.coefficients()
 
     def __repr__(self) -> str:
         return (

@@ -14,6 +14,7 @@ from ..lives import Lives
 from ..studies.cells import life_cells
 from ..studies.expected import MEASURES, on_table, with_expected
 from ..studies.levels import Dimension, Levels, name_of
+from ..studies.results import ActualToExpected
 from ..table import MortalityTable
 
 
@@ -49,7 +50,7 @@ def actual_to_expected(
     year: int | None = None,
     tolerance: float = 0.05,
     probability: float = 0.9,
-) -> pl.DataFrame:
+) -> ActualToExpected:
     """Ratios on a table, or on one for each sex: in all, and by age band, year, duration and the factors `by`.
 
     An entry of `by` may be a pair, as in `("smoker", "policy_year")`.
@@ -77,7 +78,7 @@ def actual_to_expected(
     tables = {key: table_of(parts[key]["sex"][0]) for key in parts}
     cells = pl.concat(with_expected(parts[key], on_table(tables[key], year)) for key in parts)
     levels = Levels(select_period=max(map(select_period, tables.values())))
-    return ratios_of(cells, by, levels, full_credibility(tolerance, probability))
+    return ActualToExpected(ratios_of(cells, by, levels, full_credibility(tolerance, probability)))
 
 
 def select_period(table: MortalityTable) -> int:

@@ -19,6 +19,7 @@ PIP = [sys.executable, "-m", "pip", "--quiet"]
 ALONE = ["--no-deps", "--no-index", "--no-build-isolation"]
 PACKAGES = [
     "actuarial",
+    "api",
     "cli",
     "config",
     "expectations",

@@ -12,7 +12,18 @@ import typer.main
 from graduant.cli.main import app
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["cli", "flows", "reports", "tasks", "expectations", "warehouse", "extracts", "config", "actuarial"]
+LAYERS = [
+    "api",
+    "cli",
+    "flows",
+    "reports",
+    "tasks",
+    "expectations",
+    "warehouse",
+    "extracts",
+    "config",
+    "actuarial",
+]
 SUBJECTS = {
     "engine": 0,
     "sources": 1,
