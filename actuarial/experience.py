@@ -20,6 +20,20 @@ class Experience:
 
     `ages` are the lower ends of the age groups. `widths` are their lengths in years: one by default,
     and infinite for an open group.
+
+    Args:
+        ages: The ages, or the lower ends of the age groups, rising.
+        years: The calendar years, rising.
+        deaths: Deaths by age and year.
+        exposure: Exposure in years, by age and year.
+        kind: `central` or `initial` exposure.
+        sex: `male`, `female`, or None.
+        widths: The length of each age group.
+
+    Examples:
+        >>> from graduant.actuarial import Experience
+        >>> Experience([70, 71], [2024], [20, 24], [1_000, 800]).rates.ravel().tolist()
+        [0.02, 0.03]
     """
 
     ages: Ints

@@ -156,7 +156,18 @@ def verdict_frame(verdicts: list[Verdict]) -> pl.DataFrame:
 
 
 def residual_tests(residuals: ArrayLike, parameters: float = 0, *, trend: bool = False) -> pl.DataFrame:
-    """The battery on residuals in order, with the tests of trend if asked. Under four get chi-squared only."""
+    """The battery on residuals in order, with the tests of trend if asked. Under four get chi-squared only.
+
+    Args:
+        residuals: Standardised or deviance residuals, in order of age or time.
+        parameters: The parameters that were fitted.
+        trend: Add the tests of trend.
+
+    Examples:
+        >>> from graduant.actuarial import residual_tests
+        >>> residual_tests([0.5, -1.2, 0.3, 1.1, -0.4, -0.2], parameters=2)["test"][0]
+        'chi-squared'
+    """
     r = _series(residuals)
     tests = [standardised_deviations, signs, runs, autocorrelation]
     tests += [von_neumann, cox_stuart] if trend else []

@@ -14,7 +14,18 @@ from .errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class YieldCurve:
-    """Annual effective spot rates by term in years. The forward rate is constant between two terms."""
+    """Annual effective spot rates by term in years. The forward rate is constant between two terms.
+
+    Args:
+        terms: Rising terms in years.
+        rates: The spot rate at each, with 2% as 0.02.
+
+    Examples:
+        >>> from graduant.actuarial import YieldCurve, synthetic_table
+        >>> curve = YieldCurve([1, 10, 60], [0.02, 0.03, 0.035])
+        >>> round(synthetic_table().annuity(65, interest=curve), 2)
+        13.83
+    """
 
     terms: Floats
     rates: Floats

@@ -27,6 +27,17 @@ def life_table(
 
     `ages` are the lower ends of the groups, and the last group is open. While the last rate is zero or
     missing, the open group starts one group lower.
+
+    Args:
+        ages: The lower ends of the age groups.
+        m: Each group's central death rate.
+        fractions: The share of each group that its dying live.
+        radix: The survivors at the first age.
+
+    Examples:
+        >>> from graduant.actuarial import life_table
+        >>> round(life_table([0, 1, 5, 60], [0.004, 0.0002, 0.002, 0.045])["e"][0], 1)
+        76.7
     """
     ages, m = np.asarray(ages, dtype=float), np.asarray(m, dtype=float)
     if ages.ndim != 1 or ages.shape != m.shape or np.any(np.diff(ages) <= 0):

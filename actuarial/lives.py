@@ -68,6 +68,17 @@ class Lives:
 
     Optional columns: `life`, which joins the spells of one person; `amount`; `entry_time` and `exit_time`, in
     decimal calendar years; `entry_duration`, the years since the policy began. Any other is a risk factor.
+
+    Attributes:
+        frame: The spells, as a polars frame.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import Lives
+        >>> spells = pl.DataFrame({"entry_age": [60.0, 72.5], "exit_age": [65, 74], "died": [False, True]})
+        >>> lives = Lives.from_frame(spells)
+        >>> lives.deaths, lives.exposure
+        (1, 6.5)
     """
 
     frame: pl.DataFrame

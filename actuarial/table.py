@@ -39,6 +39,24 @@ class MortalityTable(Displayed):
     With `years=None` the table has one column, which holds in every year. A closed table has an infinite
     hazard (q = 1) at its final age. `select_mu` holds select hazards by attained age, year and completed
     years since entry, with NaN where the ultimate hazard applies.
+
+    Args:
+        ages: Consecutive whole ages.
+        years: Consecutive calendar years, or None.
+        mu: Hazards by age and year.
+        sex: `male`, `female`, or None.
+        name: A name for messages and charts.
+        select_mu: Select hazards by attained age, year and duration.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import MortalityTable
+        >>> table = MortalityTable.from_frame(pl.DataFrame({"age": [100, 101, 102], "q": [0.4, 0.5, 1.0]}))
+        >>> round(table.life_expectancy(100, curtate=True), 2)
+        0.9
+        >>> round(table.annuity(100, interest=0.0, timing="advance"), 2)
+        1.9
+        >>> axes = table.plot()
     """
 
     ages: Ints

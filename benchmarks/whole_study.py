@@ -7,8 +7,7 @@ from pathlib import Path
 import duckdb
 from harness import apart, command, show
 
-from graduant.cli import demo
-from graduant.extracts.synthetic import causes, population, scheme
+from graduant.extracts.synthetic import causes, examples, population, scheme
 
 # Some records are flawed or share a life, so these leave just over a million lives.
 RECORDS = {"small": 50_000, "large": 1_150_000}
@@ -18,10 +17,10 @@ SELECT split_part(step, '.', 1), sum(seconds) AS seconds FROM steps GROUP BY ALL
 
 
 def write_study(folder: Path, records: int) -> None:
-    population.write(folder / "synthetic", demo.SEED)
-    causes.write(folder / "synthetic", demo.SEED)
-    scheme.write(folder / "synthetic", demo.SEED, records)
-    shutil.copy(demo.STUDY, folder / "study.yaml")
+    population.write(folder / "synthetic", examples.SEED)
+    causes.write(folder / "synthetic", examples.SEED)
+    scheme.write(folder / "synthetic", examples.SEED, records)
+    shutil.copy((examples.CONFIG / "demo.yaml"), folder / "study.yaml")
 
 
 def main(parent: Path) -> None:

@@ -16,6 +16,7 @@ from graduant.flows.engine.server import quieten
 prepare()
 quieten()
 os.environ["GRADUANT_DEBUG"] = "1"
+os.environ["MPLBACKEND"] = "agg"
 for variable in ("PREFECT_API_URL", "GRADUANT_HOME", "GRADUANT_USER"):
     os.environ.pop(variable, None)
 

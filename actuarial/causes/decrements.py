@@ -20,6 +20,15 @@ def dependent_rates(independent: ArrayLike, assumption: Assumption = "constant")
     """Probabilities of leaving by each decrement (the last axis) when all act, from those of each acting alone.
 
     Within the interval either the hazards are constant, or each decrement alone is uniform.
+
+    Args:
+        independent: The probability of each decrement acting alone.
+        assumption: `constant` or `uniform`.
+
+    Examples:
+        >>> from graduant.actuarial import dependent_rates
+        >>> dependent_rates([0.01, 0.10], "uniform").round(4).tolist()
+        [0.0095, 0.0995]
     """
     alone = _probabilities(independent, assumption)
     if assumption == "uniform":
@@ -32,7 +41,17 @@ def dependent_rates(independent: ArrayLike, assumption: Assumption = "constant")
 
 
 def independent_rates(dependent: ArrayLike, assumption: Assumption = "constant") -> Floats:
-    """The inverse of `dependent_rates`."""
+    """The inverse of `dependent_rates`.
+
+    Args:
+        dependent: The probability of leaving by each decrement (the last axis) when all act.
+        assumption: `constant` or `uniform`.
+
+    Examples:
+        >>> from graduant.actuarial import independent_rates
+        >>> independent_rates([0.0095, 0.0995], "uniform").round(4).tolist()
+        [0.01, 0.1]
+    """
     together = _probabilities(dependent, assumption)
     total = together.sum(axis=-1, keepdims=True)
     if (total > 1 + 1e-12).any():

@@ -205,7 +205,25 @@ class CauseFit(Displayed):
 def fit_causes(
     experience: CauseExperience, formula: str = "cause * age + cause * t", method: Method = "likelihood"
 ) -> CauseFit:
-    """Fit terms in cause, age (the group), mid_age, t (1 in the first year), year, sex and other factors."""
+    """Fit terms in cause, age (the group), mid_age, t (1 in the first year), year, sex and other factors.
+
+    Args:
+        experience: Deaths by cause, with their exposure.
+        formula: The terms of the multinomial logit.
+        method: `likelihood` or `least_squares`.
+
+    Returns:
+        A fit with `coefficients()`, `residuals()` and `plot()`.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import CauseExperience, fit_causes
+        >>> rows = {"age": [60, 60, 70, 70], "cause": ["cancer", "other"] * 2, "deaths": [40, 60, 90, 210]}
+        >>> data = CauseExperience.from_frame(pl.DataFrame(rows | {"exposure": 9_000.0, "width": 10}))
+        >>> fit = fit_causes(data, "cause + age")
+        >>> fit.parameters, len(fit.plot().get_legend().texts)
+        (3, 2)
+    """
 
     if method not in ("likelihood", "least_squares"):
         raise InputError(f"The method is 'likelihood' or 'least_squares', not {method!r}.")

@@ -188,7 +188,23 @@ def accumulate(q: Floats, amounts: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CauseExperience(CauseGrid):
-    """Deaths by stratum, age group and cause, and central exposure by stratum and age group."""
+    """Deaths by stratum, age group and cause, and central exposure by stratum and age group.
+
+    Attributes:
+        strata: A frame with a row for each sex, year and level of any other factor.
+        ages: The lower ends of the age groups.
+        widths: Their lengths in years; infinite for an open group.
+        causes: The causes' names.
+        deaths: Deaths by stratum, age group and cause.
+        exposure: Central exposure by stratum and age group.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import CauseExperience
+        >>> rows = {"age": [60, 60, 80, 80], "cause": ["cancer", "other"] * 2, "deaths": [40, 60, 150, 450]}
+        >>> CauseExperience.from_frame(pl.DataFrame(rows | {"exposure": 5_000.0})).causes
+        ('cancer', 'other')
+    """
 
     deaths: Floats
     exposure: Floats

@@ -117,6 +117,21 @@ def improve(
 
     `base` is the year in which the rates hold, or the weights of the years that they average. A dated table
     keeps its own rates up to the base year.
+
+    Args:
+        table: The base rates.
+        trend: A table by year, or a frame with the columns age, year and improvement.
+        years: The consecutive years of the result.
+        base: The year in which the base rates hold.
+
+    Examples:
+        >>> import numpy as np
+        >>> import polars as pl
+        >>> from graduant.actuarial import improve, synthetic_table
+        >>> scale = pl.DataFrame({"age": 65, "year": 2021, "improvement": 0.02})
+        >>> table = improve(synthetic_table(), scale, np.arange(2020, 2031), 2020)
+        >>> round(float(table.q[45, 1] / table.q[45, 0]), 4)
+        0.98
     """
     weights = {base: 1.0} if isinstance(base, int) else base
     span = np.arange(min(years[0], *weights), max(years[-1], *weights) + 1)
@@ -145,6 +160,17 @@ def with_selection(
 
     A frame has columns duration (from 0) and factor, and perhaps the attained age; an age that it lacks takes
     the nearest. Outside `ages`, and where q is 1, the ultimate rates apply.
+
+    Args:
+        table: The ultimate rates.
+        factors: The factors of the first, second and later years, or a frame.
+        ages: The first and last attained age with select rates.
+
+    Examples:
+        >>> from graduant.actuarial import synthetic_table, with_selection
+        >>> select = with_selection(synthetic_table(), [0.6, 0.8])
+        >>> round(float(select.hazard(50, duration=0) / select.hazard(50)), 2)
+        0.6
     """
     if table.select_mu is not None:
         raise InputError("The table has select rates of its own. Remove the selection factors.")

@@ -355,5 +355,17 @@ def closure(method: str, sex: str | None = None, **options: Any) -> Closure:
 
 
 def close(table: MortalityTable, method: str = "kannisto", **options: Any) -> MortalityTable:
-    """Extend a table to its final age, where q is 1. `options` are the closure's keys in a study file."""
+    """Extend a table to its final age, where q is 1. `options` are the closure's keys in a study file.
+
+    Args:
+        table: The rates to close.
+        method: `flat`, `kannisto`, `denuit_goderniaux`, `coale_kisker`, `gompertz_makeham` or
+            `modified_gompertz_makeham`.
+        **options: The closure's keys, such as `join_age`, `fit_ages` and `final_age`.
+
+    Examples:
+        >>> from graduant.actuarial import close, fit_population, synthetic_experience
+        >>> close(fit_population(synthetic_experience()).table(), "kannisto", join_age=95)
+        MortalityTable(lee_carter, male, ages 60-120, years 1990-2019)
+    """
     return closure(method, table.sex, **options).close(table)

@@ -46,6 +46,19 @@ def first_order(
 
     Each year is loaded on its own rates. Select rates take the relative loading of the ultimate ones.
     For death cover, a loaded q stops at 1.
+
+    Args:
+        table: The best-estimate table.
+        lives: The portfolio's lives at some ages, joined by lines.
+        level: The probability of staying on the safe side.
+        cover: `annuity` lowers the rates, and `death` raises them.
+
+    Examples:
+        >>> from graduant.actuarial import first_order, synthetic_table
+        >>> table = synthetic_table()
+        >>> loaded = first_order(table, {60: 1_000, 90: 200})
+        >>> loaded.life_expectancy(65) > table.life_expectancy(65)
+        True
     """
     if cover not in ("annuity", "death"):
         raise InputError(f"The cover is annuity or death, not {cover!r}.")

@@ -78,12 +78,33 @@ def table_values(
 
 
 def period_life_table(table: MortalityTable, year: int | None = None) -> pl.DataFrame:
-    """The complete life table of one year's rates."""
+    """The complete life table of one year's rates.
+
+    Args:
+        table: A closed table.
+        year: The year, if the rates change by year.
+
+    Examples:
+        >>> from graduant.actuarial import period_life_table, synthetic_table
+        >>> round(period_life_table(synthetic_table()).filter(age=65)["e"][0], 1)
+        19.3
+    """
     first = int(table.ages[0])
     return hazard_life_table(first, table.path(first, year, basis="period"))
 
 
 def cohort_life_table(table: MortalityTable, born: int) -> pl.DataFrame:
-    """The complete life table of those aged exactly x on 1 January of `born` + x, from the table's first year."""
+    """The complete life table of those aged exactly x on 1 January of `born` + x, from the table's first year.
+
+    Args:
+        table: A closed table.
+        born: The cohort's year.
+
+    Examples:
+        >>> from graduant.actuarial import close, cohort_life_table, fit_population, project, synthetic_experience
+        >>> table = close(project(fit_population(synthetic_experience()), 2080).table())
+        >>> cohort_life_table(table, 1955).columns[-5:]
+        ['l', 'd', 'L', 'T', 'e']
+    """
     first = int(table.ages[0] if table.years is None else max(table.ages[0], table.years[0] - born))
     return hazard_life_table(first, table.path(first, born + first))

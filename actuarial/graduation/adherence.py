@@ -29,6 +29,15 @@ def graduation_tests(fit: Graduation) -> pl.DataFrame:
 
     Ages that expect under five deaths are pooled, and a cell counts by its weight. The years share the
     parameters equally. A trend over one age's years is tested along those years.
+
+    Args:
+        fit: A graduation.
+
+    Examples:
+        >>> from graduant.actuarial import graduate, graduation_tests, synthetic_experience
+        >>> fit = graduate(synthetic_experience().subset(years=(2019, 2019)), "gompertz")
+        >>> graduation_tests(fit).columns
+        ['year', 'test', 'statistic', 'degrees', 'critical', 'p_value', 'passed']
     """
     cells = graduation_cells(fit).filter(pl.col("weight") > 0)
     along = "year" if len(fit.ages) == 1 else "age"

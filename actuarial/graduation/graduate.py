@@ -30,6 +30,18 @@ def graduate(
 
     The years are `pooled` into one curve, kept `separate`, or made a `smooth` surface. They are pooled
     unless an option is given as an (age, year) pair or there is only one age. `weights` are by age and year.
+
+    Args:
+        experience: Deaths and exposure by age and year.
+        model: A law's name, or a method such as `pspline`, `whittaker` or `polynomial`.
+        calendar: `pooled`, `separate` or `smooth`.
+        weights: Each cell's weight.
+        **options: The model's own keys, such as `criterion`.
+
+    Examples:
+        >>> from graduant.actuarial import graduate, synthetic_experience
+        >>> graduate(synthetic_experience().subset(years=(2017, 2019)), "whittaker").mu.shape
+        (40, 1)
     """
     if model not in METHODS:
         raise InputError(f"There is no graduation {model!r}. Choose from {', '.join(METHODS)}.")

@@ -47,6 +47,31 @@ class Graduation(Displayed):
 
     `experience` is what was fitted: central exposure, summed over the years if they were pooled, in which
     case `years` is None. `parameters` is the effective dimension. Standard errors include the dispersion.
+
+    Attributes:
+        model: The method's name.
+        experience: What was fitted.
+        years: The years of the columns, or None.
+        mu: Graduated hazards by age and year.
+        log_mu_se: The standard errors of their logarithms.
+        expected: Fitted deaths by age and year.
+        weights: Each cell's weight.
+        deviance: The weighted deviance.
+        log_likelihood: The weighted log-likelihood.
+        parameters: The effective dimension.
+        observations: The cells with weight.
+        dispersion: The factor on the variances.
+        lambdas: The smoothing parameters.
+        coefficients: Each term's estimate and standard error.
+        notes: Cautions about the fit.
+        draw: Gives random draws of log mu.
+
+    Examples:
+        >>> from graduant.actuarial import graduate, synthetic_experience
+        >>> fit = graduate(synthetic_experience().subset(years=(2019, 2019)), "gompertz")
+        >>> fit.table()
+        MortalityTable(gompertz, male, ages 60-99, every year)
+        >>> axes = fit.plot()
     """
 
     model: str

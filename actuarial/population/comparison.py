@@ -23,6 +23,15 @@ def compare_fits(fits: Mapping[str, PopulationFit]) -> pl.DataFrame:
     Their own deviances cannot be compared when their weights or likelihoods differ. So each is measured here
     by the Poisson deviance of its hazards on central exposure, a cell counting with the least weight that any
     fit gave it. Columns: name, cells, deviance, parameters, bic (deviance + parameters log cells), bic_gap.
+
+    Args:
+        fits: The fits by name.
+
+    Examples:
+        >>> from graduant.actuarial import compare_fits, fit_population, synthetic_experience
+        >>> data = synthetic_experience()
+        >>> compare_fits({name: fit_population(data, name) for name in ("lee_carter", "cbd")})["name"].to_list()
+        ['cbd', 'lee_carter']
     """
     if not fits:
         raise InputError("There are no fits to compare.")

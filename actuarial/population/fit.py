@@ -77,6 +77,24 @@ class PopulationFit(Displayed):
     `weights` are 0 in cells that took no part. `parameters` counts the free parameters, or is the
     effective dimension of a penalised fit. Deviance and likelihood are binomial for a logit model and
     Poisson for any other, whatever the estimator.
+
+    Attributes:
+        model: The model's name.
+        experience: What was fitted.
+        weights: Each cell's weight.
+        surface: The fitted predictor and its parts.
+        parameters: The number of free parameters.
+        terms: The estimates behind `coefficients`.
+        converged: Whether the fit can be built on.
+        notes: Cautions about the fit.
+        options: The model's own settings.
+
+    Examples:
+        >>> from graduant.actuarial import fit_population, synthetic_experience
+        >>> fit = fit_population(synthetic_experience(), "cbd")
+        >>> fit.mu.shape
+        (40, 30)
+        >>> axes = fit.plot([1990, 2019])
     """
 
     model: str

@@ -63,6 +63,19 @@ def fit_population(
     `weights` lie between 0 and 1, by age and year (see `cell_weights`). `clip_cohorts` leaves out that many
     of the oldest and of the youngest cohorts. `options` are the model's own, as in a study file. A fit that
     does not converge is returned, marked so, and cannot be projected.
+
+    Args:
+        experience: Deaths and exposure by age and year.
+        model: A model's name in a study file, such as `lee_carter`, `cbd`, `apc` or `renshaw_haberman`.
+        weights: Each cell's weight.
+        clip_cohorts: How many cohorts at each end to leave out.
+        **options: The model's own keys, such as `link`.
+
+    Examples:
+        >>> from graduant.actuarial import fit_population, synthetic_experience
+        >>> fit = fit_population(synthetic_experience(), "lee_carter")
+        >>> round(fit.dispersion)
+        1
     """
     check_options(model, options)
     _check_ages(experience, model, clip_cohorts)

@@ -30,6 +30,18 @@ def cell_weights(
 
     `cells` holds (ages, years, weight) with inclusive ranges. `clip_cohorts` gives weight 0 to that many
     of the oldest and of the youngest cohorts in the years with weight.
+
+    Args:
+        experience: The cells to be weighted.
+        years: A weight for each of some calendar years.
+        cohorts: A weight for each of some years of birth.
+        cells: Blocks of (ages, years, weight).
+        clip_cohorts: How many cohorts at each end get weight 0.
+
+    Examples:
+        >>> from graduant.actuarial import cell_weights, synthetic_experience
+        >>> cell_weights(synthetic_experience(), years={2019: 0.25})[0, -2:].tolist()
+        [1.0, 0.25]
     """
     if (cohorts or clip_cohorts) and experience.grouped:
         raise InputError(

@@ -36,6 +36,18 @@ class Damping:
     """From `start` on, the trend in year t is multiplied by 1 / (1 + (t - start) / half_time).
 
     `start` defaults to the last fitted year; `lag` puts it that many years later.
+
+    Args:
+        half_time: The years after which the trend is halved.
+        start: The year from which it is damped.
+        lag: Years added to the default start.
+
+    Examples:
+        >>> from graduant.actuarial import Damping, fit_population, project, synthetic_experience
+        >>> fit = fit_population(synthetic_experience())
+        >>> damped = project(fit, 2060, damping=Damping(half_time=20))
+        >>> bool(damped.mu[0, -1] > project(fit, 2060).mu[0, -1])
+        True
     """
 
     half_time: float = 100.0

@@ -81,7 +81,29 @@ def backtest(
     clip_cohorts: int = 0,
     **options: Any,
 ) -> Backtest:
-    """Fit up to each origin as `fit_population` would, project, and score the next `horizon` years."""
+    """Fit up to each origin as `fit_population` would, project, and score the next `horizon` years.
+
+    Args:
+        experience: Deaths and exposure by age and year.
+        model: A population model's name.
+        origins: The last year of each fit.
+        horizon: The years scored after each origin.
+        assumptions: The `assumptions` of a `Projection` to copy; by default a random walk with drift.
+        level: The probability of the forecast intervals.
+        simulations: The paths behind each interval.
+        seed: Their seed.
+        weights: Each cell's weight, by age and year.
+        clip_cohorts: How many of the oldest and of the youngest cohorts to leave out.
+        **options: The model's own keys, as in a study file.
+
+    Returns:
+        `scores`, a frame with a row for each origin and later year, and `failures`, by origin.
+
+    Examples:
+        >>> from graduant.actuarial import backtest, synthetic_experience
+        >>> backtest(synthetic_experience(), origins=[2014], horizon=5, simulations=100).scores.height
+        5
+    """
     check_options(model, options)
     years, rng = experience.years, np.random.default_rng(seed)
     if not (horizon >= 1 and 0 < level < 1):

@@ -42,7 +42,19 @@ MOST_FAILED_REFITS = 0.1
 def project(
     fit: PopulationFit, last_year: int, assumptions: Assumptions | None = None, /, **settings: Any
 ) -> Projection:
-    """Project to `last_year`. The settings are those of `Assumptions`; by default, a random walk with drift."""
+    """Project to `last_year`. The settings are those of `Assumptions`; by default, a random walk with drift.
+
+    Args:
+        fit: A fit that converged.
+        last_year: The last year to project.
+        assumptions: The `assumptions` of another projection, in place of the settings.
+        **settings: Keys of a study's `population.projection`, such as `method`, `jump_off` and `drift_years`.
+
+    Examples:
+        >>> from graduant.actuarial import fit_population, project, synthetic_experience
+        >>> project(fit_population(synthetic_experience()), 2060, jump_off="observed").table()
+        MortalityTable(lee_carter, male, ages 60-99, years 1990-2060)
+    """
     return Projection(fit, last_year, replace(assumptions or Assumptions(), **settings))
 
 
@@ -55,6 +67,19 @@ class Projection(Displayed):
     `lost` is the years of trend that damping has taken away by each year. `failed_refits` counts the bootstrap
     refits that the latest simulation lost. A projection that updates an `earlier` one keeps that one's ARIMA
     orders, and carries on its straightening.
+
+    Attributes:
+        fit: The fit that is projected.
+        last_year: The last projected year.
+        assumptions: The settings that `project` was given.
+        earlier: The projection that this one updates, if any.
+
+    Examples:
+        >>> from graduant.actuarial import fit_population, project, synthetic_experience
+        >>> projection = project(fit_population(synthetic_experience()), 2040)
+        >>> projection.simulate(100, seed=1).shape
+        (100, 40, 51)
+        >>> axes = projection.plot([65, 85])
     """
 
     def __init__(

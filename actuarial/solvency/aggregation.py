@@ -46,7 +46,17 @@ def correlation_matrix(values: ArrayLike, names: Sequence[str]) -> Floats:
 
 
 def aggregate(capitals: ArrayLike, correlations: ArrayLike) -> float:
-    """The square root of r' C r."""
+    """The square root of r' C r.
+
+    Args:
+        capitals: The capital of each risk, r.
+        correlations: Their correlation matrix, C.
+
+    Examples:
+        >>> from graduant.actuarial import aggregate
+        >>> aggregate([30, 40], [[1, 0], [0, 1]])
+        50.0
+    """
     amounts = np.asarray(capitals, dtype=float)
     if amounts.ndim != 1 or not amounts.size or not np.all(np.isfinite(amounts) & (amounts >= 0)):
         raise InputError("Aggregation needs a list of capital amounts, none of them negative or missing.")

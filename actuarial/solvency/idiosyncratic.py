@@ -21,6 +21,18 @@ class IdiosyncraticRisk(Simulation):
 
     Policies with the same `life` die together, and so do their spouses. Lives and spouses are independent, and each
     policy lapses on its own.
+
+    Args:
+        book: The policies, with their table and interest.
+        seed: The seed of the simulations.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import Book, IdiosyncraticRisk, synthetic_table
+        >>> pensions = pl.DataFrame({"sex": "male", "age": [70.0] * 200, "amount": 10_000.0})
+        >>> book = Book(pensions, synthetic_table(), time=2025.0, interest=0.03)
+        >>> bool((IdiosyncraticRisk(book).capital(1_000)["capital"] > 0).all())
+        True
     """
 
     additive = True

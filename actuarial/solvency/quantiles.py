@@ -31,7 +31,18 @@ class Subject(NamedTuple):
 
 
 def harrell_davis(values: ArrayLike, level: float) -> tuple[float, float]:
-    """The Harrell-Davis quantile and its jackknife standard error."""
+    """The Harrell-Davis quantile and its jackknife standard error.
+
+    Args:
+        values: The simulated values.
+        level: The probability, such as 0.995.
+
+    Examples:
+        >>> from graduant.actuarial import harrell_davis
+        >>> quantile, error = harrell_davis(range(1, 1002), 0.5)
+        >>> round(quantile)
+        501
+    """
     ordered = _ordered(values, level)
     count = len(ordered)
     # Leaving out each value in turn moves the estimate by a running sum of weighted gaps.

@@ -30,6 +30,24 @@ class TrendRisk(Simulation):
     each. Specimens are annuities of 1 a year (`annuity` has their timing, frequency and escalation) at `ages`, on
     1 January after the last fitted year. A `portfolio` keeps its own table, which moves in proportion to the
     closed projection of its sex.
+
+    Args:
+        projections: One projection, or one for each sex.
+        interest: An annual effective rate, or a `YieldCurve`.
+        ages: The ages of the specimen annuities.
+        closures: A closure's name, or one closure for each projection.
+        horizon: `one_year` or `run_off`.
+        annuity: The specimens' timing, frequency and escalation.
+        portfolio: A `Book` to revalue in each simulation.
+        sex_correlation: The correlation of the sexes' innovations; by default estimated.
+        seed: The seed of the simulations.
+
+    Examples:
+        >>> from graduant.actuarial import TrendRisk, fit_population, project, synthetic_experience
+        >>> projection = project(fit_population(synthetic_experience()), 2085)
+        >>> risk = TrendRisk(projection, interest=0.02, ages=[70]).capital(1_000)
+        >>> 0 < risk["capital"][0] < 0.1 * risk["best_estimate"][0]
+        True
     """
 
     def __init__(

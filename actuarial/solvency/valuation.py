@@ -36,6 +36,24 @@ class Book:
     A rate that changes from year to year is a list under `schedules`, whose last rate holds for good. Its name goes
     in the column escalation_schedule or revaluation_schedule (by year after the valuation), or lapse_schedule (by
     policy year).
+
+    Args:
+        policies: A frame with a row for each policy.
+        table: One table for all; a dict of tables by (sex, group), with group None for a whole sex; or a run's
+            `table` frame.
+        time: The valuation date as a decimal year.
+        interest: An annual effective rate, or a `YieldCurve`.
+        age_gap: The whole years by which a husband is older than his wife.
+        young_lives: `first_age` lends the table's first rates to a life below that age; `refuse` does not.
+        schedules: Lists of yearly rates, by name.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import Book, synthetic_table
+        >>> pensions = pl.DataFrame({"sex": "male", "age": [65.0, 80.5], "amount": [12_000.0, 5_000.0]})
+        >>> book = Book(pensions, synthetic_table("male"), time=2025.0, interest=0.03)
+        >>> round(book.best_estimate, -2)
+        206700.0
     """
 
     def __init__(

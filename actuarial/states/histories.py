@@ -21,6 +21,24 @@ class Histories:
 
     `duration` is the time already spent in the state at `start`, NaN if unknown. A spell may have no length:
     a life can make two moves at one time.
+
+    Attributes:
+        states: The states' names.
+        transitions: The (from, to) of each allowed transition, by name.
+        life: The number of each spell's life.
+        origin: The position of each spell's state among `states`.
+        target: The position of the state that it ends in; negative if it is censored.
+        start: When each spell starts.
+        stop: When it stops.
+        duration: The time already spent in the state at `start`.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import Histories
+        >>> spells = pl.DataFrame({"life": [1, 2], "from": "well", "to": ["ill", None], "start": 0, "stop": [1, 3]})
+        >>> histories = Histories.from_frame(spells, ["well", "ill"], {"onset": ("well", "ill")})
+        >>> histories.at_risk("well", [0, 2]).tolist()
+        [2, 1]
     """
 
     states: tuple[str, ...]
@@ -134,6 +152,22 @@ def aalen_johansen(histories: Histories, times: ArrayLike, state: str | None = N
     """Follow a life that is in `state` (by default the first) at the first of the rising `times`.
 
     Risk sets are (entry, exit]. Standard errors are of Greenwood's type.
+
+    Args:
+        histories: The spells.
+        times: Rising ages or times.
+        state: The state at the first of them.
+
+    Returns:
+        Two frames: `occupancy`, each state's probability at each time, and `incidence`, the moves made so far.
+
+    Examples:
+        >>> import polars as pl
+        >>> from graduant.actuarial import Histories, aalen_johansen
+        >>> spells = pl.DataFrame({"life": [1, 2], "from": "well", "to": ["ill", None], "start": 0, "stop": [1, 3]})
+        >>> histories = Histories.from_frame(spells, ["well", "ill"], {"onset": ("well", "ill")})
+        >>> aalen_johansen(histories, [0, 2]).occupancy.filter(time=2)["probability"].to_list()
+        [0.5, 0.5]
     """
     times, size = np.round(rising_times(times), 9), len(histories.states)
     instants, opens, closes, rounds = _ordered(histories)

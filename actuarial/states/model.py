@@ -24,6 +24,20 @@ class Payments:
 
     `premiums` and `annuities` are yearly amounts, paid continuously. An annuity starts once its state has
     lasted `deferred` years. `maturity` is paid at the end of the term.
+
+    Args:
+        premiums: The yearly premium in each state.
+        annuities: The yearly benefit in each state.
+        lump_sums: The sum paid on each transition.
+        maturity: The sum paid at the end of the term, in each state.
+        deferred: The years that a state must last before its annuity starts.
+
+    Examples:
+        >>> from graduant.actuarial import Payments, StateModel
+        >>> model = StateModel(["alive", "dead"], {"death": ("alive", "dead", 0.01)})
+        >>> cover = Payments(premiums={"alive": 1_000}, lump_sums={"death": 100_000})
+        >>> abs(model.policy_values(cover, [40, 60], 0.03)["value"][0]) < 0.01
+        True
     """
 
     premiums: Mapping[str, float] = field(default_factory=dict)
@@ -37,6 +51,16 @@ class StateModel:
     """States, and for each named transition (from, to, intensity).
 
     An intensity is a number, a function of an array of times, or an `Intensity`, which may depend on duration.
+
+    Args:
+        states: The states' names. A life starts in the first, unless told otherwise.
+        transitions: The (from, to, intensity) of each transition, by name.
+
+    Examples:
+        >>> from graduant.actuarial import StateModel
+        >>> model = StateModel(["alive", "dead"], {"death": ("alive", "dead", 0.1)})
+        >>> round(model.occupancy([0, 10]).filter(time=10, state="alive")["probability"][0], 4)
+        0.3679
     """
 
     def __init__(

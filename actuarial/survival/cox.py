@@ -94,7 +94,22 @@ class _Partial:
 
 
 def fit_cox(lives: Lives, level: str) -> CoxFit:
-    """Fit the risk factors of a formula, with Efron's treatment of ties. FitError says why it cannot be trusted."""
+    """Fit the risk factors of a formula, with Efron's treatment of ties. FitError says why it cannot be trusted.
+
+    Args:
+        lives: The spells. Age is the time scale.
+        level: A formula of risk factors, such as `sex + log(amount)`.
+
+    Returns:
+        A fit with `coefficients()` and `plot()`.
+
+    Examples:
+        >>> from graduant.actuarial import fit_cox, synthetic_lives
+        >>> fit = fit_cox(synthetic_lives(), "sex")
+        >>> fit.terms, round(fit.coefficients()["hazard_ratio"][0], 1)
+        (['sex[male]'], 1.4)
+        >>> axes = fit.plot()
+    """
     made = design(risk_formula(level), lives.frame)
     if made.terms[0] != INTERCEPT:
         raise InputError("A formula of risk factors keeps its intercept. Remove `0 +` or `- 1`.")

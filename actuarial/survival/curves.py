@@ -57,6 +57,17 @@ def survival_curve(
 
     Columns: age, at_risk (lives), kaplan_meier, its Greenwood standard_error and log-log 95% interval (lower,
     upper), nelson_aalen, nelson_aalen_error and fleming_harrington. Ages that nobody reached have no row.
+
+    Args:
+        lives: The spells.
+        from_age: The age at which survival is 1.
+        ages: Where to estimate it.
+        amounts: Weight each life by its amount.
+
+    Examples:
+        >>> from graduant.actuarial import survival_curve, synthetic_lives
+        >>> round(survival_curve(synthetic_lives(), from_age=65, ages=[85])["kaplan_meier"][0], 1)
+        0.6
     """
     lives, weights = _weighted(lives, amounts)
     from_age = starting_age(lives) if from_age is None else from_age
@@ -97,6 +108,17 @@ def smoothed_hazard(
 
     A straight line in log mu is fitted about each age, with Epanechnikov weights. Unlike a plain average it has
     no bias at the ends of the data. Ages with under five deaths within the bandwidth have no row.
+
+    Args:
+        lives: The spells.
+        bandwidth: The years of age on either side that count.
+        ages: Where to estimate it.
+        amounts: Weight each life by its amount.
+
+    Examples:
+        >>> from graduant.actuarial import smoothed_hazard, synthetic_lives
+        >>> round(smoothed_hazard(synthetic_lives(), ages=[80])["hazard"][0], 2)
+        0.04
     """
     if not bandwidth >= 2 / BINS_A_YEAR:
         raise InputError(f"The bandwidth must be at least {2 / BINS_A_YEAR:g} years.")

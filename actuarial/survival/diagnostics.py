@@ -179,6 +179,18 @@ def deviances(counted: Tally) -> Floats:
 
 
 def goodness_of_fit(fit: SurvivalFit, lives: Lives, *, by: Sequence[str] = ()) -> pl.DataFrame:
-    """The battery of tests on a fit's residuals by age, year, duration, amount decile and the factors `by`."""
+    """The battery of tests on a fit's residuals by age, year, duration, amount decile and the factors `by`.
+
+    Args:
+        fit: A fitted law.
+        lives: The spells to test it on.
+        by: Further factors.
+
+    Examples:
+        >>> from graduant.actuarial import fit_law, goodness_of_fit, synthetic_lives
+        >>> lives = synthetic_lives()
+        >>> "p_value" in goodness_of_fit(fit_law(lives, level="sex"), lives).columns
+        True
+    """
     counted = tally(lives, lambda _, own: fit.integrator(own))
     return battery(residuals(counted, by), spent_parameters(fit, by))

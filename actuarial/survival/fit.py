@@ -45,6 +45,26 @@ class SurvivalFit(Displayed):
     """`parameters` are as the model holds them, about a central age; `estimates` are as reported, from age 0.
 
     Risk factors are given by keyword, as in `fit.hazard(70, sex="male")`.
+
+    Attributes:
+        model: The law and its terms.
+        parameters: The estimates as the model holds them.
+        parameter_covariance: Their covariance.
+        log_likelihood: At the estimates.
+        lives: How many lives were fitted.
+        deaths: How many of them died.
+        ages: The first and last age observed.
+        years: The first and last year observed, if the lives are dated.
+        iterations: Newton's steps to convergence.
+        notes: Cautions about the fit.
+
+    Examples:
+        >>> from graduant.actuarial import fit_law, synthetic_lives
+        >>> fit = fit_law(synthetic_lives(), "gompertz", level="sex")
+        >>> round(float(fit.hazard(80, sex="male")), 2)
+        0.05
+        >>> len(fit.plot().lines)
+        2
     """
 
     model: SurvivalModel

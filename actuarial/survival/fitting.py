@@ -58,6 +58,28 @@ def fit_law(
     `years_to_extract`, from each spell's end.
     An `offset` holds known factors on the hazard, such as a projection's; the fit's own hazards are without it.
     A fit that cannot be trusted raises FitError, which says why.
+
+    Args:
+        lives: The spells.
+        law: A law's name, such as `gompertz`, `makeham` or `perks`.
+        level: A formula of the risk factors on the level of mortality.
+        slope: A formula of those on the slope with age.
+        trend: Add a linear trend in calendar time.
+        season: Add a yearly wave.
+        selection: The select period in years.
+        selection_shape: `steps` or `fading`.
+        r: The terms outside the exponent, for GM(r, s) and LGM(r, s).
+        s: The terms inside it.
+        span: The first and last age of a Hermite spline.
+        time_spline: A spline in calendar time, in place of a trend.
+        late_reporting: Estimate the share of recent deaths not yet reported (IBNR).
+        offset: Known factors on the hazard.
+
+    Examples:
+        >>> from graduant.actuarial import fit_law, synthetic_lives
+        >>> fit = fit_law(synthetic_lives(), "gompertz", level="sex")
+        >>> fit.terms, round(float(fit.estimates[-1]), 1)
+        (['intercept', 'sex[male]', 'age'], 0.1)
     """
     options = {key: value for key, value in {"r": r, "s": s, "span": span}.items() if value is not None}
     _check_settings(lives, law, options, trend or season or bool(time_spline), selection, selection_shape)

@@ -58,6 +58,24 @@ def actual_to_expected(
     Columns: factor, level, sex (null for both), basis (`lives` or `amounts`), deaths, actual, expected, ratio,
     its 95% interval (lower, upper), limited fluctuation's credibility and credible_ratio (towards the table),
     buhlmann_straub with buhlmann_straub_ratio (towards the factor's other levels), and exposure.
+
+    Args:
+        lives: The spells.
+        table: One table, or one for each sex by name.
+        by: Further factors, or pairs of them.
+        year: Take this year's rates for every spell.
+        tolerance: Full credibility puts a ratio within this share of its true value...
+        probability: ...with this probability.
+
+    Returns:
+        A polars frame with `plot()`.
+
+    Examples:
+        >>> from graduant.actuarial import actual_to_expected, synthetic_lives, synthetic_table
+        >>> tables = {sex: synthetic_table(sex) for sex in ("male", "female")}
+        >>> whole = actual_to_expected(synthetic_lives(), tables).row(0, named=True)
+        >>> whole["factor"], whole["basis"], whole["lower"] < 1 < whole["upper"]
+        ('all', 'lives', True)
     """
 
     def table_of(sex: str | None) -> MortalityTable:

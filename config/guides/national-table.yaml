@@ -14,7 +14,7 @@ population:
   ages: [50, 95]
   years: [1985, 2024]
   models:
-    lee_carter: {model: lee_carter}
+    lee_carter: {model: smoothed_lee_carter, smooth: a_and_b}
     cbd: {model: cbd}
   comparison:
     ages: [65]

@@ -15,11 +15,12 @@ sources:
 portfolio:
   source: members
   period: [2015-01-01, 2024-12-31]
+  revaluation: 0   # The extract states every pension at the level of 2024, even for the dead.
 
 table:
   reference: standard
   projection: {rate: 0.015, base_year: 2013}
-  experience: {weight: amounts, by: [member_type], full_credibility: 1082}
+  experience: {weight: amounts, by: [member_type]}
   first_age: 55
   sensitivities:
     rated by lives: {table.experience.weight: lives}
@@ -30,7 +31,7 @@ solvency:
   valuation:
     date: 2024-12-31
     benefit: {escalation: 0.025}
-  mis_estimation: {simulations: 2000}
+  mis_estimation: {simulations: 5000}
 
 reasons:
   table.experience: Members with larger pensions live longer, and the reserve is a sum of pensions.

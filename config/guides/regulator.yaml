@@ -14,6 +14,7 @@ sources:
 portfolio:
   source: members
   period: [2015-01-01, 2024-12-31]
+  revaluation: 0   # The extract states every pension at the level of 2024, even for the dead.
   by: [amount_band]
   reference:
     name: as submitted
@@ -34,4 +35,4 @@ solvency:
     date: 2024-12-31
     benefit: {escalation: 0.025}
   standard_formula: {}
-  mis_estimation: {simulations: 2000}
+  mis_estimation: {simulations: 5000}

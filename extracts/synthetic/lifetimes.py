@@ -18,7 +18,7 @@ _STEP = 1 / 24
 
 def standard_q(male: Bools, age: Floats | Ints) -> Floats:
     """A synthetic standard table: logistic in age, with a constant."""
-    logit = np.where(male, -11.6 + 0.108 * age, -12.5 + 0.114 * age)
+    logit = np.where(male, -11.6 + 0.108 * age, -12.15 + 0.108 * age)
     return np.where(age >= FINAL_AGE, 1.0, -np.expm1(-3e-4 - 1 / (1 + np.exp(-logit))))
 
 

@@ -39,7 +39,8 @@ def policies(seed: int, count: int = 30_000) -> pl.DataFrame:
 
     rates = np.array([*LAPSES, *[LAPSES[-1]] * (TERM - len(LAPSES))])
     years_kept = 1 + np.searchsorted(1 - np.cumprod(1 - rates), rng.random(count))
-    lapse = issued + years_kept
+    # A day late, so that no anniversary is rounded past the date of the extract.
+    lapse = issued + years_kept + 1 / 365
     death = death_times(rng, issued, hazard)
     status = np.where(np.minimum(death, lapse) >= END, "In force", np.where(death < lapse, "Death", "Lapse"))
     anniversary = dates(issued).dt.offset_by(pl.Series([f"{years}y" for years in years_kept]))

@@ -1,15 +1,18 @@
 """What is listed here is promised. Add to it; never rename or remove."""
 
+import doctest
 import inspect
 import re
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
-from graduant import actuarial
+from graduant import actuarial, api
 
 # Each name with its first arguments. Results and errors are not built by users, so theirs are not pinned.
 PUBLIC = {
+    "ActualToExpected": "",
     "Book": "policies table time interest age_gap young_lives",
     "CauseExperience": "",
     "Damping": "half_time start lag",
@@ -56,18 +59,59 @@ PUBLIC = {
     "residual_tests": "residuals parameters trend",
     "smoothed_hazard": "lives bandwidth ages amounts",
     "survival_curve": "lives from_age ages amounts",
+    "synthetic_experience": "sex seed",
+    "synthetic_lives": "count seed",
+    "synthetic_table": "sex",
     "with_selection": "table factors ages",
 }
+API = {
+    "Result": "",
+    "load": "run_or_release home",
+    "read_counts": "path exposures sex ages years quality keys",
+    "read_records": "path columns quality keys",
+    "read_table": "path sex quality keys",
+    "run": "study set home direct out reason by",
+    "write_example": "name folder",
+}
+FOUND = {name: getattr(module, name) for module in (actuarial, api) for name in module.__all__}
 
 
 def test_the_public_names_are_the_pinned_and_documented_ones():
     manual = (Path(__file__).parents[2] / "docs/notebook.md").read_text(encoding="utf-8")
-    assert set(actuarial.__all__) == set(PUBLIC) <= set(re.findall(r"`(\w+)", manual))
+    assert (set(actuarial.__all__), set(api.__all__)) == (set(PUBLIC), set(API))
+    assert set(FOUND) <= set(re.findall(r"`(\w+)", manual))
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", PUBLIC | API)
 def test_a_public_name_keeps_its_arguments(name):
-    found, pinned = getattr(actuarial, name), PUBLIC[name].split()
-    assert callable(found) and found.__doc__
+    pinned = (PUBLIC | API)[name].split()
+    assert callable(FOUND[name])
     if pinned:
-        assert list(inspect.signature(found).parameters)[: len(pinned)] == pinned
+        assert list(inspect.signature(FOUND[name]).parameters)[: len(pinned)] == pinned
+
+
+def test_every_parameter_is_described():
+    """But for the classes that users never build."""
+    lacking = [
+        f"{name}: {parameter}"
+        for name, found in FOUND.items()
+        if not name.endswith("Error") and name not in ("ActualToExpected", "Result")
+        for parameter in inspect.signature(found).parameters
+        if not re.search(rf"^ +\**{parameter}: \S", found.__doc__, re.MULTILINE)
+    ]
+    assert lacking == []
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Shared, so that the examples that run a study reuse each other's steps."""
+    return tmp_path_factory.mktemp("examples")
+
+
+@pytest.mark.parametrize("name", FOUND)
+def test_the_example_of_a_public_name_runs(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    example = doctest.DocTestParser().get_doctest(FOUND[name].__doc__, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert outcome.attempted >= 2 and not outcome.failed
