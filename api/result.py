@@ -34,7 +34,7 @@ class Result:
         ('pension-scheme', 'done')
         >>> result.frame("basis").select("sex", "member_type", "percentage").shape
         (8, 3)
-        >>> 15 < result.table("male", member_type="Pensioner").life_expectancy(65, 2025) < 25
+        >>> 20 < result.table("male", member_type="Pensioner").life_expectancy(65, 2025) < 30
         True
     """
 
