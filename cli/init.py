@@ -130,6 +130,6 @@ def _table_block(sources: dict[str, Draft], blocks: dict[str, Draft]) -> Draft |
     elif "population" in blocks and blocks["population"].facts.get("closable"):
         return Draft({"model": "lee_carter"})
     elif not blocks and (tables := _holding(sources, "rates") or _of_kind(sources, "table")):
-        name = next(iter(tables))
+        name = min(tables, key=lambda name: name in scales)
         return standard_table_block(name, tables[name], {} if name in scales else scales, None)
     return None

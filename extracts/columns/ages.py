@@ -78,6 +78,7 @@ def age_group(label: str) -> AgeGroup | None:
     text = re.sub("[‐-―−]", "-", fold(label)).replace("_", " ").replace("-jährig", " jährig")
     text = " ".join(_UNITS.sub(" ", text).split()).removeprefix("'")
     text = re.sub(r"^(x|de |from |von )(?=\d)", "", text)
+    text = re.sub(r"^\[([^,;\[\]]+)\]$", r"\1", text)  # [1-4] includes both its ends
     if found := re.fullmatch(r"(\d{1,3})(?:[.,]0+)?", text):
         low, end = int(found[1]), int(found[1]) + 1
     elif found := re.fullmatch(

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import polars as pl
 
+from ...actuarial.errors import InputError
+from ...config.causes import CausesSource
+from ..figures.choosing import with_age_headers
 from ..figures.headings import columns_of, names, squeezed, states_unit
 from ..files.layout import plain
 from ..files.tabular import Table
+from ..sources.causes import read_causes
 from .drafts import CHECK, SAMPLE_ROWS, Draft, Found
 
 _CAUSE_WORDS = r"\b(causes?|icd\w*|ursache|todesursache)\b"
@@ -34,7 +39,8 @@ def draft_causes(table: Table, *, stated: bool = False) -> Draft | None:
         draft.leave_open("no column was recognised as the cause. Name it under columns.")
     elif not named:
         draft.facts["doubt"] = f"no heading speaks of causes, but {columns['cause']} looks like ICD-10 codes"
-    wide = sum(bool(column.age or column.year or column.sex) for column in columns_of(table)) > 1
+    headed = columns_of(with_age_headers(table))
+    wide = sum(bool(column.age or column.year or column.sex) for column in headed) > 1
     if "deaths" not in columns and not wide:
         # A death has an age. Without one, codes that look like ICD-10 are too little to go on.
         if not (named or stated or "age" in columns):
@@ -78,7 +84,24 @@ def causes_source(files: list[Found]) -> Draft:
     draft = Draft({"kind": "causes", "files": parts} | first.settings, first.remarks, facts=first.facts)
     if any(len(part) > 1 for part in parts):
         draft.remarks["files"] = f"{CHECK}: years and sexes are from the files' titles and names."
+    if "cause" in draft.settings["columns"]:
+        _try_reading(draft, files[0], parts[0])
     return draft
+
+
+def _try_reading(draft: Draft, file: Found, fixed: dict[str, Any]) -> None:
+    """Leave open what the reader refuses, and look for a label that stands for all causes."""
+    try:
+        rows, _ = read_causes(file.path, file.name, CausesSource.model_validate(draft.settings), fixed)
+    except InputError as error:
+        draft.refused(error)
+        return
+    by_code = rows.drop_nulls("code").group_by("code").agg(pl.sum("deaths")).sort("deaths", "code")
+    if by_code.height < 3 or "records" in draft.settings or rows["code"].has_nulls():
+        return
+    code, deaths = by_code.row(-1)
+    if abs(2 * deaths - by_code["deaths"].sum()) <= deaths / 1000:
+        draft.guess("totals", [code], "this cause has as many deaths as all the others together.")
 
 
 def causes_block(name: str, source: Draft, nation: str | None) -> Draft:

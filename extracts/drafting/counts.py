@@ -11,7 +11,7 @@ from ...config.counts import KEYS, Measure, PopulationSource
 from ..figures.headings import squeezed
 from ..questions import read_each
 from ..sources.count_cells import Assembly
-from ..sources.counts import CountsRead, read_counts
+from ..sources.counts import CountsRead, age_key, read_counts
 from .drafts import CHECK, Draft, Found
 
 
@@ -60,6 +60,7 @@ def _cells(draft: Draft, paths: dict[str, Path]) -> pl.DataFrame:
     populations = [file for file in files if file.measure == "population" and not file.hmd]
     meanwhile = _date_populations(draft, populations) if populations else {}
     conversion = PopulationSource.model_validate(draft.settings | meanwhile).conversion
+    _ask_what_ages_mean(draft, files, conversion.population_date)
     cells = Assembly("drafted", files, conversion).cells
     deaths = cells.group_by("age").agg(pl.col("deaths").sum(), pl.col("width").max()).sort("age").tail(2)
     last = deaths.row(-1, named=True)
@@ -67,6 +68,16 @@ def _cells(draft: Draft, paths: dict[str, Path]) -> pl.DataFrame:
         draft.guess("open_age", last["age"], "this last age has more deaths than the one before it.")
         return cells.with_columns(width=pl.when(pl.col("age") < last["age"]).then("width"))
     return cells
+
+
+def _ask_what_ages_mean(draft: Draft, files: list[CountsRead], population_date: str | None) -> None:
+    for file in files:
+        key = age_key(file.measure, population_date or file.counted_at)
+        if file.speaks_of_birth and key:
+            draft.leave_open(
+                f"{file.name} says that it is by year of birth. Is an age the calendar year minus the year of birth?",
+                f"{key}: reached_in_year",
+            )
 
 
 def _date_populations(draft: Draft, files: list[CountsRead]) -> dict[str, str]:

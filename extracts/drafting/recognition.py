@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +48,7 @@ _OF_TABLES = {"q", "survivors", "improvement", "selection"}
 def recognise(path: Path, name: str, kind: str | None = None) -> list[Found]:
     """What a file holds; with `kind`, as that kind.
 
-    Only counts are taken from several sheets, where each has a measure, sex or year.
+    Several sheets are taken for counts, where each has a measure, sex or year, and for a table with a sheet a sex.
     """
     container = file_kind(path, name)
     if container == "xml" or read_xtbml(path, name):
@@ -56,19 +58,32 @@ def recognise(path: Path, name: str, kind: str | None = None) -> list[Found]:
         return [_classified(Found(path, name), kind)]
     unknown: list[Found] = []
     counts: dict[str, Found] = {}
-    for sheet in sheets:
-        found = Found(path, name, sheet=sheet)
-        try:
-            _classified(found, kind)
-        except InputError as error:
-            found.draft.refused(error)
+    remaining = (_on_sheet(Found(path, name, sheet=sheet), kind) for sheet in sheets)
+    for found in remaining:
         if found.kind == "population":
             counts.setdefault(repr((found.measures, found.draft.facts)), found)
         elif found.kind and not any("deaths" in sheet.measures for sheet in counts.values()):
-            return [found]  # any figures by age on the sheets before it were only notes
+            # Any figures by age on the sheets before it were only notes.
+            return [found, *_for_the_other_sex(found, remaining)]
         else:
             unknown.append(found)
     return list(counts.values()) or unknown[:1]
+
+
+def _on_sheet(found: Found, kind: str | None) -> Found:
+    try:
+        _classified(found, kind)
+    except InputError as error:
+        found.draft.refused(error)
+    return found
+
+
+def _for_the_other_sex(first: Found, remaining: Iterable[Found]) -> list[Found]:
+    sex = first.draft.facts.get("sex")
+    if first.kind != "table" or sex is None:
+        return []
+    tables = (found for found in remaining if found.kind == "table")
+    return list(islice((found for found in tables if found.draft.facts.get("sex", sex) != sex), 1))
 
 
 def _could_be_header(cells: Cells) -> bool:
@@ -113,6 +128,7 @@ def _as_rows(found: Found, table: Table, stated: str | None) -> bool:
                 found.family = tuple(table.header)
                 draft.facts |= _stated(table)
                 draft.settings |= _first_country(table)
+                draft.facts["publisher"] = table.publisher
             return True
     return False
 
@@ -124,6 +140,7 @@ def _as_figures(found: Found, table: Table, stated: str | None) -> None:
     held = {meaning for meaning in NAMES if any(column.holds(meaning) for column in columns)}
     if stated == "table" or (held & _OF_TABLES and not stated):
         found.kind = "table"
+        found.draft.facts = _stated(table)
         return
     found.measures = [measure for measure in KEYS if measure in held]
     del found.measures[2:]

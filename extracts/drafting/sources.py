@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from ..files.layout import plain
+from ..files.publishers import WHO
 from .causes import causes_source
 from .counts import counts_source
 from .drafts import CHECK, KIND_GUESSED, Draft, Found
@@ -14,7 +16,7 @@ from .tables import ask_age_basis, table_source, with_sexes_paired
 def draft_sources(files: list[Found]) -> dict[str, Draft]:
     """The sources by name, each with the facts that blocks need of its kind."""
     families: dict[Any, list[Found]] = {}
-    for file in files:
+    for file in [*files, *_deaths_of_all_causes(files)]:
         if file.kind:
             together = file.kind in ("population", "causes")
             families.setdefault((file.kind, file.family if together else file.path), []).append(file)
@@ -31,6 +33,24 @@ def draft_sources(files: list[Found]) -> dict[str, Draft]:
             name = f"{base}_{len(named) + 1}" if name == base else f"{name}_"
         named[name] = draft
     return named
+
+
+def _deaths_of_all_causes(files: list[Found]) -> list[Found]:
+    """The WHO's population has no deaths beside it but the rows for all causes in its files of causes."""
+    counts = [file for file in files if file.kind == "population"]
+    if not counts or any("deaths" in file.measures for file in counts):
+        return []
+    return [
+        replace(
+            file,
+            kind="population",
+            measures=["deaths"],
+            family=counts[0].family,
+            draft=Draft(facts={"where": file.draft.settings["where"] | {"Cause": "AAA"}}),
+        )
+        for file in files
+        if file.draft.facts.get("publisher") == WHO
+    ]
 
 
 def _is_by_policy_year(source: Draft) -> bool:

@@ -19,8 +19,9 @@ _NAMED_A_SCALE = r"\b(scale|improvements?|mp ?20\d\d|cmi ?20\d\d)\b"
 
 
 def table_source(file: Found) -> Draft:
-    """Where the file can be read, the facts are `holds`, `sexes` and `title`; for rates, also `ages` and `dated`."""
+    """The facts are `title` and, if the file can be read, `holds` and `sexes`; for rates, also `ages` and `dated`."""
     draft = file.located()
+    draft.facts["title"] = file.stem
     read = _read(file, draft)
     if read is None:
         return draft
@@ -59,7 +60,7 @@ def _read(file: Found, draft: Draft) -> TableRead | None:
             elif (
                 "holds" in str(error)
                 and "holds" not in layout
-                and re.search(_NAMED_A_SCALE, plain(file.stem))
+                and re.search(_NAMED_A_SCALE, plain(f"{file.stem} {file.sheet or ''}"))
             ):
                 draft.guess("holds", "improvement", "from the file's name.")
             else:
@@ -95,7 +96,12 @@ def with_sexes_paired(sources: list[tuple[str, Draft]]) -> list[tuple[str, Draft
 
 
 def _own_keys(table: Draft) -> dict[str, Any]:
-    return {key: value for key, value in table.settings.items() if key != "path"}
+    return {key: value for key, value in table.settings.items() if key not in ("path", "format")}
+
+
+def _entry(table: Draft) -> Any:
+    located = {key: table.settings[key] for key in ("path", "format") if key in table.settings}
+    return located if "format" in located else located["path"]
 
 
 def _are_a_pair(tables: list[Draft]) -> bool:
@@ -107,7 +113,7 @@ def _are_a_pair(tables: list[Draft]) -> bool:
 
 def _paired(one: Draft, other: Draft) -> Draft:
     both = Draft({"kind": "table"}, dict(one.remarks), one.comments + other.comments)
-    both.guess("files", [one.settings["path"], other.settings["path"]], "taken as one table, a file a sex.")
+    both.guess("files", [_entry(one), _entry(other)], "taken as one table, with a part for each sex.")
     both.settings |= _own_keys(one)
     both.facts = one.facts | {"sexes": ["female", "male"]}
     if "ages" in one.facts:

@@ -61,6 +61,7 @@ class Arrangement:
             return [heading for column in self.axes[axis] for heading in column.headings]
         corners = [column for found in self.axes.values() for column in found]
         over = [heading for column in self.figures for heading in column.headings[:-1]]
+        over += [column.subject.rstrip("0123456789_ ") for column in self.figures]  # as in "Born 1950"
         return list(dict.fromkeys([*over, *(heading for column in corners for heading in column.headings)]))
 
 

@@ -85,14 +85,14 @@ def count_day(label: str) -> tuple[int, str] | None:
 
 
 def year_of(label: str) -> int | None:
-    """The year in `1961`, `X1961`, `1961.0`, `1961 [YR1961]` or the date of a count."""
+    """The year in `1961`, `X1961`, `1961.0`, `1961 [YR1961]`, `Born 1961` or the date of a count."""
     if day := count_day(label):
         return day[0]
     found = re.fullmatch(
-        r"(?:x|y|yr|year)?[ _]?(1[5-9]\d\d|2[0-4]\d\d)(?:[.,]0+| ?\*| ?\[.*\]| ?\(provisional\))?",
-        fold(label),
+        r"(.*?)[ _]?(1[5-9]\d\d|2[0-4]\d\d)(?:[.,]0+| ?\*| ?\[.*\]| ?\(provisional\))?", fold(label)
     )
-    return int(found[1]) if found else None
+    is_year = found and (found[1] in ("", "x", "y", "yr", "year") or names(found[1], "birth"))
+    return int(found[2]) if found and is_year else None
 
 
 def dated(label: str) -> tuple[int, str | None] | None:

@@ -44,8 +44,15 @@ def in_plain_terms(table: Table) -> Table:
     if header[0] in ("dataflow", "structure") and any(cell.startswith("obs_value") for cell in header):
         return _sdmx(table)
     if header[0] == "notes" and {"deaths", "population"} <= set(header):
-        return replace(table, publisher=WONDER, about=[f"{WONDER}, with the mid-year population"])
+        return _wonder(table)
     return table
+
+
+def _wonder(table: Table) -> Table:
+    """Among age groups, the code 1 stands for "< 1 year"."""
+    codes = [name for name in table.columns if fold(name).endswith("age groups code")]
+    frame = table.frame.with_columns(pl.col(name).replace("1", "0") for name in codes)
+    return replace(table, frame=frame, publisher=WONDER, about=[f"{WONDER}, with the mid-year population"])
 
 
 def _sdmx(table: Table) -> Table:

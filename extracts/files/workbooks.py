@@ -85,7 +85,8 @@ def _choose(
     matching = [sheet for sheet in tables if search.matches(tops[sheet][-1])]
     if len(matching) > 1:
         raise InputError(
-            f"{name}: several sheets could hold the table. Set `format.sheet` to one of {_some(matching)}."
+            f"{name}: several sheets could hold the table. Set `format.sheet` to one of {_some(matching)}. "
+            "To read several, such as one for each sex, list the file once for each."
         )
     chosen = matching[0] if matching else max(tops, key=lambda sheet: len(filled(tops[sheet][-1])))
     return chosen, tops[chosen]

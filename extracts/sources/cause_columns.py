@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -13,14 +14,14 @@ from ...actuarial.causes.codes import icd10, matches
 from ...actuarial.errors import InputError
 from ...config.causes import CausesSource
 from ..columns.ages import age_group, is_all_ages, is_unknown_age
-from ..columns.sexes import sex_of
+from ..columns.sexes import sex_of, sexes
 from ..columns.typed import distinct
 from ..figures.dividing import dividing_columns
 from ..figures.headings import names, require_years, some, states_unit, year_of
 from ..files.layout import places, plain
 from ..files.publishers import WHO
 from ..files.tabular import Table
-from ..questions import Questions
+from ..questions import Questions, read_each
 
 ZERO = ("-", "–", "—", "x", "×", "not applicable")
 # These are taken before the other names in `headings`.
@@ -64,6 +65,9 @@ def cause_columns(
                 f"{table.name}: the heading {heading!r} states a unit, but the {field} must be plain figures, not "
                 "rates, shares or thousands. Convert the column, and take the unit out of its heading."
             )
+    if "sex" in fields:
+        with questions.collecting():
+            sexes(table, fields["sex"], totals=not source.records)
     columns = CauseColumns(fields, factors, None, [])
     with questions.collecting():
         columns = CauseColumns(fields, factors, *_across(table, fields, factors, source))
@@ -159,9 +163,8 @@ def _across(
         chosen = [column for column, header in free.items() if test(header)]
         if field not in found and len(chosen) >= (2 if field in ("age", "cause") else 1):
             sums = [column for column, header in free.items() if is_all_ages(header) and column not in chosen]
-            for column in free:
-                if column not in chosen + sums:
-                    _refuse_figures(table, column, field)
+            others = [column for column in free if column not in chosen + sums]
+            read_each(partial(_refuse_figures, table, field=field), others)
             table.note(f"The columns were read as one for each {field}.")
             return field, chosen + sums
     raise InputError(

@@ -46,6 +46,8 @@ class CountsRead:
     """Doubts about the reading, for the report's first page."""
     counted_at: str | None
     """The `population_date` that the file states, outside its labels."""
+    speaks_of_birth: bool
+    """Its title or headings say that it is by year of birth."""
     unread: UnreadAges | None
 
 
@@ -91,7 +93,8 @@ def read_counts(
         table.note("The last line has no line ending. If the file was cut short, its last figure is wrong.")
     if not rows.filter(pl.col("age") >= 0)["value"].count():
         raise InputError(f"{name}: holds no {WORDS[measure]} by age. Check the file.")
-    if conversion and not hmd and any(map(speaks_of_birth, statements)):
+    by_birth = not hmd and any(map(speaks_of_birth, statements))
+    if conversion and by_birth:
         _doubt_ages(table, measure, conversion, counted_at)
     return CountsRead(
         name=name,
@@ -102,6 +105,7 @@ def read_counts(
         notes=table.notes,
         cautions=table.cautions,
         counted_at=counted_at,
+        speaks_of_birth=by_birth,
         unread=_unread_ages(table, figures),
     )
 
@@ -170,11 +174,17 @@ def _ask_when_counted(table: Table, arranged: Arrangement, questions: Questions)
         questions.add(when_counted(table.name, "does not say when it was counted"))
 
 
+def age_key(measure: Measure, counted_at: str | None) -> str | None:
+    """The setting that defines a measure's ages. On 31 December, both definitions agree."""
+    if measure == "population":
+        return None if counted_at == "end_of_year" else "population_age"
+    return "death_age" if measure == "deaths" else None
+
+
 def _doubt_ages(table: Table, measure: Measure, conversion: Conversion, counted_at: str | None) -> None:
-    """Of a file that says that it is by year of birth. On 31 December, both definitions of age agree."""
-    key = {"deaths": "death_age", "population": "population_age"}.get(measure)
-    at_year_end = measure == "population" and (conversion.population_date or counted_at) == "end_of_year"
-    if at_year_end or (key and getattr(conversion, key) == "reached_in_year"):
+    """Of a file that says that it is by year of birth."""
+    key = age_key(measure, conversion.population_date or counted_at)
+    if getattr(conversion, key) == "reached_in_year" if key else measure == "population":
         return
     fix = f"set `{key}: reached_in_year`" if key else "give it under `population`, with `population_age`"
     table.caution(

@@ -1,8 +1,11 @@
 """Synthetic figures, written as their publishers write them."""
 
+import io
 import itertools
 import json
 import math
+
+import xlsxwriter
 
 SEXES, AGES, YEARS = ("men", "women"), range(60, 90), (2018, 2019, 2020)
 GRID = list(itertools.product(SEXES, AGES, YEARS))
@@ -23,6 +26,16 @@ def deaths(sex, age, year):
 
 def text(rows, mark=","):
     return "".join(mark.join(map(str, row)) + "\n" for row in rows)
+
+
+def workbook(*sheets):
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer) as book:
+        for rows in sheets:
+            sheet = book.add_worksheet()
+            for number, row in enumerate(rows):
+                sheet.write_row(number, 0, row)
+    return buffer.getvalue()
 
 
 def quoted(items):

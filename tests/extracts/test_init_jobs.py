@@ -10,6 +10,8 @@ import yaml
 from graduant.cli.init import draft_study
 from graduant.config.loading import StudyFile
 
+from .published import WHO_STARTS, pension_sheet, scale_sheet, who, workbook
+
 COUNT = 60
 POLICY_FIELDS = ("id", "sex", "smoker", "entry_date", "entry_age", "amount", "status", "exit_date")
 CELL_FIELDS = (
@@ -177,6 +179,45 @@ def test_a_standard_table_is_drafted_with_its_scale(run_study, tmp_path):
     assert study["table"] == {"reference": "pri_2012", "projection": {"scale": "scale", "base_year": 2012}}
     table = run_study(text, folder=tmp_path, options=["--direct"]).csv("table.csv")
     assert table.filter(age=50, year=2015)["q"][0] == pytest.approx(0.003 * 0.99**3)
+
+
+def test_a_scale_with_a_sheet_for_each_sex_improves_the_table_beside_it(tmp_path):
+    female = [["Synthetic Scale, Female"], *scale_sheet()[1:]]
+    (tmp_path / "mp-2014.xlsx").write_bytes(workbook(scale_sheet(), female))
+    (tmp_path / "rp-2014.xlsx").write_bytes(workbook(pension_sheet()))
+    draft = draft_study(sorted(tmp_path.iterdir()), tmp_path)
+    study = yaml.safe_load(draft)
+    assert [file["format"]["sheet"] for file in study["sources"]["improvements"]["files"]] == [
+        "Sheet1",
+        "Sheet2",
+    ]
+    assert study["table"] == {
+        "reference": "rp_2014",
+        "projection": {"scale": "improvements", "base_year": 2014},
+    }
+    assert "`heading`" in draft
+
+
+def test_the_whos_deaths_of_all_causes_go_with_its_population(tmp_path):
+    def rows(figure, *labels):
+        return [
+            ([9001, "", "", 2020, *labels, sex, "00"], dict.fromkeys(WHO_STARTS, figure)) for sex in (1, 2)
+        ]
+
+    (tmp_path / "deaths.csv").write_text(
+        who("Deaths", rows(9, 104, "AAA") + rows(4, 104, "C349") + rows(5, 104, "I219"))
+    )
+    (tmp_path / "pop.csv").write_text(who("Pop", rows(900)))
+    draft, study = drafted(tmp_path)
+    assert study["sources"]["nation"]["deaths"]["where"]["Cause"] == "AAA" and "DECIDE" not in draft
+    StudyFile(tmp_path / "study.yaml", study).validate()
+
+
+def test_a_cause_that_is_the_sum_of_the_others_is_drafted_as_their_total(tmp_path):
+    rows = [[2020, "M", cause, *[count] * 5] for cause, count in enumerate([10, 3, 7])]
+    write(tmp_path / "wide.csv", "year,sex,cause,d60,d65,d70,d75,d80p", *zip(*rows, strict=True))
+    source = drafted(tmp_path)[1]["sources"]["certificates"]
+    assert source["totals"] == ["0"] and "records" not in source
 
 
 def test_a_guessed_kind_is_said_to_be_one_and_can_be_settled(graduant, tmp_path):

@@ -116,6 +116,17 @@ def test_every_publisher_gives_the_same_cells(assemble, form):
     assert not built.cautions and not any(file.cautions for file in built.files)
 
 
+def test_wonders_code_for_infants_and_the_whos_brackets(assemble):
+    ages = [("< 1 year", "1"), ("1-4 years", "1-4"), ("5+ years", "5+")]
+    header = "Notes,Year,Sex,Ten-Year Age Groups,Ten-Year Age Groups Code,Deaths,Population"
+    coded = text([[header], *(["", 2020, "Male", *age, 5, 900] for age in ages)])
+    bracketed = text(
+        [["Year,Sex,Age,Deaths,Exposure"], *([2020, "M", f"[{age}]", 5, 900] for age in (0, "1-4", "5+"))]
+    )
+    for built in (assemble(coded, columns={"age": "Ten-Year Age Groups Code"}), assemble(bracketed)):
+        assert built.cells.select("age", "width", "deaths").rows() == [(0, 1, 5), (1, 4, 5), (5, None, 5)]
+
+
 def test_pcaxis_symbols_and_rows_of_zeros(assemble):
     content = with_keys(pcaxis(lambda sex, age, year: {2018: '".."', 2019: '"-"'}.get(year, 7)))
     content = content.replace('"1","61 år",".." "-" 7\n', "")

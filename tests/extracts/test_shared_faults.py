@@ -7,6 +7,7 @@ import yaml
 
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.table import MortalityTable
+from graduant.cli.init import draft_study
 from graduant.config.counts import PopulationSource
 from graduant.config.reference import TableSource
 from graduant.extracts.sources.count_cells import Assembly
@@ -195,3 +196,27 @@ def test_ages_without_exposure_can_be_left_out_as_the_gate_advises(run):
 def test_the_us_codes_stay_external(run):
     deaths = deaths_by_cause(run("registries/us-u-codes-leave-external", check=True))
     assert (deaths["external"], deaths["other"]) == (600, 0)
+
+
+def test_check_reads_the_source_of_a_life_table(run):
+    blocked = run("registries/check-skips-life-table-source", check=True, expect=1)
+    rules = blocked.csv("quality.csv").filter(status="blocked")["rule"]
+    assert rules.to_list() == ["nothing_negative"]
+
+
+def test_a_pandemic_in_the_last_years_is_named_with_both_results(run):
+    outcome = run("registries/pandemic-last-years-unflagged", "solvency=null")
+    assert headlines(outcome)["life_expectancy.cohort.male.65"] == 20.37
+    assert "2020" in first_page(outcome) and "2020" in outcome.stdout
+    assert "21.51" in outcome.report and "26.56" in outcome.report
+
+
+def test_what_init_makes_of_the_offices_files(shared):
+    def drafted(name, *files):
+        folder = shared / "faults/registries" / name
+        return draft_study([folder / file for file in files], folder)
+
+    causes = drafted("cause-database-wide-ages", "AAA_d_short.csv")
+    assert "records: true" not in causes and "sex_codes" in causes and "'agf'" in causes
+    assert "population_age: reached_in_year" in drafted("population-by-birth-year", "deaths.csv", "mean.csv")
+    assert "deaths: deaths.px" in drafted("px-file", "deaths.px", "exposures.csv")

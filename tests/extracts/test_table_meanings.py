@@ -1,12 +1,10 @@
 """Reference tables whose bytes are easy to read, and whose meaning is not."""
 
-import io
 import math
 
 import numpy as np
 import polars as pl
 import pytest
-import xlsxwriter
 
 from graduant.actuarial.errors import InputError
 from graduant.actuarial.finishing.adjustments import with_selection
@@ -18,7 +16,16 @@ from graduant.expectations.reference import KEY, reference_checks
 from graduant.extracts.sources.reference import read_reference
 from graduant.extracts.sources.reference_rows import combined
 
-from .published import improvement, pension_sheet, q, scale_sheet, select_download, table_service, text
+from .published import (
+    improvement,
+    pension_sheet,
+    q,
+    scale_sheet,
+    select_download,
+    table_service,
+    text,
+    workbook,
+)
 
 AGES = range(50, 111)
 BORN = range(1930, 1971)
@@ -34,15 +41,6 @@ def saved(tmp_path):
         return combined([file]), " ".join(file.cautions)
 
     return read
-
-
-def workbook(rows):
-    buffer = io.BytesIO()
-    with xlsxwriter.Workbook(buffer) as book:
-        sheet = book.add_worksheet()
-        for number, row in enumerate(rows):
-            sheet.write_row(number, 0, row)
-    return buffer.getvalue()
 
 
 def by_age(figure, header="age,qx"):
@@ -97,6 +95,13 @@ def test_a_life_meets_the_rates_of_its_own_generation(saved, said_by):
         met = -np.expm1(-table.path(age, year, term=25))
         assert met == pytest.approx([of_generation(x, born) for x in range(age, age + 25)])
     assert "born in 1930-1970" in cautions
+
+
+def test_each_column_may_say_that_its_year_is_of_birth(saved):
+    content = text(
+        [["Age,Born 1950,Born 1951,Born 1952"], *([age, q(age), q(age, 0.9), q(age, 0.8)] for age in AGES)]
+    )
+    assert saved(content, holds="q")[0].filter(age=65, year=2016)["q"].item() == q(65, 0.9)
 
 
 def test_years_that_may_be_of_birth_are_never_taken_in_silence(saved):

@@ -163,7 +163,7 @@ def test_sex_codes(typed):
             "row 14.*swapped the day and month",
         ),
         (dates, ["14MAR38"], "format.two_digit_years_from"),
-        (dates, ["1938", "1944.5"], "years or ages"),
+        (dates, ["1938", "1944"], "years or ages"),
         (numbers, ["1,234", "5,678"], "row 2.*format.decimal"),
         (numbers, ["1.234", "12"], "format.decimal"),
         (numbers, ["1.5", "2,5"], "row 3.*decimal comma here"),
