@@ -19,7 +19,10 @@ from .remote import Location
 
 # These never leave the home: no message, report or exported file shows their values.
 IDENTIFYING = ("forename", "surname", "postcode", "national_id")
-DATES = ("birth_date", "entry_date", "exit_date", "death_date", "transfer_date", "report_date")
+DATES = (
+    *("birth_date", "entry_date", "exit_date", "death_date"),
+    *("transfer_date", "report_date", "spouse_birth_date"),
+)
 AGES = ("entry_age", "exit_age", "time_observed")
 EXIT_FIELDS = ("exit_date", "death_date", "status", "cause", "report_date")
 DERIVED = ("birth_year", "entry_year", "amount_band", "postcode_class", "duration")
@@ -104,6 +107,8 @@ class LivesColumns(Settings):
     """The kind of benefit."""
     cause: str | None = None
     """The cause of death."""
+    spouse_birth_date: str | None = None
+    """For valuing a spouse's pension. Where it is blank, the valuation's `age_gap` applies."""
 
     def mapped(self) -> dict[str, str]:
         """The fields that the file has, with their headers."""

@@ -13,6 +13,8 @@ from .curves import Rate
 
 Frequency = Literal[1, 2, 3, 4, 6, 12]
 Years = Annotated[float, Field(ge=0, le=150)]
+# Strict, so that a number out of range is refused as such, and not taken for a name.
+Covariate = Annotated[str, Field(strict=True)]
 # The keys that mean nothing for each kind of benefit.
 _FOREIGN = {
     "annuity": {"premium", "premium_multiplier", "lapse"},
@@ -68,7 +70,7 @@ class Indexed(Settings):
         return self
 
 
-Rise = Rate | str | Indexed
+Rise = Rate | Covariate | Indexed
 
 
 class Tranche(Settings):
@@ -80,20 +82,20 @@ class Tranche(Settings):
     """Its rise in payment."""
     revaluation: Rise | None = None
     """Its rise in deferment."""
-    from_age: Years | str | None = None
+    from_age: Years | Covariate | None = None
     """The age at which it starts."""
-    to_age: Years | str | None = None
+    to_age: Years | Covariate | None = None
     """The age at which it ends, as for a bridging pension."""
 
 
 class Expenses(Settings):
     """Paid in equal parts at the start of each period, while the life is alive and the policy in force."""
 
-    per_policy: Yearly | str = 0.0
+    per_policy: Yearly | Covariate = 0.0
     """The yearly amount at the valuation."""
     inflation: Rate = 0.0
     """Its rise on each anniversary of the valuation."""
-    premium_share: Share | str = 0.0
+    premium_share: Share | Covariate = 0.0
     """The part of each premium that goes in commission and other expenses."""
 
     @model_validator(mode="after")
@@ -133,21 +135,21 @@ class Benefit(Settings):
     """The same while an annuity is deferred."""
     tranches: dict[str, Tranche] = {}
     """The parts of a pension that have terms of their own, by name."""
-    guarantee: Annotated[float, Field(ge=0, le=50)] | str = 0.0
+    guarantee: Annotated[float, Field(ge=0, le=50)] | Covariate = 0.0
     """The years from its start for which an annuity is paid even if the member dies."""
-    spouse_share: Annotated[float, Field(ge=0, le=1)] | str = 0.0
+    spouse_share: Annotated[float, Field(ge=0, le=1)] | Covariate = 0.0
     """The part of an annuity that goes on to a surviving spouse, times the proportion who have one."""
     spouse_amount: str | None = None
     """The covariate that holds the spouse's own yearly pension. Where it is blank, `spouse_share` applies."""
     revisable: bool = False
     """Whether law or health can raise the annuity, so that the standard formula's revision shock applies."""
-    from_age: Years | str | None = None
+    from_age: Years | Covariate | None = None
     """The age at which an annuity starts. It is deferred for a younger life, and in payment for an older."""
-    to_age: Years | str | None = None
+    to_age: Years | Covariate | None = None
     """The age at which the benefit ends; by default it is for life."""
-    term: Years | str | None = None
+    term: Years | Covariate | None = None
     """The years after the entry date at which the benefit ends."""
-    premium: Yearly | str | None = None
+    premium: Yearly | Covariate | None = None
     """The yearly premium for cover, paid in equal parts at the start of each period."""
     premium_multiplier: float = Field(default=1, gt=0)
     """Multiplies each premium: 12 where the extract has monthly ones."""

@@ -245,6 +245,14 @@ rules:
     reason: The report date is missing, before the death or after the extract date
     mend: The death counts, but says nothing about reporting delays.
     optional: true
+  spouse_birth_date_fits:
+    description: For a record in force, the spouse's date of birth is blank, or that of someone who can be alive.
+    expect: column_values_to_be_in_set
+    arguments: {column: spouse date fits, value_set: [true]}
+    action: warn
+    reason: The spouse's date of birth is not a real date, is after the extract date, or makes the spouse over 115
+    mend: It is taken as blank, so the valuation's age_gap applies. Correct it, or list its text under format.missing.
+    optional: true
   no_life_vanishes:
     description: A life that leaves the snapshots has an exit.
     expect: column_values_to_be_in_set

@@ -25,6 +25,8 @@ _DEFAULT_BIRTHS = [
     date(1900, 1, 1),
     date(1901, 1, 1),
 ]
+# An older one is a stand-in date, such as 1900-01-01.
+_OLDEST_SPOUSE = 115
 _DUMMY_NAME = (
     r"(?i)^(?:unknown|not ?known|no ?name|dummy|test|tester|testing|sample|anon|anonymous|deceased|deleted"
     r"|duplicate|do not use|tb[ac]|x{2,}|z{3,}|[^\pL]+)$"
@@ -231,6 +233,12 @@ def _by_dates(records: pl.LazyFrame, source: LivesSource, last_day: date | None)
         in_time = (reported >= ended) & (reported < cutoff).fill_null(True)
         facts["report_date_fits"] = ~died | in_time.fill_null(False)
         facts["reported"] = pl.when(died & in_time).then(reported)
+    if "spouse_birth_date" in present:
+        spouse_born = day("spouse_birth_date")
+        living = (pl.coalesce(cutoff, horizon, entry) - spouse_born).is_between(0, _OLDEST_SPOUSE * YEAR)
+        fits = pl.col("spouse_birth_date_readable") & living.fill_null(True)
+        facts["spouse date fits"] = fits | ~in_force
+        facts["spouse born"] = pl.when(fits).then(spouse_born)
     return records.with_columns(**facts)
 
 

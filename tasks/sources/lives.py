@@ -278,7 +278,7 @@ def gather_members(
         pl.col("entered").alias("own entry"),
         pl.when("in_force").then(exit_day).alias("planned exit"),
         *("source", "row", "sex", "born", "start", "stop", "cutoff", "died", "in_force"),
-        *(name for name in ("amount", "reported", *TERM_TIMES) if name in present),
+        *(name for name in ("amount", "reported", "spouse born", *TERM_TIMES) if name in present),
         *texts,
         *covariates,
     )

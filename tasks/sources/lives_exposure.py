@@ -40,7 +40,7 @@ _MOST_CODES = 20
 _NOT_FACTORS = (
     *("record", "row", "life", "merged", "entered", "source", "sex", "born", "start", "stop", "cutoff"),
     *("died", "in_force", "amount", "reported", "status", "cause", "own entry", "planned exit"),
-    *TERM_TIMES,
+    *("spouse born", *TERM_TIMES),
 )
 _TIMES = (
     "entry_age",
@@ -336,6 +336,8 @@ def select_in_force(
         factors = _factors([name for name in present if name != "product"])
         terms = [f'duration := ({end}::DOUBLE - own."own entry") / year_length()']
         terms += [f'"planned exit" := (own."planned exit" - {end}::DOUBLE) / year_length()']
+        if "spouse born" in present:
+            terms += [f'"spouse age" := exact_age(own."spouse born", {end}::DOUBLE)']
         terms += [f"{name} := own.{name}" for name in factors]
         fields = [
             f"life, own.source, own.row, sex, exact_age(born, {end}::DOUBLE) AS age",
