@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 
 from ..extracts.synthetic import examples
-from ..flows.engine import server as servers
 from ..flows.publishing import publish
 from ..flows.study import Request
 from ..warehouse.home import Home
@@ -18,9 +17,6 @@ def run_demo(
 ) -> None:
     examples.require_known(example)
     Home(home, create=True)
-    # The server starts while the extracts are written.
-    if not direct and servers.running(home) is None:
-        servers.temporary()
     study = folder / "study.yaml"
     if study.exists():
         note(f"{folder} has a study already. It is run as it stands; delete the folder to start afresh.")

@@ -28,6 +28,12 @@ app = typer.Typer()
 NEW_STUDY = Path("study.yaml")
 
 
+def _start_server(home: Path, direct: bool) -> None:
+    from ..flows.engine.server import start_early
+
+    start_early(home, direct=direct)
+
+
 @app.command(epilog="Example: graduant demo --example pension-scheme")
 def demo(
     example: Annotated[
@@ -50,6 +56,7 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Write synthetic extracts, run a whole study on them, and publish its table."""
+    _start_server(home, direct)
     from .demo import run_demo
 
     folder = folder or Path(f"graduant-{example or 'demo'}")
@@ -69,6 +76,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a study, reusing every step that is unchanged."""
+    _start_server(home, direct)
     from ..flows.study import Request
     from .summary import close, execute
 
@@ -88,6 +96,7 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Read a study's data, and stop after the quality report."""
+    _start_server(home, direct)
     from ..flows.study import Request
     from .summary import close, execute
 
@@ -117,6 +126,7 @@ def rerun(
     as_json: Json = False,
 ) -> None:
     """Repeat a run from its stored inputs and compare, or with --set make a linked what-if."""
+    _start_server(home, direct)
     from ..flows.engine.inputs import require_repeatable
     from ..flows.study import Request
     from ..warehouse.home import Home

@@ -5,7 +5,16 @@ from __future__ import annotations
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from .base import Settings
 
@@ -94,6 +103,13 @@ def _form(value: Any) -> str:
     return "Download" if "url" in value else "Pattern" if "pattern" in value else "Query"
 
 
+def _listed(location: Any, info: ValidationInfo) -> Any:
+    """Validation can be asked to list every location in a study."""
+    if info.context and "locations" in info.context:
+        info.context["locations"].append(location)
+    return location
+
+
 Location = Annotated[
     Annotated[str, Field(min_length=1), Tag("File")]
     | Annotated[Pattern, Tag("Pattern")]
@@ -101,4 +117,5 @@ Location = Annotated[
     | Annotated[Query, Tag("Query")],
     Discriminator(_form),
     BeforeValidator(_address),
+    AfterValidator(_listed),
 ]

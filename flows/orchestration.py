@@ -48,8 +48,8 @@ class PrefectExecutor(Executor):
     """
 
     def __init__(self, *, watched: bool = True) -> None:
-        self._watched = watched
         self._flow_run = this_flow_run.id
+        self._watched = watched and self._flow_run is not None
         self._makers: dict[str, list[State[Any]]] = {}
 
     def run(self, job: Job) -> Any:
@@ -184,6 +184,13 @@ def _server_fault(error: BaseException | None) -> InputError | None:
     return _wants_password(error) or _server_fault(inner)
 
 
+def failed(error: Exception, *, watched: bool = True) -> State[Any]:
+    """The state of a flow that was refused or met a fault, which its log is told too."""
+    message = explain(error)[1]
+    PrefectExecutor(watched=watched).log(message, level=logging.ERROR)
+    return Failed(message=message)
+
+
 def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) -> RunRecord:
     outcome: list[RunRecord | Exception] = []
 
@@ -197,7 +204,7 @@ def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) 
             record = carry_out(request, home, PrefectExecutor(watched=not server.temporary), watcher)
         except Exception as error:
             outcome.append(error)
-            return Failed(message=explain(error)[1])
+            return failed(error, watched=not server.temporary)
         outcome.append(record)
         if not server.temporary:
             publish_artifacts(record, home)
@@ -214,6 +221,14 @@ def run_as_flow(request: Request, home: Home, watcher: Watcher, server: Server) 
 
 def publish_artifacts(record: RunRecord, home: Home) -> None:
     name = folder_name(record.study).replace("_", "-")
-    for subject, rows in (("headlines", headline_rows(record)), ("quality", quality_rows(record, home))):
+    for subject, rows in (
+        ("headlines", headline_rows(record, home)),
+        ("quality", quality_rows(record, home)),
+    ):
         if rows:
-            create_table_artifact(rows, key=f"{name}-{subject}", description=f"Run {record.id}: {subject}")
+            link = (
+                f", beside those of run {record.parent}" if record.parent and subject == "headlines" else ""
+            )
+            create_table_artifact(
+                rows, key=f"{name}-{subject}", description=f"Run {record.id}: {subject}{link}"
+            )

@@ -25,7 +25,6 @@ from .change import change_stage
 from .checking import check_other_sources, unread_sources
 from .engine.branches import Threads, worker_count
 from .engine.executors import Executor
-from .engine.faults import explain
 from .engine.inputs import Inputs
 from .engine.ledger import Ledger, Watcher
 from .engine.process import one_import_at_a_time
@@ -163,11 +162,7 @@ def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -
 
 def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher) -> RunRecord:
     """A run that a gate stops is recorded as blocked. One refused for bad input is not recorded."""
-    try:
-        record = _recorded(request, home, executor, watcher)
-    except Exception as error:
-        executor.log(explain(error)[1], level=logging.ERROR)
-        raise
+    record = _recorded(request, home, executor, watcher)
     executor.log(*record.attention, level=logging.WARNING)
     if record.message:
         executor.log(record.message, level=logging.ERROR)

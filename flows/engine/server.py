@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import urllib.request
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -64,10 +65,14 @@ class Server:
 
     def wait(self) -> None:
         """Return once a server that was started here answers."""
-        if self.process is not None and not _answers(self.api_url, START_SECONDS):
-            raise InputError(
-                f"The Prefect server did not start; see {self.log}. `--direct` runs without one."
-            )
+        deadline = time.monotonic() + START_SECONDS
+        # The first request waits for the server, unless Prefect's own command has had to take over the port.
+        while self.process is not None and not _answers(self.api_url, START_SECONDS):
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise InputError(
+                    f"The Prefect server did not start; see {self.log}. `--direct` runs without one."
+                )
+            time.sleep(0.2)
 
 
 def quieten() -> None:
@@ -101,6 +106,12 @@ def temporary() -> Server:
     settings = {f"PREFECT_SERVER_{name}": "false" for name in off}
     folder = Path(tempfile.mkdtemp(prefix="graduant-prefect-"))
     return _start(folder, "127.0.0.1", 0, settings, temporary=True)
+
+
+def start_early(home: Path, *, direct: bool) -> None:
+    """Call it before the slow imports, so that a temporary server starts meanwhile."""
+    if not direct and not os.environ.get("PREFECT_API_URL") and not _is_served(home):
+        temporary()
 
 
 def persistent(home: Path, host: str, port: int) -> Server:

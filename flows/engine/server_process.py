@@ -9,8 +9,10 @@ import gc
 import os
 import shutil
 import socket
+import subprocess
 import sys
 import threading
+import traceback
 from pathlib import Path
 
 
@@ -23,14 +25,47 @@ def serve(folder: Path, host: str, port: int, temporary: bool) -> None:
     parent = os.dup(sys.stdin.fileno())
     os.dup2(os.open(os.devnull, os.O_RDONLY), sys.stdin.fileno())
 
+    children: list[subprocess.Popen[bytes]] = []
+    ending = threading.Lock()
+
     def end_with_parent() -> None:
         # The pipe closes even when the parent is killed outright.
         os.read(parent, 1)
+        ending.acquire()
+        for child in children:
+            child.kill()
+            child.wait()
         if temporary:
             shutil.rmtree(folder, ignore_errors=True)
         os._exit(0)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
+    port = listener.getsockname()[1]
+    try:
+        _serve_quickly(listener, folder, temporary)
+    except (Exception, SystemExit):
+        traceback.print_exc()
+        print("This version of Prefect is started by its own command instead, which is slower.", flush=True)
+        gc.enable()
+        listener.close()
+        children.append(_start_by_command(folder, host, port, temporary))
+        children[0].wait()
+        # If it ended with the parent, the folder is still being cleared.
+        ending.acquire()
+
+
+def _start_by_command(folder: Path, host: str, port: int, temporary: bool) -> subprocess.Popen[bytes]:
+    environment = os.environ | {"PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "true"}
+    if temporary:
+        # Away from any tables that were half made.
+        environment["PREFECT_HOME"] = str(folder / "afresh")
+        (folder / "afresh").mkdir()
+    command = [sys.executable, "-P", "-m", "prefect", "server", "start", "--host", host, "--port", str(port)]
+    return subprocess.Popen(command, env=environment)
+
+
+def _serve_quickly(listener: socket.socket, folder: Path, temporary: bool) -> None:
+    """This rests on Prefect's internals, which any version may change."""
     # Searching for cycles among what is loaded would take a quarter of the start.
     gc.disable()
     import uvicorn
@@ -41,7 +76,10 @@ def serve(folder: Path, host: str, port: int, temporary: bool) -> None:
     app = create_app(ephemeral=temporary, webserver_only=temporary, final=True)
     gc.freeze()
     gc.enable()
-    uvicorn.Server(uvicorn.Config(app, log_level="warning")).run(sockets=[listener])
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning"))
+    server.run(sockets=[listener])
+    if not server.started:
+        raise RuntimeError("The application did not start.")
 
 
 def _create_tables(path: Path) -> None:

@@ -1,13 +1,20 @@
 import importlib
+import os
 import sys
 import threading
 import time
 
+import httpx
+import psutil
 import pytest
 
 from graduant.actuarial.errors import GateError, InputError
+from graduant.flows.engine import server as servers
 from graduant.flows.engine.branches import Branch, Threads, note, worker_count
+from graduant.flows.engine.executors import Executor
 from graduant.flows.engine.process import one_import_at_a_time
+from graduant.flows.what_if import linked_request
+from graduant.warehouse.home import Home
 
 
 def started(threads, *works):
@@ -98,3 +105,83 @@ def test_a_bad_number_of_workers_is_refused(monkeypatch, given):
     monkeypatch.setenv("GRADUANT_WORKERS", given)
     with pytest.raises(InputError, match="GRADUANT_WORKERS"):
         worker_count()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "sources.nation.deaths=other.txt",
+        "sources.nation.deaths={pattern: '*.txt'}",
+        "sources.nation.deaths=[Deaths_1x1.txt, {path: other.txt}]",
+        "sources.nation.deaths=https://registry.invalid/deaths.txt",
+        "sources.nation.deaths={query: SELECT 1, database: 'sqlite:///other.db'}",
+        "sources.unused={kind: table, path: other.csv}",
+        "table.sensitivities={sources.nation.deaths: [other.txt]}",
+        "solvency={interest: {path: other.csv}, trend: {models: [lc], ages: [70]}}",
+        "solvency={interest: 0.01, trend: {models: [lc], ages: [70]}, scheduler: 'tcp://cluster.invalid:8786'}",
+    ],
+)
+def test_the_form_cannot_name_a_new_place(first, change):
+    with pytest.raises(InputError, match="which the form does not allow"):
+        linked_request(Home(first.home), "small", None, [change], "an actuary", reason="To see")
+
+
+def test_the_form_needs_a_reason_and_a_run_of_its_own_study(first):
+    home = Home(first.home)
+    with pytest.raises(InputError, match="needs its reason"):
+        linked_request(home, "small", None, ["seed=2"], "an actuary", reason=" ")
+    with pytest.raises(InputError, match="no finished run"):
+        linked_request(home, "other", None, ["seed=2"], "an actuary", reason="To see")
+    with pytest.raises(InputError, match="this deployment serves other"):
+        linked_request(home, "other", "small/v1", [], "an actuary")
+
+
+def test_the_form_repeats_a_run_and_one_worker_gives_the_same_record(first, study, home, monkeypatch):
+    from graduant.flows import scheduled
+
+    monkeypatch.setenv("GRADUANT_WORKERS", "1")
+    monkeypatch.setattr(scheduled, "PrefectExecutor", Executor)
+    monkeypatch.setattr(scheduled, "publish_artifacts", lambda *_: None)
+    state = scheduled.scheduled_study.fn(str(study), str(home), run="small/v1")
+    assert state.is_completed() and state.message.endswith("The results are identical.")
+    then, now = Home(home).run("small/v1"), Home(home).run("latest")
+    assert (now.parent, now.actor, now.steps_reused) == (then.id, "prefect", 0)
+    assert (now.steps, now.sections, list(now.outputs)) == (then.steps, then.sections, list(then.outputs))
+
+
+def test_a_gate_cuts_the_record_at_the_same_place_on_any_number_of_workers(run_study, study, monkeypatch):
+    """The table reads its own source while the population's is being stopped."""
+    study.with_name("rates.csv").write_text("age,q\n" + "".join(f"{x},{x / 200}\n" for x in range(60, 111)))
+    changes = [
+        "sources.published={kind: table, path: rates.csv, sex: male}",
+        "table={reference: published}",
+        "quality.rules.counts.few={expect: column_values_to_be_between, action: block}",
+        "quality.rules.counts.few.arguments={column: deaths, max_value: 1}",
+        "reasons=null",
+    ]
+    records = []
+    for workers in ("1", "4"):
+        monkeypatch.setenv("GRADUANT_WORKERS", workers)
+        record = run_study(study, *changes, expect=1, options=["--direct"]).record
+        records.append([record[key] for key in ("message", "steps", "sections", "inputs", "outputs")])
+    assert records[0] == records[1] and "rates.csv" not in records[0][3]
+
+
+def test_a_server_starts_by_prefects_command_when_its_internals_have_changed(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys\nif any('server_process' in part for part in sys.orig_argv):\n"
+        "    sys.modules['prefect.server.api.server'] = None"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setattr(servers, "_started", {})
+    server = servers.temporary()
+    try:
+        server.wait()
+        assert "its own command" in server.log.read_text()
+        flow = httpx.post(f"{server.api_url}/flows/", json={"name": "kept"}, timeout=60)
+        assert flow.raise_for_status().json()["name"] == "kept"
+        children = psutil.Process(server.process.pid).children(recursive=True)
+    finally:
+        server.process.communicate(timeout=60)
+    assert children and not any(child.is_running() for child in children)
+    assert not server.log.parent.exists()

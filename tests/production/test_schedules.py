@@ -1,6 +1,7 @@
 import http.server
 import io
 import json
+import logging
 import os
 import shutil
 import signal
@@ -70,6 +71,50 @@ def webhook():
         server.shutdown()
 
 
+def check_the_form(post, until, deployment, home):
+    """Start a what-if as the UI does, and read its graph, its log and its artifact back."""
+    assert {"changes", "reason", "run", "by"} < set(deployment["parameter_openapi_schema"]["properties"])
+    original = home.run("small/v2")
+    changes = ["population.years=[2000, 2014]", "table.values.interest=0.03"]
+    form = {"changes": changes, "reason": "Rates have risen", "by": "an actuary"}
+    started = post(f"deployments/{deployment['id']}/create_flow_run", parameters=form)
+    its = {"id": {"any_": [started["id"]]}}
+    ended = its | {"state": {"type": {"any_": ["COMPLETED", "FAILED", "CRASHED"]}}}
+    (flow_run,) = until(lambda: post("flow_runs/filter", flow_runs=ended))
+    assert flow_run["state_name"] == "Completed", flow_run["state"]["message"]
+
+    (entry,) = [entry for entry in home.entries() if entry.actor == "an actuary"]
+    record = home.run(entry.subject)
+    assert home.run(record.parent).basis == original.basis and record.reason == "Rates have risen"
+    assert record.changes == ["population.years", "table.values.interest"]
+    assert flow_run["name"] == f"small {record.id}"
+
+    def edges():
+        tasks = post("task_runs/filter", flow_runs=its)
+        names = {task["id"]: task["name"] for task in tasks}
+        return {
+            (names.get(given["id"]), task["name"])
+            for task in tasks
+            for given in task["task_inputs"].get("wait_for", [])
+        }
+
+    # The server records tasks a moment after they end.
+    until(lambda: {("Fit lc, male", "Simulate lc, male"), ("Fit lc, male", "Report on lc")} <= edges())
+    assert ("Simulate lc, male", "Value lc, male") not in edges()
+
+    logs = post("logs/filter", logs={"flow_run_id": {"any_": [started["id"]]}})
+    assert {"Population", "Table"} <= {log["message"].partition(":")[0] for log in logs}
+    warnings = [log["message"] for log in logs if log["level"] == logging.WARNING]
+    assert warnings and sorted(warnings) == sorted(record.attention)
+    refusals = post("logs/filter", logs={"level": {"ge_": logging.ERROR}})
+    assert any("Deaths_02.txt" in log["message"] for log in refusals)
+
+    (artifact,) = post("artifacts/filter", flow_runs=its, artifacts={"key": {"any_": ["small-headlines"]}})
+    annuity = next(row for row in json.loads(artifact["data"]) if "annuity" in row["figure"].lower())
+    value, before, change = (float(annuity[column]) for column in ("value", "before", "change"))
+    assert change < -1 and change == pytest.approx(value - before, abs=0.011)
+
+
 def test_a_served_schedule_fires_proposes_and_reports_failure(
     study, home, at_home, start, webhook, tmp_path, monkeypatch
 ):
@@ -120,6 +165,11 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(
     assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Prague"
     client.post(f"{api}/deployments/{deployment['id']}/pause_deployment").raise_for_status()
 
+    def post(path, **body):
+        return client.post(f"{api}/{path}", json=body).raise_for_status().json()
+
+    check_the_form(post, until, deployment, Home(home))
+
     # The server dies, and comes back with its history.
     (server,) = [child for child in psutil.Process(served.pid).children() if "persistent" in child.cmdline()]
     server.kill()
@@ -136,9 +186,8 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(
     monkeypatch.setenv("PREFECT_API_AUTH_STRING", PASSWORD)
     by_hand = at_home("rerun", "small/v1", "--set", "name=by hand", "--reason", "To find the server")
     assert "temporary" not in by_hand.output
-    assert (
-        client.post(f"{api}/flow_runs/count", json={"flow_runs": {"name": {"any_": ["by hand"]}}}).json() == 1
-    )
+    (by_hand,) = post("flow_runs/filter", flow_runs={"name": {"like_": "by hand"}})
+    assert by_hand["name"] == f"by hand {Home(home).run('latest').id}"
 
     # The file for teams with their own workers is one that Prefect takes.
     shutil.copy(Path(__file__).parents[2] / "prefect.yaml", tmp_path)
