@@ -161,8 +161,9 @@ class Portfolio(Observation):
     """Factors, besides sex, by which survival curves and actual against expected are shown. The latter also takes
     `policy_year`, `entry_age` and pairs, as in `[smoker, [smoker, policy_year]]`."""
     bands: dict[str, Annotated[list[float], Field(min_length=1)]] = {}
-    """For actual against expected: the limits between the bands of `age`, `entry_age`, `policy_year`, `year`,
-    `amount` or a covariate, as in `{policy_year: [2, 6, 11]}`. A band includes its lower limit."""
+    """For actual against expected and the table's classes: the limits between the bands of `age`, `entry_age`,
+    `policy_year`, `year`, `amount` or a covariate, as in `{policy_year: [2, 6, 11]}`. A band includes its lower
+    limit."""
     exposure_kind: Literal["central", "initial"] | None = None
     """For actual against expected by policy year. `central`, the default, gives mu times the time lived. `initial`
     is the annual method: a death is exposed to its next anniversary, and q is applied."""

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PositiveFloat, model_validator
 
 from .base import Age, AgeRange, Settings, Sex, Year
-from .classes import AgeRatingsByClass, Factor, MultipliersByClass, TablesByClass
+from .classes import AgeRatingsByClass, Factor, MultipliersByClass, TablesByClass, named_levels
 from .closures import AnyClosure
 from .projection import Converge
 
@@ -257,6 +257,12 @@ class Table(Settings):
         if years != sorted(years):
             raise ValueError("first_year, values.year and last_year must be in this order")
         return self
+
+    @property
+    def factors(self) -> list[str]:
+        """Those, other than sex, by which the table is stated or rated."""
+        stated = named_levels(self.reference, self.age_rating, self.multiplier)
+        return list(dict.fromkeys([*(self.experience.by if self.experience else ()), *stated]))
 
     def variants(self) -> dict[str, dict[str, Any]]:
         """Each sensitivity's label, and its changes by dotted key."""

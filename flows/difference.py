@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..actuarial.basis.layers import tables_in
+from ..actuarial.basis.layers import label_of, tables_in
 from ..actuarial.errors import GraduantError, InputError
 from ..actuarial.finishing.values import held
 from ..actuarial.interest import Interest
@@ -66,6 +66,14 @@ def cause_of(path: keys.Path) -> str:
         return _valuation_cause(path[2:]) if key == "valuation" else "other settings"
     modelled = ("model", "reference", "age_rating", "experience", "multiplier", "selection")
     return "model" if block == "table" and key in modelled else "other settings"
+
+
+def _is_assumed(path: keys.Path, *studies: dict[str, Any]) -> bool:
+    """A standard table or a scale is chosen, not observed, and so is the meaning of a whole age."""
+    if len(path) < 2 or path[0] != "sources":
+        return False
+    kinds = {study["sources"][path[1]]["kind"] for study in studies if path[1] in study["sources"]}
+    return kinds == {"table"} or path[2:3] == ("entry_age_basis",)
 
 
 def _portfolio_cause(key: str | int) -> str:
@@ -187,13 +195,15 @@ class _Bridge:
                 waiting = []
 
     def _mixture(self, causes: tuple[str, ...]) -> RunRecord:
-        settings = keys.blend(
-            self.first.settings, self.second.settings, lambda path: cause_of(path) in causes
-        )
+        def is_taken(path: keys.Path) -> bool:
+            assumed = _is_assumed(path, self.first.settings, self.second.settings)
+            return ("assumptions" if assumed else cause_of(path)) in causes
+
+        settings = keys.blend(self.first.settings, self.second.settings, is_taken)
         inputs = self.second.inputs | self.first.inputs
         for location, files in self.second.inputs.items():
             named = keys.naming(self.second.settings, location) or ["sources"]
-            if cause_of(tuple(named[0].split("."))) in causes:
+            if is_taken(tuple(named[0].split("."))):
                 inputs[location] = files
         return replace(self.second if "data" in causes else self.first, settings=settings, inputs=inputs)
 
@@ -218,11 +228,19 @@ class _Bridge:
 
     def _values(self, table: Stored, interest: Interest) -> Measures:
         found = {}
-        for (sex, group), rates in tables_in([table.frame()]).items():
-            if group is None:
+        tables = tables_in([table.frame()])
+        for (sex, group), rates in tables.items():
+            # A basis that is stated by class has no table for a whole sex, and its first class stands in.
+            if (sex, group) == min(
+                (key for key in tables if key[0] == sex), key=lambda key: key[1] is not None
+            ):
                 if rates.years is not None and self.year is None:
                     raise InputError("Say with --year when the values are to be taken.")
                 rates = held(rates)
-                found[f"life_expectancy.{sex}"] = rates.life_expectancy(self.age, self.year)
-                found[f"annuity.{sex}"] = rates.annuity(self.age, self.year, interest=interest)
+                found[f"life_expectancy.{label_of((sex, group))}"] = rates.life_expectancy(
+                    self.age, self.year
+                )
+                found[f"annuity.{label_of((sex, group))}"] = rates.annuity(
+                    self.age, self.year, interest=interest
+                )
         return found

@@ -11,7 +11,7 @@ import polars as pl
 
 from ..actuarial.basis.classes import Classification
 from ..actuarial.basis.layers import Basis
-from ..actuarial.studies.cells import summed
+from ..actuarial.studies.cells import EXPOSURE_KIND, summed
 from ..actuarial.survival.ratios import poisson_interval
 from .rates import CELL, beside, labelled
 from .step import Out, Result, Stored, step
@@ -63,6 +63,7 @@ class ObservedDeaths:
         cells = self.exposure.frame().filter(pl.col("source").is_in(list(self.sources)))
         # An age group has no one rate.
         single = pl.col("width").eq_missing(1) if "width" in cells.columns else pl.lit(True)
+        cells = cells.rename({"kind": EXPOSURE_KIND}, strict=False)
         return cells.drop_nulls(["deaths", "exposure"]).with_columns(
             age=pl.when(single).then("age"), group=pl.lit(None, pl.String)
         )

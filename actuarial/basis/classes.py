@@ -19,7 +19,9 @@ from ..survival.groups import Classes, RiskGroups
 Key = tuple[str, str | None]
 """A sex and the label of a class, such as `region=north, amount_band=2`. None stands for the whole sex."""
 
-_LOWER_LIMIT = re.compile(r"(\S+) (?:to under \S+|and over)")
+# Such as 2.5 to under 4, 1,000 and over, 1940-1949, 1950 or 1951+.
+_LOWER_LIMIT = re.compile(r"(-?[\d,.]+(?:e[-+]\d+)?)(?: to under \S+| and over|-\d+|\+)?")
+_OPEN_BAND = re.compile(r"any|under \S+|\S+ and over|\d+\+")
 _MOST_LISTED = 12
 
 
@@ -49,14 +51,25 @@ class Classification:
             for label, levels in zip(groups.labels, combinations, strict=True)
         }
 
-    def divided(self, sexes: Iterable[str], levels: Mapping[str, Sequence[str]]) -> Classification:
-        """The same classes, divided further by those of these factors that they do not use yet."""
+    def divided(
+        self,
+        sexes: Iterable[str],
+        levels: Mapping[str, Sequence[str]],
+        limits: Mapping[str, list[float]] | None = None,
+    ) -> Classification:
+        """The same classes, divided further by those of these factors that they do not use yet.
+
+        The levels of a factor that has `limits` are the bands of a number.
+        """
+        limits = limits or {}
         by_sex = {}
         for sex in sexes:
             own = self.by_sex.get(sex, RiskGroups([])).classes
             used = {classes.column for classes in own}
             further = [
-                Classes(name, list(each), list(each)) for name, each in levels.items() if name not in used
+                Classes(name, list(each), list(each), limits.get(name))
+                for name, each in levels.items()
+                if name not in used
             ]
             by_sex[sex] = RiskGroups([*own, *further])
         return replace(self, by_sex=by_sex)
@@ -75,6 +88,16 @@ class Classification:
         if any(classes.column not in levels for classes in own):
             return None
         return ", ".join(f"{classes.column}={levels[classes.column]}" for classes in own) or None
+
+    def require_level(self, column: str, level: object, key: str) -> None:
+        """Refuse a level, named by a setting, that no class has. An optional factor would pass it over."""
+        for groups in self.by_sex.values():
+            for classes in groups.classes:
+                if classes.column == column and classes.limits is None and str(level) not in classes.labels:
+                    raise InputError(
+                        f"{key} names the {column} {level!r}, which the table has no class for. Choose one of "
+                        f"{', '.join(classes.labels[:_MOST_LISTED])}."
+                    )
 
     def group_of(self, lives: Frame) -> pl.Series:
         """The label of each row's class; null where there are no classes. An unknown level is refused."""
@@ -140,9 +163,16 @@ class Classification:
 
 def _labelled(column: str, labels: list[str], numeric: bool) -> Classes:
     labels = list(dict.fromkeys(labels))
-    lower = {label: float(found[1]) for label in labels if (found := _LOWER_LIMIT.fullmatch(label))}
-    if not numeric or not (lower or labels == ["any"]):
+    if not numeric or not any(map(_OPEN_BAND.fullmatch, labels)):
         return Classes(column, labels, labels)
+    lower = {
+        label: float(found[1].replace(",", ""))
+        for label in labels
+        if (found := _LOWER_LIMIT.fullmatch(label))
+    }
+    if len(lower) == len(labels):
+        # The first band had no table.
+        labels.append("under")
     labels.sort(key=lambda label: lower.get(label, -np.inf))
     return Classes(column, labels, labels, sorted(lower.values()))
 
@@ -161,7 +191,7 @@ def _unknown_level(classes: Classes, values: pl.Series) -> InputError:
     if values[0] is None:
         return InputError(
             f"The table's classes go by {classes.column}, which is blank in {values.null_count():,} rows. "
-            f"Fill the blanks, or give the level {UNKNOWN!r} a class."
+            f"Fill the blanks{f', or give the level {UNKNOWN!r} a class' * (classes.limits is None)}."
         )
     return InputError(
         f"The table has no class for {classes.column} {str(values[0])!r}; it has "

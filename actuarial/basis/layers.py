@@ -80,15 +80,13 @@ class Basis:
 
         `exposure` gives `expected`, `exposure_amount` gives `expected_amount`, and `exposure_square`, which is
         weighted by squared amounts, gives `expected_square`: the variance of the deaths by amounts. Exposure is
-        central, unless the column `EXPOSURE_KIND` or `kind` calls it initial.
+        central, unless the column `EXPOSURE_KIND` calls it initial.
         """
         cells = self._classed(cells)
         self._require_tables(cells["sex"], cells["group"])
         rate = _hazards(self.tables, cells)
-        # A portfolio may have a factor that is called kind.
-        kind = EXPOSURE_KIND if EXPOSURE_KIND in cells.columns else "kind"
-        if kind in cells.columns:
-            rate = np.where(cells[kind].eq_missing("initial").to_numpy(), -np.expm1(-rate), rate)
+        if EXPOSURE_KIND in cells.columns:
+            rate = np.where(cells[EXPOSURE_KIND].eq_missing("initial").to_numpy(), -np.expm1(-rate), rate)
         known = pl.Series(rate, nan_to_null=True)
         return cells.with_columns(
             (pl.col(f"exposure{weight}").fill_null(0) * known).alias(f"expected{weight}")

@@ -43,6 +43,7 @@ class Ratings:
     by_class: Mapping[Key, Rating]
     classes: Classification
     fade: tuple[int, int] | None
+    glm: bool = False
 
     def key_of(self, levels: Mapping[str, str]) -> Key:
         """The rated class that holds lives with these levels."""
@@ -55,6 +56,7 @@ class Ratings:
     def draws(self, generator: np.random.Generator, count: int) -> dict[Key, Floats]:
         """Each factor as it might have been estimated from another sample of the same lives."""
         drawn = {}
+        deaths_errors = {}
         for sex in dict.fromkeys(sex for sex, _ in self.by_class):
             whole = self.by_class[sex, None]
             parts = {key: part for key, part in self.by_class.items() if key[0] == sex and key[1] is not None}
@@ -62,14 +64,27 @@ class Ratings:
                 key: np.sqrt(part.variance) * generator.standard_normal(count)
                 for key, part in (parts or {(sex, None): whole}).items()
             }
+            deaths_errors |= errors
             # Leaning on the standard table does not make a sex's true level any better known.
-            whole_error = sum(errors.values(), np.zeros(count)) / whole.reached
+            whole_error = sum(errors.values(), np.zeros(count)) / (whole.reached or 1)
             drawn[sex, None] = _positive(whole.factor, whole_error)
             for key, part in parts.items():
                 own_error = errors[key] / part.reached if part.credibility else 0.0
                 error = part.credibility * own_error + (1 - part.credibility) * whole_error
                 drawn[key] = _positive(part.factor, error)
-        return drawn
+        return drawn | self._glm_draws(deaths_errors) if self.glm else drawn
+
+    def _glm_draws(self, errors: Mapping[Key, Floats]) -> dict[Key, Floats]:
+        """One step of scoring from the estimate, so classes that share a level share its error."""
+        levels = pl.DataFrame(
+            [{"sex": sex} | self.classes.levels(sex).get(group, {}) for sex, group in errors]
+        )
+        design = levels.to_dummies().to_numpy().astype(float)
+        factors = np.array([self.by_class[key].factor for key in errors])
+        fitted = factors * [self.by_class[key].expected for key in errors]
+        inverse_information = np.linalg.pinv(design.T * fitted @ design, rcond=1e-12, hermitian=True)
+        log_errors = design @ inverse_information @ design.T @ np.array(list(errors.values()))
+        return dict(zip(errors, factors[:, None] * np.exp(log_errors), strict=True))
 
 
 def _positive(factor: float, errors: Floats) -> Floats:
@@ -109,7 +124,12 @@ def rate_by_experience(
     class_standard = np.inf if glm else full_credibility
     for sex in dict.fromkeys(sex for sex, _ in basis.tables):
         own = rows.filter(sex=sex)
-        whole = _rating(own, f"{sex}s", 1.0, full_credibility, amounts, may_be_empty=False)
+        if own.is_empty() and full_credibility is None:
+            raise FitError(
+                f"The portfolio has no {sex}s to rate their table by. Set full_credibility, so that they keep the "
+                "table as it stands, or give a table for the other sex alone."
+            )
+        whole = _rating(own, f"{sex}s", 1.0, full_credibility, amounts, may_be_empty=own.is_empty())
         ratings[sex, None] = whole
         finer = basis.classes.levels(sex)
         for group in filter(None, classes.levels(sex)):
@@ -120,7 +140,7 @@ def rate_by_experience(
             )
     if glm:
         ratings |= _multiplicative(ratings, classes, by)
-    return Ratings(ratings, classes, fade)
+    return Ratings(ratings, classes, fade, glm)
 
 
 def _multiplicative(

@@ -90,14 +90,19 @@ def _check_bands(run: Run) -> None:
     if not grouped_source(run):
         covariates = carried(sources_of(run, block.sources, "portfolio.source").values())[1]
         numbers += ["amount", "birth_year", "entry_year", *covariates]
-    shown = {"age", "year", "duration", *_factors(block)}
+    table = run.study.table
+    shown = set(table.factors if table else ())
+    if block.references:
+        shown |= {"age", "year", "duration", *_factors(block)}
+    elif table and table.experience:
+        shown |= {"age", "year", "duration", *_factors(block)} - {"entry_age", "amount"}
     for name in block.bands:
         key = f"portfolio.bands.{name}"
         if name not in numbers:
             raise run.refuse(
                 key, f"only numbers can be banded: {', '.join(numbers)}. Carry others as covariates."
             )
-        if name not in shown or not block.references:
+        if name not in shown:
             raise run.refuse(
                 key, f"nothing is shown by {name}. List it under portfolio.by, and name a reference."
             )

@@ -16,9 +16,9 @@ from ...tasks.solvency.capital import modules_of
 from ...tasks.solvency.terms import check_terms
 from ...tasks.solvency.valuation import module_of, regime_of
 from ..engine.run import Run
-from ..sources.lives_checks import check_cells_by, observation_of, sources_of
+from ..sources.lives_checks import check_cells_by, classed_together, observation_of, sources_of
 from ..table.base import uses_portfolio
-from ..table.classes import stated_factors
+from ..table.classes import class_factors
 from ..table.reserve import amount_multipliers, valuation_schedules, valued_lives, valued_sources
 
 
@@ -88,9 +88,10 @@ def _check_valuation(run: Run, valuation: Valuation) -> None:
             raise run.refuse(
                 f"sources.{name}.columns", "a valuation needs each policy's amount. Map `amount`."
             )
-    for factor, place in stated_factors(run).items():
-        if factor != "source":
-            check_cells_by(run, observation_of(run, list(sources)), [factor], place)
+    classing = observation_of(run, classed_together(run, list(sources)))
+    for factor, place in class_factors(run).items():
+        if factor not in ("source", "sex"):
+            check_cells_by(run, classing, [factor], place)
     if valuation.products and not any(source.columns.product for source in sources.values()):
         raise run.refuse(f"{key}.products", "no source maps columns.product. Map it, or use `benefit` alone.")
     _check_covariates(run, valuation, [name for source in sources.values() for name in source.numbers])

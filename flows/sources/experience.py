@@ -16,16 +16,19 @@ from .lives_checks import carried, check_cells_by, sources_of
 
 
 @once
-def experience_cells(run: Run, by: Sequence[str] = (), *, half_years: bool = False) -> Stored:
+def experience_cells(
+    run: Run, by: Sequence[str] = (), *, half_years: bool = False, banded: bool = True
+) -> Stored:
     """Cells by at least sex and the factors `by`, as `actuarial.studies.cells` describes them.
 
     Give them to `with_expected`, which knows how a policy year and initial exposure meet a table.
+    Unless they are `banded`, numbers keep their values in spite of `portfolio.bands`.
     """
     if grouped_source(run):
         return grouped_cells(run)
     block, spells = run.block(Portfolio), portfolio_lives(run).spells
     factors = [name for name in dict.fromkeys(by) if name != "sex" and not is_clock(run, name)]
-    bands = {name: limits for name, limits in block.bands.items() if name in factors}
+    bands = {name: limits for name, limits in block.bands.items() if banded and name in factors}
     if block.age_basis != "policy_year":
         return run.step(
             cut_lives,

@@ -22,7 +22,14 @@ from ...tasks.step import Stored, SuiteResult
 from ...warehouse.linking import keys_for
 from ..engine.run import Run, once
 from .grouped import grouped_exposure_by, grouped_source
-from .lives_checks import carried, check_cells_by, check_observation, observation_of, sources_of
+from .lives_checks import (
+    carried,
+    check_cells_by,
+    check_observation,
+    classed_together,
+    observation_of,
+    sources_of,
+)
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,7 @@ def lives_in_force(
     names = [source] if isinstance(source, str) else list(source)
     if any(one.by_ages for one in sources_of(run, names, key).values()):
         raise run.refuse(key, "records given by ages do not say who is in force at a date. Map their dates.")
-    accepted = _accepted(run, _classed_together(run, names), key)
+    accepted = _accepted(run, classed_together(run, names), key)
     observed = _observed(run) if run.study.portfolio and not grouped_source(run) else None
     return run.step(
         lives_exposure.select_in_force,
@@ -143,12 +150,6 @@ def lives_in_force(
         clock=observed and observed.clock,
         bands=observed and observed.summary.json()["amount_limits"],
     )
-
-
-def _classed_together(run: Run, valued: list[str]) -> list[str]:
-    """A life's class comes from all its records in the portfolio, though only some of its sources are valued."""
-    observed = run.study.portfolio.sources if run.study.portfolio else []
-    return list(dict.fromkeys([*observed, *valued])) if set(observed) & set(valued) else valued
 
 
 def _portfolio(run: Run) -> Observation:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ...config.lives import LivesSource, Observation
+from ...config.portfolio import Portfolio
 from ...warehouse.linking import IDS, field_of
 from ..engine.run import Run
 from .grouped import check_grouped_factors, grouped_source, how_to_carry
@@ -40,6 +41,12 @@ def observation_of(run: Run, names: Sequence[str]) -> Observation:
     # The same sources in another order are the same lives.
     ordered = portfolio.sources if set(names) == set(portfolio.sources) else list(names)
     return portfolio.model_copy(update={"source": ordered})
+
+
+def classed_together(run: Run, valued: list[str]) -> list[str]:
+    """A life's class comes from all its records in the portfolio, though only some of its sources are valued."""
+    observed = run.study.portfolio.sources if run.study.portfolio else []
+    return list(dict.fromkeys([*observed, *valued])) if set(observed) & set(valued) else valued
 
 
 def check_observation(run: Run, settings: Observation) -> dict[str, LivesSource]:
@@ -95,7 +102,7 @@ def _needs(settings: Observation, source: LivesSource) -> dict[str, tuple[object
 def check_cells_by(
     run: Run, settings: Observation, names: Sequence[str], key: str, *, cause: bool = False
 ) -> None:
-    if grouped := grouped_source(run):
+    if (grouped := grouped_source(run)) and settings.sources == run.block(Portfolio).sources:
         check_grouped_factors(run, grouped, names, key)
         return
     sources = sources_of(run, settings.sources, "portfolio.source").values()

@@ -22,11 +22,12 @@ def stated_levels(run: Run) -> dict[str, list[str]]:
     return named_levels(block.reference, block.age_rating, block.multiplier)
 
 
-def stated_factors(run: Run) -> dict[str, str]:
-    """The same factors, each with a study key that goes by it."""
+def class_factors(run: Run) -> dict[str, str]:
+    """Those factors and the rated ones, each with a study key that goes by it."""
     block = table_block(run)
     settings = {"multiplier": block.multiplier, "age_rating": block.age_rating, "reference": block.reference}
-    return {factor: f"table.{key}" for key, setting in settings.items() for factor in named_levels(setting)}
+    stated = {factor: f"table.{key}" for key, setting in settings.items() for factor in named_levels(setting)}
+    return stated | dict.fromkeys(block.experience.by if block.experience else (), "table.experience.by")
 
 
 def check_class_factors(run: Run) -> None:
@@ -37,7 +38,7 @@ def check_class_factors(run: Run) -> None:
         raise run.refuse(
             "table.experience.by", "each sex is always rated on its own. Remove it from the list."
         )
-    for name, key in (stated_factors(run) | dict.fromkeys(rated_by, "table.experience.by")).items():
+    for name, key in class_factors(run).items():
         changes_with_time = is_clock(run, name) if run.study.portfolio else name in CLOCKS
         if name == "amount" or changes_with_time:
             fix = (
@@ -48,6 +49,11 @@ def check_class_factors(run: Run) -> None:
             )
         if run.study.portfolio and uses_portfolio(run):
             check_factors(run, [name], key)
+
+
+def _bands(run: Run, names: Sequence[str]) -> dict[str, list[float]]:
+    given = run.study.portfolio.bands if run.study.portfolio else {}
+    return {name: given[name] for name in names if name in given}
 
 
 @once
@@ -67,6 +73,7 @@ def table_classes(run: Run) -> Stored:
         rated_by=rated_by,
         observed=observed,
         may_borrow=bool(experience and experience.full_credibility),
+        bands=_bands(run, table_block(run).factors),
     )
     return run.accepted("table", defined).classes
 
@@ -79,13 +86,20 @@ def class_cells(run: Run, also: Sequence[str] = ()) -> Stored:
     """
     classes = table_classes(run)
     label = "Split the exposure by the table's classes" + "".join(f", {name}" for name in also)
+    bands = _bands(run, also)
     if grouped_source(run) or by_policy_year(run):
         factors = Classification.from_json(classes.json()).factors
-        cells = experience_cells(run, ["source", *factors, *also])
-        result = run.step(sum_by_class, label, cells=cells, classes=classes, also=also)
+        cells = experience_cells(run, ["source", *factors, *also], banded=False)
+        result = run.step(sum_by_class, label, cells=cells, classes=classes, also=also, bands=bands)
     else:
         lives = portfolio_lives(run)
         result = run.step(
-            split_by_class, label, spells=lives.spells, clock=lives.clock, classes=classes, also=also
+            split_by_class,
+            label,
+            spells=lives.spells,
+            clock=lives.clock,
+            classes=classes,
+            also=also,
+            bands=bands,
         )
     return run.accepted("table", result).cells

@@ -12,7 +12,7 @@ from ..engine.run import Run
 from ..portfolio.experience import breakdown, factors_in
 from ..sources.experience import is_clock
 from .base import table_block
-from .classes import class_cells, stated_levels
+from .classes import class_cells
 from .finish import unrated_basis
 
 
@@ -21,9 +21,9 @@ def report_unrated(run: Run) -> None:
     if experience is None or basis is None:
         return
     portfolio = run.block(Portfolio)
-    shown = breakdown(run, [*experience.by, *stated_levels(run)])
-    # The rating's cells know neither the age at entry nor the bands of a covariate.
-    unknown = {"entry_age", *(name for name in portfolio.bands if not is_clock(run, name))}
+    shown = breakdown(run, table_block(run).factors)
+    # The rating's cells know neither the age at entry nor a life's own amount.
+    unknown = {"entry_age", "amount"}
     by = [each for each in shown.by if not unknown & set(factors_in([each]))]
     also = [name for name in factors_in(by) if name not in ("sex", "source") and not is_clock(run, name)]
     credibility = (

@@ -12,7 +12,8 @@ from ..engine.run import Run, once
 from ..population.candidates import population_cells
 from ..portfolio.offset import projection_inputs, shocks_of
 from ..sources.frames import by_sex
-from ..sources.lives import portfolio_lives
+from ..sources.grouped import grouped_source
+from ..sources.lives import portfolio_cells, portfolio_lives
 from ..sources.reference import reference_selection
 from .base import base_rates, closure_counts, observed_years, table_base, table_block, uses_portfolio
 from .cautions import cautions
@@ -157,9 +158,9 @@ def loading_cells(run: Run) -> Stored | None:
     if block.first_order is None or block.first_order.lives is not None:
         return None
     if uses_portfolio(run):
-        lives = portfolio_lives(run)
+        spells = None if grouped_source(run) else portfolio_lives(run).spells
         found = run.inline(
-            last_whole_year, "Count the lives of the loading", cells=lives.cells, spells=lives.spells
+            last_whole_year, "Count the lives of the loading", cells=portfolio_cells(run, ()), spells=spells
         )
         return run.accepted("table.first_order", found).cells
 

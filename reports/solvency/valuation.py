@@ -123,6 +123,10 @@ def _record_notes(summary: BookSummary, found: InForceSummary, settings: Valuati
         ),
         (summary["without_amount"], "for an amount of zero."),
         (
+            summary["unclassed"],
+            "of a level that the rating never observed, and valued on the table of the whole sex. Check its spelling.",
+        ),
+        (
             summary["young"],
             f"on a life below the table's first age, {summary['first_age']}, and valued at that age's rates.",
         ),

@@ -66,6 +66,9 @@ class BookInputs:
             raise InputError(f"spouse_class names {unknown[0]}, but the table has no classes by it. {known}.")
         if not classes.factors:
             return policies
+        for name, level in self.settings.spouse_class.items():
+            if name in classes.optional:
+                classes.require_level(name, level, "spouse_class")
         lives = records.with_columns(pl.col("life terms").struct.unnest())
         groups = classes.group_of(lives).gather(policies["record"])
         married = policies.select(HAS_SPOUSE).to_series().arg_true()
@@ -138,6 +141,7 @@ class BookSummary(TypedDict):
     dated_spouses: int
     past_exit: int
     young: int
+    unclassed: int
     first_age: int
 
 
@@ -206,6 +210,7 @@ def _summary(book: Book, policies: pl.DataFrame, valuing: BookInputs) -> BookSum
         "dated_spouses": count(married, pl.col("spouse_dated")),
         "past_exit": count(pl.col("past_exit")),
         "young": count((pl.col("age") < first_age) | (married & (pl.col("spouse_age") < first_age))),
+        "unclassed": count(pl.col("group").is_null()) if valuing.basis.classification().factors else 0,
         "first_age": first_age,
     }
 

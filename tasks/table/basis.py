@@ -10,9 +10,11 @@ import polars as pl
 
 from ...actuarial.basis.classes import Classification
 from ...actuarial.basis.layers import Basis
+from ...actuarial.errors import InputError
 from ...actuarial.formulas import ordered_levels
 from ...actuarial.lives import UNKNOWN
 from ...actuarial.studies.cells import EXPOSURE_KIND, by_age_last_birthday
+from ...actuarial.studies.levels import WHOLE_NUMBERS, band_names, banded
 from ...actuarial.survival.fitted_portfolio import FittedPortfolio
 from ...warehouse.exposure import Clock, open_file, split
 from ...warehouse.workspace import Workspace
@@ -21,6 +23,7 @@ from ..step import Out, Result, Stored, fallible, scratch, step
 
 # With a space in it, this name cannot be that of a user's factor.
 _CLASS = "the class"
+Bands = Mapping[str, list[float]]
 
 
 class Tables(Result):
@@ -71,53 +74,81 @@ def define_classes(
     rated_by: Sequence[str],
     observed: Stored | None,
     may_borrow: bool,
+    bands: Bands,
 ) -> DefinedClasses:
     """A fit's risk groups, divided by the `stated` levels, and by those of `rated_by` that `observed` holds.
 
-    With `may_borrow`, a life of a level that was never observed takes the rating of its whole sex.
+    With `may_borrow`, a life of a level that was never observed takes the rating of its whole sex. A number that
+    has `bands` has a class for each.
     """
     classes = Classification() if fit is None else FittedPortfolio.from_json(fit.json()).classes
-    levels = dict(stated)
+    fitted = classes.factors
+    levels = dict(stated) | {
+        name: _bands_of(name, limits, stated.get(name, []))
+        for name, limits in bands.items()
+        if name not in fitted
+    }
     for factor in rated_by:
         if factor not in levels and observed is not None:
             column = observed.scan().select(factor).unique().collect()[factor]
             blank = [UNKNOWN] if column.null_count() else []
             levels[factor] = list(dict.fromkeys([*ordered_levels(column), *blank]))
-    by_sex = classes.divided(sexes, levels).by_sex
+    by_sex = classes.divided(sexes, levels, bands).by_sex
     for groups in by_sex.values():
         _ = groups.labels  # Refuses more classes than a table can hold.
     optional = list(rated_by) if may_borrow and not stated else []
     return DefinedClasses(classes=Classification(by_sex, optional).to_json())
 
 
+def _bands_of(name: str, limits: list[float], stated: Sequence[str]) -> list[str]:
+    names = band_names(limits, whole=name in WHOLE_NUMBERS)
+    if unknown := [level for level in stated if level not in names]:
+        raise InputError(
+            f"{name} has no band {unknown[0]!r}. Name its bands as they are: {'; '.join(names)}."
+        )
+    return names
+
+
 @step("table.split_by_class")
 @fallible
-def split_by_class(spells: Stored, clock: Stored, classes: Stored, also: Sequence[str]) -> ExposureCells:
+def split_by_class(
+    spells: Stored, clock: Stored, classes: Stored, also: Sequence[str], bands: Bands
+) -> ExposureCells:
     """The cells of `classed_spell_cells`."""
     classification = Classification.from_json(classes.json())
-    return ExposureCells(cells=classed_spell_cells(spells.frame(), clock, classification, also))
+    return ExposureCells(cells=classed_spell_cells(spells.frame(), clock, classification, also, bands))
 
 
 @step("table.sum_by_class")
 @fallible
-def sum_by_class(cells: Stored, classes: Stored, also: Sequence[str]) -> ExposureCells:
+def sum_by_class(cells: Stored, classes: Stored, also: Sequence[str], bands: Bands) -> ExposureCells:
     """The cells of `classed_study_cells`."""
     classification = Classification.from_json(classes.json())
-    return ExposureCells(cells=classed_study_cells(cells.frame(), classification, also))
+    return ExposureCells(cells=classed_study_cells(cells.frame(), classification, also, bands))
 
 
 def classed_spell_cells(
-    spells: pl.DataFrame, clock: Stored, classes: Classification, also: Sequence[str] = ()
+    spells: pl.DataFrame,
+    clock: Stored,
+    classes: Classification,
+    also: Sequence[str] = (),
+    bands: Bands | None = None,
 ) -> pl.DataFrame:
     """The cells of `exposure.csv`, divided by group, the columns `also` and duration, with exposure_square."""
     by = list(dict.fromkeys(["source", "sex", _CLASS, *also, "duration"]))
     times = ["born", "entered", "start", "stop", "cutoff", "died", *{"amount"} & set(spells.columns)]
-    classed = spells.with_columns(classes.group_of(spells).alias(_CLASS)).select(*by[:-1], *times)
+    classed = _classed(spells, classes, bands).select(*by[:-1], *times)
     cells = _split(classed, clock, by).rename({_CLASS: "group"})
     if "amount" not in spells.columns:
         return cells.drop("deaths_amount", "exposure_amount")
     squared = _split(classed.with_columns(pl.col("amount") ** 2), clock, by)
     return cells.with_columns(exposure_square=squared["exposure_amount"])
+
+
+def _classed(rows: pl.DataFrame, classes: Classification, bands: Bands | None) -> pl.DataFrame:
+    """The class comes first, as a fit may divide a number at other limits than those that it is shown by."""
+    shown = [banded(rows[name], limits) for name, limits in (bands or {}).items()]
+    return rows.with_columns(classes.group_of(rows).alias(_CLASS), *shown)
 
 
 def _split(spells: pl.DataFrame, clock: Stored, by: list[str]) -> pl.DataFrame:
@@ -131,13 +162,12 @@ def _split(spells: pl.DataFrame, clock: Stored, by: list[str]) -> pl.DataFrame:
 
 
 def classed_study_cells(
-    cells: pl.DataFrame, classes: Classification, also: Sequence[str] = ()
+    cells: pl.DataFrame, classes: Classification, also: Sequence[str] = (), bands: Bands | None = None
 ) -> pl.DataFrame:
     """The same from policy years or grouped experience. `EXPOSURE_KIND` says if it is central or initial."""
     kind = cells[EXPOSURE_KIND][0]
     absent = [name for name in ("year", "duration") if name not in cells.columns]
-    cells = cells.with_columns(
-        classes.group_of(cells).alias(_CLASS),
+    cells = _classed(cells, classes, bands).with_columns(
         # Called central, initial exposure is shared between the ages as it stands.
         pl.lit("central").alias(EXPOSURE_KIND),
         *(pl.lit(None, pl.Int64).alias(name) for name in absent),

@@ -275,7 +275,7 @@ def load_ratings(rows: Stored, classes: Classification, settings: ExperienceRati
     for row in rows.frame().drop("weight").iter_rows(named=True):
         key = (row.pop("sex"), row.pop("group"))
         by_class[key] = Rating(**row)
-    return Ratings(by_class, classes.only(settings.by), settings.fade)
+    return Ratings(by_class, classes.only(settings.by), settings.fade, settings.method == "glm")
 
 
 class ListedLayers(Result):

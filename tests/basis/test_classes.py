@@ -5,6 +5,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.api as sm
 
 from graduant.actuarial.basis.classes import Classification
 from graduant.actuarial.basis.layers import Basis
@@ -168,6 +169,37 @@ def test_thin_classes_borrow_from_their_sex_when_asked():
     ].credibility == pytest.approx(0.05)
     with pytest.raises(FitError, match=r"kind=empty.*Set full_credibility"):
         thin_classes()
+
+
+def test_a_sex_that_is_never_observed_keeps_the_table_when_asked():
+    table = MortalityTable(np.array([70]), None, np.array([0.01]))
+    basis = Basis({"base": {("male", None): table, ("female", None): table}})
+    # A factor that is called kind says nothing of the kind of exposure.
+    cells = pl.DataFrame({"sex": "male", "kind": "initial", "age": 70, "deaths": 80, "exposure": 1e4})
+    ratings = rate_by_experience(basis, cells, full_credibility=50)
+    assert [rating.factor for rating in ratings.by_class.values()] == pytest.approx([0.8, 1])
+    assert (ratings.draws(np.random.default_rng(1), 5)["female", None] == 1).all()
+    with pytest.raises(FitError, match=r"no females.*Set full_credibility"):
+        rate_by_experience(basis, cells)
+
+
+def test_a_glms_ratings_are_drawn_with_the_covariance_of_the_regression():
+    classes = Classification().divided(["male", "female"], {"plan": ["A", "B", "C"]})
+    table = MortalityTable(np.array([70]), None, np.array([0.01]))
+    keys = [(sex, group) for sex in classes.by_sex for group in classes.levels(sex)]
+    basis = Basis({"base": dict.fromkeys(keys, table)}, classes)
+    cells = pl.DataFrame({"sex": ["male"] * 3 + ["female"] * 3, "plan": list("ABCABC")}).with_columns(
+        age=70,
+        deaths=pl.Series([900, 40, 25, 500, 60, 3]),
+        exposure=pl.Series([1e5, 3e3, 2e3, 6e4, 4e3, 3e2]),
+    )
+    drawn = rate_by_experience(basis, cells, by=["plan"], glm=True).draws(np.random.default_rng(1), 40_000)
+    design = np.column_stack([np.ones(6), cells["sex"] == "male", cells["plan"] == "B", cells["plan"] == "C"])
+    fitted = sm.GLM(
+        cells["deaths"].to_numpy(), design, sm.families.Poisson(), exposure=cells["exposure"].to_numpy()
+    )
+    covariance = design @ fitted.fit().cov_params() @ design.T
+    assert np.cov(np.log([drawn[key] for key in keys])) == pytest.approx(covariance, rel=0.03, abs=2e-4)
 
 
 def test_the_sources_of_a_life_add_up_to_the_whole(study):

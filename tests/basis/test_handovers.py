@@ -76,7 +76,8 @@ def test_trace_lists_the_layers_of_a_rate(released, graduant, folder):
 
 
 def test_diff_calls_a_revaluation_an_assumption(study, released, later, graduant):
-    more_data = study(RELEASED, NAMED, "portfolio.period.1=2019-12-31")
+    """So is another file of standard rates."""
+    more_data = study(RELEASED, NAMED, "portfolio.period.1=2019-12-31", "sources.standard.path=heavy.csv")
     found = graduant("diff", more_data.record["id"], later.record["id"], "--home", later.home, "--json").json
     reserve = found["attribution"]["measures"][-1]
     assert reserve["effects"]["data"] == 0

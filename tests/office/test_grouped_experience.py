@@ -104,7 +104,7 @@ def test_the_suite_leaves_out_totals_and_unreadable_rows(run_office, office, cel
     pl.concat([sound, planted]).write_csv(office.write(tmp_path) / "experience.csv")
     run = run_office(office.study(cells), folder=tmp_path)
     assert run.csv("quarantine.csv")["row"].to_list() == list(range(302, 309))
-    warned = set(run.csv("quality.csv").filter(status="warned")["rule"])
+    warned = set(run.csv("quality.csv").filter(status="warned", suite="experience")["rule"])
     assert warned == {"not_all_levels", "rate_plausible", "amounts_agree", "not_repeated"}
     assert ratios(run)["deaths"].item() == cells.head(300)["deaths"].sum() + 9 + cells["deaths"][0]
 

@@ -1,7 +1,8 @@
 """From an experience study to a table: ratings, the GLM as a rating, and graduations of grouped cells."""
 
-import json
 import math
+from collections import defaultdict
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ import pytest
 from pytest import approx
 
 TABLES = {"by": "smoker", "tables": {"no": "nonsmokers", "yes": "smokers"}}
+CLOSES = date(2022, 1, 1)
 CLASS = ["sex", "smoker", "plan"]
 
 
@@ -47,7 +49,9 @@ def test_grouped_experience_adopts_the_glm_as_its_rating(run_office, office, cel
     study = office.study(cells, glm=["smoker", "plan"])
     study["portfolio"]["reference"] = {"source": TABLES, "projection": {"rate": 0.01, "base_year": 2016}}
     study = rated(study, by=["smoker", "plan"], method="glm")
+    study["table"]["first_order"] = {"level": 0.6, "ages": [55, 70]}
     run = run_office(study)
+    assert run.csv("table_first_order.csv").height == run.csv("table.csv").height
     effects = {row[:2]: row[2] for row in run.csv("glm.csv").select("factor", "level", "effect").rows()}
     basis = run.csv("basis.csv")
     assert basis.height == 8
@@ -95,9 +99,55 @@ def test_a_graduation_of_grouped_cells_recovers_the_law_behind_them(run_office, 
     assert "Tests of the graduation gompertz" in run.report
 
 
-def test_the_scheme_shows_its_ratings_as_ratios(run_office, shared):
-    folder = shared / "jobs/scheme-basis"
-    run = run_office(folder / "study.yaml", "solvency=null")
-    rows = run.csv("actual_expected.csv").filter(factor="member_type", basis="amounts").drop_nulls("sex")
-    found = {f"{sex} {level}": ratio for sex, level, ratio in rows.select("sex", "level", "ratio").rows()}
-    assert found == approx(json.loads((folder / "expected.json").read_bytes())["factor"], rel=2e-4)
+def value_by_months(policies, hazard):
+    """Pensions of `amount`, monthly in advance at 3% from 2022, with half to a spouse of the same age."""
+    times = np.arange(12 * 70) / 12
+    total = 0.0
+    for policy in policies.iter_rows(named=True):
+        durations = (CLOSES - policy["entry_date"]).days / 365.242 + times + 1 / 24
+        ages, years = policy["entry_age"] + durations, 2022 + np.floor(times)
+        spouse = policy | {"sex": "male" if policy["sex"] == "female" else "female", "smoker": "no"}
+        own, other = (
+            np.exp(-np.cumsum(np.r_[0, hazard(life, ages, years, since)[:-1]]) / 12) * (ages - 1 / 24 <= 100)
+            for life, since in ((policy, durations), (spouse, 99))
+        )
+        total += policy["amount"] / 12 * (own + 0.5 * other * (1 - own)) @ 1.03**-times
+    return total
+
+
+def test_every_layer_together_against_plain_arithmetic(run_office, office):
+    """Policy years, select tables by class, an age rating, improvements, a rating by bands, and spouses."""
+    study = rated(
+        office.study(reference=None, bands={"entry_year": [2013]}), weight="amounts", by=["entry_year"]
+    )
+    study["table"] |= {"age_rating": {"by": "plan", "values": {"A": 0, "B": 3}}, "multiplier": 1.1}
+    study["table"]["closure"]["join_age"] = 95
+    valuation = {"date": office.period[1], "benefit": {"spouse_share": 0.5}, "age_gap": 0}
+    study["solvency"] = {"interest": 0.03, "valuation": valuation | {"spouse_class": {"smoker": "no"}}}
+    run = run_office(study)
+
+    def unrated(life, ages, years, durations):
+        ages = np.minimum(np.floor(ages), 95)
+        select = np.where(durations < office.select_years, 0.5 + (np.floor(durations) + 1) / 18, 1)
+        level = 0.085 * (ages + 3 * (life["plan"] == "B")) + 0.3 * (life["sex"] == "male")
+        q = -np.expm1(-np.exp(level - 8.2 + 0.6 * (life["smoker"] == "yes")) * select)
+        return -np.log1p(-q * 0.99 ** (years - 2016))
+
+    def rated_class(life):
+        return life["sex"], "2013+" if life["entry_date"].year >= 2013 else "under 2013"
+
+    sums = defaultdict(lambda: np.zeros(2))
+    for piece in office.pieces().iter_rows(named=True):
+        duration = piece["policy_year"] - 1
+        mu = unrated(piece, piece["entry_age"] + duration, piece["year"], duration)
+        sums[rated_class(piece)] += piece["amount"] * np.array([piece["deaths"], mu * piece["exposure"]])
+    factors = {key: actual / expected for key, (actual, expected) in sums.items()}
+    stated = {row[:2]: row[2] for row in run.csv("basis.csv")["sex", "entry_year", "factor"].rows()}
+    assert stated == approx(factors, rel=1e-5)
+    shown = run.csv("actual_expected.csv").filter(factor="entry_year", basis="amounts").drop_nulls("sex")
+    assert {row[:2]: row[2] for row in shown["sex", "level", "ratio"].rows()} == approx(stated)
+    value = value_by_months(
+        office.policies.filter(status="Active"),
+        lambda life, *clocks: 1.1 * factors[rated_class(life)] * unrated(life, *clocks),
+    )
+    assert run.csv("best_estimate.csv")["best_estimate"].sum() == approx(value, rel=2e-4)
