@@ -63,6 +63,9 @@ def trace(
     age: Annotated[int | None, typer.Option(help="The age of the rate.")] = None,
     year: Annotated[int | None, typer.Option(help="The year of the rate.")] = None,
     group: Annotated[str | None, typer.Option(help="The risk group of the rate.")] = None,
+    duration: Annotated[
+        int | None, typer.Option(help="The whole years since entry, for a rate of table_select.csv.")
+    ] = None,
     file: Annotated[str, typer.Option(help="The published file, such as capital.csv.")] = "table.csv",
     home: HomeFolder = DEFAULT_HOME,
     as_json: Json = False,
@@ -71,7 +74,10 @@ def trace(
     from ..reports.release import trace as tracing
     from ..warehouse.home import Home
 
-    cell = {k: v for k, v in {"sex": sex, "group": group, "age": age, "year": year}.items() if v is not None}
+    given = {"sex": sex, "group": group, "age": age, "year": year, "duration": duration}
+    cell = {name: value for name, value in given.items() if value is not None}
+    if duration is not None and file == "table.csv":
+        file = "table_select.csv"
     found = tracing.trace(Home(home), release, file, cell)
     if as_json:
         say_json(found)
@@ -100,17 +106,24 @@ def trace(
 
 def _say_layers(layers: list[dict[str, Any]]) -> None:
     """Those of the first rate. A further option, or --json, gives the others."""
+    from ..reports.release.trace import arithmetic, significant
+    from ..reports.table.lookup import LAYER_WORDS
+
     cell = {name: layers[0][name] for name in ("sex", "group", "age", "year", "duration")}
     where = ", ".join(f"{name} {value}" for name, value in cell.items() if value is not None)
+    own = [row for row in layers if cell.items() <= row.items()]
     say("", f"The layers of the hazard for {where}:")
     table(
         ["Layer", "Factor", "Hazard after it"],
         [
-            [row["layer"], *("" if row[name] is None else f"{row[name]:.6g}" for name in ("factor", "mu"))]
-            for row in layers
-            if cell.items() <= row.items()
+            [
+                LAYER_WORDS.get(row["layer"], row["layer"]),
+                *("" if row[name] is None else significant(row[name]) for name in ("factor", "mu")),
+            ]
+            for row in own
         ],
     )
+    say(arithmetic(own))
 
 
 @audit.command(epilog="Example: graduant audit pack uk-males/v1 --out evidence.zip")

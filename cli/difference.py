@@ -1,89 +1,53 @@
-"""Print what `graduant diff` found."""
+"""Print what `graduant diff` found, and write its page."""
 
 from __future__ import annotations
 
-import json
+from pathlib import Path
 from typing import Any
 
-from ..reports.layout.blocks import shown
+from ..actuarial.errors import InputError
+from ..reports import outputs
+from ..reports.difference import causes, difference_page, results, steps_taken
+from ..reports.layout.blocks import Text
+from ..warehouse.releases import is_reference
+from ..warehouse.runs import RunRecord
 from .terminal import say, table
 
 
 def show_difference(found: dict[str, Any]) -> None:
-    say(
-        f"From run {found['runs'][0]} to run {found['runs'][1]}{' (synthetic data)' if found['synthetic'] else ''}"
-    )
-    for kind, spelt in (("inputs", lambda sha256: sha256[:16]), ("settings", _setting)):
-        say("" if found[kind] else f"\nThe {kind} are the same.")
-        if found[kind]:
-            rows = [
-                [row["name"], *("–" if row[k] is None else spelt(row[k]) for k in ("before", "after"))]
-                for row in found[kind]
-            ]
-            table([kind.capitalize(), "Before", "After"], rows)
-    if found["code_changed"]:
-        versions = "".join(f" {name}: {old} to {new}." for name, (old, new) in found["versions"].items())
-        say("", f"The code or its libraries changed.{versions}")
-    if found["rates"]:
+    first, second = found["runs"]
+    say(f"From run {first} to run {second}{' (synthetic data)' if found['synthetic'] else ''}")
+    effects = steps_taken(found["attribution"]) if found["attribution"] else [Text(found["note"])]
+    for block in [*causes(found), *results(found), *effects]:
         say("")
-        table(
-            ["Rates", "Cells", "Changed", "Mean change in q", "Largest", "At"],
-            map(_rates, found["rates"]),
-            right=[2, 3, 4],
-        )
-    if moved := [line for line in found["figures"] if line["before"] != line["after"]]:
-        say("")
-        rows = [
-            (
-                line["label"]
-                + f" (before: {line['label_before']})" * (line["label_before"] != line["label"]),
-                *(shown(line[when], line["format"]) for when in ("before", "after")),
-            )
-            for line in moved
-        ]
-        table(["Figure, as each run gave it", "Before", "After"], rows, right=[1, 2])
-    if found["attribution"]:
-        _attribution(found["attribution"])
-    else:
-        say("", found["note"])
+        if isinstance(block, Text):
+            say(block.text)
+        else:
+            right = [place for place, (_, is_figure) in enumerate(block.header) if is_figure]
+            table([label for label, _ in block.header], block.rows.rows(), right=right)
+    if "page" in found:
+        say("", f"Page: {found['page']}")
 
 
-def _setting(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)
+def page_path(out: Path, home: Path) -> Path:
+    page = out if out.suffix.lower() in (".html", ".htm") else out / "change.html"
+    if page.is_dir():
+        raise InputError(f"--out {out}: {page} is a folder. Name another file.")
+    outputs.require_writable(page.parent, home)
+    return page
 
 
-def _rates(row: dict[str, Any]) -> list[str]:
-    cell = (
-        ", ".join(filter(None, [f"age {row['at_age']}", str(row["in_year"] or "")]))
-        if row["largest_change"]
-        else ""
+def write_page(
+    found: dict[str, Any], references: tuple[str, str], records: tuple[RunRecord, RunRecord], page: Path
+) -> None:
+    """A release is called as it was asked for, and a run by its whole id."""
+    first, second = (
+        reference if is_reference(reference) else f"run {record.id}"
+        for reference, record in zip(references, records, strict=True)
     )
-    return [
-        ", ".join(filter(None, [row["sex"], row["group"]])),
-        f"{row['cells_before']:,} to {row['cells_after']:,}",
-        f"{row['cells_changed']:,}",
-        shown(row["mean_change"], "+.2%"),
-        shown(row["largest_change"], "+.2%"),
-        cell,
-    ]
-
-
-def _attribution(bridge: dict[str, Any]) -> None:
-    measures = bridge["measures"]
-    day = f" on 1 January {bridge['year']}" if bridge["year"] else ""
-    say("", f"Step by step, with cohort values at age {bridge['age']}{day}. The annuity is continuous.")
-    forms = [",.0f" if measure["measure"] == "best_estimate" else ".4f" for measure in measures]
-    lines = [("before", "", [m["before"] for m in measures])]
-    lines += [
-        (f"  {cause}", "+", [m["effects"][cause] for m in measures]) for cause in measures[0]["effects"]
-    ]
-    lines += [
-        ("total change", "+", [m["total"] for m in measures]),
-        ("after", "", [m["after"] for m in measures]),
-    ]
-    header = [m["measure"].replace("_", " ").replace(".", ", ").capitalize() for m in measures]
-    rows = [
-        [name, *(format(v, sign + form) for v, form in zip(values, forms, strict=True))]
-        for name, sign, values in lines
-    ]
-    table(["", *header], rows, right=range(1, len(header) + 1))
+    study = " and ".join(dict.fromkeys(record.study for record in records))
+    currencies = {record.settings.get("currency") for record in records} - {None}
+    content = difference_page(
+        found, study, (first, second), currencies.pop() if len(currencies) == 1 else None
+    )
+    outputs.put({page.name: content}, page.parent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -112,19 +113,27 @@ def diff(
     year: Annotated[
         int | None, typer.Option(help="Their year; by default the later of the runs' own.")
     ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Also write it as a page: this .html file, or change.html in this folder."),
+    ] = None,
     home: HomeFolder = DEFAULT_HOME,
     as_json: Json = False,
 ) -> None:
     """Show what changed, and attribute it to data, model, projection, closure and interest."""
     from ..flows.difference import difference
     from ..warehouse.home import Home
-    from .difference import show_difference
+    from .difference import page_path, show_difference, write_page
     from .progress import watching
 
     place = Home(home)
     records = place.run(first), place.run(second)
+    page = out and page_path(out, home)
     with watching() as watcher:
         found = difference(place, *records, watcher, age, year)
+    if page:
+        write_page(found, (first, second), records, page)
+        found["page"] = str(page.absolute())
     if as_json:
         say_json(found)
     else:

@@ -30,7 +30,8 @@ HomeFolder = Annotated[
     ),
 ]
 Out = Annotated[
-    Path | None, typer.Option("--out", help="A folder for the report, run.json and the CSV files.")
+    Path | None,
+    typer.Option("--out", help="A folder for the report, results.xlsx, run.json and the CSV files."),
 ]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, by its dotted key.")

@@ -3,6 +3,7 @@
 name: synthetic-scheme
 description: A synthetic pension scheme's annuity table and capital, projected with a synthetic nation's trend.
 synthetic: true
+currency: GBP
 seed: 2020
 
 sources:

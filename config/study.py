@@ -35,6 +35,8 @@ class Study(Settings):
     """What the study is for, shown at the head of its report."""
     synthetic: bool = False
     """Label the report, the summary and any release as based on synthetic data."""
+    currency: str | None = Field(None, pattern=r"^\S(.*\S)?$", max_length=12)
+    """The currency of the amounts, such as GBP. The report names it; nothing is converted."""
     seed: int = Field(0, ge=0)
     """The seed of every simulation."""
     sources: dict[str, Source] = Field(min_length=1)

@@ -1,4 +1,4 @@
-"""The last stage: sum up the table, and compare the run with the last release of its study."""
+"""The last stage: sum up the table, prepare the exploring, and compare the run with the last release of its study."""
 
 from __future__ import annotations
 
@@ -11,18 +11,22 @@ from ..warehouse import releases
 from ..warehouse.home import Home
 from ..warehouse.runs import RunRecord
 from .engine.run import Run
+from .exploring import exploring_stage
 from .sources.grouped import grouped_cells, grouped_source
 from .sources.lives import portfolio_lives
+from .waterfall import Reopen, report_waterfall
 
 COMPARED_CHAPTERS = ("table", "capital", "scenarios", "states")
 
 
-def change_stage(run: Run, headlines: list[dict[str, Any]]) -> None:
+def change_stage(run: Run, headlines: list[dict[str, Any]], reopen: Reopen) -> None:
     """Call it once the other stages' files are exported."""
     record, home = run.inputs.record, run.ledger.home
     table, year = record.rows("table.csv", home.results), year_of_values(record, home)
     if table is not None:
-        run.section(table_summary, "Sum up the table", table=table, year=year)
+        opens = "basis.csv" not in record.outputs
+        run.section(table_summary, "Sum up the table", table=table, year=year, opens=opens)
+    exploring_stage(run, year)
     _find_releases(record, run.inputs.earlier, home)
     if record.last_release is None:
         return
@@ -49,6 +53,7 @@ def change_stage(run: Run, headlines: list[dict[str, Any]]) -> None:
         year=year,
         figures=[(then[line["key"]], line) for line in headlines if line["key"] in then],
     )
+    report_waterfall(run, released, headlines, reopen)
 
 
 def year_of_values(record: RunRecord, home: Home) -> int | None:

@@ -160,6 +160,16 @@ def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -
             ledger.flush()
 
 
+@contextmanager
+def reopened(stored: RunRecord, home: Home, watcher: Watcher) -> Iterator[Run]:
+    """A run on stored settings and inputs, for its table and its reserve. It reports and records nothing."""
+    settings = stored.settings | {"table": stored.settings.get("table") or {}}
+    request = Request(StudyFile(Path(stored.study_file), settings), stored.actor, earlier=stored)
+    with opened(request, home, Executor(), watcher) as run:
+        run.findings = None
+        yield run
+
+
 def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher) -> RunRecord:
     """A run that a gate stops is recorded as blocked. One refused for bad input is not recorded."""
     record = _recorded(request, home, executor, watcher)
@@ -187,7 +197,7 @@ def _recorded(request: Request, home: Home, executor: Executor, watcher: Watcher
             if record.status == "done":
                 # It reads the exported table, and may add a file of its own.
                 with _settling(run):
-                    change_stage(run, findings.headlines())
+                    change_stage(run, findings.headlines(), lambda stored: reopened(stored, home, watcher))
                 _export(run, findings)
         run.ledger.threads.halt()
         _summarise(record, findings, run.ledger)

@@ -9,7 +9,7 @@ from ..config.privacy import without_personal_data
 from ..warehouse.runs import RunRecord
 
 # These describe or schedule a study, and change none of its results.
-_NOT_ASSUMED = ("name", "description", "synthetic", "schedule", "reasons")
+_NOT_ASSUMED = ("name", "description", "synthetic", "currency", "schedule", "reasons")
 
 
 def assumptions(record: RunRecord) -> list[dict[str, str]]:

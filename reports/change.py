@@ -2,16 +2,51 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import polars as pl
 
 from ..tasks.change import ReleaseRatios
 from ..tasks.rates import CELL, beside, labelled, nearest_year
 from ..warehouse.store import Stored
-from .layout.blocks import Block, Headline, Note, Section, Table, Text, Verdict, figure, section, shown
+from .layout.blocks import (
+    Block,
+    Drawing,
+    Headline,
+    Note,
+    Section,
+    Table,
+    Text,
+    Verdict,
+    figure,
+    section,
+    shown,
+)
 from .layout.charts import Line, Points, chart
+from .layout.drawings import waterfall
+from .layout.words import scale_of
+
+UNATTRIBUTED = "all causes"
+
+
+class AttributedMeasure(TypedDict):
+    """`effects` go by cause, and add up to the `total` change."""
+
+    measure: str
+    before: float
+    after: float
+    total: float
+    effects: dict[str, float]
+
+
+class Attribution(TypedDict):
+    """Life expectancies and annuities are those of a cohort at `age`, on the first day of `year`."""
+
+    age: int
+    year: int | None
+    measures: list[AttributedMeasure]
 
 
 def _whole(table: Stored) -> pl.DataFrame:
@@ -24,7 +59,8 @@ def _name() -> pl.Expr:
 
 
 @section("reports.change.table_summary")
-def table_summary(table: Stored, year: int | None) -> Section:
+def table_summary(table: Stored, year: int | None, opens: bool) -> Section:
+    """It `opens` the report where no basis is stated."""
     rows = _whole(table)
     first = nearest_year(rows, year or 9999)
     years = {first, nearest_year(rows, (first or 0) + 20)}
@@ -37,13 +73,61 @@ def table_summary(table: Stored, year: int | None) -> Section:
         "age", index=["sex", "year"], values="q"
     )
     listing = Table(
-        "The table: one-year death probabilities at selected ages",
+        "One-year death probabilities",
         wide.drop("year") if first is None else wide,
         {str(age): ".5f" for age in tens},
         {str(age): f"Age {age}" for age in tens},
         limit=12,
     )
-    return Section("summary", "The table", [listing])
+    return Section("summary" if opens else "table", "The table at selected ages", [listing])
+
+
+@section("reports.change.waterfall_section")
+def waterfall_section(release: str, attribution: Attribution, currency: str | None) -> Section:
+    moved = [measure for measure in attribution["measures"] if moving_causes(measure)]
+    blocks: list[Block] = [
+        waterfall_of(measure, attribution, (release, "This run"), currency) for measure in moved[:2]
+    ]
+    if not moved:
+        subject = measure_in_words(attribution["measures"][0]["measure"].partition(".")[0])
+        blocks.append(Text(f"{subject} is the same as in {release}."))
+    elif UNATTRIBUTED in moved[0]["effects"]:
+        blocks.append(
+            Text("The release cannot be rerun, so the causes are not told apart. graduant diff says why.")
+        )
+    return Section("summary", f"The change since {release}", blocks)
+
+
+def moving_causes(measure: AttributedMeasure) -> dict[str, float]:
+    """Without the differences in the last digits that a new version of a library makes."""
+    least = 1e-9 * abs(measure["before"])
+    return {cause: effect for cause, effect in measure["effects"].items() if abs(effect) > least}
+
+
+def measure_in_words(measure: str) -> str:
+    return measure.replace("_", " ").replace(".", ", ").capitalize()
+
+
+def waterfall_of(
+    measure: AttributedMeasure, attribution: Attribution, ends: tuple[str, str], currency: str | None
+) -> Drawing:
+    """The causes that moved a measure, in units and decimals that show the largest of them to three digits."""
+    effects = {cause.capitalize(): effect for cause, effect in moving_causes(measure).items()}
+    title = measure_in_words(measure["measure"])
+    size = 1.0
+    largest = max(map(abs, effects.values()), default=0) or abs(measure["before"]) or 1
+    if measure["measure"] == "best_estimate":
+        size, word = scale_of(largest * 10)
+        unit = f"{currency or ''}{word}".strip()
+        title += f", {unit if currency else f'in {unit}s'}" if unit else ""
+        decimals = min(max(2 - math.floor(math.log10(largest / size)), 0), 3) if word else 0
+    else:
+        title += f", at {attribution['age']}"
+        title += f", on a cohort basis from 1 January {attribution['year']}" if attribution["year"] else ""
+        decimals = 2 if largest > 0.1 else 3
+    reading = "Each cause is measured on top of those above it. The scale does not start at zero."
+    scaled = {cause: effect / size for cause, effect in effects.items()}
+    return waterfall(title, reading, ends, measure["before"] / size, scaled, f",.{decimals}f")
 
 
 @section("reports.change.change_section")
@@ -56,7 +140,7 @@ def change_section(
 ) -> Section:
     """`tables` and each of `figures` are pairs: the release's, and this run's."""
     blocks: list[Block] = [
-        Text(f"The command graduant diff attributes the changes since {release} to their causes.")
+        Text(f"The command graduant diff lists the inputs and settings that have changed since {release}.")
     ]
     if figures:
         blocks.append(_figures(release, figures))
@@ -145,7 +229,7 @@ def _figures(release: str, figures: list[tuple[dict[str, Any], dict[str, Any]]])
         for then, now in figures
     ]
     listing = pl.DataFrame(changes, ["figure", "release", "this_run", "change"], orient="row")
-    return Table(f"Headline figures beside those of {release}", listing)
+    return Table(f"Headline figures beside those of {release}", listing, figures=listing.columns[1:])
 
 
 def _changed_headlines(figures: list[tuple[dict[str, Any], dict[str, Any]]]) -> list[Headline]:

@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from ..actuarial.arrays import Floats
 from ..actuarial.studies.levels import AND, LONG_DURATION
 from ..config.privacy import FEWEST, holds_individuals
 
 WITHHELD = f"Amounts of fewer than {FEWEST} records are withheld, as are others that would give them away."
+_ROUNDINGS = np.array([0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, np.nan])
 _FATES = ("quarantined", "merged", "outside", "used")
 _BAND = re.compile(r"(?P<low>\d+)(?:-(?P<high>\d+)|(?P<open>\+))?|under (?P<limit>\d+)")
 
@@ -90,6 +93,35 @@ def too_few(counts: Sequence[float], hidden: Sequence[bool] | None = None) -> li
             break
         chosen[place] |= counts[place] > 0
     return chosen
+
+
+def too_few_in_grid(counts: Floats) -> np.ndarray:
+    """The same for a two-way table, whose rows and columns each have a total."""
+    hidden = (counts > 0) & (counts < FEWEST)
+    before = 0
+    while hidden.sum() > before:
+        before = hidden.sum()
+        for lines, held in ((counts, hidden), (counts.T, hidden.T)):
+            # A cell that is all of the line across it is that line's total, and hides nothing.
+            useful = lines * (((lines > 0).sum(axis=0) > 1) | held | (min(lines.shape) == 1))
+            for place in np.flatnonzero(held.any(axis=1)):
+                held[place] = too_few(useful[place].tolist(), held[place].tolist())
+                # One that is withheld alone follows from its total, however large it is.
+                others = np.where(held[place] | (useful[place] == 0), np.inf, useful[place])
+                held[place, others.argmin()] |= held[place].sum() == 1 and others.min() < np.inf
+    return hidden
+
+
+def blurred_ratios(ratios: Floats, deaths: Floats, expected_deaths: Floats) -> tuple[Floats, Floats]:
+    """Ratios by amounts for tables that overlap, each with the step to which it is rounded; NaN if it is withheld.
+
+    Among every pair of factors, some difference of cells would hold one death. So a step is worth at least two
+    deaths of the cell's mean amount, which is small beside the ratio's interval, and no difference tells an amount.
+    """
+    with np.errstate(divide="ignore"):
+        steps = _ROUNDINGS[np.searchsorted(_ROUNDINGS[:-1], 2 / expected_deaths)]
+    steps[deaths < FEWEST] = np.nan
+    return np.round(ratios / steps) * steps, steps
 
 
 def without_few(rows: pl.DataFrame, count: str, *amounts: str) -> pl.DataFrame:
@@ -298,6 +330,10 @@ RULES: dict[str, Rule] = {
     "table_actual_expected.csv": _experience_study,
     "table_check.csv": _table_check,
 }
+
+
+def describes_records(name: str) -> bool:
+    return name.removesuffix(".csv") in _NEVER.split()
 
 
 def releasable(name: str, rows: pl.DataFrame, run: WholeRun | None = None) -> pl.DataFrame | None:

@@ -1,4 +1,4 @@
-"""Write a run's report, record and CSV files into a folder."""
+"""Write a run's report, record, workbook and CSV files into a folder."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from ..warehouse.home import KEPT, Home
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import Store, to_json
 from .layout.page import render
+from .results import results_workbook
 
 
 def shareable(record: RunRecord) -> dict[str, Any]:
@@ -74,6 +75,7 @@ def _write(record: RunRecord, home: Home, folder: Path | None) -> Path:
         name: home.results.get(name, hashes["csv"]).path.read_bytes()
         for name, hashes in record.outputs.items()
     } | accounts(record, home)
+    files["results.xlsx"] = results_workbook(record, home)
     inputs = {(Path(record.study_file).parent / file["name"]).resolve() for file in record.raw_files}
     if clash := next((folder / name for name in files if (folder / name).resolve() in inputs), None):
         raise InputError(

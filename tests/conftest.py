@@ -2,6 +2,8 @@ import contextlib
 import io
 import json
 import os
+import re
+import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -133,3 +135,55 @@ def run_study(graduant, tmp_path_factory, pytestconfig):
         return outcome
 
     return run
+
+
+class Tab:
+    """A file in the browser, with the requests and console messages that it caused."""
+
+    def __init__(self, page, path):
+        self.page = page
+        self.events = []
+        page.set_default_timeout(120_000)
+        own = ("data:", path.as_uri())
+        page.on("request", lambda request: request.url.startswith(own) or self.events.append(request.url))
+        for kind in ("console", "pageerror", "dialog"):
+            page.on(kind, self.events.append)
+        page.goto(path.as_uri())
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+
+    def assert_sound(self):
+        page = self.page
+        for media, width in [("print", 680), ("screen", 400), ("screen", 1300)]:
+            page.emulate_media(media=media)
+            page.set_viewport_size({"width": width, "height": 900})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width, (media, width)
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        assert page.evaluate(
+            "[...document.links].every(link => !link.hash || document.getElementById(link.hash.slice(1)))"
+        )
+        assert self.events == []
+
+    def pages(self, only="*"):
+        """How many it prints, on the width of A4 and the height of Letter. `only` chooses among the parts of `main`."""
+        style = self.page.add_style_tag(content=f"main > :not({only}) {{ display: none !important }}")
+        self.page.emulate_media(media="print")
+        printed = self.page.pdf(width="210mm", height="11in")
+        self.page.emulate_media(media="screen")
+        style.evaluate("style => style.remove()")
+        return len(re.findall(rb"/Type\s*/Page\b", printed))
+
+
+@pytest.fixture(scope="module")
+def browse():
+    """Opens a file in Chromium, as a `Tab`."""
+    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if chromium is None:
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
+        )
+        yield lambda path: Tab(browser.new_page(), path)
+        browser.close()

@@ -146,6 +146,7 @@ class Home:
             for record in records:
                 if record.purged:
                     (self.reports / f"{record.id}.html").unlink(missing_ok=True)
+                    self.kept_sheets(record.study).unlink(missing_ok=True)
             with reporting_damage(self.path):
                 sweeping.rewrite(self.path, folder)
         shutil.rmtree(folder)
@@ -252,6 +253,10 @@ class Home:
                     f"{faults[0]} Run `graduant audit verify`, and restore the home from a backup."
                 )
         return entries
+
+    def kept_sheets(self, study: str) -> Path:
+        """Where the sheets of a study's last workbook are kept. Like the reports, they can be made again."""
+        return self.reports / f"{releases.folder_name(study)}.sheets"
 
     def run(self, reference: str) -> RunRecord:
         """A run by its id, or the run behind a release."""

@@ -67,7 +67,7 @@ def code_hash() -> str:
         path.relative_to(root).as_posix(): sha256_of(path.read_bytes().replace(b"\r\n", b"\n"))
         for folder in _CODE
         for path in (root / folder).rglob("*")
-        if path.suffix in (".py", ".sql", ".yaml", ".html", ".css")
+        if path.suffix in (".py", ".sql", ".yaml", ".html", ".css", ".js")
     }
     return sha256_of(to_json([sorted(files.items()), library_versions()]).encode())
 

@@ -11,7 +11,7 @@ from ...config.expected import Reference
 from ...config.portfolio import Portfolio
 from ...config.reference import TableSource
 from ...reports.portfolio.effects import effects_section, policy_years_section
-from ...reports.portfolio.ratios import ratios_section, side_by_side_section
+from ...reports.portfolio.ratios import expected_basis_section, ratios_section, side_by_side_section
 from ...tasks.portfolio.experience import (
     Breakdown,
     PublishedTable,
@@ -123,6 +123,14 @@ def experience_study(run: Run) -> None:
             policy_years_section, "Report on the policy years", rates=rates, decrement=block.decrement
         )
     measured = {reference.title: _measured(run, key, reference) for key, reference in _references(block)}
+    if measured and run.study.table is None:
+        first = block.references[0]
+        run.section(
+            expected_basis_section,
+            "State the expected basis",
+            classes=measured[first.title].classes,
+            settings=first,
+        )
     if len(measured) > 1:
         ratios = {title: each.ratios for title, each in measured.items()}
         run.section(side_by_side_section, "Report on the bases side by side", ratios=ratios)
@@ -150,6 +158,12 @@ def experience_study(run: Run) -> None:
         fitted = run.accepted("portfolio.glm", fitted)
         run.export("glm.csv", fitted.effects)
         run.section(effects_section, "Report on the effects of the factors", fitted=fitted, reference=title)
+
+
+def measured_cells(run: Run) -> dict[str, Stored]:
+    """By each reference's title, the cells with the deaths that it expects."""
+    references = _references(run.block(Portfolio))
+    return {reference.title: _measured(run, key, reference).cells for key, reference in references}
 
 
 def policy_year_rates(run: Run, key: str = "portfolio") -> Stored:

@@ -8,7 +8,7 @@ from ...actuarial.basis.own_deaths import ALL, MOST_LEVELS
 from ...config.portfolio import Portfolio
 from ...reports.table.review import LEAST_PACE, TRIED_PACE, no_improvement_section, own_deaths_section
 from ...tasks.table.review import add_improvement, allow_for_miss, check_against_deaths, measure_pace
-from ..engine.run import Run
+from ..engine.run import Run, once
 from ..sources.grouped import grouped_cells, grouped_source
 from ..sources.lives import portfolio_lives
 from .base import base_law, base_rates, table_base, table_block
@@ -40,7 +40,7 @@ def review_table(run: Run) -> None:
 
 def _against_own_deaths(run: Run) -> None:
     experience = table_block(run).experience
-    factors, left_out = _factors(run)
+    factors, left_out = checked_factors(run)
     checked = run.step(
         check_against_deaths,
         "Set the table against the portfolio's deaths",
@@ -71,7 +71,8 @@ def _against_own_deaths(run: Run) -> None:
     )
 
 
-def _factors(run: Run) -> tuple[list[str], list[str]]:
+@once
+def checked_factors(run: Run) -> tuple[list[str], list[str]]:
     """The portfolio's factors that the check divides it by, the band of amounts first, and those that it cannot."""
     if source := grouped_source(run):
         rows = grouped_cells(run)

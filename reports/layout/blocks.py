@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypedDict
 
 import jinja2
 import polars as pl
+from markupsafe import Markup
 
 from ...tasks.step import Out, Result, Step
 
@@ -26,6 +27,7 @@ CHAPTERS = {
     "states": "Multiple states",
     "capital": "Capital",
     "change": "Since the last release",
+    "explore": "Explore",
 }
 # The stake of a note that states none. The nearer its chapter is to the answer, the more it is taken to matter.
 USUAL_STAKES = {"table": 0.01, "capital": 0.01, "change": 0.01, "projection": 0.005, "fit": 0.005}
@@ -59,12 +61,17 @@ class Table:
     formats: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
     limit: int = 150
+    # Columns of text that hold figures, and so are set to the right.
+    figures: Collection[str] = ()
 
     @property
     def header(self) -> list[tuple[str, bool]]:
         """Each column's label, and whether it holds numbers."""
         return [
-            (self.labels.get(name) or name[:1].upper() + name[1:].replace("_", " "), kind.is_numeric())
+            (
+                self.labels.get(name) or name[:1].upper() + name[1:].replace("_", " "),
+                kind.is_numeric() or name in self.figures,
+            )
             for name, kind in self.rows.schema.items()
         ]
 
@@ -88,14 +95,31 @@ class Chart:
 
 
 @dataclass(frozen=True)
+class Drawing:
+    """A chart from `drawings`, whose SVG is part of the page."""
+
+    title: str
+    reading: str
+    svg: Markup
+
+
+@dataclass(frozen=True)
+class Explorer:
+    """Figures that `explore.js` lets the reader choose among. Sections are kept, so a kind keeps its format."""
+
+    kind: Literal["ratios", "rates"]
+    figures: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class Details:
-    """Blocks that open on a click, and are printed open."""
+    """Blocks that open on a click. They are printed only with the appendix."""
 
     summary: str
     blocks: Sequence[Block]
 
 
-Block: TypeAlias = Text | Heading | Verdict | Table | Chart | Details
+Block: TypeAlias = Text | Heading | Verdict | Table | Chart | Drawing | Explorer | Details
 
 
 @dataclass(frozen=True)
@@ -230,6 +254,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters["shown"] = shown
     environment.filters["kind"] = lambda block: type(block).__name__
     return environment

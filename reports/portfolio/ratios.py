@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -30,6 +31,7 @@ _SHARES = (
 )
 _AXES = {"age": "Age band (years)", "year": "Calendar year", "policy_year": "Policy year"}
 _MOST_COLUMNS = 12
+_MOST_STATED = 10
 _AT_STAKE = 0.05  # Half a year of age, or a select rate, moves A/E by at least this much.
 
 
@@ -65,6 +67,16 @@ def ratios_section(
         headlines,
         [Note(text, _AT_STAKE) for text in cautions],
     )
+
+
+@section("reports.portfolio_experience.expected_basis_section")
+def expected_basis_section(classes: Stored[list[ClassBasis]], settings: Reference) -> Section:
+    """For the opening pages of a study that makes no table of its own."""
+    blocks = _statement(classes.json(), settings)
+    short = [
+        replace(each, caption="", limit=_MOST_STATED) if isinstance(each, Table) else each for each in blocks
+    ]
+    return Section("summary", "The expected basis", short)
 
 
 def _statement(classes: list[ClassBasis], settings: Reference) -> list[Block]:

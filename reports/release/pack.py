@@ -25,6 +25,28 @@ from ..assumptions import assumptions
 from ..layout.blocks import templates
 from ..outputs import shareable_study
 
+COVER = "index.html"
+_CONTENTS = {
+    "release/": "the release as published; start with report.html",
+    "release/quality.csv": "the result of every quality rule",
+    "release/quarantine.csv": "exclusions: each quarantined row's number and reasons",
+    "release/reconciliation.csv": "rows, deaths and amounts, from those read to those used",
+    "release/models.csv": "the models fitted; report.html gives their tests of fit in words",
+    "release/portfolio_tests.csv": "the tests of fit of the portfolio's models",
+    "release/graduation_tests.csv": "the tests of fit of the graduations",
+    "release/trend_tests.csv": "the tests of the projected trends",
+    "release/backtest.csv": "forecasts from earlier years against what happened",
+    "release/cause_tests.csv": "the tests of the models of causes of death",
+    "study.yaml": "the settings in force; values that point to a person are withheld",
+    "study-as-written.yaml": "the study file with its comments, before any --set",
+    "sources.csv": "the register of sources: name, hash, size, the rows that its reading step gave, and use",
+    "assumptions.csv": "each setting, with its reason where one was given",
+    "steps.json": "each step: its settings, input files, the steps before it and the hashes of its results",
+    "approvals.json": "who proposed, approved, superseded or withdrew the release, when and why",
+    "log.jsonl": "the home's audit log, an entry a line",
+    "requirements.txt": "the packages installed at the time of the run, pinned",
+}
+
 
 def pack(home: Home, reference: str) -> bytes:
     """A ZIP file. Stored results and raw files hold personal data, so only their hashes go in."""
@@ -36,7 +58,7 @@ def pack(home: Home, reference: str) -> bytes:
     files["SHA256SUMS"] = "".join(f"{sha256_of(files[name])}  {name}\n" for name in sorted(files)).encode()
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in sorted(files):
+        for name in sorted(files, key=lambda name: (name != COVER, name)):
             archive.writestr(name, files[name])
     return buffer.getvalue()
 
@@ -64,8 +86,13 @@ def _evidence(home: Home, reference: str) -> dict[str, bytes]:
         files["approval/statement.json"] = signatures.statement(release.id, approval.actor, approval.facts)
         files["approval/signature.bin"] = bytes.fromhex(approval.facts["signature"])
         files["approval/key.pub"] = signatures.public_pem(approval.facts["key"])
-    guide = templates().overlay(autoescape=False).get_template("pack.txt")
-    files["README.txt"] = guide.render(release=release, run=record, files=files, head=entries[-1]).encode()
+    contents = {name: text for name, text in _CONTENTS.items() if name in files or name == "release/"}
+    facts = {"release": release, "run": record, "files": files, "contents": contents, "head": entries[-1]}
+    facts |= {"proposal": release.events[0], "approval": approval}
+    files["README.txt"] = (
+        templates().overlay(autoescape=False).get_template("pack.txt").render(facts).encode()
+    )
+    files[COVER] = templates().get_template("pack.html").render(facts).encode(errors="replace")
     return files
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from pathlib import Path
+from decimal import ROUND_HALF_UP, Context
 from typing import Any
 
 import polars as pl
@@ -13,6 +14,7 @@ from ...actuarial.basis.layers import CELL
 from ...actuarial.errors import InputError
 from ...warehouse import lineage, releases
 from ...warehouse.home import Home
+from ..table.lookup import LAYER_WORDS
 from .files import parquet_name
 
 MOST_EXPLAINED = 20
@@ -45,7 +47,7 @@ def trace(home: Home, reference: str, output: str, cell: dict[str, Any]) -> dict
     }
 
 
-def _layers(files: Mapping[str, Path], output: str, rows: pl.DataFrame) -> list[dict[str, Any]]:
+def _layers(files: Mapping[str, bytes], output: str, rows: pl.DataFrame) -> list[dict[str, Any]]:
     """The first few rates, layer by layer: the hazard once a layer has acted, and its factor on the one before."""
     listed = files.get(parquet_name("table_layers.csv"))
     if listed is None or output not in ("table.csv", "table_select.csv"):
@@ -65,6 +67,29 @@ def _layers(files: Mapping[str, Path], output: str, rows: pl.DataFrame) -> list[
             found.append(cell | {"layer": layer, "factor": factor, "mu": mu})
             before = mu
     return found
+
+
+def arithmetic(layers: Sequence[Mapping[str, Any]]) -> str:
+    """One rate's layers as a product, in the words and figures that the report's look-up gives.
+
+    It starts afresh at a layer without a factor, such as the closure at an age that the base lacks.
+    """
+    terms: list[str] = []
+    for row in layers:
+        name = LAYER_WORDS.get(row["layer"], row["layer"])
+        if row["factor"] is not None:
+            terms.append(f"{name} {significant(row['factor'])}")
+        elif row["mu"] is not None:
+            terms = [f"{name} {significant(row['mu'])}"]
+    if (mu := layers[-1]["mu"]) is None:
+        return "The table ends here: q = 1"
+    return f"{' x '.join(terms)} = hazard {significant(mu)}, so q = {significant(-math.expm1(-mu))}"
+
+
+def significant(value: float) -> str:
+    """To six digits, without an exponent. Rounding first to nine keeps a tie from going by the last bit."""
+    exact = Context(6, ROUND_HALF_UP).create_decimal(f"{value:.8e}")
+    return f"{exact.normalize():f}"
 
 
 def _rows_with(rows: pl.DataFrame, cell: dict[str, Any], name: str) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 from ...warehouse.store import Stored
 from ..layout.blocks import Block, Details, Section, Text, section
 
-MOST_SHOWN = 12
+MOST_SHOWN = 10
 
 
 @section("reports.table.basis_section")
@@ -20,7 +20,8 @@ def basis_section(rows: Stored, spouses_as_members: bool) -> Section:
     sentences = classes["sentence"].to_list()
     blocks: list[Block] = [Text(sentence) for sentence in sentences[:MOST_SHOWN]]
     if rest := sentences[MOST_SHOWN:]:
-        blocks.append(Details(f"{len(rest)} more classes", [Text(sentence) for sentence in rest]))
+        blocks.append(Text(f"There are {len(rest)} more classes, which basis.csv states too."))
+        blocks.append(Details("The other classes", [Text(sentence) for sentence in rest]))
     wholes = stated.filter(pl.col("group").is_null())
     if wholes.height and stated.select("base", "percentage", "age_rating").n_unique() == 1:
         # A fit's risk groups differ in their rates, which no sentence gives.

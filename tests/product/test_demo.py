@@ -135,7 +135,7 @@ def test_no_personal_data_leaves_the_stores(demo, graduant, tmp_path):
             pack.read(name).decode() for name in pack.namelist() if not name.endswith((".parquet", ".xlsx"))
         ]
     texts += [demo.stdout, demo.stderr, graduant("sql", "FROM steps", "--csv", "--home", demo.home).stdout]
-    text = re.sub(r"base64,[\w+/=]+", "", "\n".join(texts))
+    text = re.sub(r"base64,[\w+/=]+|<script>.*?</script>", "", "\n".join(texts), flags=re.DOTALL)
     records = pl.read_csv(demo.folder / "synthetic" / scheme.SOURCE["path"], infer_schema=False)
     words = set(re.findall(r"\w+", text)) | set(re.findall(r"\b[A-Z\d]{2,4} \d[A-Z]{2}\b", text))
     assert "synthetic" in words
@@ -143,66 +143,21 @@ def test_no_personal_data_leaves_the_stores(demo, graduant, tmp_path):
         assert not (set(records[scheme.HEADERS[field]]) - {"UNKNOWN", "TEST"}) & words
 
 
-@pytest.fixture(scope="module")
-def browse():
-    """Opens a report, and gives the page with the requests and console messages that it caused."""
-    chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if chromium is None:
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
-        )
-
-        def opened(path):
-            page, events = browser.new_page(), []
-            page.on(
-                "request",
-                lambda request: (
-                    request.url.startswith(("data:", path.as_uri())) or events.append(request.url)
-                ),
-            )
-            for kind in ("console", "pageerror", "dialog"):
-                page.on(kind, events.append)
-            page.goto(path.as_uri())
-            page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
-            return page, events
-
-        yield opened
-        browser.close()
-
-
-def assert_sound(page, events):
-    for media, width in [("screen", 1300), ("screen", 400), ("print", 680)]:
-        page.emulate_media(media=media)
-        page.set_viewport_size({"width": width, "height": 900})
-        assert page.evaluate("document.documentElement.scrollWidth") <= width, (media, width)
-    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-    assert page.evaluate("[...document.links].every(link => document.getElementById(link.hash.slice(1)))")
-    assert events == []
-
-
 def test_the_report_in_a_browser(demo, browse):
-    page, events = browse(demo.out / "report.html")
-    assert page.locator("h2").all_inner_texts() == [
-        "Data",
-        "Fit",
-        "Projection",
-        "Table",
-        "Causes and scenarios",
-        "Capital",
-        "Provenance",
-    ]
-    answer = " ".join(page.locator("main > :not(h2, h2 ~ *)").all_inner_texts())
-    assert all(
-        words in answer
-        for words in ["Synthetic data", "life expectancy", "Best estimate", "capital", "needs attention"]
-    )
+    tab = browse(demo.out / "report.html")
+    page = tab.page
+    chapters = page.locator("h2").all_inner_texts()
+    assert chapters[:4] == ["Explore", "Table", "Capital", "Causes and scenarios"]
+    assert chapters[-1] == "Provenance" and "Appendix: Data" in chapters
+    opening = page.inner_text(".opening")
+    assert re.search(r"The best estimate at 31 December 2019 is GBP \d\.\d{3} billion\.", opening)
+    assert all(words in opening for words in ["Synthetic data", "The basis", "capital", "needs attention"])
     readings = page.locator("figure .reading").all_inner_texts()
-    assert len(readings) == page.locator("img").count() > 15 and all(readings)
-    assert_sound(page, events)
+    assert len(readings) == page.locator("figure").count() > 15 and all(readings)
+    assert page.inner_text(".arithmetic").startswith("base ")
+    tab.assert_sound()
+    assert tab.pages() <= 12
+    assert tab.pages(only=".opening") == 2
 
 
 def test_hostile_names_stay_text_in_a_browser(demo, browse, run_study):
@@ -221,7 +176,8 @@ def test_hostile_names_stay_text_in_a_browser(demo, browse, run_study):
         "reasons": {"table": name},
     }
     outcome = run_study(json.dumps(study), options=["--by", name, "--reason", name])
-    page, events = browse(outcome.out / "report.html")
+    tab = browse(outcome.out / "report.html")
+    page = tab.page
     assert page.title().startswith(name) and page.inner_text("h1") == name
-    assert page.locator("script, img:not([src^='data:'])").count() == 0
-    assert_sound(page, events)
+    assert page.locator("main script, img:not([src^='data:'])").count() == 0
+    tab.assert_sound()

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from graduant import reports, tasks
 from graduant.reports.layout.blocks import SectionStep
+from graduant.reports.layout.contents import MAIN_STEPS
+from graduant.reports.opening import WATERFALL_STEP
 from graduant.tasks.exports import export_step
 from graduant.tasks.step import Step
 
@@ -30,3 +32,7 @@ def test_released_steps_keep_their_names():
 def test_no_two_steps_share_a_name():
     uses = Counter(step.name for step in declared_steps())
     assert [name for name, count in uses.items() if count > 1] == []
+
+
+def test_the_report_is_laid_out_by_steps_that_exist():
+    assert {*MAIN_STEPS, WATERFALL_STEP} - {step.name for step in declared_steps()} == set()
