@@ -8,13 +8,15 @@ from typing import Any
 
 import polars as pl
 
+from ..actuarial.arrays import Ints
 from ..actuarial.errors import InputError
 from ..config.loading import suggest
 from ..config.quality import Quality, Selection, Waiver
 from .rules import SuiteRule, built_in, rules_of
 from .validator import columns_of, failing_rows
 
-BATCH_ROWS = 500_000
+BATCH_ROWS = 1_000_000
+_FEW_VALUES = 50_000
 _ACROSS_ROWS = ("unique", "increasing", "decreasing", "z_score")
 _ACTED = {"warn": "warned", "quarantine": "quarantined", "block": "blocked"}
 _RESULTS = {
@@ -66,8 +68,7 @@ def check(
     }
     for batch, group in _batches(rows, rules, [*key, *([scope] if scope else [])], waivers):
         checked |= {name: checked[name] + batch.height for name in group}
-        needed = dict.fromkeys(column for rule in group.values() for column in columns_of(rule))
-        for name, positions in failing_rows(batch.select(*(needed or key)), group).items():
+        for name, positions in _failing(batch, group).items():
             if positions is not None:
                 found[name].append(_failures(batch[positions], key, name, rules[name], waivers[name], scope))
             elif rules[name].action == "quarantine":
@@ -108,19 +109,49 @@ def _applicable(suite: str, rules: dict[str, SuiteRule], columns: list[str]) -> 
     return kept
 
 
+def _judges_each_row_alone(rule: SuiteRule) -> bool:
+    kind = (rule.expect or "").removeprefix("expect_")
+    names_rows = kind.startswith(("column_value", "column_pair", "multicolumn"))
+    return names_rows and "mostly" not in rule.arguments and not any(word in kind for word in _ACROSS_ROWS)
+
+
+def _failing(batch: pl.DataFrame, rules: dict[str, SuiteRule]) -> dict[str, Ints | None]:
+    """As `failing_rows`. In a large batch, a rule on one column of few values is asked about each value once."""
+    values = _few_values(batch, rules) if batch.height > _FEW_VALUES else pl.DataFrame()
+    by_value = {name: rule for name, rule in rules.items() if _only_column(rule) in values.columns}
+    by_row = {name: rule for name, rule in rules.items() if name not in by_value}
+    needed = dict.fromkeys(column for rule in by_row.values() for column in columns_of(rule))
+    failing = failing_rows(batch.select(*(needed or batch.columns[:1])), by_row) if by_row else {}
+    for name, positions in failing_rows(values, by_value).items() if by_value else ():
+        (column,) = columns_of(rules[name])
+        if positions is not None:
+            wrong = values[column].gather(positions).unique().implode()
+            positions = batch[column].is_in(wrong, nulls_equal=True).arg_true().cast(pl.Int64).to_numpy()
+        failing[name] = positions
+    return failing
+
+
+def _only_column(rule: SuiteRule) -> str | None:
+    columns = columns_of(rule)
+    return columns[0] if len(columns) == 1 and _judges_each_row_alone(rule) else None
+
+
+def _few_values(batch: pl.DataFrame, rules: dict[str, SuiteRule]) -> pl.DataFrame:
+    """The different values of each column that has few, with its first repeated to make the lengths equal."""
+    columns = dict.fromkeys(filter(None, map(_only_column, rules.values())))
+    distinct = [batch[column].unique() for column in columns]
+    few = [values for values in distinct if len(values) <= _FEW_VALUES]
+    height = max(map(len, few), default=0)
+    return pl.DataFrame([values.append(values.new_from_index(0, height - len(values))) for values in few])
+
+
 def _batches(
     rows: pl.LazyFrame, rules: dict[str, SuiteRule], carried: list[str], waivers: dict[str, list[Waiver]]
 ) -> Iterator[tuple[pl.DataFrame, dict[str, SuiteRule]]]:
     """Rules that look at the same rows share their batches; one that compares rows sees them all at once."""
     groups: dict[tuple[str, bool], dict[str, SuiteRule]] = {}
     for name, rule in rules.items():
-        kind = (rule.expect or "").removeprefix("expect_")
-        by_row = (
-            kind.startswith(("column_value", "column_pair", "multicolumn")) and "mostly" not in rule.arguments
-        )
-        groups.setdefault((repr(rule.where), by_row and not any(w in kind for w in _ACROSS_ROWS)), {})[
-            name
-        ] = rule
+        groups.setdefault((repr(rule.where), _judges_each_row_alone(rule)), {})[name] = rule
     schema = rows.collect_schema()
     for (_, by_row), group in groups.items():
         selections = [waiver.where for name in group for waiver in waivers[name]]

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -31,6 +34,22 @@ def _batches() -> Any:
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
     asset = context.data_sources.add_pandas("graduant").add_dataframe_asset("rows")
     return asset.add_batch_definition_whole_dataframe("batch")
+
+
+@contextmanager
+def loading_meanwhile() -> Iterator[None]:
+    """Great Expectations takes seconds to load, which it can do while a large file is read for it."""
+
+    def load() -> None:
+        with ignoring_warnings():
+            _batches()
+
+    # Imports take turns, so the reader would wait for the module that polars loads at its first write.
+    pl.DataFrame({"row": [1]}).write_parquet(io.BytesIO())
+    # A failure to load is left for the first check to meet again, and report.
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(load)
+        yield
 
 
 def _expectation(name: str, rule: Rule) -> Any:

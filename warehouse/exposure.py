@@ -22,7 +22,6 @@ _OPTIONAL = {
     "reported": "DOUBLE",
     **dict.fromkeys(["status", "cause", "product"], "VARCHAR"),
 }
-_DURATIONS = 10_000  # More years than lie between any two dates, so a class and a duration share one number.
 
 
 @dataclass(frozen=True)
@@ -107,8 +106,11 @@ def derived_fields(by_ages: bool, limits: Sequence[float] | None) -> list[str]:
     return fields
 
 
-def split(work: Workspace, clock: Clock, by: Sequence[str]) -> pl.DataFrame:
-    """Deaths and exposure of the view `spells`, by lives and amounts, for the columns `by`, age and year."""
+def split(work: Workspace, clock: Clock, by: Sequence[str], *, squares: bool = False) -> pl.DataFrame:
+    """Deaths and exposure of the view `spells`, by lives and amounts, for the columns `by`, age and year.
+
+    With `squares`, `exposure_square` is the exposure weighted by the square of the amount.
+    """
     # A factor of the records may be called policy_year too.
     firsts = {"duration": 0} if "policy_year" in work.columns("spells") else {"duration": 0, "policy_year": 1}
     named = [quoted(name) for name in by if name not in firsts]
@@ -120,21 +122,21 @@ def split(work: Workspace, clock: Clock, by: Sequence[str]) -> pl.DataFrame:
         CREATE VIEW classed AS
         SELECT "class number" AS class, born, entered, start, stop, cutoff, died, s.amount
         FROM spells s JOIN classes c ON {same}""")
-    if firsts.keys() & set(by):
-        work.transform("lives_durations")
-        pieces = f"SELECT * REPLACE (class * {_DURATIONS} + duration AS class) FROM by_duration"
-        number = f"cells.class // {_DURATIONS}"
-        extra = {name: f"cells.class % {_DURATIONS} + {first} AS {name}" for name, first in firsts.items()}
-    else:
-        pieces, number, extra = "FROM classed", "cells.class", {}
-    work.run(f"CREATE VIEW pieces AS {pieces}")
+    by_duration = bool(firsts.keys() & set(by))
     if clock.by_ages:
+        work.transform("lives_durations")
+        work.run(
+            f"CREATE VIEW pieces AS {'FROM by_duration' if by_duration else 'SELECT *, 0 AS duration FROM classed'}"
+        )
         work.transform("lives_cells_by_ages")
     else:
         first, last = work.row("SELECT year(date_of(min(start))), year(date_of(max(stop))) FROM spells")
-        work.transform("lives_cells_by_dates", first_year=first, last_year=last)
-    labels = ", ".join(extra.get(name, f"classes.{quoted(name)}") for name in by)
+        work.transform("lives_cells_by_dates", first_year=first, last_year=last, by_duration=by_duration)
+    labels = [
+        f"cells.duration + {firsts[name]} AS {name}" if name in firsts else f"classes.{quoted(name)}"
+        for name in by
+    ]
     return work.frame(f"""
-        SELECT {labels}, cells.* EXCLUDE (class)
-        FROM cells JOIN classes ON "class number" = {number}
+        SELECT {", ".join(labels)}, cells.* EXCLUDE (class, duration{"" if squares else ", exposure_square"})
+        FROM cells JOIN classes ON "class number" = cells.class
         ORDER BY ALL""")

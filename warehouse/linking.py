@@ -18,6 +18,7 @@ STANDARD_KEYS = (
     ("surname", "initial", "postcode"),
     ("surname_sound", "initial", "postcode"),
 )
+_DIGESTED = (*IDS, "postcode")
 _MADE_FROM = {"surname_sound": "surname", "initial": "forename"}
 # Records by ages have no birth date to tell people apart, but few people have this many spells.
 _SPELLS_A_PERSON = 20
@@ -70,13 +71,14 @@ def link(work: Workspace, keys: Sequence[Sequence[str]], settings: Deduplication
         for field, most in limits.items()
         if field in {*parts, "national_id"}
     ]
+    _find_candidates(work, keys)
     _add_sounds(work, "surname_sound" in parts)
     for number, key in enumerate(keys):
         work.run(f"INSERT INTO all_matches {_matches(number, key)}")
     work.run("""
         CREATE TABLE linked AS
         SELECT record, record AS life, national_id, forename, entered, stop, died
-        FROM identities SEMI JOIN all_matches USING (record)""")
+        FROM candidates SEMI JOIN all_matches USING (record)""")
     passes: list[LinkPass] = []
     for number, key in enumerate(keys):
         work.run(f"CREATE OR REPLACE VIEW matches AS FROM all_matches WHERE pass = {number}")
@@ -120,10 +122,28 @@ def _forget_shared(work: Workspace, field: str, most: int, by_ages: bool) -> Sha
     return {"field": field, "most": most, "values": values, "records": records}
 
 
+def _find_candidates(work: Workspace, keys: Sequence[Sequence[str]]) -> None:
+    """The records that share all of some key but its names with another. No other record can match."""
+    tests = []
+    for parts in dict.fromkeys(tuple(part for part in key if part in _DIGESTED) for key in keys):
+        digest = f"hash({', '.join(['born', 'male', *parts])})"
+        known = " AND ".join(["true", *(f"{part} IS NOT NULL" for part in parts)])
+        tests.append(
+            f"{digest} IN (SELECT {digest} FROM identities WHERE {known} GROUP BY ALL HAVING count(*) > 1)"
+        )
+    work.run(f"""
+        CREATE TABLE candidates AS
+        SELECT * REPLACE (
+            letters(surname) AS surname, letters(regexp_extract(strip_accents(forename), '\\pL+')) AS forename
+        )
+        FROM identities WHERE {" OR ".join(tests) or "false"};
+        DROP TABLE identities""")
+
+
 def _add_sounds(work: Workspace, needed: bool) -> None:
     import jellyfish
 
-    surnames = work.frame(f"SELECT DISTINCT surname FROM identities WHERE surname IS NOT NULL AND {needed}")
+    surnames = work.frame(f"SELECT DISTINCT surname FROM candidates WHERE surname IS NOT NULL AND {needed}")
     # Metaphone gives nothing for a name in another script, which then stands for itself.
     sounds = pl.Series([jellyfish.metaphone(name) or name for name in surnames["surname"]], dtype=pl.String)
     work.table("sounds", surnames.with_columns(surname_sound=sounds))
@@ -131,7 +151,7 @@ def _add_sounds(work: Workspace, needed: bool) -> None:
 
 def _matches(number: int, key: Sequence[str]) -> str:
     """The records that share a key with another, in groups named by their first record."""
-    rows = "identities JOIN sounds USING (surname)" if "surname_sound" in key else "identities"
+    rows = "candidates JOIN sounds USING (surname)" if "surname_sound" in key else "candidates"
     parts = ["left(forename, 1)" if part == "initial" else part for part in key]
     known = " AND ".join(f"{part} IS NOT NULL" for part in parts)
     values = ", ".join(["born", "male", *parts])

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import polars as pl
 
-from .database import connect, literal
+from .database import connect, literal, quoted_path
 
 TRANSFORMS = Path(__file__).with_name("transforms")
 MEMORY = "1500MB"  # Beyond this, DuckDB spills to the step's folder.
+_MOST_THREADS = 4  # Each needs its share of that memory.
 
 
 def quoted(name: str) -> str:
@@ -24,11 +25,17 @@ def parquet(path: Path) -> str:
 
 
 class Workspace:
-    """One thread, so that sums and row order are the same on every machine."""
+    """One thread, so that sums and row order are the same on every machine.
 
-    def __init__(self, folder: Path) -> None:
+    `parallel` is for work that only counts and compares, and sorts whatever it returns.
+    """
+
+    def __init__(self, folder: Path, *, parallel: bool = False) -> None:
         self.folder = folder
-        self.connection = connect(threads="1", memory_limit=MEMORY, temp_directory=str(folder / "spill"))
+        threads = min(pl.thread_pool_size(), _MOST_THREADS) if parallel else 1
+        self.connection = connect(
+            threads=str(threads), memory_limit=MEMORY, temp_directory=str(folder / "spill")
+        )
         self.run("SET enable_progress_bar = false")
 
     def __enter__(self) -> Self:
@@ -63,7 +70,9 @@ class Workspace:
 
     def save(self, name: str, query: str) -> Path:
         target = self.folder / f"{name}.parquet"
-        self.connection.sql(query).write_parquet(str(target), compression="lz4")
+        # Small dictionaries, since much time goes in trying one on a column of times.
+        options = "FORMAT parquet, COMPRESSION lz4, DICTIONARY_SIZE_LIMIT 1000"
+        self.run(f"COPY ({query}) TO {quoted_path(target)} ({options})")
         return target
 
 

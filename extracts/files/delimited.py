@@ -24,6 +24,7 @@ from .layout import PADDING, Cells, Grid, HeaderSearch, filled, tidy, used_width
 
 BLOCK_CHARACTERS = 2**22
 _DELIMITERS = "\t;|, "  # a tie goes to the mark that is least likely inside a cell
+_NARROW = 60  # columns; for more, the pattern of unpadded cells costs more than trimming them
 _EUROSTAT = rb"(\xef\xbb\xbf)?\w+(,\w+)+\\\w+\t"
 
 
@@ -154,9 +155,7 @@ def _dialect(
 
 def _blocks(stream: TextIO, path: Path, name: str, grid: Grid) -> Iterator[pl.DataFrame]:
     delimiter, width = grid.delimiter or ",", len(grid.top[-1])
-    mark = f"\\x{{{ord(delimiter):x}}}"
-    cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]*)'
-    regular = f"\\A(?:{cell}(?:{mark}{cell}){{{width - 1}}}\\n)*\\z"
+    regular, unpadded = _patterns(delimiter, width)
     fast = delimiter.isascii() and 1 < width <= 300
     row, size = len(grid.top) + 1, 0
     while text := stream.read(BLOCK_CHARACTERS):
@@ -168,14 +167,29 @@ def _blocks(stream: TextIO, path: Path, name: str, grid: Grid) -> Iterator[pl.Da
         block = pl.Series([text])
         if delimiter == " ":
             block = block.str.replace_all(r"[ \t]+", " ").str.replace_all(r"(?m)^ | $", "")
-        if fast and not (delimiter == " " and '"' in text) and block.str.contains(regular).item():
-            cells = pl.read_csv(
-                block.item().encode(), has_header=False, separator=delimiter, schema=_schema(width)
-            )
+        may_be_regular = fast and not (delimiter == " " and '"' in text)
+        trimmed = may_be_regular and width <= _NARROW and block.str.contains(unpadded).item()
+        if trimmed or (may_be_regular and block.str.contains(regular).item()):
+            content = (block.item() if delimiter == " " else text).encode()
+            cells = pl.read_csv(content, has_header=False, separator=delimiter, schema=_schema(width))
         else:
             cells = _irregular(text, stream, name, grid, row)
-        yield tidy(cells, row)
+        yield tidy(cells, row, trimmed=trimmed)
         row += cells.height
+
+
+def _patterns(delimiter: str, width: int) -> tuple[str, str]:
+    """Of a block whose rows all have `width` cells; and of one whose cells also need no trimming."""
+    mark = f"\\x{{{ord(delimiter):x}}}"
+    padding = "".join(f"\\x{{{ord(character):x}}}" for character in PADDING)
+
+    def block_of(cell: str) -> str:
+        return f"\\A(?:(?:{cell})(?:{mark}(?:{cell})){{{width - 1}}}\\n)*\\z"
+
+    def unpadded(ends: str) -> str:
+        return f'(?:[^"{ends}{padding}](?:[^"\\n{ends}]*[^"{ends}{padding}])?)?'
+
+    return block_of(f'"(?:[^"\\n]|"")*"|[^"\\n{mark}]*'), block_of(f'"{unpadded("")}"|{unpadded(mark)}')
 
 
 def _irregular(text: str, rest: TextIO, name: str, grid: Grid, first_row: int) -> pl.DataFrame:

@@ -144,11 +144,12 @@ class Grid:
     """The places of the columns in which a workbook stores a number that has `THREE_DECIMALS`."""
 
 
-def tidy(cells: pl.DataFrame, first_row: int) -> pl.DataFrame:
+def tidy(cells: pl.DataFrame, first_row: int, *, trimmed: bool = False) -> pl.DataFrame:
     """Number the rows, trim the cells, make empty ones null, and drop blank rows."""
     cells.columns = [str(place) for place in range(cells.width)]
-    trimmed = cells.select(pl.all().str.strip_chars(PADDING).replace("", None))
-    numbered = trimmed.with_columns(row=pl.int_range(first_row, first_row + cells.height, dtype=pl.Int64))
+    text = pl.all() if trimmed else pl.all().str.strip_chars(PADDING)
+    cells = cells.select(text.replace("", None))
+    numbered = cells.with_columns(row=pl.int_range(first_row, first_row + cells.height, dtype=pl.Int64))
     return numbered.filter(pl.any_horizontal(pl.exclude("row").is_not_null()))
 
 

@@ -143,7 +143,7 @@ def _without_footer(grid: Grid, name: str) -> tuple[pl.LazyFrame, bool]:
 def _under_header(body: pl.LazyFrame, notes: list[str]) -> tuple[pl.LazyFrame, dict[int, str]]:
     """The records without an underline or a row of units at their head; and the units, by place."""
     head = body.head(HEAD_ROWS).collect()
-    if head.height and all(re.fullmatch("[-=+]{2,}", cell) for cell in filled(head.drop("row").row(0))):
+    if head.height and all(re.fullmatch("[-=+]+", cell) for cell in filled(head.drop("row").row(0))):
         body = body.filter(pl.col("row") > head["row"][0])  # database consoles underline the header
         head = head.slice(1)
     if units := row_of_units(head.drop("row")):

@@ -146,8 +146,10 @@ def typed_records(
         fields["sex"] = pl.lit(source.sex)
     if extract_date:
         fields["extract_date"] = pl.lit(extract_date)
-    readable = {f"{field}_readable": ~cells.unreadable for field, cells in typed.items()}
-    return table.frame.select(pl.lit(table.name).alias("file"), "row", **fields, **readable)
+    # In two stages, so that each cell is typed once.
+    blank = {f"{field}_readable": cells.blank for field, cells in typed.items()}
+    records = table.frame.select(pl.lit(table.name).alias("file"), "row", **fields, **blank)
+    return records.with_columns(pl.col(f"{field}_readable") | pl.col(field).is_not_null() for field in typed)
 
 
 def unit_under(table: Table, header: str) -> str | float | None:

@@ -114,6 +114,15 @@ def status_facts(source: LivesSource) -> dict[str, pl.Expr]:
     }
 
 
+def _by_status(records: pl.LazyFrame, source: LivesSource) -> dict[str, pl.Expr]:
+    """The same facts, worked out once for each different status."""
+    if not source.columns.status:
+        return status_facts(source)
+    status = pl.col("status").fill_null("")
+    facts = records.select(status.unique()).with_columns(**status_facts(source)).collect(engine="streaming")
+    return {fact: status.is_in(facts.filter(fact)["status"].implode()) for fact in facts.columns[1:]}
+
+
 def _by_ages(records: pl.LazyFrame, source: LivesSource) -> pl.LazyFrame:
     excess = MEAN_EXCESS[source.entry_age_basis or "exact"]
     start = pl.col("entry_age") / _IN_A_YEAR[source.age_unit] + excess
@@ -172,7 +181,13 @@ def _repeated(records: pl.LazyFrame) -> pl.Expr:
     benefit = [name for name in ("id", "birth_date", "entry_date", "entry_age", "product") if name in present]
     extract = [name for name in ("file", "extract_date") if name in present]
     keys = {"benefit": benefit, "amount": [*benefit, "amount"], "extract": [*benefit, *extract]}
-    known = records.with_columns(bare_code(pl.col("id"))).drop_nulls("id")
+    ids = (
+        records.drop_nulls("id").select("record", bare_code(pl.col("id")).hash()).collect(engine="streaming")
+    )
+    if ids["id"].n_unique() == ids.height:
+        return pl.lit(False)
+    recurring = pl.col("record").is_in(ids.filter(pl.col("id").is_duplicated())["record"].implode())
+    known = records.filter(recurring).with_columns(bare_code(pl.col("id")))
     hashes = known.select("record", **{name: pl.struct(fields).hash() for name, fields in keys.items()})
     first = {name: pl.col(name).is_first_distinct() for name in keys}
     shared = hashes.collect(engine="streaming").filter(pl.col("benefit").is_duplicated())
@@ -255,7 +270,7 @@ def staged(records: pl.LazyFrame, source: LivesSource, last_day: date | None) ->
             for field in (*source.categories, "product", "status", "cause")
             if field in present
         ),
-        **status_facts(source),
+        **_by_status(records, source),
     )
     if names := [field for field in ("surname", "forename") if field in present]:
         dummy = pl.any_horizontal(pl.col(names).str.contains(_DUMMY_NAME).fill_null(False))

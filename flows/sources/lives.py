@@ -14,7 +14,7 @@ from ...reports.sources import lives as report
 from ...reports.sources.deliveries import join_section, snapshots_section
 from ...reports.sources.lives_exposure import exposure_section, reconciliation_section
 from ...tasks.sources import lives, lives_changes, lives_exposure, lives_sense
-from ...tasks.sources.lives import CheckedLives, LinkSummary, ReadLives, RecordsSummary, Totals
+from ...tasks.sources.lives import CheckedLives, LinkedLives, LinkSummary, ReadLives, RecordsSummary, Totals
 from ...tasks.sources.lives_changes import ComparedExtracts
 from ...tasks.sources.lives_exposure import InForce, Observed, SpellsSummary
 from ...tasks.sources.lives_files import SourceFiles
@@ -65,7 +65,8 @@ def lives_preflight(run: Run) -> None:
 @once
 def portfolio_lives(run: Run) -> PortfolioLives:
     settings = _portfolio(run)
-    accepted, observed = _accepted(run, settings.sources, "portfolio.source"), _observed(run)
+    observed = _observed(run)
+    accepted = _accepted(run, settings.sources, "portfolio.source")
     cells = run.step(
         lives_exposure.exposure_cells,
         "Split the exposure",
@@ -183,11 +184,19 @@ def _sense_gate(run: Run, checked: SuiteResult, subject: str) -> None:
 @once
 def _observed(run: Run) -> Observed:
     settings = _portfolio(run)
+    check_observation(run, settings)
+    # Beside the sense checks, which seldom block.
+    spells = run.start(_spells, run, settings)
+    _accepted(run, settings.sources, "portfolio.source")
+    return spells.result()
+
+
+def _spells(run: Run, settings: Observation) -> Observed:
     sources = check_observation(run, settings)
     return run.step(
         lives_exposure.make_spells,
         "Observe the lives",
-        members=_accepted(run, settings.sources, "portfolio.source").members,
+        members=_members(run, settings.sources),
         by_ages=any(source.by_ages for source in sources.values()),
         by_issue_age=any(source.by_issue_age for source in sources.values()),
         settings=_observing(settings),
@@ -196,11 +205,21 @@ def _observed(run: Run) -> Observed:
 
 def _accepted(run: Run, names: list[str], key: str) -> _Accepted:
     sources_of(run, names, key)
-    return _linked(run, names)
+    return _sense_checked(run, names)
 
 
 @once
-def _linked(run: Run, names: list[str]) -> _Accepted:
+def _sense_checked(run: Run, names: list[str]) -> _Accepted:
+    linked = _linked(run, names)
+    gated = {name: checked_records(run, name) for name in names}
+    for name, (read, checked) in gated.items():
+        _sense_check(run, name, read, checked, linked.summary.json()["quarantined"][name])
+    summaries = {name: read.summary for name, (read, _) in gated.items()}
+    return _Accepted(summaries, linked.summary, _members(run, names))
+
+
+@once
+def _linked(run: Run, names: list[str]) -> LinkedLives:
     sources, settings = sources_of(run, names, "sources"), observation_of(run, names)
     gated = {name: checked_records(run, name) for name in names}
     records = {name: read.records for name, (read, _) in gated.items()}
@@ -227,24 +246,28 @@ def _linked(run: Run, names: list[str]) -> _Accepted:
         summary=linked.summary,
     )
     run.gate(linked, f"the merged lives of {subject}")
-    for name, (read, checked) in gated.items():
-        _sense_check(run, name, read, checked, linked.summary.json()["quarantined"][name])
-    lookup = settings.postcode_classes if "postcode" in fields else None
-    categories, covariates = carried(sources.values())
-    members = run.step(
+    return linked
+
+
+@once
+def _members(run: Run, names: list[str]) -> Stored:
+    linked = _linked(run, names)
+    sources = sources_of(run, names, "sources").values()
+    read = {name: checked_records(run, name)[0] for name in names}
+    has_postcodes = any(source.columns.postcode for source in sources)
+    lookup = observation_of(run, names).postcode_classes if has_postcodes else None
+    categories, covariates = carried(sources)
+    return run.step(
         lives.gather_members,
-        f"Gather the accepted records of {subject}",
-        records=records,
-        terms={name: read.terms for name, (read, _) in gated.items() if read.terms},
+        f"Gather the accepted records of {' and '.join(names)}",
+        records={name: each.records for name, each in read.items()},
+        terms={name: each.terms for name, each in read.items() if each.terms},
         links=linked.links,
         dropped=linked.dropped,
         categories=categories,
         covariates=covariates,
         lookup=(run.file(lookup.path), lookup) if lookup else None,
-    )
-    return _Accepted(
-        {name: read.summary for name, (read, _) in gated.items()}, linked.summary, members.members
-    )
+    ).members
 
 
 @once

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from datetime import date
 from typing import TypedDict
 
@@ -11,6 +12,7 @@ from ...config.lives import Deduplication, LivesSource, PostcodeClasses
 from ...config.privacy import FEWEST
 from ...config.quality import Quality
 from ...expectations.checking import check
+from ...expectations.validator import loading_meanwhile
 from ...extracts.sources.joined_records import JOINED_WITH, JoinSummary
 from ...extracts.sources.lives import one_spelling
 from ...extracts.sources.postcodes import postcode_classes, read_postcode_classes
@@ -25,6 +27,7 @@ from .lives_files import RecordsFile, SourceFiles, delivered, scan, sink
 KEY = ["file", "row"]
 _IDENTITY = ("id", "client_id", "national_id", "postcode", "surname", "forename")
 _MOST_CODES = 50
+_LARGE_BYTES = 10_000_000
 
 
 class Totals(TypedDict):
@@ -69,7 +72,9 @@ class ReadLives(Result):
 @step("lives.read_lives")
 def read_lives(files: SourceFiles, name: str, source: LivesSource, last_day: date | None) -> ReadLives:
     """`records` and, for snapshots, `terms` hold personal data. They stay in the home, and are never exported."""
-    read = delivered(files, name, source, last_day)
+    is_large = sum(file.path.stat().st_size for found in files for file in found) > _LARGE_BYTES
+    with loading_meanwhile() if is_large else nullcontext():
+        read = delivered(files, name, source, last_day)
     records = scan(read.records)
     in_force = pl.col("in_force")
     blank = in_force
@@ -170,7 +175,7 @@ def link_lives(
     """`links` has the records that were joined; `dropped`, all that are quarantined, by their numbers here."""
     everything, firsts = _together(records)
     refused = pl.concat([rejected[name].frame() + first for name, first in firsts.items()])
-    with Workspace(scratch()) as work:
+    with Workspace(scratch(), parallel=True) as work:
         work.table("rejected", refused)
         blanks = ", ".join(f"NULL::VARCHAR AS {field}" for field in _IDENTITY)
         parts = [f"(SELECT {blanks}, NULL::BOOLEAN AS dummy_name LIMIT 0)"] + [

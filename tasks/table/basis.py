@@ -140,9 +140,8 @@ def classed_spell_cells(
     classed = _classed(spells, classes, bands).select(*by[:-1], *times)
     cells = _split(classed, clock, by).rename({_CLASS: "group"})
     if "amount" not in spells.columns:
-        return cells.drop("deaths_amount", "exposure_amount")
-    squared = _split(classed.with_columns(pl.col("amount") ** 2), clock, by)
-    return cells.with_columns(exposure_square=squared["exposure_amount"])
+        return cells.drop("deaths_amount", "exposure_amount", "exposure_square")
+    return cells
 
 
 def _classed(rows: pl.DataFrame, classes: Classification, bands: Bands | None) -> pl.DataFrame:
@@ -158,7 +157,7 @@ def _split(spells: pl.DataFrame, clock: Stored, by: list[str]) -> pl.DataFrame:
     with Workspace(scratch()) as work:
         time.install(work)
         open_file(work, "spells", path)
-        return split(work, time, by)
+        return split(work, time, by, squares=True)
 
 
 def classed_study_cells(

@@ -1,4 +1,4 @@
--- `classed` spells, cut at each whole year since the life's first entry. Duration 0 is the first year.
+-- `classed` spells given by ages, cut at each whole year since the life's first entry. Duration 0 is the first year.
 
 CREATE VIEW by_duration AS
 WITH anniversaries AS (

@@ -1,4 +1,5 @@
--- What deduplication compares, from `accepted`: folded, and hashed where only equality matters.
+-- What deduplication compares, from `accepted`: hashed where only equality matters. Names are folded later, by
+-- `letters`, and only for the records that could match another.
 
 CREATE OR REPLACE MACRO letters(text) AS nullif(regexp_replace(upper(strip_accents(text)), '[^\pL]+', '', 'g'), '');
 CREATE OR REPLACE MACRO compact(text) AS replace(replace(text, ' ', ''), '-', '');
@@ -25,9 +26,8 @@ SELECT record, born, sex = 'male' AS male, entered, stop, died,
        digest(client_id, '') AS client_id,
        digest(national_id, '') AS national_id,
        digest(postcode, '') AS postcode,
-       CASE WHEN dummy_name IS NOT TRUE THEN letters(surname) END AS surname,
-       CASE WHEN dummy_name IS NOT TRUE
-            THEN letters(regexp_extract(strip_accents(forename), '\pL+')) END AS forename
+       CASE WHEN dummy_name IS NOT TRUE THEN surname END AS surname,
+       CASE WHEN dummy_name IS NOT TRUE THEN forename END AS forename
 FROM bared;
 
 CREATE TABLE all_matches (pass INTEGER, match BIGINT, record BIGINT);

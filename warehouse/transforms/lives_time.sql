@@ -34,7 +34,10 @@ CREATE OR REPLACE MACRO exact_age(born, t) AS
 -- Durations are counted in years of 365.242 days, or between anniversaries as ages are between birthdays.
 CREATE OR REPLACE MACRO anniversary(entered, years) AS
     CASE WHEN getvariable('anniversaries') THEN reaches(entered, years)
-         ELSE round(entered + years * year_length(), 11) END;
+         WHEN year_length() = 1 THEN round(entered + years, 11)
+         ELSE entered + years * year_length() END;
+CREATE OR REPLACE MACRO whole_duration(entered, t) AS
+    CASE WHEN getvariable('anniversaries') THEN whole_age(entered, t) ELSE whole_years(t - entered) END;
 CREATE OR REPLACE MACRO exact_duration(entered, t) AS
     CASE WHEN getvariable('anniversaries') THEN exact_age(entered, t) ELSE (t - entered) / year_length() END;
 
