@@ -1,6 +1,6 @@
 """Whole studies against known truth: every shape of book, on every recipe of the manual.
 
-    python benchmarks/worlds.py [--replications 20] [--shapes closed,selection] [--keep runs.jsonl]
+    python benchmarks/worlds.py [--replications 10] [--shapes closed,selection] [--keep runs.jsonl]
 
 Each world is run twice where its shape calls for settings of its own: as the manual advises for that shape, and on
 the plain recipe, which knows nothing of it. With --keep, a sweep that was stopped carries on.
@@ -139,16 +139,17 @@ class Outcome:
     recipe: str
     advised: bool
     represents: bool
-    seed: int
+    replication: int
     error: float
     covered: bool
     notes: list[str]
 
 
-def outcomes(shape, seed, folder, recipes=RECIPES, lives=30_000, plain=True):
+def outcomes(shape, folder, replication, replications, lives, recipes=RECIPES, plain=True):
     """Run the recipes on one replication of a shape. They share a home, and so the reading of the files."""
     world = SHAPES[shape]
-    world.write(folder, seed, lives)
+    # Shapes that shared their seeds would share their luck.
+    world.write(folder, list(SHAPES).index(shape), lives, replication, replications)
     truth = true_best_estimate(folder / "members.csv", selection=world.selection, by_amount=world.by_amount)
     home = Home(folder / "home", create=True)
     unknown = World(world.book, several_benefits=world.several_benefits)
@@ -165,7 +166,7 @@ def outcomes(shape, seed, folder, recipes=RECIPES, lives=30_000, plain=True):
                 recipe,
                 known == world,
                 represents(recipe, known, world),
-                seed,
+                replication,
                 estimate / truth - 1,
                 bool(low <= truth <= high),
                 notes_on_the_basis(record, home),
@@ -203,15 +204,14 @@ def sweep(shapes, replications, lives, keep):
     kept = (
         [json.loads(line) for line in keep.read_text(encoding="utf-8").splitlines()] if keep.exists() else []
     )
-    done = {(row["shape"], row["seed"]) for row in kept}
-    for replication, shape in itertools.product(range(replications), shapes):
-        # Shapes that shared their seeds would share their luck.
-        seed = 100 * replication + list(SHAPES).index(shape)
-        if (shape, seed) in done:
+    done = {(row["shape"], row["replication"]) for row in kept}
+    for shape, replication in itertools.product(shapes, range(replications)):
+        if (shape, replication) in done:
             continue
         with tempfile.TemporaryDirectory() as folder, without_charts():
             # The plain recipes miss by far more than chance, so half as many runs show it.
-            found = outcomes(shape, seed, Path(folder), lives=lives, plain=replication % 2 == 0)
+            plain = replication % 2 == 0
+            found = outcomes(shape, Path(folder), replication, replications, lives, plain=plain)
             rows = [asdict(outcome) for outcome in found]
         with keep.open("a", encoding="utf-8") as file:
             file.writelines(f"{json.dumps(row)}\n" for row in rows)
@@ -220,7 +220,7 @@ def sweep(shapes, replications, lives, keep):
 
 
 def print_errors(runs):
-    """The mean error and its standard error, in per cent. Brackets mark a recipe that cannot give the truth."""
+    """The mean error and the standard deviation of one run, in per cent. Brackets mark a recipe that cannot give the truth."""
     print(
         f"| Shape | {' | '.join(recipe.capitalize() for recipe in RECIPES)} |\n|---|{'---|' * len(RECIPES)}"
     )
@@ -228,7 +228,7 @@ def print_errors(runs):
         cells = dict.fromkeys(RECIPES, "")
         for (recipe,), rows in own.group_by("recipe"):
             errors = 100 * rows["error"].to_numpy()
-            text = f"{errors.mean():+.2f} ± {errors.std(ddof=1) / len(errors) ** 0.5:.2f}"
+            text = f"{errors.mean():+.2f} ± {errors.std(ddof=1):.1f}"
             cells[recipe] = text if rows["represents"].all() else f"({text})"
         print(f"| {shape.capitalize()} | {' | '.join(cells.values())} |")
 
@@ -252,8 +252,8 @@ def print_targets(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--replications", type=int, default=20)
-    parser.add_argument("--lives", type=int, default=60_000)
+    parser.add_argument("--replications", type=int, default=10)
+    parser.add_argument("--lives", type=int, default=40_000)
     parser.add_argument("--shapes", default=",".join(SHAPES))
     parser.add_argument("--keep", type=Path)
     given = parser.parse_args()

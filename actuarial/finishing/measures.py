@@ -6,6 +6,8 @@ import polars as pl
 
 ADULT_AGE = 30
 OLD_AGE = 80
+# From here the sexes' rates are extrapolated and close together, so their order says nothing of the projection.
+CENTENARIAN = 100
 TABLE = ["version", "sex", "group", "duration"]
 
 
@@ -53,7 +55,7 @@ def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
 
         crossed = {
             "ages_cross": (year > base_year) & (pl.col("age_ratio") < 1 - 1e-12) & (at_base("age_ratio") >= 1),
-            "sexes_cross": (year > base_year) & (pl.col("sex") == "male") & is_ultimate
+            "sexes_cross": (year > base_year) & (pl.col("sex") == "male") & is_ultimate & (age < CENTENARIAN)
             & (pl.col("sex_gap") * at_base("sex_gap") < 0),
         }  # fmt: skip
     return cells.with_columns(**{name: flag.cast(pl.Int64) for name, flag in crossed.items()}).drop(

@@ -81,11 +81,18 @@ class World:
             frames.append(pl.DataFrame({"sex": sex} | {name: grid.ravel() for name, grid in cells.items()}))
         return pl.concat(frames)
 
-    def members(self, seed: int, lives: int) -> pl.DataFrame:
-        """The book's extract at the end of `LAST_YEAR`, with a row for each benefit."""
+    def members(self, seed: int, lives: int, replication: int = 0, replications: int = 1) -> pl.DataFrame:
+        """The book's extract at the end of `LAST_YEAR`, with a row for each benefit.
+
+        The replications of a seed have the same people, whose luck is stratified: each is a fair sample on its own,
+        and over them all every life has its share of early and late deaths. Their mean then shows a small bias.
+        """
         rng = np.random.default_rng([seed, 1])
         people = self._entrants(rng, lives)
-        death = self._deaths(rng, people)
+        strata = rng.permuted(np.tile(np.arange(replications), (people.height, 1)), axis=1)
+        rng = np.random.default_rng([seed, 2, replication])
+        quantiles = (strata[:, replication] + rng.random(people.height)) / replications
+        death = self._deaths(people, -np.log1p(-quantiles))
         reported = death + rng.exponential(MEAN_DELAY, len(death)) * self.late_reports
         known = pl.Series(reported < LAST_YEAR + 1)
         records = people.select(
@@ -102,11 +109,14 @@ class World:
             records = _in_several_benefits(rng, records)
         return records.select(pl.format("B{}", pl.row_index()).alias("benefit"), pl.all())
 
-    def write(self, folder: Path, seed: int, lives: int = 30_000, nation_seed: int = 0) -> None:
+    def write(
+        self, folder: Path, seed: int, lives: int = 30_000, replication: int = 0, replications: int = 1
+    ) -> None:
         """Write members.csv, nation.csv, standard.csv and scale.csv."""
         folder.mkdir(parents=True, exist_ok=True)
-        self.members(seed, lives).write_csv(folder / "members.csv", float_precision=2)
-        self.nation(nation_seed).write_csv(folder / "nation.csv")
+        members = self.members(seed, lives, replication, replications)
+        members.write_csv(folder / "members.csv", float_precision=2)
+        self.nation(seed * replications + replication).write_csv(folder / "nation.csv")
         standard, scale = standard_table()
         standard.write_csv(folder / "standard.csv")
         scale.write_csv(folder / "scale.csv")
@@ -136,14 +146,14 @@ class World:
         people = pl.DataFrame({"male": male, "late": late, "born": born, "entry": entry, "pension": pension})
         return people.filter(pl.Series(alive)).head(lives)
 
-    def _deaths(self, rng: np.random.Generator, people: pl.DataFrame) -> Floats:
+    def _deaths(self, people: pl.DataFrame, draws: Floats) -> Floats:
         """The time at which each life has used up its exponential draw; infinite if it outlives the extract."""
         male, born, entry = (people[name].to_numpy() for name in ("male", "born", "entry"))
         level = np.where(people["late"], LATE_SCHEME_FACTOR, 1.0) * BOOK_LEVEL
         if self.by_amount:
             level *= np.take(AMOUNT_FACTORS, np.searchsorted(AMOUNT_LIMITS, people["pension"], "right"))
         select = np.array([*SELECT_FACTORS, 1.0] if self.selection else [1.0])
-        left = rng.exponential(size=len(born))
+        left = draws.copy()
         death = np.full(len(born), np.inf)
         for opens in np.arange(FIRST_YEAR, LAST_YEAR + 1 - _STEP / 2, _STEP):
             start = np.clip(entry, opens, opens + _STEP)
