@@ -81,7 +81,8 @@ def study(recipe, known):
     portfolio["amount_bands"] = list(worlds.AMOUNT_LIMITS)
     if known.late_reports:
         portfolio["late_reporting"] = {"method": "scale"}
-    table = {"closure": {"method": "kannisto"}}
+    # The worlds' hazards never level off, which Kannisto's curve could not follow.
+    table = {"closure": {"method": "gompertz_makeham"}}
     if recipe.startswith("rated"):
         table["experience"] = {"by": factors} if factors else {}
         if known.selection:
@@ -220,7 +221,7 @@ def sweep(shapes, replications, lives, keep):
 
 
 def print_errors(runs):
-    """The mean error and the standard deviation of one run, in per cent. Brackets mark a recipe that cannot give the truth."""
+    """The mean error and one run's standard deviation, in per cent; in brackets if the recipe cannot be right."""
     print(
         f"| Shape | {' | '.join(recipe.capitalize() for recipe in RECIPES)} |\n|---|{'---|' * len(RECIPES)}"
     )

@@ -86,11 +86,8 @@ class Search:
             )
         notes = []
         for name, power in zip(np.array(["age", "year"])[self.free], powers, strict=True):
-            if power == HEAVIEST:
-                notes.append(
-                    f"{criterion.upper()} chose the heaviest smoothing by {name}: a polynomial fits."
-                )
-            elif power == LIGHTEST:
+            # The heaviest smoothing is no fault: it only means that a polynomial fits.
+            if power == LIGHTEST:
                 notes.append(
                     f"{criterion.upper()} chose the lightest smoothing by {name}: allow for dispersion."
                 )

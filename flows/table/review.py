@@ -7,7 +7,13 @@ import polars as pl
 from ...actuarial.basis.own_deaths import ALL, MOST_LEVELS
 from ...config.portfolio import Portfolio
 from ...reports.table.review import LEAST_PACE, TRIED_PACE, no_improvement_section, own_deaths_section
-from ...tasks.table.review import add_improvement, allow_for_miss, check_against_deaths, measure_pace
+from ...tasks.table.review import (
+    MissSummary,
+    add_improvement,
+    allow_for_miss,
+    check_against_deaths,
+    measure_pace,
+)
 from ..engine.run import Run, once
 from ..sources.grouped import grouped_cells, grouped_source
 from ..sources.lives import portfolio_lives
@@ -66,7 +72,7 @@ def _against_own_deaths(run: Run) -> None:
         "Report on the table against the portfolio's deaths",
         checked=checked,
         best_estimates=best_estimates,
-        cures=[_cure(run, miss["factor"], miss["weight"], miss["trend"]) for miss in misses],
+        cures=[_cure(run, miss, misses[:place]) for place, miss in enumerate(misses)],
         left_out=left_out,
     )
 
@@ -94,12 +100,17 @@ def checked_factors(run: Run) -> tuple[list[str], list[str]]:
     return taken, left_out
 
 
-def _cure(run: Run, factor: str, weight: str, trend: bool) -> str:
+def _cure(run: Run, miss: MissSummary, clearer: list[MissSummary]) -> str:
     """The setting that would take a miss away, on this study's kind of table."""
+    factor = miss["factor"]
+    causes = [each["factor"] for each in clearer if each["factor"] != ALL]
+    if factor == "age" and causes and table_base(run).kind == "portfolio":
+        # A fit bends its curve by age to make up for a factor that it lacks.
+        return f"This may only follow from the miss by {causes[0]}: cure that first."
     if factor == ALL:
-        return _cure_for_amounts(run) if weight == "amounts" else _cure_for_level(run)
+        return _cure_for_amounts(run) if miss["weight"] == "amounts" else _cure_for_level(run)
     if factor == "year":
-        return _cure_for_years(run, trend)
+        return _cure_for_years(run, miss["trend"])
     if factor == "duration":
         return (
             "Give the law a select period, with `selection`."
