@@ -20,6 +20,7 @@ Bools: TypeAlias = NDArray[np.bool_]
 Frame: TypeAlias = "pl.DataFrame | pd.DataFrame"
 _MIXED = ("mixed", "mixed-integer")  # as a spreadsheet's column of numbers and words is read
 _PLAIN = ("integer", "floating", "boolean")
+_TILE = 16_384
 
 
 def as_polars(frame: Frame, needs: Iterable[str] = ()) -> pl.DataFrame:
@@ -98,3 +99,30 @@ def only_value(frame: pl.DataFrame, column: str) -> str | None:
 def tiles(count: int, size: int) -> list[slice]:
     """Pieces of a batch, small enough for their arrays to stay in the processor's cache."""
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def marks_passed(marks: Floats, values: Floats) -> Ints:
+    """How many of the sorted marks are at or below each finite value.
+
+    This is `np.searchsorted(marks, values, "right")`, whose bisection is several times slower on many unsorted
+    values. A table of equal steps gives the marks below each value's step, which leaves few to compare.
+    """
+    if len(values) < max(_TILE, len(marks)) or len(marks) < 2 or marks[0] == marks[-1]:
+        return np.searchsorted(marks, values, "right")
+    steps = 4 * len(marks)
+    scale = steps / (marks[-1] - marks[0])
+
+    def step_of(numbers: Floats) -> Ints:
+        return ((numbers.clip(marks[0], marks[-1]) - marks[0]) * scale).astype(np.int64)
+
+    below = np.searchsorted(step_of(marks), np.arange(steps + 1))
+    ahead = np.append(marks, np.inf)
+    passed = np.empty(len(values), np.int64)
+    for part in tiles(len(values), _TILE):
+        own = values[part]
+        found = below.take(step_of(own))
+        found += ahead.take(found) <= own
+        crowded = np.flatnonzero(ahead.take(found) <= own)
+        found[crowded] = np.searchsorted(marks, own[crowded], "right")
+        passed[part] = found
+    return passed

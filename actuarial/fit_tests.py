@@ -220,12 +220,13 @@ def resampled_ratios(
     The last axis runs over lives. Leading axes, such as by lives and by amounts, share the same draws.
     """
     both = np.stack([np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)])
-    columns = both.reshape(-1, both.shape[-1])
-    generator, sums = np.random.default_rng(seed), np.empty((len(columns), resamples))
+    # A life's figures lie side by side, so that one fetch from memory brings them all.
+    by_life = np.ascontiguousarray(both.reshape(-1, both.shape[-1]).T)
+    generator, sums = np.random.default_rng(seed), np.empty((by_life.shape[1], resamples))
     block = max(100_000 // size, 1)
     for start in range(0, resamples, block):
         drawn = generator.integers(both.shape[-1], size=(min(block, resamples - start), size))
-        sums[:, start : start + block] = [column[drawn].sum(axis=1) for column in columns]
+        sums[:, start : start + block] = (np.ones(size) @ by_life.take(drawn, axis=0)).T
     died, due = sums.reshape(*both.shape[:-1], resamples)
     if not (due > 0).all():
         raise InputError("A resample of lives expects no deaths. Resample more lives at a time.")

@@ -21,6 +21,8 @@ from .arrays import Floats, Frame, as_polars
 from .errors import InputError
 
 INTERCEPT = "intercept"
+# Comparing a text with so many levels is quicker than looking it up.
+FEW_LEVELS = 4
 MOST_TERMS = 2_000
 _FUNCTIONS = {"log": pl.Expr.log, "sqrt": pl.Expr.sqrt, "exp": pl.Expr.exp, "abs": pl.Expr.abs}
 _OPERATORS = {
@@ -76,20 +78,13 @@ class Variable:
         return values
 
     def _positions(self, text: pl.Series, levels: tuple[str, ...]) -> np.ndarray:
-        if len(levels) == 2:
-            # Two comparisons take a third of the time of a look-up.
-            codes = text == levels[1]
-            unknown = ~(codes | (text == levels[0]))
-        else:
-            codes = text.cast(pl.Enum(levels), strict=False)
-            unknown = codes.is_null()
-        if unknown.any():
+        positions = level_positions(text, levels)
+        if positions.has_nulls():
             raise InputError(
-                f"The model was fitted without {self.name} {text.filter(unknown)[0]!r}; it knows "
+                f"The model was fitted without {self.name} {text.filter(positions.is_null())[0]!r}; it knows "
                 f"{', '.join(levels[:12])}. Map the value to one of those."
             )
-        positions = codes.to_physical().to_numpy()
-        return positions.view(np.uint8) if len(levels) == 2 else positions
+        return positions.to_numpy()
 
 
 @dataclass(frozen=True)
@@ -183,9 +178,30 @@ def _numbered(column: pl.Series) -> pl.Series:
     return column if numbers.has_nulls() else numbers
 
 
+def level_positions(text: pl.Series, levels: Sequence[str]) -> pl.Series:
+    """The position of each text among the levels; null where it is none of them."""
+    if 0 < len(levels) <= FEW_LEVELS:
+        matches = [text == level for level in levels]
+        if sum(match.sum() for match in matches) == len(text):
+            positions = np.zeros(len(text), np.uint8)
+            for position, match in enumerate(matches[1:], 1):
+                positions += match.to_numpy().view(np.uint8) * np.uint8(position)
+            return pl.Series(positions)
+    return text.cast(pl.Enum(levels), strict=False).to_physical()
+
+
+def _distinct(column: pl.Series) -> pl.Series:
+    """The values present. A long factor's first rows usually show them all, and that is quick to confirm."""
+    if column.dtype == pl.String:
+        first = column.head(1_000).unique().drop_nulls()
+        if len(first) <= FEW_LEVELS and sum((column == level).sum() for level in first) == column.count():
+            return first
+    return column.unique().drop_nulls()
+
+
 def ordered_levels(column: pl.Series) -> list[str]:
     """The values present, as text: in an Enum's own order, or else with numbers in numerical order."""
-    present = column.unique().drop_nulls()
+    present = _distinct(column)
     if column.dtype not in (pl.String, pl.Categorical):
         return present.sort().cast(pl.String).to_list()
     return sorted(

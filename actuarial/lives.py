@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ import polars as pl
 
 from .arrays import Bools, Floats, Frame, Ints, as_polars, with_factors
 from .errors import InputError
-from .formulas import ordered_levels
+from .formulas import level_positions, ordered_levels
 
 Clock = Literal["age", "year", "duration"]
 CLOCKS: dict[Clock, str] = {"age": "entry_age", "year": "entry_time", "duration": "entry_duration"}
@@ -21,6 +21,8 @@ NUMBERS = ("entry_age", "exit_age", "entry_time", "exit_time", "entry_duration",
 INSTANT = 1e-9
 OLDEST = 150
 UNKNOWN = "unknown"
+# Few enough spells for their arrays to stay in the processor's cache.
+_WALKING = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,13 @@ class Spans:
         start = np.roll(stop, 1)
         start[ends - cuts] = self.start
         return Spans(self.row[owner], start, stop)
+
+
+@dataclass(frozen=True, eq=False)
+class CellSpans(Spans):
+    """Spans that each lie within one whole year of some clocks, which `cell` gives."""
+
+    cell: dict[Clock, Ints]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,12 +157,22 @@ class Lives:
         """Each spell's life, numbered from 0."""
         if not self.has("life"):
             return np.arange(len(self))
-        return self.frame["life"].rank("dense").to_numpy().astype(np.int64) - 1
+        life = self.frame["life"]
+        if (
+            life.dtype.is_integer()
+            and (numbers := life.to_numpy()).min() >= 0
+            and numbers.max() < 8 * len(self)
+        ):
+            # Small numbers need no sorting.
+            present = np.zeros(int(numbers.max()) + 1, dtype=bool)
+            present[numbers] = True
+            return np.cumsum(present)[numbers] - 1
+        return life.rank("dense").to_numpy().astype(np.int64) - 1
 
     @cached_property
     def count(self) -> int:
         """The number of lives."""
-        return self.frame["life"].n_unique() if self.has("life") else len(self)
+        return int(self.person.max(initial=-1)) + 1 if self.has("life") else len(self)
 
     @property
     def deaths(self) -> int:
@@ -164,19 +183,27 @@ class Lives:
         """Years observed."""
         return float(np.sum(self.exit - self.entry))
 
-    @property
+    @cached_property
     def ages(self) -> tuple[int, int]:
         """The lowest and highest age last birthday observed."""
         return int(self.entry.min() + INSTANT), int(self.exit.max() - INSTANT)
 
-    @property
+    @cached_property
     def years(self) -> tuple[int, int] | None:
         """The first and last calendar year observed, if the spells are dated."""
         if not self.has("entry_time"):
             return None
-        spans = self.spans()
-        opens, closes = (self.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
-        return int(opens.min() + INSTANT), int(closes.max() - INSTANT)
+        opens, closes = self.period
+        return int(opens + INSTANT), int(closes - INSTANT)
+
+    @property
+    def period(self) -> tuple[float, float]:
+        """The first and the last calendar time observed."""
+        opens = as_polars(self.frame, ["entry_time"])["entry_time"].to_numpy()
+        closes = (
+            self.frame["exit_time"].to_numpy() if self.has("exit_time") else opens + self.exit - self.entry
+        )
+        return float(opens.min()), float(closes.max())
 
     @property
     def clocks(self) -> list[Clock]:
@@ -190,10 +217,16 @@ class Lives:
         """The calendar time or the duration at which the spells numbered `row` reach these ages."""
         if clock == "age":
             return ages
+        if clock not in self._at_entry:
+            as_polars(self.frame, [CLOCKS[clock]])
         elapsed = ages - self.entry[row]
         if clock == "year" and self.has("exit_time"):
             elapsed = elapsed * self._pace[row]
-        return as_polars(self.frame, [CLOCKS[clock]])[CLOCKS[clock]].to_numpy()[row] + elapsed
+        return self._at_entry[clock][row] + elapsed
+
+    @cached_property
+    def _at_entry(self) -> dict[Clock, Floats]:
+        return {clock: self.frame[CLOCKS[clock]].to_numpy() for clock in self.clocks}
 
     @cached_property
     def _pace(self) -> Floats:
@@ -206,14 +239,55 @@ class Lives:
         at = np.arange(np.floor(low.min()), high.max()) if marks is None else np.fromiter(marks, float)
         return spans.cut(low, high, at)
 
+    def walk(self, clocks: Sequence[Clock]) -> Iterator[CellSpans]:
+        """Every spell cut at each whole year of these clocks, as `split` would, but several times faster.
+
+        The spells of a block move on together, each to its next cut. So no spell is twice in one item.
+        """
+        for block in self.spans().blocks(_WALKING):
+            row, start, end = block.row, block.start, block.stop
+            cell: dict[Clock, Ints] = {}
+            # The years of age in one year of each clock, and the age at which it next shows a whole year.
+            period: dict[Clock, Floats] = {}
+            due: dict[Clock, Floats] = {}
+            for clock in clocks:
+                opening = self.clock(clock, row, start)
+                cell[clock] = np.floor(opening + INSTANT).astype(np.int64)
+                if clock == "year" and self.has("exit_time"):
+                    period[clock] = 1 / np.maximum(self._pace[row], INSTANT)
+                due[clock] = start + (cell[clock] + 1 - opening) * period.get(clock, 1)
+            while len(row):
+                stop = reduce(np.minimum, due.values())
+                goes_on = stop < end - INSTANT
+                yield CellSpans(row, start, np.where(goes_on, stop, end), dict(cell))
+                if not goes_on.all():
+                    left = np.flatnonzero(goes_on)
+                    row, stop, end = row.take(left), stop.take(left), end.take(left)
+                    cell = {clock: values.take(left) for clock, values in cell.items()}
+                    period = {clock: values.take(left) for clock, values in period.items()}
+                    due = {clock: values.take(left) for clock, values in due.items()}
+                start = stop
+                reached = start + INSTANT
+                for clock in clocks:
+                    turns = due[clock] <= reached
+                    cell[clock] = cell[clock] + turns
+                    due[clock] = due[clock] + (turns * period[clock] if clock in period else turns)
+
     def levels(self, factor: str) -> tuple[list[str], Ints]:
         """A factor's levels in order, and the position of each spell's. Blanks are the level `unknown`."""
-        column = as_polars(self.frame, [factor])[factor]
-        names = ordered_levels(column)
-        if column.null_count() and UNKNOWN not in names:
-            names.append(UNKNOWN)
-        codes = column.cast(pl.String).fill_null(UNKNOWN).cast(pl.Enum(names)).to_physical()
-        return names, codes.to_numpy().astype(np.int64)
+        if factor not in self._levels:
+            column = as_polars(self.frame, [factor])[factor]
+            names = ordered_levels(column)
+            if column.null_count() and UNKNOWN not in names:
+                names.append(UNKNOWN)
+            codes = level_positions(column.cast(pl.String).fill_null(UNKNOWN), names)
+            self._levels[factor] = names, codes.to_numpy()
+        names, codes = self._levels[factor]
+        return list(names), codes.astype(np.int64)
+
+    @cached_property
+    def _levels(self) -> dict[str, tuple[list[str], np.ndarray]]:
+        return {}
 
     def by(self, factor: str) -> dict[str, Lives]:
         """The spells of each level of a factor."""

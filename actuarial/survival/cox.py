@@ -7,13 +7,13 @@ death would take minutes on a large portfolio.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 from scipy import special
 
-from ..arrays import Floats
+from ..arrays import Floats, tiles
 from ..errors import FitError, InputError
 from ..formulas import INTERCEPT, design
 from ..lives import Lives
@@ -22,6 +22,7 @@ from .curves import RiskSets
 from .fit import coefficient_frame
 from .fitting import risk_formula
 from .likelihood import SINGULAR, Point, newton_maximise, spectrum
+from .model import BLOCK
 from .trust import check_deaths, collinear, covariance_of, deaths_by_level, unbounded
 
 if TYPE_CHECKING:
@@ -67,6 +68,9 @@ class _Partial:
         self.matrix = matrix
         self.dead = lives.dead[np.argsort(lives.exit[lives.died], kind="stable")]
         self.ages = lives.exit[self.dead]
+        self.of_dead = matrix[:, self.dead]
+        # The checks before and after the search come back to estimates that it has met.
+        self.latest: tuple[Any, Any] = None, None
         times, first, self.tie, ties = np.unique(
             self.ages, return_index=True, return_inverse=True, return_counts=True
         )
@@ -82,15 +86,24 @@ class _Partial:
         """With `weights`, each death's part in the gradient and the information is multiplied by its own."""
         weights = np.ones(len(self.dead)) if weights is None else weights
         with np.errstate(all="ignore"):
-            score = estimates @ self.matrix
-            risk = np.exp(score)
-            total = self._at_deaths(risk)
-            means = np.array([self._at_deaths(risk * column) for column in self.matrix]) / total
+            risk, total, means = self._risk_sets(estimates)
             hazard = self.sets.accrued(np.bincount(self.tie, weights / total).astype(float))
             hazard[self.dead] -= np.bincount(self.tie, weights * self.share / total)[self.tie]
-            information = (self.matrix * (risk * hazard)) @ self.matrix.T - (means * weights) @ means.T
-            value = float(np.sum(score[self.dead] - np.log(total)))
-        return Point(value, (self.matrix[:, self.dead] - means) @ weights, information)
+            hazard *= risk
+            information = -(means * weights) @ means.T
+            for part in tiles(len(risk), BLOCK):
+                information += (self.matrix[:, part] * hazard[part]) @ self.matrix[:, part].T
+            value = float(np.sum(estimates @ self.of_dead - np.log(total)))
+        return Point(value, (self.of_dead - means) @ weights, information)
+
+    def _risk_sets(self, estimates: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each spell's risk, and at each death the total risk and the mean of each term."""
+        if not np.array_equal(estimates, self.latest[0]):
+            risk = np.exp(estimates @ self.matrix)
+            total = self._at_deaths(risk)
+            means = np.array([self._at_deaths(risk * column) for column in self.matrix]) / total
+            self.latest = estimates, (risk, total, means)
+        return self.latest[1]
 
 
 def fit_cox(lives: Lives, level: str) -> CoxFit:
@@ -118,7 +131,8 @@ def fit_cox(lives: Lives, level: str) -> CoxFit:
         raise FitError(f"The formula {level!r} has no term that differs between these lives.")
     check_deaths(lives.deaths, len(terms), deaths_by_level(made, values, lives))
     matrix = made.expand(values, len(lives)).T[1:]
-    partial = _Partial(lives, matrix - matrix.mean(axis=1, keepdims=True))
+    matrix -= matrix.mean(axis=1, keepdims=True)
+    partial = _Partial(lives, matrix)
     spread, directions, _ = spectrum(partial(np.zeros(len(terms))).information)
     if spread[0] < 1e3 * SINGULAR:
         raise collinear(terms, directions[:, 0])

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints, marks_passed
 from ..errors import InputError
 from ..lives import INSTANT, Lives
 from .fit import Z95
@@ -20,7 +20,7 @@ class RiskSets:
     """Sums over the spells at risk at each of some sorted ages."""
 
     def __init__(self, lives: Lives, ages: Floats) -> None:
-        self.joins, self.leaves = (np.searchsorted(ages, ends, "right") for ends in (lives.entry, lives.exit))
+        self.joins, self.leaves = (marks_passed(ages, ends) for ends in (lives.entry, lives.exit))
         self.size = len(ages)
 
     def total(self, weights: Floats | None = None) -> Floats:
@@ -34,12 +34,12 @@ class RiskSets:
         return running[self.leaves] - running[self.joins]
 
 
-def _weighted(lives: Lives, amounts: bool) -> tuple[Lives, Floats]:
+def _weighted(lives: Lives, amounts: bool) -> tuple[Lives, Floats | None]:
     if not amounts:
-        return lives, np.ones(len(lives))
+        return lives, None
     if not lives.amount.any():
         raise InputError("No spell has an amount above zero, so there is nothing to weight by.")
-    kept = Lives(lives.frame.filter(lives.amount > 0))
+    kept = lives if lives.amount.all() else Lives(lives.frame.filter(lives.amount > 0))
     return kept, kept.amount
 
 
@@ -74,9 +74,14 @@ def survival_curve(
     dead = lives.died & (lives.exit > from_age)
     times, tie = np.unique(lives.exit[dead], return_inverse=True)
     sets = RiskSets(lives, times)
-    at_risk, squares = sets.total(weights), sets.total(weights**2)
-    everyone = np.bincount(tie, minlength=len(times)) == sets.total()
-    rate = np.where(everyone, 1, np.minimum(np.bincount(tie, weights[dead], len(times)) / at_risk, 1))
+    at_risk = squares = sets.total()
+    dying = np.bincount(tie, minlength=len(times))
+    everyone = dying == at_risk
+    if weights is not None:
+        at_risk = sets.total(weights)
+        squares = sets.total(weights**2)
+        dying = np.bincount(tie, weights[dead], len(times))
+    rate = np.where(everyone, 1, np.minimum(dying / at_risk, 1))
     # Unequal weights count as this many equal lives (Xie and Liu); with equal ones it is the number at risk.
     size = at_risk**2 / squares
     wanted = times if ages is None else np.unique(np.asarray(ages, dtype=float))
@@ -127,9 +132,16 @@ def smoothed_hazard(
     wanted = np.arange(youngest, oldest + 2.0) if ages is None else np.unique(np.asarray(ages, dtype=float))
     wanted = wanted[(wanted >= youngest) & (wanted <= oldest + 1)]
     edges = np.arange(youngest * BINS_A_YEAR, (oldest + 1) * BINS_A_YEAR + 1) / BINS_A_YEAR
-    exposure, squares = (_exposure(lives, edges, weights**power) for power in (1, 2))
-    bins = np.clip(np.searchsorted(edges, lives.exit[lives.died]) - 1, 0, len(exposure) - 1)
-    deaths, counts = (np.bincount(bins, w, len(exposure)) for w in (weights[lives.died], None))
+    sets = RiskSets(lives, edges)
+    exposure = squares = _exposure(lives, sets, edges, weights)
+    dead = lives.dead
+    # A death on an edge belongs to the bin that it ends.
+    last_edge = sets.leaves[dead] - 1
+    bins = np.clip(last_edge - (lives.exit[dead] == edges[last_edge]), 0, len(exposure) - 1)
+    deaths = counts = np.bincount(bins, minlength=len(exposure))
+    if weights is not None:
+        squares = _exposure(lives, sets, edges, weights**2)
+        deaths = np.bincount(bins, weights[dead], len(exposure))
     offsets = (edges[:-1] + edges[1:]) / 2 - wanted[:, None]
     enough = (np.abs(offsets) < bandwidth) @ counts >= FEWEST_NEARBY
     wanted, offsets = wanted[enough], np.clip(offsets[enough], -bandwidth, bandwidth)
@@ -156,14 +168,14 @@ def smoothed_hazard(
     return frame.filter(spread < 1e3)
 
 
-def _exposure(lives: Lives, edges: Floats, weights: Floats) -> Floats:
-    """Weighted years lived between consecutive edges."""
+def _exposure(lives: Lives, sets: RiskSets, edges: Floats, weights: Floats | None) -> Floats:
+    """Weighted years lived between consecutive edges, which are the ages of the risk sets."""
 
-    def beyond(ages: Floats) -> Floats:
-        last = np.searchsorted(edges, ages, "right") - 1
+    def beyond(passed: Ints, ages: Floats) -> Floats:
         mass, moment = (
-            np.cumsum(np.bincount(last.clip(0), w, len(edges))[::-1])[::-1] for w in (weights, weights * ages)
+            np.cumsum(np.bincount(passed, w, len(edges) + 1)[:0:-1])[::-1]
+            for w in (weights, ages if weights is None else weights * ages)
         )
         return moment - edges * mass
 
-    return np.maximum(-np.diff(beyond(lives.exit) - beyond(lives.entry)), 0)
+    return np.maximum(-np.diff(beyond(sets.leaves, lives.exit) - beyond(sets.joins, lives.entry)), 0)

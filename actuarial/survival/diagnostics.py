@@ -82,7 +82,7 @@ def crude_and_fitted(counted: Tally, fit: FittedPortfolio) -> pl.DataFrame:
     frames = []
     for code, sex in enumerate(counted.sexes):
         seen = sums[EXPOSURE, code] > 0
-        ages, (deaths, expected, exposure) = np.array(labels)[seen], sums[:3, code][:, seen]
+        ages, (deaths, expected, exposure) = np.array(labels)[seen], sums[:, code][:, seen]
         spread = np.exp(np.minimum(Z95 * fit.part(sex).log_errors(sex or "", ages), 50))
         lower, upper = poisson_interval(deaths)
         numerators = {
@@ -174,7 +174,7 @@ def financial_test(
 
 def deviances(counted: Tally) -> Floats:
     """Each sex's Poisson deviance over single ages."""
-    sums = counted.cells.sum(axis=3)
+    sums = counted.by("age")[1]
     return poisson_deviances(sums[ACTUAL], sums[EXPECTED]).sum(axis=1)
 
 

@@ -125,7 +125,7 @@ class SurvivalFit(Displayed):
 
     def expected(self, lives: Lives) -> Floats:
         """The deaths expected in each spell: H from its entry to its exit."""
-        return self.integrator(lives)(lives.spans())
+        return _sound(Placed(self.model, lives).integrated(lives.spans(), self.parameters), lives.entry)
 
     def hazard(
         self,
@@ -229,8 +229,8 @@ class SurvivalFit(Displayed):
 
     def integrator(self, lives: Lives) -> Callable[[Spans], Floats]:
         """What gives H over spans of these lives."""
-        placed = Placed(self.model, lives)
-        return lambda spans: _sound(placed.integrated(spans, self.parameters), spans.start)
+        integrate = Placed(self.model, lives).integrator(self.parameters)
+        return lambda spans: _sound(integrate(spans), spans.start)
 
     def draws(self, generator: np.random.Generator, count: int) -> Floats:
         """Rows of `parameters` from the normal distribution of their estimator."""

@@ -38,15 +38,18 @@ class LawPart:
 
     @classmethod
     def of(cls, fit: SurvivalFit, lives: Lives, classes: int = 5) -> LawPart:
-        groups, mix = RiskGroups.of(fit.model, lives, classes), {}
-        for sex, own in lives.by("sex").items():
-            exposure = np.zeros((len(groups) if 1 < len(groups) <= MOST_GROUPS else 0, own.ages[1] + 1))
-            codes = groups.codes(own.frame)
-            for block in own.spans().blocks(16_384) if exposure.size else ():
-                spans = own.split(block, "age")
-                age = np.minimum(spans.middle.astype(np.int64), own.ages[1])
-                np.add.at(exposure, (codes[spans.row], age), spans.stop - spans.start)
-            mix[sex] = exposure.tolist()
+        groups = RiskGroups.of(fit.model, lives, classes)
+        sexes, sex_of = lives.levels("sex")
+        if not 1 < len(groups) <= MOST_GROUPS:
+            return cls(fit, groups, {sex: [] for sex in sexes})
+        exposure = np.zeros((len(sexes), len(groups), lives.ages[1] + 2))
+        at_birth = (sex_of * len(groups) + groups.codes(lives.frame)) * exposure.shape[-1]
+        for spans in lives.walk(["age"]):
+            np.add.at(exposure.ravel(), at_birth[spans.row] + spans.cell["age"], spans.stop - spans.start)
+        mix = {
+            sex: own[:, : np.flatnonzero(own.any(axis=0))[-1] + 1].tolist()
+            for sex, own in zip(sexes, exposure, strict=True)
+        }
         return cls(fit, groups, mix)
 
     @property

@@ -30,6 +30,7 @@ NOT_FACTORS = {
     **dict.fromkeys(("entry_age", "entry_time", "entry_duration", "life"), "it only describes the spell"),
 }
 SAMPLE_DEATHS = 4_000
+LARGE_DEATHS = 4 * SAMPLE_DEATHS
 SAMPLE_SPELLS = 50_000
 # In years: where the search for the mean delay of a report starts.
 USUAL_DELAY = 0.15
@@ -89,13 +90,15 @@ def fit_law(
         raise InputError(f"Late reporting needs the date of the extract, or a column {TO_EXTRACT}.")
     if not lives.deaths:
         raise FitError("There are no deaths to fit. Widen the ages or the period, and check the death codes.")
-    dead = lives.dead
+    ages_at_death = lives.exit.take(lives.dead)
     model = SurvivalModel(
         law,
         options,
         *(design(risk_formula(formula), lives.frame) for formula in (level, slope)),
-        centre=float(np.round(lives.exit[dead].mean())),
-        central_year=float(np.round(lives.clock("year", dead, lives.exit[dead]).mean())) if trend else None,
+        centre=float(np.round(ages_at_death.mean())),
+        central_year=float(np.round(lives.clock("year", lives.dead, ages_at_death).mean()))
+        if trend
+        else None,
         season=season,
         selection=selection,
         selection_shape=selection_shape,
@@ -186,7 +189,7 @@ def _search(placed: Placed, spans: Spans) -> NewtonResult:
     limits = np.array([1.5 if term in model.logarithms else np.inf for term in model.terms])
     failures: list[tuple[float, FitError]] = []
     for start in _starts(placed, spans):
-        result = newton_maximise(likelihood, start, limits)
+        result = newton_maximise(likelihood, start, limits, sparing=placed.lives.deaths >= LARGE_DEATHS)
         try:
             check_maximum(result, likelihood)
         except FitError as error:
@@ -201,10 +204,11 @@ def _search(placed: Placed, spans: Spans) -> NewtonResult:
 def _starts(placed: Placed, spans: Spans) -> Iterator[Floats]:
     """A large portfolio starts from the fit to a sample of it, and a law from Gompertz's."""
     model, lives = placed.model, placed.lives
-    died = lives.died[spans.row]
-    if (stride := min(int(np.count_nonzero(died)) // SAMPLE_DEATHS, 20)) >= 4:
+    died = lives.died.take(spans.row)
+    if (deaths := int(np.count_nonzero(died))) >= LARGE_DEATHS:
+        sample = np.arange(0, len(spans), min(deaths // SAMPLE_DEATHS, 20))
         with suppress(FitError):
-            yield _search(placed, spans[::stride]).parameters
+            yield _search(placed, spans[sample]).parameters
     line = _crude_line(spans[spans.stop > 40] if model.law.stepwise else spans, lives, model)
     values = {"intercept": line.level, "age": line.slope, LATE_TERM: -np.log(USUAL_DELAY)}
     if not (model.law.log_linear or model.law.stepwise):

@@ -48,8 +48,8 @@ class Likelihood:
             yield from self.kept
             return
         blocks, size = [], 0
-        for _, block in self.placed.integrals(self.spans):
-            size += len(block.ages) * (len(self.placed.model.terms) + 3)
+        for block in self.placed.exposure(self.spans):
+            size += block.size
             blocks = [*blocks, block] if size <= KEPT else []
             yield block
         self.kept = blocks or None
@@ -59,7 +59,7 @@ class Likelihood:
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         with np.errstate(all="ignore"):
             for block in self.deaths:
-                value += _add(block, block.jet(parameters).log(), 1, gradient, hessian)
+                value += _add(block, block.log_jet(parameters), 1, gradient, hessian)
             for block in self.exposure():
                 value += _add(block, block.jet(parameters), -1, gradient, hessian)
         return Point(value, gradient, -hessian)
@@ -75,25 +75,26 @@ class Likelihood:
 
 def _add(block: Block, jet: Jet, sign: int, gradient: Floats, hessian: Floats) -> float:
     """Carry derivatives by predictors over to the parameters, and add them to the totals."""
-
-    def weighted(values: Floats) -> Floats:
-        return values if block.weights is None else values * block.weights
+    # An exponential is its own derivative, so one array often stands in several places.
+    distinct = {id(values): values for values in (jet.value, *jet.first.values(), *jet.second.values())}
+    weighted = {key: block.weighted(values) for key, values in distinct.items()}
 
     def total(left: Floats | None, values: Floats, right: Floats | None = None) -> Floats:
+        values = weighted[id(values)]
         if left is None:
-            return np.reshape(values.sum() if right is None else right @ values, (1, -1))
+            return (values.sum(keepdims=True) if right is None else right @ values)[None]
         return (left @ values)[:, None] if right is None else left @ (right * values).T
 
     for i, derivative in jet.first.items():
         at, matrix = block.predictors[i]
-        gradient[at] += sign * total(matrix, weighted(derivative)).ravel()
+        gradient[at] += sign * total(matrix, derivative).ravel()
     for (i, j), derivative in jet.second.items():
         (rows, left), (columns, right) = block.predictors[i], block.predictors[j]
-        part = sign * total(left, weighted(derivative), right)
+        part = sign * total(left, derivative, right)
         hessian[rows[:, None], columns] += part
         if i != j:
             hessian[columns[:, None], rows] += part.T
-    return sign * float(weighted(jet.value).sum())
+    return sign * total(None, jet.value).item()
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,9 +118,13 @@ def spectrum(information: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def newton_maximise(
-    function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None
+    function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None, sparing: bool = False
 ) -> NewtonResult:
-    """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit."""
+    """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit.
+
+    `sparing` leaves out the evaluation that would only confirm the last step. The information is then that of a
+    point up to a seventh of a standard error away, which is as good only where every parameter has many deaths.
+    """
 
     def evaluate(point: Floats) -> tuple[float, Point]:
         there = function(point)
@@ -138,7 +143,11 @@ def newton_maximise(
             vectors @ (vectors.T @ (scale * here.gradient) / np.maximum(np.abs(values), SINGULAR))
         )
         gain = float(step @ here.gradient) / 2
-        if gain < 1e-7 and gain < 1e-3 * previous_gain and iteration > 1 and values[0] > SINGULAR:
+        arrived = gain < 1e-7 and gain < 1e-3 * previous_gain
+        if sparing and gain < 1e-2 and np.abs(step).max() < 2e-3:
+            # Each gain is a constant times the square of the one before, which foretells the next.
+            arrived |= gain * (gain / previous_gain) ** 2 < 1e-9
+        if arrived and iteration > 1 and values[0] > SINGULAR:
             return NewtonResult(
                 "converged", parameters + step, here.value + gain, here.information, step, iteration
             )

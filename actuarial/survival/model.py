@@ -137,17 +137,30 @@ class Block:
     lengths: Floats | None = None
     """Given for integrals in closed form."""
     weights: Floats | None = None
-    """Given for an offset, and for integrals by quadrature, where each span has `nodes` points in a row."""
+    """Given for an offset, and for integrals by quadrature, where each span has `nodes` points in a row.
+
+    These and `lengths` may have several rows. A span's H is then the weighted sum of its integrals to each length.
+    """
     nodes: int = 1
     factors: tuple[Factor, ...] = ()
     """On the whole hazard. Each has one of the last predictors."""
 
-    def jet(self, parameters: Floats, derivatives: bool = True) -> Jet:
-        """Without derivatives, `parameters` may be many sets, a row each."""
-        values = [
+    @property
+    def size(self) -> int:
+        """The numbers that it holds."""
+        arrays = [self.ages, self.lengths, self.weights, *(matrix for _, matrix in self.predictors)]
+        return sum(array.size for array in arrays if array is not None)
+
+    def predicted(self, parameters: Floats) -> list[Floats]:
+        """The predictors' values."""
+        return [
             parameters[..., at] if matrix is None else parameters[..., at] @ matrix
             for at, matrix in self.predictors
         ]
+
+    def jet(self, parameters: Floats, derivatives: bool = True) -> Jet:
+        """Without derivatives, `parameters` may be many sets, a row each."""
+        values = self.predicted(parameters)
         if self.lengths is not None and isinstance(self.law, Classical):
             return self.law.integrated(values, self.lengths, derivatives)
         of_law = len(values) - len(self.factors)
@@ -155,6 +168,21 @@ class Block:
         for place, factor in enumerate(self.factors, of_law):
             jet *= factor(values[place], place, derivatives)
         return jet
+
+    def log_jet(self, parameters: Floats) -> Jet:
+        """That of the hazards' logarithms."""
+        if self.law.log_linear and not self.factors:
+            (eta,) = self.predicted(parameters)
+            return Jet(eta, {0: np.ones(len(eta))})
+        return self.jet(parameters).log()
+
+    def weighted(self, values: Floats) -> Floats:
+        """Values of a jet times their weights, for each point or span."""
+        if self.weights is None:
+            return values
+        return (
+            values * self.weights if self.weights.ndim == 1 else np.einsum("ys,ys->s", values, self.weights)
+        )
 
     def values(self, parameters: Floats) -> Floats:
         """One for each point or span."""
@@ -182,12 +210,12 @@ class Placed:
         model = self.model
         return model.law.stepwise and not (model.trend or model.fading or model.spline or self.late)
 
-    def smooth(self, spans: Spans) -> Spans:
-        """Cut spans into parts on which the hazard is smooth, and short enough to integrate."""
+    def smooth(self, spans: Spans, offset: bool = True) -> Spans:
+        """Cut spans into parts on which the hazard, with or without its offset, is smooth and short enough."""
         model = self.model
         if model.selection:
             spans = self.lives.split(spans, "duration", range(1, model.selection + 1))
-        if model.season or self.offset:
+        if model.season or (self.offset and offset):
             spans = self.lives.split(spans, "year")
         if model.spline and not model.spline.held:
             spans = self.lives.split(spans, "year", model.spline.knots)
@@ -212,6 +240,35 @@ class Placed:
                     )
                 yield part, block
 
+    def exposure(self, spans: Spans) -> Iterator[Block]:
+        """Blocks whose values add up to H over all these spans."""
+        if not (self.offset and self.model.closed_form):
+            yield from (block for _, block in self.integrals(spans))
+            return
+        for some in spans.blocks(8 * BLOCK):
+            for part, ends, factors in self.offset.by_year(self.smooth(some, offset=False), BLOCK):
+                # Summed by parts, each year's integral runs from the span's start: its risk factors are read once.
+                falls = -np.diff(factors, axis=0, append=0)
+                yield replace(self._paced(part), lengths=ends - part.start, weights=falls)
+
+    def integrator(self, parameters: Floats) -> Callable[[Spans], Floats]:
+        """`integrated` for one set of parameters, where each spell will be met many times."""
+        model, law = self.model, self.model.law
+        if not (isinstance(law, Classical) and model.closed_form) or model.selection or self.offset:
+            return partial(self.integrated, parameters=parameters)
+        blocks = [self._paced(part).predicted(parameters) for part in self.lives.spans().blocks(BLOCK)]
+        at_entry = np.concatenate([block[0] for block in blocks])
+        slopes = np.concatenate([np.broadcast_to(block[1], block[0].shape) for block in blocks])
+        at_birth = at_entry - slopes * self.lives.entry
+        own = blocks[0][2:]
+
+        def integrate(spans: Spans) -> Floats:
+            slope = slopes.take(spans.row)
+            opening = at_birth.take(spans.row) + slope * spans.start
+            return law.integrated([opening, slope, *own], spans.stop - spans.start, False).value
+
+        return integrate
+
     def integrated(self, spans: Spans, parameters: Floats) -> Floats:
         """H over each span. Spans are in order of spell, and then of age."""
         totals = []
@@ -232,7 +289,7 @@ class Placed:
         inside = ages if inside is None else inside
         labels = np.floor(inside) if law.stepwise else ages
         fade, lean, age_columns = law.shape(labels, model.centre)
-        level = model.level.expand([values[row] for values in self.level], len(row)).T
+        level = model.level.expand([values.take(row) for values in self.level], len(row)).T
         columns = [*(level if fade is None else level * fade), *age_columns]
         if model.slope_terms:
             columns += [*self._slope(row) * lean]
@@ -267,7 +324,7 @@ class Placed:
 
     def deaths(self, spans: Spans) -> Iterator[Block]:
         """Blocks that give the hazard at the ends of those spans that are whole spells ending in death."""
-        for part in spans[np.flatnonzero(self.lives.died[spans.row])].blocks(BLOCK):
+        for part in spans[np.flatnonzero(self.lives.died.take(spans.row))].blocks(BLOCK):
             yield self.points(part.row, part.stop, np.maximum(part.stop - INSTANT, part.middle))
 
     def _slope(self, row: Ints) -> Floats:
@@ -282,7 +339,17 @@ class Placed:
             slope[1 : 1 + len(model.slope_terms)] = self._slope(spans.row)
         eta, *own = opening.predictors
         at = np.array([model.terms.index(name) for name in names], dtype=np.int64)
-        return Block(model.law, [eta, (at, slope), *own], opening.ages, lengths=spans.stop - spans.start)
+        return Block(model.law, [eta, (at, slope), *own], spans.start, lengths=spans.stop - spans.start)
+
+    def _paced(self, spans: Spans) -> Block:
+        """`_closed` for spans whose parts count too. Its trend follows the calendar's pace, and not that of age."""
+        block = self._closed(spans)
+        (_, opening), (_, slope), *_ = block.predictors
+        if self.model.central_year is not None and opening is not None and slope is not None:
+            opens, closes = (self.lives.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
+            opening[self.model.terms.index("trend")] = opens - self.model.central_year
+            slope[-1] = (closes - opens) / (spans.stop - spans.start)
+        return block
 
     def _quadrature(self, spans: Spans) -> Block:
         places, weights = np.polynomial.legendre.leggauss(self.nodes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints
-from ..lives import INSTANT, Lives, Spans
+from ..arrays import Floats, Ints, tiles
+from ..lives import INSTANT, CellSpans, Lives, Spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,8 @@ class Offset:
 
     def at(self, sex: ArrayLike, age: ArrayLike, year: ArrayLike) -> Floats:
         """The factors of the cells that hold these ages and times. `sex` is a position in `sexes`."""
-        return self.factors[np.asarray(sex), _nearest(age, self.ages), _nearest(year, self.years)]
+        row = np.asarray(sex) * len(self.ages) + _nearest(age, self.ages)
+        return self.factors.take(row * len(self.years) + _nearest(year, self.years))
 
     def grid(self, sex: str, ages: Ints, years: Ints) -> Floats:
         """One sex's factors by age and year."""
@@ -40,7 +42,7 @@ class Offset:
 
 
 def _nearest(values: ArrayLike, axis: Ints) -> Ints:
-    return np.clip(np.asarray(values).astype(np.int64), axis[0], axis[-1]) - axis[0]
+    return np.clip(np.asarray(values).astype(np.int64, copy=False), axis[0], axis[-1]) - axis[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +60,36 @@ class PlacedOffset:
     def over(self, spans: Spans) -> Floats:
         """The mean factor over each span. A span lies within a calendar year, and so passes one birthday at most."""
         sex = self._sex[spans.row]
-        year = self.lives.clock("year", spans.row, spans.middle)
-        age = np.floor(spans.start + INSTANT)
-        share_before_birthday = np.minimum((age + 1 - spans.start) / (spans.stop - spans.start), 1)
+        if isinstance(spans, CellSpans):
+            return self.offset.at(sex, spans.cell["age"], spans.cell["year"])
+        return self._mean(sex, spans.start, spans.stop, self.lives.clock("year", spans.row, spans.middle))
+
+    def _mean(self, sex: Ints, start: Floats, stop: Floats, year: ArrayLike) -> Floats:
+        age = np.floor(start + INSTANT)
+        share_before_birthday = np.minimum((age + 1 - start) / (stop - start), 1)
         before = self.offset.at(sex, age, year)
         after = self.offset.at(sex, age + 1, year)
         return after + share_before_birthday * (before - after)
+
+    def by_year(self, spans: Spans, size: int) -> Iterator[tuple[Spans, Floats, Floats]]:
+        """Spans that meet equally many calendar years, about `size` such years at a time.
+
+        With them come the age at which each year ends, and its mean factor: both by year and span.
+        """
+        opens, closes = (self.lives.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
+        first = np.floor(opens + INSTANT)
+        counts = np.maximum(np.ceil(closes - INSTANT) - first, 1).astype(np.int64)
+        pace = (spans.stop - spans.start) / np.maximum(closes - opens, INSTANT)
+        for count in np.flatnonzero(np.bincount(counts)).tolist():
+            alike = np.flatnonzero(counts == count)
+            for tile in tiles(len(alike), max(size // count, 1)):
+                chosen = alike[tile]
+                part = spans[chosen]
+                years = first[chosen] + np.arange(count + 1.0)[:, None]
+                ages = part.start + (years - opens[chosen]) * pace[chosen]
+                ages[0] = part.start
+                ages[-1] = part.stop
+                yield part, ages[1:], self._mean(self._sex[part.row], ages[:-1], ages[1:], years[:-1])
 
     def log_at_deaths(self) -> float:
         """What the offset adds to the log-likelihood through the deaths. No parameter moves it."""

@@ -22,7 +22,7 @@ Integrator: TypeAlias = Callable[[Spans], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Sums by measure (`ACTUAL` and so on) and sex: in `cells` by age and year, in `durations` by duration."""
+    """`along` has, for each clock, sums by measure (`ACTUAL`, `EXPECTED`, `EXPOSURE`), sex and whole year from 0."""
 
     lives: Lives
     sexes: list[str | None]
@@ -30,38 +30,30 @@ class Tally:
     """Each spell's position in `sexes`."""
     expected: Floats
     """Each spell's H."""
-    cells: Floats
-    durations: Floats
+    along: dict[str, Floats]
 
     def by(self, dimension: str) -> tuple[list[Any], Floats]:
         """The levels that have exposure, and the sums by measure, sex and level."""
         lives = self.lives
-        if dimension in ("age", "year"):
-            sums = self.cells.sum(axis=3 if dimension == "age" else 2)
-            first = lives.ages[0] if dimension == "age" else (lives.years or (0, 0))[0]
-            labels: list[Any] = list(range(first, first + sums.shape[2]))
-        elif dimension == "duration":
-            labels, sums = list(range(self.durations.shape[2])), self.durations
+        if dimension in self.along:
+            sums = self.along[dimension]
+            labels: list[Any] = list(range(sums.shape[2]))
         else:
             labels, codes = amount_deciles(lives) if dimension == DECILE else factor_levels(lives, dimension)
-            kept = codes >= 0
-            measures = _measures(
-                lives,
-                np.flatnonzero(kept),
-                lives.died[kept],
-                self.expected[kept],
-                (lives.exit - lives.entry)[kept],
-            )
-            sums = _sums(measures, (self.sex * len(labels) + codes)[kept], (len(self.sexes), len(labels)))
+            # The first place of each sex takes the spells that have no level.
+            shape = (len(self.sexes), len(labels) + 1)
+            measures = [lives.died, self.expected, lives.exit - lives.entry]
+            sums = _sums(measures, self.sex * shape[1] + codes + 1, shape)[..., 1:]
         seen = sums[EXPOSURE].sum(axis=0) > 0
         return [label for label, keep in zip(labels, seen, strict=True) if keep], sums[..., seen]
 
     def by_life(self) -> Floats:
-        """The sums by measure and life."""
+        """The sums by measure and life, with those by amounts if there are any."""
         lives = self.lives
-        measures = _measures(
-            lives, np.arange(len(lives)), lives.died, self.expected, lives.exit - lives.entry
-        )
+        measures = [lives.died, self.expected, lives.exit - lives.entry]
+        if lives.has("amount"):
+            by_amount = self.expected * lives.amount
+            measures += [lives.died * lives.amount, by_amount, by_amount * lives.amount]
         return _sums(measures, lives.person, (lives.count,))
 
 
@@ -77,22 +69,19 @@ def factor_levels(lives: Lives, factor: str) -> tuple[list[str], Ints]:
 def amount_deciles(lives: Lives) -> tuple[list[int], Ints]:
     """Tenths of the lives by their last amount, from 1; equal amounts stay together. A blank's code is -1."""
     known = lives.frame["amount"].is_not_null().to_numpy()
+    rows = np.flatnonzero(known)
+    person, left = lives.person[rows], lives.exit[rows]
+    latest = np.zeros(lives.count)
+    np.maximum.at(latest, person, left)
+    rows = rows[left == latest[person]]
     last = np.full(lives.count, np.nan)
-    order = np.flatnonzero(known)[np.argsort(lives.exit[known], kind="stable")]
-    last[lives.person[order]] = lives.amount[order]
-    last = last[~np.isnan(last)]
-    limits = np.quantile(last, np.arange(1, 10) / 10)
-    return list(range(1, 11)), np.where(known, np.searchsorted(limits, lives.amount), -1)
+    last[lives.person[rows]] = lives.amount[rows]
+    limits = np.quantile(np.sort(last[~np.isnan(last)]), np.arange(1, 10) / 10)
+    above = sum((lives.amount > limit).view(np.uint8) for limit in limits)
+    return list(range(1, 11)), np.where(known, np.asarray(above, dtype=np.int64), -1)
 
 
-def _measures(lives: Lives, row: Ints, actual: Any, expected: Floats, exposure: Floats) -> list[Floats]:
-    if not lives.has("amount"):
-        return [actual, expected, exposure]
-    amount = lives.amount[row]
-    return [actual, expected, exposure, actual * amount, expected * amount, expected * amount * amount]
-
-
-def _sums(measures: list[Floats], codes: Ints, shape: tuple[int, ...]) -> Floats:
+def _sums(measures: list[np.ndarray], codes: Ints, shape: tuple[int, ...]) -> Floats:
     return np.array(
         [np.bincount(codes, values, int(np.prod(shape))).reshape(shape) for values in measures], float
     )
@@ -101,33 +90,28 @@ def _sums(measures: list[Floats], codes: Ints, shape: tuple[int, ...]) -> Floats
 def tally(lives: Lives, integrator: Callable[[str | None, Lives], Integrator]) -> Tally:
     """Cut the spells into cells and add them up. `integrator` gives the hazard of the lives of one sex."""
     names, sex = lives.levels("sex") if lives.has("sex") else ([None], np.zeros(len(lives), np.int64))
-    (youngest, oldest), (first, last) = lives.ages, lives.years or (0, 0)
-    longest = 0
-    if lives.has("entry_duration"):
-        longest = int(lives.clock("duration", np.arange(len(lives)), lives.exit).max())
-    size, expected = 6 if lives.has("amount") else 3, np.zeros(len(lives))
-    cells = np.zeros((size, len(names), oldest - youngest + 1, last - first + 1))
-    durations = np.zeros((size, len(names), longest + 1))
+    expected = np.zeros(len(lives))
+    clocks = lives.clocks
+    ends = {clock: lives.clock(clock, np.arange(len(lives)), lives.exit).max() for clock in clocks}
+    along: dict[str, Floats] = {clock: np.zeros((3, len(names), int(end) + 2)) for clock, end in ends.items()}
     for code, name in enumerate(names):
         rows = np.flatnonzero(sex == code)
         own = Lives(lives.frame[rows])
         integrate = integrator(name, own)
-        for block in own.spans().blocks(4_096):
-            spans = block
-            for clock in own.clocks:
-                spans = own.split(spans, clock)
-            hazard, row, middle = integrate(spans), spans.row, spans.middle
-            died = own.died[row] & (spans.stop == own.exit[row])
-            measures = _measures(own, row, died, hazard, spans.stop - spans.start)
-            at = {clock: np.floor(own.clock(clock, row, middle)).astype(np.int64) for clock in own.clocks}
-            cell = np.ravel_multi_index(
-                (at["age"] - youngest, at.get("year", 0) - first), cells.shape[2:], "clip"
-            )
-            cells[:, code] += _sums(measures, np.asarray(cell), cells.shape[2:])
-            if "duration" in at:
-                durations[:, code] += _sums(measures, at["duration"], durations.shape[2:])
-            expected[rows[block.row]] = np.bincount(row - block.row[0], hazard, len(block))
-    return Tally(lives, list(names), sex, expected, cells, durations)
+        own_expected = np.zeros(len(own))
+        for spans in own.walk(clocks):
+            hazard = integrate(spans)
+            np.add.at(own_expected, spans.row, hazard)
+            ended = np.flatnonzero(spans.stop == own.exit.take(spans.row))
+            dying = ended[own.died[spans.row[ended]]]
+            length = spans.stop - spans.start
+            for clock, cell in spans.cell.items():
+                sums = along[clock][:, code]
+                np.add.at(sums[ACTUAL], cell[dying], 1.0)
+                np.add.at(sums[EXPECTED], cell, hazard)
+                np.add.at(sums[EXPOSURE], cell, length)
+        expected[rows] = own_expected
+    return Tally(lives, list(names), sex, expected, along)
 
 
 def on_table(table: MortalityTable, lives: Lives, year: int | None = None) -> Integrator:

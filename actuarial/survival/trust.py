@@ -70,11 +70,8 @@ def check_data(placed: Placed) -> None:
             "Leave out birth_year or the trend."
         )
     if model.season or model.trend:
-        spans = lives.spans()
-        period = (
-            lives.clock("year", spans.row, spans.stop).max()
-            - lives.clock("year", spans.row, spans.start).min()
-        )
+        opens, closes = lives.period
+        period = closes - opens
         if period < (needed := 2 if model.season and model.trend else 1) - 0.01:
             raise FitError(
                 f"The lives are observed for {period:.2f} years, and {needed} are needed to tell a trend from the "

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from ...actuarial.errors import InputError
+from ...actuarial.formulas import formula_columns
 from ...actuarial.lives import Lives
 from ...actuarial.survival import diagnostics
 from ...actuarial.survival.cox import fit_cox
@@ -32,10 +33,10 @@ def judge_fit(
     spells: Stored, fit: Stored, by: Sequence[str], financial: FinancialTest, seed: int
 ) -> JudgedFit:
     """Residuals, their tests, the financial test, crude against fitted hazards, and each sex's deviance."""
-    lives = load_lives(spells)
     fitted = load_portfolio_fit(fit)
+    lives = load_lives(spells, [*by, *(name for part in fitted.laws for name in part.fit.model.needs)])
     counted = tally(lives, fitted.integrator)
-    factors = [name for name in dict.fromkeys(["sex", *by]) if lives.frame[name].n_unique() > 1]
+    factors = [name for name in dict.fromkeys(["sex", *by]) if len(lives.levels(name)[0]) > 1]
     residuals = diagnostics.residuals(counted, factors)
     return JudgedFit(
         residuals=residuals,
@@ -56,7 +57,11 @@ class SurvivalCurves(Result):
 @fallible
 def estimate_curves(spells: Stored, by: Sequence[str], settings: Curves) -> SurvivalCurves:
     """At whole ages only, so that no row gives away one person's age at death."""
-    lives, frames = load_lives(spells), []
+    loaded = load_lives(spells, by).frame
+    # Each level gets a copy of its spells, so they keep only what a curve reads.
+    read = {"entry_age", "exit_age", "died", "amount", "sex", *by}
+    lives = Lives(loaded.select(name for name in loaded.columns if name in read))
+    frames = []
     youngest, oldest = lives.ages
     if settings.from_age is not None and not youngest <= settings.from_age <= oldest:
         raise InputError(
@@ -100,4 +105,5 @@ class CoxCheck(Result):
 @step("portfolio_checks.fit_cox_check")
 @fallible
 def fit_cox_check(spells: Stored, formula: str) -> CoxCheck:
-    return CoxCheck(coefficients=fit_cox(load_lives(spells), formula).coefficients())
+    lives = load_lives(spells, formula_columns(formula))
+    return CoxCheck(coefficients=fit_cox(lives, formula).coefficients())

@@ -80,7 +80,8 @@ class PortfolioFit(Result):
 @fallible
 def fit_lifetimes(spells: Stored, settings: PortfolioLaw, offset: Stored | None) -> PortfolioFit:
     """Fit a law to the individual lifetimes."""
-    lives = load_lives(spells)
+    formulas = filter(None, (settings.level, settings.slope))
+    lives = load_lives(spells, [name for formula in formulas for name in formula_columns(formula)])
     known = load_offset(offset)
     parts = {}
     notes = []
@@ -116,7 +117,7 @@ def graduate_counts(
     spells: Stored, cells: Stored, settings: GraduationSettings, offset: Stored | None
 ) -> PortfolioFit:
     """The same outputs for a graduation of each sex. Its likelihood is that of the lifetimes, as a law's is."""
-    lives = load_lives(spells)
+    lives = load_lives(spells, ())
     known = load_offset(offset)
     graduations = {}
     parts = []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypedDict
 
 import numpy as np
@@ -10,7 +10,7 @@ import polars as pl
 
 from ...actuarial.age_bases import MEAN_EXCESS
 from ...actuarial.errors import InputError
-from ...actuarial.lives import INSTANT, Lives
+from ...actuarial.lives import INSTANT, NUMBERS, Lives
 from ...actuarial.studies.cells import (
     POLICY_YEAR,
     YEAR_OF_AGE,
@@ -37,9 +37,16 @@ Bands = Mapping[str, Sequence[float]]
 HIDDEN = ("born", "entered", "start", "stop", "cutoff", "exit_status", "cause", "unreported")
 
 
-def load_lives(spells: Stored) -> Lives:
-    """The stored spells. Exposure lost to late reporting comes off a spell's end, or off its start if it is a death."""
-    frame = spells.frame()
+def load_lives(spells: Stored, factors: Iterable[str] | None = None) -> Lives:
+    """The stored spells, with sex and these factors, or else with all.
+
+    Exposure lost to late reporting comes off a spell's end, or off its start if it is a death.
+    """
+    stored = spells.scan()
+    if factors is not None:
+        wanted = {*NUMBERS, "died", "life", "sex", "unreported", "cutoff", "stop", *factors}
+        stored = stored.select(name for name in stored.collect_schema() if name in wanted)
+    frame = stored.collect()
     if "unreported" in frame.columns:
         lost = _lost_years()
         frame = frame.with_columns(
