@@ -8,6 +8,7 @@ import polars as pl
 
 from ...actuarial.basis.own_deaths import ALL
 from ...tasks.table.review import PACE_YEARS, CheckedAgainstDeaths, MissSummary
+from ..disclosure import reportable
 from ..layout.blocks import Block, Chart, Details, Headline, Note, Section, Table, Text, Verdict, section
 from ..layout.charts import Points, chart
 
@@ -36,9 +37,9 @@ def own_deaths_section(
     if checked.ratios is None:
         text = "The table has no rate at the ages and in the years of the portfolio, so its deaths cannot check it."
         return Section("table", _TITLE, [Verdict(text, "warn")], attention=[text])
-    rows = checked.ratios.frame()
+    rows = reportable("table_check.csv", checked.ratios.frame())
     summary = checked.summary.json()
-    totals = dict(rows.filter(factor=ALL).select("basis", "ratio").rows())
+    totals = dict(rows.filter(factor=ALL).select("basis", "ratio").drop_nulls().rows())
     overall = " and ".join(f"{ratio:.1%} by {weight}" for weight, ratio in totals.items())
     blocks: list[Block] = [
         Text(

@@ -10,9 +10,12 @@ import pytest
 from graduant.config.privacy import without_personal_data
 from graduant.flows.publishing import publish
 from graduant.reports.disclosure import RULES, WholeRun, releasable
+from graduant.reports.table.review import own_deaths_section
 from graduant.tasks.delimited import to_csv
+from graduant.tasks.table.review import CheckedAgainstDeaths
 from graduant.warehouse import runs
 from graduant.warehouse.home import Home
+from graduant.warehouse.store import Store
 
 PENSION = 16807.93
 
@@ -145,6 +148,17 @@ def test_a_portfolios_deaths_by_cause_give_no_thin_cell_back():
 )
 def test_figures_of_a_few_lives_are_blank(name, columns, column, shown):
     assert releasable(name, pl.DataFrame(columns))[column].to_list() == shown
+
+
+def test_the_report_shows_no_more_of_the_tables_check_than_its_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
+    rows = pl.DataFrame({"basis": ["lives", "amounts"], "ratio": [0.912, 0.734]}).with_columns(
+        factor=pl.lit("all"), level=pl.lit("all"), deaths=1, expected_deaths=1.1, lower=0.1, upper=5.0
+    )
+    found = CheckedAgainstDeaths(ratios=rows, corrections=None, summary={"deaths_outside": 0, "misses": []})
+    checked = found.stored_in(Store(tmp_path / "results"), tmp_path)
+    text = json.dumps(own_deaths_section.draw(checked, [], [], []).stored())
+    assert "91.2%" in text and "73.4%" not in text and "0.734" not in text
 
 
 def test_a_file_that_nobody_has_classified_is_withheld():
