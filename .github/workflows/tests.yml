@@ -45,3 +45,17 @@ jobs:
           cache: pip
       - run: python -m pip install --editable ".[test]"
       - run: python -m pytest -n 2
+
+  # The lower bounds in pyproject.toml.
+  oldest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install uv
+      - run: uv pip install --system --resolution lowest-direct .
+      - run: python -c "import prefect_dask"
+      - run: graduant demo
