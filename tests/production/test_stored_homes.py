@@ -35,8 +35,14 @@ def test_a_stored_home_verifies_and_goes_on(at_home, tmp_path):
     at_home("audit", "pack", "kept/v1", "--out", tmp_path / "pack.zip")
     # A correction may change a later version's other figures, but its study must still run.
     again = at_home("rerun", "kept/v1", "--direct", "--json", expect=None).json
-    gaps = {file["file"]: file["difference"] for file in again["agreement"]["files"]}
-    assert again["status"] == "done" and gaps["exposure.csv"] == 0 and gaps["table.csv"] < 1e-6
+    agreeing = {file["file"] for file in again["agreement"]["files"] if file["verdict"] != "different"}
+    assert again["status"] == "done"
+    assert agreeing >= {"exposure.csv", "projection.csv", "survival_curves.csv", "cox.csv"}
+    # The fit now takes the table's projection as its offset. Without one, it is the stored fit.
+    plain = ("--set", "table.projection=null", "--set", "solvency=null", "--reason", "No offset")
+    at_home("rerun", "kept/v1", "--direct", *plain, "--out", tmp_path / "plain")
+    then, now = (pl.read_csv(tmp_path / folder / "portfolio_hazards.csv") for folder in ("out", "plain"))
+    assert now["fitted"].to_list() == pytest.approx(then["fitted"].to_list(), rel=1e-6)
     assert at_home("publish", "latest", "--reason", "Next", "--json").json["version"] == 3
     at_home("audit", "verify")
 
