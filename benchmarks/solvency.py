@@ -19,7 +19,7 @@ from graduant.actuarial.experience import Experience
 from graduant.actuarial.solvency.blocks import Simulation
 from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
 from graduant.actuarial.solvency.valuation import Book
-from graduant.flows.engine.workers import LocalCores, packed
+from graduant.flows.engine.workers import LocalCores, Order, packed
 
 # A worker process imports this file again, so it loads at the top only what a study's worker would.
 if TYPE_CHECKING:
@@ -201,15 +201,34 @@ def lifetimes() -> None:
     show("Idiosyncratic run-off, in times a Gompertz inversion", own / plain, detail, at_most=3)
 
 
+def small_lives() -> None:
+    book = pensioners(50_000, 0.5)
+    found = {}
+
+    def capital(every_life: bool) -> None:
+        found[every_life] = IdiosyncraticRisk(book, every_life=every_life).capital(10_000)
+
+    every, split = (seconds(lambda each=each: capital(each), 1) for each in (True, False))
+    show(
+        "Drawing the small lives' total, times faster", every / split, f"{split:.1f} s against {every:.1f} s"
+    )
+    for exact, drawn in zip(found[True].to_dicts(), found[False].to_dicts(), strict=True):
+        gap = abs(drawn["capital"] - exact["capital"]) / np.hypot(
+            drawn["standard_error"], exact["standard_error"]
+        )
+        detail = f"{drawn['capital']:.4%} against {exact['capital']:.4%}"
+        show(f"The gap in {exact['horizon']} capital, in its standard errors", gap, detail, at_most=3)
+
+
 def whole_run(risk: IdiosyncraticRisk, cores: int) -> np.ndarray:
     """As a study does it, starting its processes too."""
     with LocalCores(cores) as computer:
-        blocks = computer.compute(packed(risk), dict(enumerate(risk.sizes(10_000))))
+        blocks = computer.compute(packed(risk), [Order(*each) for each in enumerate(risk.sizes(10_000))])
         return np.sum([values for _, values, _ in sorted(blocks, key=lambda block: block[0])], axis=0)
 
 
 def cores() -> None:
-    risk, results = IdiosyncraticRisk(pensioners(150_000)), []
+    risk, results = IdiosyncraticRisk(pensioners(150_000), every_life=True), []
     one, two = (seconds(lambda n=n: results.append(whole_run(risk, n)), 1, wall=True) for n in (1, 2))
     if not np.array_equal(*results):
         sys.exit("Two cores gave other results than one.")
@@ -235,9 +254,17 @@ def memory() -> None:
 
 
 def measured() -> None:
-    whole_run(IdiosyncraticRisk(pensioners(150_000)), 2)
+    whole_run(IdiosyncraticRisk(pensioners(150_000), every_life=True), 2)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("trend", "li_lee", "revaluation", "lifetimes", "cores", "memory"):
+    for part in sys.argv[1:] or (
+        "trend",
+        "li_lee",
+        "revaluation",
+        "lifetimes",
+        "small_lives",
+        "cores",
+        "memory",
+    ):
         globals()[part]()

@@ -96,6 +96,8 @@ def _show_agreement(found: Agreement) -> None:
     if not found.versions:
         code = "but Graduant's code has changed" if found.code_changed else "and the code is the same"
         say(f"No library version differs, {code}.")
+    if found.sampler:
+        say(found.sampler)
     if any(file.verdict == "not compared" for file in found.files):
         say("A file that is not compared rests on an earlier extract, which has been purged.")
 

@@ -122,6 +122,14 @@ class Sampled(Settings):
     """How many times the portfolio is valued."""
 
 
+class Idiosyncratic(Sampled):
+    """The risk of who dies when."""
+
+    every_life: bool = False
+    """Simulate each life, however many there are. Otherwise, of more than 10,000, the smaller ones' total is drawn
+    from its moments if it is nearly normal."""
+
+
 class Correlated(Settings):
     """A module: risks, or other modules, that are aggregated together."""
 
@@ -243,7 +251,7 @@ class Solvency(Settings):
     """Trend risk."""
     mis_estimation: Sampled | None = None
     """The risk that the portfolio's fitted model has the wrong parameters; `{}` takes the defaults."""
-    idiosyncratic: Sampled | None = None
+    idiosyncratic: Idiosyncratic | None = None
     """The risk of who dies when, over one year and over the run-off; `{}` takes the defaults."""
     aggregation: Aggregation | None = None
     """How the simulated risks add up; `{}` takes them as independent."""

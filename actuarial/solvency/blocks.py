@@ -32,6 +32,10 @@ class Simulation:
         """A row for each simulation, and a column for each subject. NaN marks a failed simulation."""
         raise NotImplementedError
 
+    def block_from(self, index: int, earlier: Floats) -> Floats:
+        """The same, for a simulation whose first stage is stored: `earlier` is that stage's block."""
+        raise NotImplementedError
+
     def values(self, count: int) -> Floats:
         """All blocks for `count` simulations, in this process."""
         if count < 2:

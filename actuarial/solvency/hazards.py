@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -44,6 +45,16 @@ def lattice(mu: Floats) -> Floats:
     for age in range(ages):
         np.add(sums[:, age, :-1], mu[:, age], out=sums[:, age + 1, 1:])
     return sums
+
+
+class Diagonals(NamedTuple):
+    """Where some lives read a lattice."""
+
+    nodes: Ints
+    """Flat places, by year after the valuation and node."""
+    weights: Floats
+    """By life, node and date within the year."""
+    dates: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +155,14 @@ class HazardGrid:
     def _lattice(self) -> Floats:
         return lattice(self.mu)
 
-    def integrated(self, group: int, ages: Floats, times: Floats) -> Floats:
-        """The ultimate H by life and date, for dates from 0 that divide each year evenly.
+    @cached_property
+    def axes(self) -> tuple[float, ...]:
+        """Grids that agree in these have the same `diagonals`."""
+        return self.time, int(self.ages[0]), len(self.ages), int(self.years[0]), len(self.years)
 
-        `within_table` has the final age.
-        """
-        ultimate = self._lattice[group]
-        height, width = ultimate.shape
+    def diagonals(self, ages: Floats, times: Floats) -> Diagonals:
+        """For lives of these ages, and dates from 0 that divide each year evenly."""
+        height, width = len(self.ages) + 1, len(self.years) + 1
         frequency = round(1 / times[1])
         # Each later year repeats the first one's weights, one step further along the diagonals.
         corners = self.corners(ages[:, None], np.arange(frequency)[None] / frequency)
@@ -160,8 +172,15 @@ class HazardGrid:
         weights[np.arange(len(weights)), nodes.searchsorted(places)] = [by.ravel() for *_, by in corners]
         room = np.minimum(height - 1 - nodes // width, width - 1 - nodes % width)
         steps = np.minimum(np.arange(-(-len(times) // frequency))[:, None], room)
-        levels = ultimate.take(nodes + steps * (width + 1)) @ weights.reshape(len(ages), frequency, -1).mT
-        return levels.reshape(len(ages), -1)[:, : len(times)] - levels[:, 0, :1]
+        by_life = np.ascontiguousarray(weights.reshape(len(ages), frequency, -1).mT)
+        return Diagonals(nodes + steps * (width + 1), by_life, len(times))
+
+    def survival(self, group: int, diagonals: Diagonals) -> Floats:
+        """On the ultimate hazards, by life and date. `within_table` has the final age."""
+        nodes, weights, dates = diagonals
+        levels = (self._lattice[group].take(nodes) @ weights).reshape(len(weights), -1)
+        exponent = levels[:, :1] - levels[:, :dates]
+        return np.exp(exponent, out=exponent)
 
     def within_table(self, group: int, ages: Floats, times: Floats) -> np.ndarray:
         """By life and time, whether the final age, where every life ends, has not yet been passed."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -11,20 +13,57 @@ from .blocks import LIVES_A_BLOCK, Simulation, generator, life_blocks
 from .lifetimes import MONTHS, Exits, random_integers
 from .outcomes import MonthlyBook, Outcomes, first_rows
 from .quantiles import Subject
+from .small_lives import Split, split_lives
 from .valuation import Book
 
 TILE = 40_000
 
 
-class IdiosyncraticRisk(Simulation):
+class LifetimeRisk(Simulation):
+    """Simulates every life; or with a `split` its large lives, and the total of its small ones."""
+
+    additive = True
+
+    def __init__(self, book: Book, split: Split | None, seed: int) -> None:
+        self.book = MonthlyBook(book, split.rows if split else None)
+        self.small = split.small if split else None
+        self.seed = seed
+        self.lives = self.book.lives + (self.small.lives if self.small else 0)
+        self.subjects = [
+            Subject(horizon, None, None, book.best_estimate) for horizon in ("one_year", "run_off")
+        ]
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"large_lives": self.book.lives, "small_lives": self.small.lives} if self.small else {}
+
+    def sizes(self, count: int) -> list[int]:
+        return life_blocks(self.book.lives, count)
+
+    def block(self, index: int, size: int) -> Floats:
+        """The sum over this block's lives, in each of `size` simulations. The first block has the small lives too."""
+        rng = generator(self.seed, "idiosyncratic", index).bit_generator
+        totals = np.zeros((2, size))
+        for outcomes in self.book.outcomes(index * LIVES_A_BLOCK, LIVES_A_BLOCK):
+            draws = _Draws(outcomes, size, rng)
+            for runs in tiles(size, TILE):
+                draws.add(*totals[:, runs])
+        if self.small and index == 0:
+            totals += self.small.draws(generator(self.seed, "small lives", 0), size).T
+        return totals.T
+
+
+class IdiosyncraticRisk(LifetimeRisk):
     """The book's value over one year (payments made, plus the survivors' reserves) and over the run-off.
 
     Policies with the same `life` die together, and so do their spouses. Lives and spouses are independent, and each
-    policy lapses on its own.
+    policy lapses on its own. Of more than 10,000 lives, the largest are simulated one by one, and the total of the
+    others is drawn from its moments, if it is nearly normal.
 
     Args:
         book: The policies, with their table and interest.
         seed: The seed of the simulations.
+        every_life: Simulate each life, however many there are.
 
     Examples:
         >>> import polars as pl
@@ -35,28 +74,8 @@ class IdiosyncraticRisk(Simulation):
         True
     """
 
-    additive = True
-
-    def __init__(self, book: Book, *, seed: int = 0) -> None:
-        self.book = MonthlyBook(book)
-        self.seed = seed
-        self.lives = self.book.lives
-        self.subjects = [
-            Subject(horizon, None, None, book.best_estimate) for horizon in ("one_year", "run_off")
-        ]
-
-    def sizes(self, count: int) -> list[int]:
-        return life_blocks(self.lives, count)
-
-    def block(self, index: int, size: int) -> Floats:
-        """The sum over this block's lives, in each of `size` simulations."""
-        rng = generator(self.seed, "idiosyncratic", index).bit_generator
-        totals = np.zeros((2, size))
-        for outcomes in self.book.outcomes(index * LIVES_A_BLOCK, LIVES_A_BLOCK):
-            draws = _Draws(outcomes, size, rng)
-            for runs in tiles(size, TILE):
-                draws.add(*totals[:, runs])
-        return totals.T
+    def __init__(self, book: Book, *, seed: int = 0, every_life: bool = False) -> None:
+        super().__init__(book, None if every_life else split_lives(book), seed)
 
     def __repr__(self) -> str:
         return f"IdiosyncraticRisk({self.lives:,} lives)"

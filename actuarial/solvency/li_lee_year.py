@@ -16,7 +16,7 @@ from ..projection.coherent import CoherentIndices, joint_regressions
 from ..projection.forecast import Projection
 from .deviation_refits import DeviationRefits, LeeCarters, joined
 from .one_year import REFIT_BATCH, NextYear, latest_exposure, with_next_year
-from .refits import TILE_CELLS, FamilyRefits
+from .refits import FamilyRefits
 
 # In the units of the indices, whose yearly changes are some tenths.
 TOLERANCE = 1e-6
@@ -113,24 +113,40 @@ class LiLeeNextYear(NextYear):
     def simulations(self, count: int, rng: np.random.Generator, years: int) -> Iterator[Floats]:
         return self.hazards_of(self.draw_year(count, rng), years)
 
+    def draw_refits(self, count: int, rng: np.random.Generator) -> Floats:
+        return self._rows_of(self.draw_year(count, rng))
+
     def hazards_of(self, year: DrawnYear, years: int) -> Iterator[Floats]:
         """Projected hazards [version, age, year] from the added year on. A version whose refit fails is NaN."""
         if self.stages is None:
-            yield from (self._alone(year, version, years)[None] for version in range(len(year.indices)))
-            return
-        tile = max(2 * TILE_CELLS // (len(self.exposure) * years), 1)
+            return (self._alone(year, version, years)[None] for version in range(len(year.indices)))
+        return self.refitted_hazards(self._rows_of(year), years)
+
+    @property
+    def refit_size(self) -> int:
+        return sum(self._sizes) if self.stages else 0
+
+    @property
+    def _sizes(self) -> list[int]:
+        """After convergence and deaths come the level and both loadings by age, and what they multiply by year."""
+        return [1, self._deaths_kept, 3 * len(self.exposure), 3 * (len(self.projection.years) - self.known)]
+
+    def _rows_of(self, year: DrawnYear) -> Floats:
+        years = len(self.projection.years) - self.known
+        refits = []
         for batch in tiles(len(year.indices), REFIT_BATCH):
             deaths = year.deaths["own"][batch]
             columns, fitted, converged = self._refit(deaths, year.deaths["group"][batch])
             rows, settled = self._forecast_indices(fitted, year.indices[batch], converged, years)
-            for part in tiles(len(deaths), tile):
-                predictor = columns[part] @ rows[part]
-                if self.assumptions.jump_off == "observed":
-                    predictor[..., 1:] += self._jump(deaths[part], predictor[..., 0])[..., None]
-                with np.errstate(over="ignore"):
-                    mu = np.exp(predictor, out=predictor)
-                mu[~(converged & settled)[part]] = np.nan
-                yield mu
+            factors = (each.reshape(len(deaths), -1) for each in (columns, rows))
+            refits.append(np.column_stack([converged & settled, deaths[:, : self._deaths_kept], *factors]))
+        return np.concatenate(refits)
+
+    def refitted_hazards(self, refits: Floats, years: int) -> Iterator[Floats]:
+        for part in self._tiles(len(refits), years):
+            converged, deaths, columns, rows = np.split(refits[part], np.cumsum(self._sizes)[:-1], axis=1)
+            predictor = columns.reshape(len(rows), -1, 3) @ rows.reshape(len(rows), 3, -1)[..., :years]
+            yield self._as_hazards(predictor, deaths, converged[:, 0] > 0)
 
     def _alone(self, year: DrawnYear, version: int, years: int) -> Floats:
         try:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, tiles
+from ..arrays import Bools, Floats, tiles
 from ..errors import FitError, InputError
 from ..experience import Experience
 from ..graduation.smoother import Smoother
@@ -95,9 +95,18 @@ class NextYear:
         if grid.cohort and cohort and projection.cohort:
             self.series[grid.cohort.effect] = Reforecast(cohort, 0, projection.cohort)
 
+    @property
+    def refit_size(self) -> int:
+        """How many numbers `draw_refits` gives for a simulation; none if the model is refitted one by one."""
+        return sum(self._sizes) if self.refits else 0
+
     def simulations(self, count: int, rng: np.random.Generator, years: int) -> Iterator[Floats]:
         """The `hazards` of so many drawn years."""
         return self.hazards(self.draw_deaths(count, rng), years)
+
+    def draw_refits(self, count: int, rng: np.random.Generator) -> Floats:
+        """The same simulations, as a row each for `refitted_hazards`."""
+        return self._refitted_rows(self.draw_deaths(count, rng))
 
     def draw_deaths(self, count: int, rng: np.random.Generator) -> Floats:
         """Deaths [simulation, age] on the last exposures, at rates drawn with the projection's errors."""
@@ -142,32 +151,56 @@ class NextYear:
 
         A version whose refit fails is NaN.
         """
-        ages = len(self.exposure)
-        tile = max(2 * TILE_CELLS // (ages * years), 1)
+        if self.refits:
+            return self.refitted_hazards(self._refitted_rows(deaths), years)
+        parts = (deaths[part] for part in self._tiles(len(deaths), years))
+        return (np.array([self._one_by_one(version, years) for version in part]) for part in parts)
+
+    @property
+    def _sizes(self) -> list[int]:
+        """Those of a refit's parts: whether it converged, any deaths to jump off from, parameters and paths."""
+        assert self.refits
+        paths = [len(series.model.values) + series.horizon for series in self.series.values()]
+        return [1, self._deaths_kept, len(self.refits.start), *paths]
+
+    @property
+    def _deaths_kept(self) -> int:
+        return len(self.exposure) if self.assumptions.jump_off == "observed" else 0
+
+    def _refitted_rows(self, deaths: Floats) -> Floats:
+        assert self.refits
+        rows = []
         for batch in tiles(len(deaths), REFIT_BATCH):
-            own = deaths[batch]
-            if self.refits is None:
-                for part in tiles(len(own), tile):
-                    yield np.array([self._one_by_one(version, years) for version in own[part]])
-                continue
-            theta, converged = self.refits.solve(own)
-            paths = {}
+            theta, converged = self.refits.solve(deaths[batch])
+            paths = []
             if isinstance(self.refits, FamilyRefits):
-                last = len(self.projection.years) - self.known - years
-                for effect, series in self.series.items():
-                    whole = series.paths(self.refits.grid.on(effect, theta))
-                    paths[effect] = whole[:, : whole.shape[1] - last]
-            for part in tiles(len(own), tile):
-                predictor = self._forecast(
-                    theta[part], {key: path[part] for key, path in paths.items()}, years
-                )
-                if self.assumptions.jump_off == "observed":
-                    predictor[..., 1:] += self._jump(own[part], predictor[..., 0])[..., None]
-                with np.errstate(over="ignore"):
-                    plain = self.scale == "log_mu"
-                    mu = np.exp(predictor, out=predictor) if plain else to_hazard(predictor, self.scale)
-                mu[~converged[part]] = np.nan
-                yield mu
+                grid = self.refits.grid
+                paths = [series.paths(grid.on(effect, theta)) for effect, series in self.series.items()]
+            rows.append(np.column_stack([converged, deaths[batch, : self._deaths_kept], theta, *paths]))
+        return np.concatenate(rows)
+
+    def _tiles(self, count: int, years: int) -> Iterable[slice]:
+        return tiles(count, max(2 * TILE_CELLS // (len(self.exposure) * years), 1))
+
+    def refitted_hazards(self, refits: Floats, years: int) -> Iterator[Floats]:
+        """The `hazards` that follow from some rows of `draw_refits`."""
+        beyond = len(self.projection.years) - self.known - years
+        for part in self._tiles(len(refits), years):
+            converged, deaths, theta, *whole = np.split(refits[part], np.cumsum(self._sizes)[:-1], axis=1)
+            paths = {
+                effect: path[:, : path.shape[1] - beyond]
+                for effect, path in zip(self.series, whole, strict=True)
+            }
+            yield self._as_hazards(self._forecast(theta, paths, years), deaths, converged[:, 0] > 0)
+
+    def _as_hazards(self, predictor: Floats, deaths: Floats, converged: Bools) -> Floats:
+        if self.assumptions.jump_off == "observed":
+            predictor[..., 1:] += self._jump(deaths, predictor[..., 0])[..., None]
+        with np.errstate(over="ignore"):
+            plain = self.scale == "log_mu"
+            mu = np.exp(predictor, out=predictor) if plain else to_hazard(predictor, self.scale)
+        mu[~converged] = np.nan
+        return mu
 
     def _forecast(self, theta: Floats, paths: dict[Effect, Floats], years: int) -> Floats:
         clock = (self.reference.years - self.reference.lost)[: self.known + years]

@@ -24,19 +24,29 @@ _CARRIED = (
 )
 
 
-class MonthlyBook:
-    """A book as arrays over its policies, in which a life's policies are neighbours."""
+def kinds_of(book: Book) -> tuple[list[Terms], Ints]:
+    """The book's distinct terms, and the place of each policy's among them."""
+    places: dict[Terms, int] = {}
+    kinds = np.empty(book.policies.height, dtype=np.int64)
+    for points in book.points:
+        kinds[points.rows] = places.setdefault(points.terms, len(places))
+    return list(places), kinds
 
-    def __init__(self, book: Book) -> None:
+
+class MonthlyBook:
+    """A book, or some `rows` of it, as arrays over its policies, in which a life's policies are neighbours."""
+
+    def __init__(self, book: Book, rows: Ints | None = None) -> None:
         self.basis = book.basis
-        places: dict[Terms, int] = {}
-        kind = np.empty(book.policies.height, dtype=np.int64)
-        for points in book.points:
-            kind[points.rows] = places.setdefault(points.terms, len(places))
-        self.terms = list(places)
-        policies = book.policies.with_columns(kind=kind)
+        self.terms, kinds = kinds_of(book)
+        rows = np.arange(len(kinds)) if rows is None else rows
+        policies = book.policies if len(rows) == len(kinds) else book.policies[rows]
+        policies = policies.with_columns(kind=kinds[rows])
         # Neighbours in age share the work on their tables, and pay for a similar time.
-        order = pl.arg_sort_by(pl.col("age").first().over("life"), "life", maintain_order=True)
+        by_age = pl.arg_sort_by(pl.col("age").first().over("life"), "life", maintain_order=True)
+        order = policies.select(by_age).to_series().to_numpy()
+        self.rows = rows[order]
+        """Where each policy stands in the book."""
 
         months = np.arange(MONTHS * book.years + 1)
         horizon = book.interest.terms[-1] if isinstance(book.interest, YieldCurve) else book.years
@@ -64,9 +74,7 @@ class MonthlyBook:
             expense=pl.col("expense") / frequency,
             inflation="expense_inflation",
         )
-        chosen = chosen[policies.select(order).to_series()].with_columns(
-            pl.col("life").rle_id().cast(pl.Int64)
-        )
+        chosen = chosen[order].with_columns(pl.col("life").rle_id().cast(pl.Int64))
         self.policies = {name: chosen[name].to_numpy() for name in chosen.columns}
         self.lives = int(self.policies["life"][-1]) + 1
 

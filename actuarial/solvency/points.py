@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..interest import Interest, discount
-from .hazards import HazardGrid
+from .hazards import Diagonals, HazardGrid
 from .lifelines import Lifelines
 from .streams import Leg, Stream, Terms, Window, accumulated, streams_of
 
@@ -54,8 +54,8 @@ class Points(ABC):
         """A column in which the policies of a bucket agree."""
 
     @abstractmethod
-    def _hazards(self, basis: HazardGrid, spouse: bool) -> Floats:
-        """H by bucket, node and date."""
+    def _alive(self, basis: HazardGrid, spouse: bool) -> Floats:
+        """Survival by bucket, node and date, as if there were no final age."""
 
     @abstractmethod
     def _amounts(self, window: Window, sizes: Floats) -> Floats:
@@ -85,12 +85,12 @@ class Points(ABC):
 
     def survival(self, basis: HazardGrid) -> Survival:
         def of(spouse: bool) -> Floats:
-            hazard = self._hazards(basis, spouse)
-            alive = np.exp(np.negative(hazard, out=hazard), out=hazard)
+            alive = self._alive(basis, spouse)
             table = self.spouse_table if spouse else self.table
             ages = self.node_ages(spouse)[:, 0]
             if ages.max() + self.times[-1] > basis.final_ages[table]:
-                alive *= basis.within_table(table, ages, self.times)[:, None]
+                late = max(self.times.searchsorted(basis.final_ages[table] - ages.max()) - 1, 0)
+                alive[..., late:] *= basis.within_table(table, ages, self.times[late:])[:, None]
             return alive
 
         return Survival(of(spouse=False), of(spouse=True) if self.spouse_table >= 0 else None)
@@ -187,20 +187,34 @@ class Buckets(Points):
         lasts = np.append(self._firsts[1:], len(self.rows)) - 1
         return self.policies["age"][np.column_stack([self._firsts, lasts])]
 
-    def _end_ages(self, spouse: bool) -> Floats:
-        gap = round(self.policies["spouse_age"][0] - self.policies["age"][0]) if spouse else 0
-        return self._ends + gap
+    @cached_property
+    def _node_ages(self) -> Floats:
+        youngest, oldest = self._ends.T
+        return np.column_stack([youngest, (youngest + oldest) / 2, oldest])
 
     def node_ages(self, spouse: bool = False) -> Floats:
-        return _with_middle(self._end_ages(spouse))
+        if not spouse:
+            return self._node_ages
+        return self._node_ages + round(self.policies["spouse_age"][0] - self.policies["age"][0])
 
     def by_bucket(self, column: str) -> Ints:
         return self.policies[column][self._firsts]
 
-    def _hazards(self, basis: HazardGrid, spouse: bool) -> Floats:
-        table = self.spouse_table if spouse else self.table
-        hazard = basis.integrated(table, self._end_ages(spouse).ravel(), self.times)
-        return _with_middle(hazard.reshape(len(self._ends), 2, -1))
+    @cached_property
+    def _diagonals(self) -> dict[tuple[float, ...], Diagonals]:
+        """Kept for the next shock or scenario."""
+        return {}
+
+    def _alive(self, basis: HazardGrid, spouse: bool) -> Floats:
+        key = (*basis.axes, spouse)
+        if key not in self._diagonals:
+            self._diagonals[key] = basis.diagonals(self.node_ages(spouse)[:, ::2].ravel(), self.times)
+        ends = basis.survival(self.spouse_table if spouse else self.table, self._diagonals[key])
+        alive = np.empty((len(self._ends), 3, len(self.times)))
+        alive[:, ::2] = ends.reshape(len(alive), 2, -1)
+        # H is linear in age, so the middle has the geometric mean.
+        np.sqrt(ends[::2] * ends[1::2], out=alive[:, 1])
+        return alive
 
     @cached_property
     def _nodes(self) -> Ints:
@@ -255,10 +269,6 @@ class Buckets(Points):
         return values
 
 
-def _with_middle(ends: Floats) -> Floats:
-    return np.stack([ends[:, 0], (ends[:, 0] + ends[:, 1]) / 2, ends[:, 1]], axis=1)
-
-
 @dataclass(frozen=True, eq=False)
 class Singles(Points):
     """Policies of any ages, each valued on its own lifeline."""
@@ -274,8 +284,9 @@ class Singles(Points):
             return Lifelines(basis, self.spouse_table, self.policies["spouse_age"], self.times)
         return Lifelines(basis, self.table, self.policies["age"], self.times, self.policies["duration"])
 
-    def _hazards(self, basis: HazardGrid, spouse: bool) -> Floats:
-        return self.lifelines(basis, spouse).integrated()[:, None]
+    def _alive(self, basis: HazardGrid, spouse: bool) -> Floats:
+        hazard = self.lifelines(basis, spouse).integrated()[:, None]
+        return np.exp(np.negative(hazard, out=hazard), out=hazard)
 
     def _shares(self, window: Window) -> Floats:
         """How much of each period lies within the window, by policy."""

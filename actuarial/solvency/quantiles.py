@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -159,8 +160,9 @@ def settling(values: Floats, best_estimate: float, level: float, points: int = 2
     )
 
 
+@lru_cache(maxsize=48)
 def _weights(count: int, level: float) -> Floats:
-
+    """Kept, since every subject asks for the same ones as its capital settles."""
     return np.diff(betainc((count + 1) * level, (count + 1) * (1 - level), np.arange(count + 1) / count))
 
 

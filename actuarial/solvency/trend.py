@@ -80,13 +80,8 @@ class TrendRisk(Simulation):
             _Future(each, closing, horizon, self.ages, portfolio)
             for each, closing in zip(projections, closures, strict=True)
         ]
-        self.sex_correlation = sex_correlation
-        # Each sex then draws the whole system, so the same normals give them one future with the model's covariance.
-        self.joint = all(isinstance(each.surface, LiLee) and each.surface.other_sex for each in projections)
-        if self.joint:
-            self.sex_correlation = 1.0
-        elif sex_correlation is None and portfolio and len(projections) == 2:
-            self.sex_correlation = correlation_of_changes(*(each.fit for each in projections))
+        self.errors = _Errors(projections, horizon, sex_correlation, portfolio is not None, seed)
+        self.sex_correlation = self.errors.correlation
         self.subjects = [
             Subject(horizon, future.sex, age, float(value))
             for future in self.futures
@@ -112,7 +107,9 @@ class TrendRisk(Simulation):
     def facts(self) -> dict[str, Any]:
         projection = self.futures[0].projection
         return {
-            "sex_correlation": self.sex_correlation if len(self.futures) > 1 and not self.joint else None,
+            "sex_correlation": self.sex_correlation
+            if len(self.futures) > 1 and not self.errors.joint
+            else None,
             "errors": projection.assumptions.errors,
             "annuity": {"timing": "continuous", "frequency": 1, "escalation": 0} | self.annuity
             if self.ages
@@ -132,15 +129,16 @@ class TrendRisk(Simulation):
             values[:, place] = annuity_value(path, self.interest, **self.annuity)
         return values
 
-    def _closed(self, index: int, size: int) -> Iterator[list[Floats]]:
+    def _closed(self, index: int, size: int, refits: Floats | None = None) -> Iterator[list[Floats]]:
         """The block's hazards for each sex, a batch of simulations at a time."""
-        streams = []
-        for place, future in enumerate(self.futures):
-            rng = generator(self.seed, f"trend {self.horizon} {future.sex}", index)
-            if self.sex_correlation is not None:
-                common = generator(self.seed, f"trend {self.horizon}", index)
-                rng = _Correlated(rng, common, self.sex_correlation if place else 1.0)
-            streams.append(future.closed(size, rng))
+        own: Sequence[Floats | None] = [None] * len(self.futures)
+        if refits is not None:
+            sizes = [future.next_year.refit_size for future in self.futures if future.next_year]
+            own = np.split(refits[:, 1:], np.cumsum(sizes)[:-1], axis=1)
+        streams = [
+            future.closed(size, rng, given)
+            for future, rng, given in zip(self.futures, self.errors.generators(index), own, strict=True)
+        ]
         return _in_step(streams, BATCH if self.portfolio else 1)
 
     def portfolio_changes(self, index: int, size: int) -> dict[int, np.ndarray]:
@@ -153,8 +151,15 @@ class TrendRisk(Simulation):
         return {table: moves[place] for table, place in self.follows.items()}
 
     def block(self, index: int, size: int) -> Floats:
+        return self._valued(self._closed(index, size))
+
+    def block_from(self, index: int, earlier: Floats) -> Floats:
+        """The same values, from the block of `TrendRefits`."""
+        return self._valued(self._closed(index, len(earlier), earlier))
+
+    def _valued(self, batches: Iterator[list[Floats]]) -> Floats:
         rows = []
-        for closed in self._closed(index, size):
+        for closed in batches:
             values = [self._specimens(*pair) for pair in zip(self.futures, closed, strict=True)]
             if self.portfolio:
                 moves = [future.change(mu) for future, mu in zip(self.futures, closed, strict=True)]
@@ -165,6 +170,63 @@ class TrendRisk(Simulation):
 
     def __repr__(self) -> str:
         return f"TrendRisk({self.futures[0].projection.fit.model}, {self.horizon}, {len(self.subjects)} subjects)"
+
+
+class TrendRefits(Simulation):
+    """What one-year trend risk draws and refits, which no interest rate, closure or table can change.
+
+    A row has each sex's refit in turn, after a zero that keeps it from being empty. `of_portfolio` says whether the
+    sexes are to be valued together.
+    """
+
+    def __init__(
+        self, projections: Sequence[Projection], sex_correlation: float | None, of_portfolio: bool, seed: int
+    ) -> None:
+        self.next_years = [_next_year(each) for each in projections]
+        self.errors = _Errors(projections, "one_year", sex_correlation, of_portfolio, seed)
+        self.subjects = []
+
+    def block(self, index: int, size: int) -> Floats:
+        years = zip(self.next_years, self.errors.generators(index), strict=True)
+        return np.hstack(
+            [np.zeros((size, 1)), *(each.draw_refits(size, rng) for each, rng in years if each.refit_size)]
+        )
+
+
+class _Errors:
+    """The random numbers of each sex, correlated as a portfolio needs them."""
+
+    def __init__(
+        self,
+        projections: Sequence[Projection],
+        horizon: str,
+        correlation: float | None,
+        of_portfolio: bool,
+        seed: int,
+    ) -> None:
+        self.sexes = [each.fit.experience.sex for each in projections]
+        self.horizon = horizon
+        self.seed = seed
+        self.correlation = correlation
+        # Each sex then draws the whole system, so the same normals give them one future with the model's covariance.
+        self.joint = all(isinstance(each.surface, LiLee) and each.surface.other_sex for each in projections)
+        if self.joint:
+            self.correlation = 1.0
+        elif correlation is None and of_portfolio and len(projections) == 2:
+            self.correlation = correlation_of_changes(*(each.fit for each in projections))
+
+    def generators(self, block: int) -> Iterator[np.random.Generator]:
+        for place, sex in enumerate(self.sexes):
+            rng = generator(self.seed, f"trend {self.horizon} {sex}", block)
+            if self.correlation is not None:
+                common = generator(self.seed, f"trend {self.horizon}", block)
+                rng = _Correlated(rng, common, self.correlation if place else 1.0)
+            yield rng
+
+
+def _next_year(projection: Projection) -> NextYear:
+    refitting = LiLeeNextYear if isinstance(projection.surface, LiLee) else NextYear
+    return refitting(projection.risk_model)
 
 
 class _Future:
@@ -199,8 +261,7 @@ class _Future:
         self.central = closing.apply(
             self.single.of(projection.mu[:, self.span]), self.single.ages, self.years
         )
-        refitting = LiLeeNextYear if isinstance(projection.surface, LiLee) else NextYear
-        self.next_year = refitting(projection.risk_model) if horizon == "one_year" else None
+        self.next_year = _next_year(projection) if horizon == "one_year" else None
         # An overlay or a long-term rate stays as it is while the model behind it is refitted.
         self.adjustment = None
         if projection.risk_model is not projection:
@@ -216,9 +277,12 @@ class _Future:
             self.cells = rows[:, None] * len(self.years) + columns
             self.unmoved = book.years < first
 
-    def closed(self, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+    def closed(self, count: int, rng: np.random.Generator, refits: Floats | None) -> Iterator[Floats]:
         if self.next_year:
-            batches = self.next_year.simulations(count, rng, len(self.years))
+            if refits is not None and refits.size:
+                batches = self.next_year.refitted_hazards(refits, len(self.years))
+            else:
+                batches = self.next_year.simulations(count, rng, len(self.years))
             if (adjustment := self.adjustment) is not None:
                 batches = (mu * adjustment for mu in batches)
         else:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from ..interest import Interest, discount
 from ..table import MortalityTable
 from .grouping import model_points
 from .hazards import Group, HazardGrid
+from .points import both_alive
 from .policies import complete, place_on
 from .streams import FLOWS, Flow, Schedules
 
@@ -91,6 +92,26 @@ class Book:
         for points in self.points:
             values[points.rows] = points.values(basis, self.interest)
         return values
+
+    def best_estimates_on(self, tables: Sequence[Mapping[Any, MortalityTable]]) -> list[float]:
+        """The best estimate on each of some changed copies of the table, which keep its groups and final ages."""
+        bases = [self._laid_out(each) for each in tables]
+        totals = np.zeros(len(bases))
+        for points in self.points:
+            payable = points.payable(self.interest)
+            for place, basis in enumerate(bases):
+                alive = points.survival(basis)
+                totals[place] += sum(np.vdot(worth, both_alive(key, alive)) for key, worth in payable.items())
+        return totals.tolist()
+
+    def _laid_out(self, tables: Mapping[Group, MortalityTable]) -> HazardGrid:
+        """On this book's ages and years."""
+        own = self.basis
+        basis = HazardGrid.of(tables, own.time, from_age=int(own.ages[0]))
+        basis = basis.between(int(own.ages[0]), int(own.years[-1]))
+        if (basis.groups, basis.axes, *basis.final_ages) != (own.groups, own.axes, *own.final_ages):
+            raise InputError("A changed table must keep the book's groups, final ages and years.")
+        return basis
 
     @cached_property
     def values(self) -> Floats:

@@ -18,7 +18,7 @@ from ...tasks.causes.scenarios import CauseBasis, Unshocked
 from ...tasks.step import Stored
 from ..engine.run import Run
 from ..table.finish import published_basis
-from ..table.reserve import best_estimate, valuation_time
+from ..table.reserve import best_estimates, table_reserve, valuation_time
 from .deaths import cause_cells, causes_block, check_source, source_factors, tabulated_by, tabulation_plan
 
 
@@ -211,7 +211,8 @@ def _best_estimates(run: Run, basis: CauseBasis) -> tuple[Stored | None, str | N
         return None, None
 
     table = published_basis(run)
-    tables, start = {CENTRAL: table}, valuation_time(run)
+    start = valuation_time(run)
+    tables = []
     for name, shock in shocks.items():
         shocked = run.inline(
             cause_scenarios.shock_table,
@@ -223,8 +224,10 @@ def _best_estimates(run: Run, basis: CauseBasis) -> tuple[Stored | None, str | N
         )
         if isinstance(shocked, Unshocked):
             return None, shocked.reason.json()
-        tables[name] = table.with_rates(shocked)
-    values = {name: best_estimate(run, table, name) for name, table in tables.items()}
+        tables.append(table.with_rates(shocked))
+    central = table_reserve(run)
+    assert central is not None
+    values = {CENTRAL: central} | dict(zip(shocks, best_estimates(run, tables, "the scenarios"), strict=True))
     compared = run.inline(cause_scenarios.scenario_values, "Compare the best estimates", values=values)
     return compared.values, None
 

@@ -7,14 +7,14 @@ import os
 import queue
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from typing import Any, Self
 
 from ...actuarial.errors import InputError
 from ...warehouse.steps import code_hash
-from .workers import Block, compute_block
+from .workers import Block, Order, Work, compute_block, single_threaded
 
 CONNECT_SECONDS = 10
 # How long a cluster may be without any worker, at the start or after losing them all.
@@ -23,14 +23,15 @@ WORKER_SECONDS = 120.0
 TASK_SECONDS = 2.0
 
 
-def compute_blocks(package: bytes, sizes: list[tuple[int, int]], code: str) -> list[Block]:
+def compute_blocks(package: bytes, works: list[Work], code: str) -> list[Block]:
     """On a worker. One that joined late with other code is caught here."""
     if code_hash() != code:
         raise InputError(
             "A Dask worker has another version of Graduant, of Python or of a library than this run, so its "
             "results could differ. Install the same environment on every worker."
         )
-    return [compute_block(package, index, size) for index, size in sizes]
+    single_threaded()
+    return [compute_block(package, *work) for work in works]
 
 
 def _reaches(api_url: str) -> bool:
@@ -110,8 +111,8 @@ class Cluster:
             "`dask worker`, and run again: finished blocks are kept."
         )
 
-    def _submit(self, package: bytes, sizes: list[tuple[int, int]]) -> Any:
-        arguments = {"package": package, "sizes": sizes, "code": code_hash()}
+    def _submit(self, package: bytes, orders: list[Order]) -> Any:
+        arguments = {"package": package, "works": [order.work() for order in orders], "code": code_hash()}
         if not self.in_flow:
             return self.client.submit(compute_blocks, pure=False, **arguments)
         from prefect import Flow, Task
@@ -126,13 +127,13 @@ class Cluster:
         with context.model_copy(update={"flow": Flow(_simulate, name=context.flow.name), "parameters": {}}):
             return self.runner.submit(task, arguments).wrapped_future
 
-    def compute(self, package: bytes, sizes: Mapping[int, int]) -> Iterator[Block]:
-        """The blocks of these indices and sizes, as each is finished."""
+    def compute(self, package: bytes, orders: Sequence[Order]) -> Iterator[Block]:
+        """These blocks, as each is finished."""
         from distributed import KilledWorker
         from distributed.client import ClosedClientError
 
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        waiting, running, together, last_worker = list(sizes.items()), set(), 1, time.monotonic()
+        waiting, running, together, last_worker = list(orders), set(), 1, time.monotonic()
         try:
             while waiting or running:
                 if threads := sum(self.client.nthreads().values()):

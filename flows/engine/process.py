@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _importing = threading.RLock()
 
 
@@ -19,7 +20,7 @@ _importing = threading.RLock()
 def prepare() -> None:
     """Call it before the numerical libraries load."""
     # Sums split over threads round differently, so the number of cores would reach the results.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+    for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     # The libraries make a million lasting objects. Searching them for cycles, as they load and again at the
     # exit, takes seconds and frees nothing.

@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cache
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
 
 from ...actuarial.errors import FitError, InputError
 from ...actuarial.solvency.blocks import Simulation
 from ...tasks.solvency.capital import (
     MeasuredTail,
+    RefitJob,
     SimulatedBlock,
     SimulationJob,
     block_outputs,
     measure_tail,
+    refit_block,
     simulate_block,
 )
-from ...tasks.step import Failure
+from ...tasks.step import Failure, Stored
 from ..engine.run import Run
-from ..engine.workers import LocalCores, packed
+from ..engine.workers import LocalCores, Order, packed
 
 if TYPE_CHECKING:
     from ..engine.cluster import Cluster
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SimulationPlan:
     """A simulation, the number of runs in each of its blocks, and the study key that asks for it."""
 
@@ -34,9 +39,53 @@ class SimulationPlan:
     model: str | None
     job: SimulationJob
     sizes: list[int]
+    refits: RefitJob | None = None
+    """Its first stage, whose blocks are stored apart."""
 
-    def label(self, index: int) -> str:
-        return f"Simulate {self.title}, block {index + 1}"
+
+class _Blocks:
+    """The blocks of one stage of a plan: None where one is still to be computed."""
+
+    def __init__(
+        self, run: Run, plan: SimulationPlan, job: SimulationJob, earlier: Sequence[Stored | None] = ()
+    ) -> None:
+        self.run = run
+        refitting = job is plan.refits
+        self.step = refit_block if refitting else simulate_block
+        self.title = f"Refit for {plan.title}" if refitting else f"Simulate {plan.title}"
+        self.job = job
+        self.orders = [Order(place, *pair) for place, pair in enumerate(zip_longest(plan.sizes, earlier))]
+        self.found = [
+            run.lookup(self.step, self._label(order), **self._arguments(order)) for order in self.orders
+        ]
+
+    def _label(self, order: Order) -> str:
+        return f"{self.title}, block {order.place + 1}"
+
+    def _arguments(self, order: Order) -> dict[str, Any]:
+        return {"job": self.job, "index": order.place, "size": order.size, "earlier": order.earlier}
+
+    @property
+    def unfinished(self) -> bool:
+        return any(block is None for block in self.found)
+
+    @property
+    def results(self) -> list[SimulatedBlock]:
+        return [block for block in self.found if block]
+
+    def finish(self, simulation: Simulation, computer: LocalCores | Cluster) -> None:
+        missing = [order for order in self.orders if self.found[order.place] is None]
+        label = f"{self.title}, in blocks"
+        self.run.progress(label, len(self.results), len(self.orders))
+        for done, (place, values, seconds) in enumerate(
+            computer.compute(packed(simulation), missing), len(self.results) + 1
+        ):
+            order = self.orders[place]
+            outputs = block_outputs(simulation, values)
+            self.found[place] = self.run.record(
+                self.step, self._label(order), outputs, seconds, **self._arguments(order)
+            )
+            self.run.progress(label, done, len(self.orders))
 
 
 def scheduler_of(run: Run) -> str | None:
@@ -51,23 +100,23 @@ def simulate(run: Run, plans: Sequence[SimulationPlan], level: float, cte_level:
 
 def simulated_blocks(run: Run, plans: Sequence[SimulationPlan]) -> list[list[SimulatedBlock]]:
     """Each plan's blocks. Every simulation is set up, and so checked, before any is run."""
-    found = [
-        {
-            index: run.lookup(simulate_block, plan.label(index), job=plan.job, index=index, size=size)
-            for index, size in enumerate(plan.sizes)
-        }
-        for plan in plans
-    ]
-    unfinished = [
-        (plan, blocks, _built(run, plan))
-        for plan, blocks in zip(plans, found, strict=True)
-        if None in blocks.values()
-    ]
-    if unfinished:
-        with _computer(run) as computer:
-            for plan, blocks, simulation in unfinished:
-                _finish(run, plan, blocks, simulation, computer)
-    return [[block for block in blocks.values() if block] for blocks in found]
+    first = {plan: _Blocks(run, plan, plan.refits or plan.job) for plan in plans}
+    with ExitStack() as stack:
+        computer = cache(lambda: stack.enter_context(_computer(run)))
+        built = {plan: _built(run, plan, plan.job) for plan in plans if first[plan].unfinished}
+        last = {}
+        for plan, blocks in first.items():
+            if plan.refits:
+                if blocks.unfinished:
+                    blocks.finish(_built(run, plan, plan.refits), computer())
+                blocks = _Blocks(run, plan, plan.job, [block.values for block in blocks.results])
+            if blocks.unfinished and plan not in built:
+                built[plan] = _built(run, plan, plan.job)
+            last[plan] = blocks
+        for plan, blocks in last.items():
+            if blocks.unfinished:
+                blocks.finish(built.pop(plan), computer())
+    return [blocks.results for blocks in last.values()]
 
 
 def _measured(
@@ -87,9 +136,9 @@ def _measured(
     return result
 
 
-def _built(run: Run, plan: SimulationPlan) -> Simulation:
+def _built(run: Run, plan: SimulationPlan, job: SimulationJob) -> Simulation:
     try:
-        return plan.job.build()
+        return job.build()
     except InputError as error:
         raise run.refuse(plan.key, f"{plan.title}: {error}") from None
     except FitError as error:
@@ -102,27 +151,3 @@ def _computer(run: Run) -> LocalCores | Cluster:
     from ..engine.cluster import Cluster
 
     return Cluster(address)
-
-
-def _finish(
-    run: Run,
-    plan: SimulationPlan,
-    blocks: dict[int, SimulatedBlock | None],
-    simulation: Simulation,
-    computer: LocalCores | Cluster,
-) -> None:
-    missing = {index: plan.sizes[index] for index, block in blocks.items() if block is None}
-    label, kept = f"Simulate {plan.title}, in blocks", len(blocks) - len(missing)
-    run.progress(label, kept, len(blocks))
-    for done, (index, values, seconds) in enumerate(computer.compute(packed(simulation), missing), kept + 1):
-        outputs = block_outputs(simulation, values)
-        blocks[index] = run.record(
-            simulate_block,
-            plan.label(index),
-            outputs,
-            seconds,
-            job=plan.job,
-            index=index,
-            size=missing[index],
-        )
-        run.progress(label, done, len(blocks))

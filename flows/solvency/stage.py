@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...actuarial.solvency.blocks import block_sizes, life_blocks
+from ...actuarial.solvency.small_lives import FEW_LIVES
 from ...config.closures import ClosureSettings, Kannisto
 from ...config.solvency import Aggregation, EquivalentReserve, Solvency, Trend
 from ...config.table import for_sex
@@ -13,7 +14,7 @@ from ...reports.solvency.capital import aggregation_section, comparison_section,
 from ...reports.solvency.curves import yield_curve_section
 from ...reports.solvency.standard_formula import standard_formula_section
 from ...reports.solvency.valuation import equivalent_section, valuation_section
-from ...tasks.solvency.capital import IdiosyncraticJob, TrendJob, aggregate_capital
+from ...tasks.solvency.capital import IdiosyncraticJob, SplitLives, TrendJob, aggregate_capital, split_book
 from ...tasks.solvency.risk_adjustment import RunOffJob
 from ...tasks.solvency.valuation import (
     Pools,
@@ -61,7 +62,10 @@ def solvency_stage(run: Run) -> None:
     block = run.block(Solvency)
     _report_curve(run)
     if block.valuation:
+        if block.trend or block.mis_estimation:
+            run.start(_pools, run)
         _report_valuation(run)
+        run.start(_split, run)
     if block.equivalent_reserve:
         _equivalents(run, block.equivalent_reserve, {})
     formula = _standard_formula(run, block.standard_formula.supplied) if block.standard_formula else None
@@ -207,12 +211,22 @@ def _plans(run: Run) -> list[SimulationPlan]:
             )
         )
     if block.idiosyncratic:
-        sizes = life_blocks(_valuation(run).summary.json()["lives"], block.idiosyncratic.simulations)
-        job = IdiosyncraticJob(valuation_inputs(run), seed)
+        split = _split(run)
+        lives = split.lives.json() if split else _valuation(run).summary.json()["lives"]
+        sizes = life_blocks(lives, block.idiosyncratic.simulations)
+        job = IdiosyncraticJob(valuation_inputs(run), split, seed)
         plans.append(
             SimulationPlan("idiosyncratic risk", "solvency.idiosyncratic", "idiosyncratic", None, job, sizes)
         )
     return plans
+
+
+def _split(run: Run) -> SplitLives | None:
+    """None where every life is to be simulated."""
+    settings = run.block(Solvency).idiosyncratic
+    if not settings or settings.every_life or _valuation(run).summary.json()["lives"] <= FEW_LIVES:
+        return None
+    return run.step(split_book, "Find the lives that matter most", valuing=valuation_inputs(run))
 
 
 def _run_off_job(run: Run) -> RunOffJob:
@@ -241,7 +255,7 @@ def _trend_plans(run: Run, trend: Trend) -> list[SimulationPlan]:
         for horizon in trend.horizons:
             title = f"{HORIZONS[horizon]} trend risk of {model}"
             job = replace(_trend_job(run, trend, model), horizon=horizon)
-            plans.append(SimulationPlan(title, "solvency.trend", "trend", model, job, sizes))
+            plans.append(SimulationPlan(title, "solvency.trend", "trend", model, job, sizes, job.refits))
     return plans
 
 

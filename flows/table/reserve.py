@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 from ...config.solvency import Solvency, Valuation
 from ...config.valuation.benefits import Benefit, LapseTable
 from ...tasks.solvency.terms import lapse_schedule
-from ...tasks.solvency.valuation import (
-    BookInputs,
-    total_book,
-)
+from ...tasks.solvency.valuation import BookInputs, revalue_book, total_book
 from ...tasks.sources.curves import experienced_lapse_rates, gather_schedules, read_lapse_rates
 from ...tasks.sources.lives_exposure import InForce
 from ...tasks.step import Stored
@@ -29,17 +26,24 @@ def valuation_time(run: Run) -> float:
 
 
 def best_estimate(run: Run, basis: StoredBasis, label: str) -> float:
-    """The best estimate of the study's policies on a basis with the table's classes, such as a scenario's."""
-    valuing = replace(valuation_inputs(run), basis=basis)
-    result = run.step(total_book, f"Value the portfolio under {label}", valuing=valuing)
-    return run.accepted("solvency.valuation", result).best_estimate.json()
+    """The best estimate of the study's policies on a changed copy of the table."""
+    return best_estimates(run, [basis], label)[0]
+
+
+def best_estimates(run: Run, bases: Sequence[StoredBasis], label: str) -> list[float]:
+    """The same for several, such as the scenarios'. They keep the table's classes and final ages."""
+    result = run.step(
+        revalue_book, f"Value the portfolio under {label}", valuing=valuation_inputs(run), bases=bases
+    )
+    return run.accepted("solvency.valuation", result).best_estimates.json()
 
 
 def table_reserve(run: Run) -> float | None:
     """The best estimate of the study's policies on the second-order table; None without any."""
     if run.study.solvency is None or run.study.solvency.valuation is None:
         return None
-    return best_estimate(run, published_basis(run), "the table as set")
+    result = run.step(total_book, "Value the portfolio under the table as set", valuing=valuation_inputs(run))
+    return run.accepted("solvency.valuation", result).best_estimate.json()
 
 
 def valued_lives(run: Run) -> InForce:

@@ -19,6 +19,9 @@ TOLERANCE = 1e-9
 SIMULATED_TOLERANCE = 1e-6
 _SIMULATED_FILES = ("capital.csv", "aggregation.csv", "equivalent_reserves.csv")
 _SIMULATING_STEP = "capital.simulate_block"
+_SPLITTING_STEP = "capital.split_lives"
+# Two samples of one distribution are seldom further apart than this many standard errors of their difference.
+BY_CHANCE = 3.5
 # These lie about zero on a scale of one, so their error is not in proportion to their size.
 _SHAPES = ("skewness", "excess_kurtosis")
 
@@ -35,13 +38,17 @@ class FileAgreement:
 
 @dataclass(frozen=True)
 class Agreement:
-    """`versions` gives, for each library that differs, its version then and now."""
+    """`versions` gives, for each library that differs, its version then and now.
+
+    `sampler` says how a change in the way of simulating has moved the capital, if it has.
+    """
 
     verdict: Verdict
     tolerance: float
     files: list[FileAgreement]
     code_changed: bool
     versions: dict[str, tuple[str | None, str | None]]
+    sampler: str | None = None
 
 
 def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float | None = None) -> Agreement:
@@ -49,7 +56,7 @@ def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float 
 
     A tolerance that is given holds for every file.
     """
-    tolerances = {}
+    tolerances: dict[str, float] = {}
     if tolerance is None:
         tolerance = TOLERANCE
         if any(step["step"] == _SIMULATING_STEP for step in then.steps):
@@ -59,7 +66,33 @@ def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float 
     ]
     verdicts = {file.verdict for file in files} | {"identical" if then.status == now.status else "different"}
     verdict = "different" if "different" in verdicts else "equal" if "equal" in verdicts else "identical"
-    return Agreement(verdict, tolerance, files, then.code != now.code, changed_versions(then, now))
+    versions = changed_versions(then, now)
+    return Agreement(
+        verdict, tolerance, files, then.code != now.code, versions, _new_sampler(then, now, results)
+    )
+
+
+def _new_sampler(then: RunRecord, now: RunRecord, results: Store) -> str | None:
+    """For an original that simulated every life of a book whose small lives are now drawn as a total."""
+    split_then, split_now = (
+        any(step["step"] == _SPLITTING_STEP for step in run.steps) for run in (then, now)
+    )
+    before, after = (run.rows("capital.csv", results) for run in (then, now))
+    if split_then or not split_now or not before or not after:
+        return None
+    moved = after.frame().filter(pl.col("risk").str.starts_with("idiosyncratic"))
+    moved = moved.join(before.frame().select("risk", original="amount"), on="risk")
+    gaps = (moved["amount"] - moved["original"]).abs() / (moved["amount_standard_error"] * 2**0.5)
+    gap = float(gaps.fill_nan(0).to_numpy().max(initial=0))
+    if gap < SIMULATED_TOLERANCE:
+        return None
+    verdict = "which that explains" if gap <= BY_CHANCE else "which is more than that explains"
+    return (
+        "Idiosyncratic risk now has a faster sampler, with other random numbers: the original simulated every life, "
+        f"and this run draws the total of the smaller ones. The capital moved by up to {gap:.1f} standard errors of "
+        f"simulation, {verdict}, and any aggregate or stressed reserve moved with it. For the original's sampler, "
+        "set solvency.idiosyncratic.every_life=true."
+    )
 
 
 def _file_agreement(

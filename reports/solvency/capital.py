@@ -86,6 +86,13 @@ def risk_section(risk: str, results: Sequence[MeasuredTail], concentration: Stor
         blocks.append(Text(_specimens(annuity, facts.get("interest"))))
     if (correlation := facts.get("sex_correlation")) is not None:
         blocks.append(Text(f"The errors of men and of women have a correlation of {correlation:.2f}."))
+    if small := facts.get("small_lives"):
+        blocks.append(
+            Text(
+                f"The {facts.get('large_lives'):,} largest lives are simulated one by one. The total of the other "
+                f"{small:,} is nearly normal, and is drawn with its calculated mean, variance and skewness."
+            )
+        )
     portfolio = rows.filter(pl.col("age").is_null())
     specimens = rows.filter(pl.col("age").is_not_null())
     for own, caption, form in ((portfolio, "The portfolio", MONEY), (specimens, "Specimen annuities", ".4f")):

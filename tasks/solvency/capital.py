@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Protocol, TypedDict
 
 import polars as pl
@@ -13,9 +13,10 @@ from ...actuarial.arrays import Floats
 from ...actuarial.errors import FitError, InputError
 from ...actuarial.solvency.aggregation import Module, aggregate_modules
 from ...actuarial.solvency.blocks import Simulation, gathered
-from ...actuarial.solvency.idiosyncratic import IdiosyncraticRisk
+from ...actuarial.solvency.idiosyncratic import LifetimeRisk
 from ...actuarial.solvency.quantiles import Subject, capital_rows, settling
-from ...actuarial.solvency.trend import TrendRisk
+from ...actuarial.solvency.small_lives import SmallLives, Split, split_lives
+from ...actuarial.solvency.trend import TrendRefits, TrendRisk
 from ...config.closures import ClosureSettings
 from ...config.solvency import Aggregation, Correlated, Horizon, Judgement, Specimen
 from ..population.projection import ProjectedModel, load_projection
@@ -25,6 +26,11 @@ from ..table.layers import ClosureCounts, built_closure
 from .valuation import BookInputs, Pools, book_of, load_pools, module_of, share_of, stated_rows
 
 LEADING = ("risk", "model", "sex", "age", "best_estimate", "quantile", "capital", "standard_error", "amount")
+# These were added later, and so come last: the others keep their places.
+TRAILING = (
+    *("skewness", "excess_kurtosis", "normal_quantile", "normal_capital"),
+    *("amount_standard_error", "cte_amount_standard_error"),
+)
 
 
 class SimulationJob(Protocol):
@@ -59,18 +65,62 @@ class TrendJob:
             seed=self.seed,
         )
 
+    @property
+    def refits(self) -> RefitJob | None:
+        if self.horizon != "one_year":
+            return None
+        return RefitJob(self.projections, self.sex_correlation, self.pools is not None, self.seed)
+
+
+@dataclass(frozen=True)
+class RefitJob:
+    """The first stage of one-year trend risk. It knows nothing of what is valued, so a what-if can reuse it."""
+
+    projections: Mapping[str, ProjectedModel]
+    sex_correlation: float | None
+    of_portfolio: bool
+    seed: int
+
+    def build(self) -> TrendRefits:
+        projections = [load_projection(result) for result in self.projections.values()]
+        return TrendRefits(projections, self.sex_correlation, self.of_portfolio, self.seed)
+
+
+class SplitLives(Result):
+    """The rows of the book that are simulated, their number of lives, and the total of the others, if any."""
+
+    rows: Out[pl.DataFrame]
+    lives: Out[int]
+    small: Out[dict[str, Any] | None]
+
+
+@step("capital.split_lives")
+def split_book(valuing: BookInputs) -> SplitLives:
+    """Which lives of a large book are simulated one by one."""
+    book = book_of(valuing)
+    split = split_lives(book)
+    return SplitLives(
+        rows=pl.DataFrame({"row": split.rows if split else []}, schema={"row": pl.Int64}),
+        lives=book.policies["life"].n_unique() - (split.small.lives if split else 0),
+        small=asdict(split.small) if split else None,
+    )
+
 
 @dataclass(frozen=True)
 class IdiosyncraticJob:
     valuing: BookInputs
+    split: SplitLives | None
     seed: int
 
     def build(self) -> Simulation:
-        return IdiosyncraticRisk(book_of(self.valuing), seed=self.seed)
+        split = None
+        if self.split and (small := self.split.small.json()):
+            split = Split(self.split.rows.frame()["row"].to_numpy(), SmallLives(**small))
+        return LifetimeRisk(book_of(self.valuing), split, self.seed)
 
 
 class SimulationFacts(TypedDict, total=False):
-    """What a simulation of trend risk settled for itself."""
+    """What a simulation settled for itself."""
 
     sex_correlation: float | None
     errors: str
@@ -79,6 +129,8 @@ class SimulationFacts(TypedDict, total=False):
     fitted_to: int
     valued_in: int | None
     played_down: int
+    large_lives: int
+    small_lives: int
 
 
 class BlockAbout(TypedDict):
@@ -104,10 +156,21 @@ def block_outputs(simulation: Simulation, values: Floats) -> SimulatedBlock:
 
 
 @step("capital.simulate_block")
-def simulate_block(job: SimulationJob, index: int, size: int) -> SimulatedBlock:
-    """One block on its own. A run builds the simulation once for all its blocks, and records the same."""
+def simulate_block(job: SimulationJob, index: int, size: int, earlier: Stored | None) -> SimulatedBlock:
+    """One block on its own. A run builds the simulation once for all its blocks, and records the same.
+
+    `earlier` is the block's first stage, if it has one.
+    """
     simulation = job.build()
-    return block_outputs(simulation, simulation.block(index, size))
+    if earlier is None:
+        return block_outputs(simulation, simulation.block(index, size))
+    return block_outputs(simulation, simulation.block_from(index, earlier.frame().to_numpy(order="c")))
+
+
+@step("capital.refit_block")
+def refit_block(job: SimulationJob, index: int, size: int, earlier: Stored | None) -> SimulatedBlock:
+    """The same for the first stage of one-year trend risk."""
+    return simulate_block.compute(job, index, size, earlier)
 
 
 def risk_name(risk: str, horizon: str | None) -> str:
@@ -144,7 +207,9 @@ def measure_tail(
         for place, (subject, column) in enumerate(zip(subjects, values.T, strict=True))
     ]
     return MeasuredTail(
-        capital=rows.select(*LEADING, pl.exclude(LEADING)), settling=pl.concat(paths), facts=about["facts"]
+        capital=rows.select(*LEADING, pl.exclude(*LEADING, *TRAILING), *TRAILING),
+        settling=pl.concat(paths),
+        facts=about["facts"],
     )
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from typing import Any, TypedDict
@@ -111,9 +112,17 @@ class BookInputs:
         )
 
 
-@lru_cache(maxsize=1)
+_building = threading.Lock()
+
+
 def book_of(valuing: BookInputs) -> Book:
-    """The latest book is kept, since one step after another asks for it."""
+    """The latest book is kept, since one step after another asks for it. Steps side by side wait for one copy."""
+    with _building:
+        return _latest_book(valuing)
+
+
+@lru_cache(maxsize=1)
+def _latest_book(valuing: BookInputs) -> Book:
     return valuing.on(valuing.policies(), valuing.basis.load().tables)
 
 
@@ -124,8 +133,21 @@ class BookTotal(Result):
 @step("valuation.total_book")
 @fallible
 def total_book(valuing: BookInputs) -> BookTotal:
-    """The best estimate alone, for a scenario or a sensitivity."""
+    """The best estimate alone, as a sensitivity needs it."""
     return BookTotal(best_estimate=book_of(valuing).best_estimate)
+
+
+class BookTotals(Result):
+    best_estimates: Out[list[float]]
+
+
+@step("valuation.revalue_book")
+@fallible
+def revalue_book(valuing: BookInputs, bases: Sequence[StoredBasis]) -> BookTotals:
+    """The best estimate on each of some changed copies of the basis, in one pass over the book."""
+    return BookTotals(
+        best_estimates=book_of(valuing).best_estimates_on([each.load().tables for each in bases])
+    )
 
 
 class BookSummary(TypedDict):

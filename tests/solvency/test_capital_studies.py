@@ -12,11 +12,15 @@ import numpy as np
 import polars as pl
 import pytest
 
+from graduant.actuarial.solvency import small_lives
 from graduant.actuarial.solvency.hazards import tables_by_group
 from graduant.extracts.synthetic import population
 from graduant.flows.engine import workers
+from graduant.flows.solvency import stage
 from graduant.reports.layout import charts
 from graduant.reports.layout.blocks import Chart
+from graduant.reports.release.agreement import agreement
+from graduant.warehouse.home import Home
 
 DAY = date(2019, 12, 31)
 COLUMNS = {
@@ -306,7 +310,8 @@ def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home,
     compute, computed = workers.compute_block, []
 
     def interrupted(*block):
-        if len(computed) == 3:
+        # The first is the refit for one-year trend risk.
+        if len(computed) == 4:
             raise KeyboardInterrupt
         computed.append(block)
         return compute(*block)
@@ -314,12 +319,40 @@ def test_a_stopped_run_resumes_from_its_finished_blocks(run_study, folder, home,
     place = home()
     with monkeypatch.context() as patch:
         patch.setattr(workers, "compute_block", interrupted)
+        patch.setenv("GRADUANT_WORKERS", "1")
         # The level plays no part in a block, so the blocks serve the other level too.
         assert run_study(SOME, "solvency.level=0.9", folder=folder, home=place, expect=None).status != 0
     resumed = run_study(SOME, folder=folder, home=place, options=DIRECT)
     assert sum(step["reused"] for step in blocks(resumed)) == 3 < len(blocks(resumed))
-    assert "mis-estimation risk, in blocks: 1 of 2" in resumed.output
+    assert [step["reused"] for step in blocks(resumed) if "mis-estimation" in step["label"]] == [True, False]
     assert agrees(resumed, whole)
+
+
+@undrawn()
+@pytest.mark.parametrize("change", ["solvency.interest=0.01", "table.multiplier=0.9"])
+def test_a_what_if_values_the_stored_refits_again(run_study, folder, whole, change):
+    study = STUDY | {"solvency": STUDY["solvency"] | {"trend": SOME["solvency"]["trend"]}}
+    changed = run_study(study, change, folder=folder, home=whole.home, options=DIRECT)
+    refits = [step["reused"] for step in changed.record["steps"] if step["step"] == "capital.refit_block"]
+    assert refits == [True] and [step["reused"] for step in blocks(changed)] == [False, False]
+
+
+@undrawn()
+def test_a_rerun_says_when_the_faster_sampler_moved_the_capital(run_study, folder, whole, monkeypatch):
+    for module in (stage, small_lives):
+        monkeypatch.setattr(module, "FEW_LIVES", 0)
+    monkeypatch.setattr(small_lives, "MOST_KURTOSIS", 1.0)
+    study = STUDY | {"solvency": STUDY["solvency"] | {"idiosyncratic": CAPITAL["idiosyncratic"]}}
+    every, split = (
+        run_study(study, *changes, folder=folder, home=whole.home, options=DIRECT)
+        for changes in (["solvency.idiosyncratic.every_life=true"], [])
+    )
+    assert all(step["reused"] for step in blocks(every)) and len(blocks(split)) == 1
+    assert "The 2,000 largest lives are simulated one by one" in split.report
+    place = Home(whole.home)
+    then, now = (place.run(outcome.record["id"]) for outcome in (every, split))
+    assert "standard errors of simulation, which that explains" in agreement(then, now, place.results).sampler
+    assert agreement(now, now, place.results).sampler is None
 
 
 @undrawn()

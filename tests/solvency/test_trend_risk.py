@@ -17,7 +17,7 @@ from graduant.actuarial.projection.improvements import Constant
 from graduant.actuarial.projection.straightening import Straightening
 from graduant.actuarial.solvency.one_year import NextYear
 from graduant.actuarial.solvency.revaluation import Revaluation
-from graduant.actuarial.solvency.trend import TrendRisk, closed_or_failed, correlation_of_changes
+from graduant.actuarial.solvency.trend import TrendRefits, TrendRisk, closed_or_failed, correlation_of_changes
 from graduant.actuarial.solvency.valuation import Book
 
 LAST = 2085
@@ -127,6 +127,18 @@ def test_any_other_model_is_refitted_one_by_one(nation):
     year, deaths, mu, _ = batched(project(fit_population(nation(), estimator="svd"), LAST, rates="mean"), 3)
     cold = project(fit_population(with_year(nation(), deaths[1]), estimator="svd"), LAST, rates="mean")
     assert year.refits is None and mu[1] == pytest.approx(cold.mu[:, 30:], rel=1e-12)
+
+
+@pytest.mark.parametrize("settings", [{"jump_off": "observed"}, {"rates": "mean"}])
+def test_stored_refits_give_the_values_of_the_whole_simulation(nation, settings):
+    """The women's are made in batches. With `rates: mean`, the men's are made one by one and not stored."""
+    projections = [
+        project(fit_population(nation("male"), "cbd"), LAST, **settings),
+        project(fit_population(nation("female"), "apc"), LAST),
+    ]
+    risk = TrendRisk(projections, interest=0.02, ages=[85], sex_correlation=0.5, seed=3)
+    refits = TrendRefits(projections, 0.5, False, 3).block(1, 3)
+    assert np.array_equal(risk.block_from(1, refits), risk.block(1, 3))
 
 
 def test_a_refit_without_an_estimate_fails_and_the_rest_stand(nation):

@@ -122,6 +122,22 @@ def test_select_hazards_move_in_the_same_proportion_as_ultimate_ones(tables, pla
     assert found[0] - book.best_estimate == pytest.approx(expected - book.best_estimate, rel=2e-3)
 
 
+def test_changed_tables_are_valued_as_new_books_would_be(select_tables, full_policies, schedules):
+    def book(tables):
+        return Book(full_policies(60), tables, time=TIME, interest=0.03, schedules=schedules)
+
+    def scaled(factor):
+        return {
+            k: replace(t, mu=t.mu * factor, select_mu=t.select_mu / factor) for k, t in select_tables.items()
+        }
+
+    changed = [scaled(0.3), scaled(4.0)]
+    found = book(select_tables).best_estimates_on(changed)
+    assert found == pytest.approx([book(each).best_estimate for each in changed], rel=1e-11)
+    with pytest.raises(InputError, match="must keep the book's groups"):
+        book(select_tables).best_estimates_on([{("male", None): select_tables["male", None]}])
+
+
 def test_the_pools_do_not_grow_with_the_lives(tables):
     def pools(count):
         policies = pl.DataFrame({"sex": "male", "age": np.linspace(60, 70, count), "amount": 1.0})

@@ -17,15 +17,17 @@ from graduant.flows.engine import workers
 def test_other_processes_give_the_same_bits_and_a_lost_one_costs_nothing(tables, monkeypatch):
     policies = pl.DataFrame({"sex": "male", "age": np.linspace(100, 105, 8000), "amount": 1.0})
     risk = IdiosyncraticRisk(Book(policies, tables, time=2024.5, interest=0.02))
-    expected, sizes = [risk.block(index, 50) for index in range(4)], dict.fromkeys(range(4), 50)
-    monkeypatch.setattr(workers, "WORTH_SHARING", 0)
+    orders = [workers.Order(place, 50) for place in range(4)] * 3
+    expected = [risk.block(place, 50) for place in range(4)]
+    monkeypatch.setattr(workers, "WORTH_A_PROCESS", 0)
     others = set(multiprocessing.active_children())
     with workers.LocalCores(2) as cores:
-        shared = {index: values for index, values, _ in cores.compute(workers.packed(risk), sizes)}
+        shared = list(cores.compute(workers.packed(risk), orders))
         (worker,) = set(multiprocessing.active_children()) - others
         worker.kill()
-        alone = {index: values for index, values, _ in cores.compute(workers.packed(risk), sizes)}
-    assert all(np.array_equal([found[index] for index in sizes], expected) for found in (shared, alone))
+        alone = list(cores.compute(workers.packed(risk), orders))
+    assert len(shared) == len(alone) == len(orders)
+    assert all(np.array_equal(values, expected[place]) for place, values, _ in shared + alone)
 
 
 def test_a_silent_scheduler_and_a_worker_with_other_code_are_refused(monkeypatch):
