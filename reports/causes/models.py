@@ -200,7 +200,7 @@ def projection_section(projected: ProjectedCauses, name: str) -> Section:
     blocks: list[Block] = [
         Text(
             f"The terms in time of {name}, fitted to {first}-{last}, are carried on to {end}. A cause that has been "
-            "rising comes to dominate such a projection, so it is apt to be gloomier than one of all causes together."
+            "rising comes to dominate such a projection, so it is apt to be heavier than one of all causes together."
         )
     ]
     attention = []

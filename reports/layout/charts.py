@@ -122,12 +122,17 @@ def _draw_marks(axes: Axes, marks: Sequence[Mark], names: list[str]) -> list[tup
     """Draw the marks, and give the entries of the legend. `names` are the places of an axis without numbers."""
     bars = [i for i, mark in enumerate(marks) if isinstance(mark, Bars)]
     lines = [i for i, mark in enumerate(marks) if isinstance(mark, Line)]
+    spans = [i for i, mark in enumerate(marks) if isinstance(mark, Points) and mark.low is not None and names]
     colours = _colours(marks)
     legend = []
     for i, mark in enumerate(marks):
         places = [names.index(str(v)) for v in np.asarray(mark.x)] if _named(mark.x) else mark.x
         peers = bars if i in bars else lines if i in lines else [i]
-        handle = _draw(axes, mark, np.array(places, float), colours[i], peers.index(i), len(peers))
+        at = np.array(places, float)
+        if i in spans:
+            # Side by side, so that no interval hides another.
+            at += 0.15 * (spans.index(i) - (len(spans) - 1) / 2)
+        handle = _draw(axes, mark, at, colours[i], peers.index(i), len(peers))
         if mark.label:
             legend.append((handle, _short(mark.label)))
     return legend
@@ -158,6 +163,8 @@ def _tick_y(axes: Axes, *, log: bool, percent: bool) -> None:
             wide = ticker.LogLocator(subs=(1, 2, 5))
             axes.yaxis.set_major_locator(wide if high / low > 5 else ticker.AutoLocator())
     scale, suffix = (100, "%") if percent else (1, "")
+    if not log and not percent and max(map(abs, axes.get_ylim())) >= 2e6:
+        scale, suffix = 1e-6, "m"
     axes.yaxis.set_major_formatter(lambda value, _: f"{round(value * scale, 12) + 0.0:,.12g}{suffix}")
     axes.grid(axis="y")
 

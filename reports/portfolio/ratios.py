@@ -172,7 +172,6 @@ def _ratio_tables(subject: str, rows: pl.DataFrame) -> list[Block]:
             | {"actual": ",.0f", "expected": ",.1f" if basis == "lives" else ",.0f"},
             {
                 "label": "Level",
-                "credibility": "Weight",
                 "buhlmann_straub": "B-S weight",
                 "buhlmann_straub_ratio": "B-S ratio",
             },

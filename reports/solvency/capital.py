@@ -14,6 +14,7 @@ from ...warehouse.store import Stored
 from ..disclosure import reportable
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
 from ..layout.charts import Band, Bars, Line, Mark, chart
+from ..layout.words import money
 from .words import MONEY, UNITS, counted, in_words, indented, matrix_table
 
 ABOUT = {
@@ -25,7 +26,7 @@ ABOUT = {
     "mis_estimation": (
         "Each simulation draws the parameters of the portfolio's model from the normal distribution of their "
         "estimator, and values the portfolio again. It takes the model's form as right. The "
-        "error lasts for good, so this one figure serves for one year and for the run-off."
+        "error is permanent, so this one figure serves for one year and for the run-off."
     ),
     "idiosyncratic": (
         "Each simulation draws the date of death of every life and spouse on the best-estimate table, and that of "
@@ -171,7 +172,7 @@ def _reach(result: MeasuredTail) -> list[str]:
         and (facts.get("valued_in") or 0) > (last := facts.get("fitted_to", 0)) + 1
     ):
         notes.append(
-            f"{row['model']} is fitted up to {last}, so its one-year trend risk is that of the news of {last + 1}, "
+            f"{row['model']} is fitted up to {last}, so its one-year trend risk is that of the year {last + 1}, "
             "and not of the year after the valuation. Fit later years if there are any."
         )
     return notes
@@ -244,7 +245,7 @@ def _settling(paths: pl.DataFrame, level: float, in_money: bool) -> Block:
         ]
     return chart(
         "How the estimate settles",
-        "The capital from the first so many simulations, with two standard errors either side. It has settled when "
+        "The capital as the simulations accumulate, with two standard errors either side. It has settled when "
         "the line is level and the band is narrow enough for your purpose.",
         marks,
         x="Simulations",
@@ -284,8 +285,8 @@ def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
         )
     blocks: list[Block] = [
         Text(
-            f"Over {horizon}, the risks add up to {apart:,.0f} when taken one by one, and to {row['amount']:,.0f} "
-            f"together, so diversification saves {apart - row['amount']:,.0f}. {precision} The risks' "
+            f"Over {horizon}, the risks add up to {money(apart)} when taken one by one, and to {money(row['amount'])} "
+            f"together, so diversification saves {money(apart - row['amount'])}. {precision} The risks' "
             "contributions add up to the total."
         ),
         Table(

@@ -10,6 +10,7 @@ import polars as pl
 from ...config.regimes import RegimeSettings, default_regime
 from ...tasks.solvency.valuation import MarginSummary, StandardFormulaCapital, share_of
 from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.words import money
 from .words import MONEY, in_words, indented, matrix_table, some_years
 
 
@@ -41,7 +42,7 @@ def standard_formula_section(
     )
     blocks: list[Block] = [
         Text(
-            f"{regime.title}, from {regime.applies_from}. Death probabilities change for good by "
+            f"{regime.title}, from {regime.applies_from}. Death probabilities change permanently by "
             f"{100 * regime.mortality:+g}% (mortality) and {100 * regime.longevity:+g}% (longevity), and rise by "
             f"{regime.catastrophe:g} for 12 months (catastrophe). Each shock counts only for the policies whose "
             "provision it raises. A module without a count of policies was supplied in the study, and one that is "
@@ -56,7 +57,7 @@ def standard_formula_section(
             {"policies": "Policies shocked", "share": "Of the best estimate"},
         ),
         Text(
-            f"The risk margin is {summary['risk_margin']:,.0f}, and covers life risk only. It is "
+            f"The risk margin is {money(summary['risk_margin'])}, and covers life risk only. It is "
             f"{regime.cost_of_capital:.2%} a year on the life capital of each future year, discounted{taper}."
         ),
         Details(
@@ -102,7 +103,7 @@ def _other_shocks(regime: RegimeSettings, summary: MarginSummary, computed: Coll
     """What was done for each module that only some books have."""
     limit = f"{100 * regime.lapse_down_limit:g} points"
     texts = {
-        "expense": f"Expenses rise by {100 * regime.expense:g}%, and the inflation of those a policy by "
+        "expense": f"Expenses rise by {100 * regime.expense:g}%, and per-policy expense inflation by "
         f"{100 * regime.expense_inflation:g} percentage point a year.",
         "revision": f"Revisable annuities rise by {100 * regime.revision:g}%.",
         "lapse": f"Lapse risk is the largest loss of three: rates changed by {100 * regime.lapse_up:+g}% (to at most "

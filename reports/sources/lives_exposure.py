@@ -132,7 +132,7 @@ def _by_month(months: pl.DataFrame) -> Block:
 def _delays(delays: pl.DataFrame) -> Block:
     days = [day for day in (7, 30, 90, 180, 365, 730) if day < delays.height] + [delays.height - 1]
     rows = delays.filter(pl.col("days").is_in(days))
-    caption = "Late reporting: exposure is scaled by the share of deaths reported in the days left to the extract date"
+    caption = "Late reporting (IBNR): exposure is scaled by the share of deaths reported by the extract date"
     return Table(
         caption, rows, {"reported": ".1%"}, {"days": "Days since death", "reported": "Share reported"}
     )
