@@ -32,10 +32,10 @@ class Result:
         >>> result = api.run(api.write_example("pension-scheme", "scheme"), direct=True)
         >>> result.study, result.status
         ('pension-scheme', 'done')
-        >>> result.frame("basis").select("sex", "member_type", "percentage").shape
-        (8, 3)
-        >>> 20 < result.table("male", member_type="Pensioner").life_expectancy(65, 2025) < 30
-        True
+        >>> result.frame("best_estimate")["sex"].to_list()
+        ['female', 'male']
+        >>> result.table("male", member_type="Pensioner", amount_band=2).ages[[0, -1]].tolist()
+        [55, 120]
     """
 
     def __init__(

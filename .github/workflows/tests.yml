@@ -22,10 +22,11 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
-      - run: python -m pip install --constraint constraints.txt --editable ".[lint,test]"
+      - run: python -m pip install --constraint constraints.txt --editable ".[docs,lint,test]"
       - run: ruff check .
       - run: ruff format --check .
       - run: pyright
+      - run: mkdocs build --strict
 
   # Tests that need real data, PostgreSQL or Chromium skip where those are absent. `.ci/run` allows no skips.
   test:

@@ -15,16 +15,16 @@ sources:
 portfolio:
   source: members
   period: [2015-01-01, 2024-12-31]
+  amount_bands: [4000, 10000]
   revaluation: 0   # The extract states every pension at the level of 2024, even for the dead.
 
 table:
   reference: standard
   projection: {rate: 0.015, base_year: 2013}
-  experience: {weight: amounts, by: [member_type]}
+  experience: {weight: amounts, by: [member_type, amount_band], method: glm}
   first_age: 55
   sensitivities:
-    rated by lives: {table.experience.weight: lives}
-    table.projection.rate: [0.02]
+    rated by lives alone: {table.experience: {weight: lives}}
 
 solvency:
   interest: 0.04

@@ -24,7 +24,7 @@ portfolio:
 table:
   reference: submitted
   projection: {rate: 0.015, base_year: 2013}
-  experience: {weight: amounts}
+  experience: {weight: amounts, by: [amount_band]}
   first_age: 55
   sensitivities:
     as submitted: {table.experience: null}

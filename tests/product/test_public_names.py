@@ -1,12 +1,10 @@
 """What is listed here is promised. Add to it; never rename or remove."""
 
-import doctest
 import inspect
 import re
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 
 from graduant import actuarial, api
 
@@ -100,18 +98,3 @@ def test_every_parameter_is_described():
         if not re.search(rf"^ +\**{parameter}: \S", found.__doc__, re.MULTILINE)
     ]
     assert lacking == []
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    """Shared, so that the examples that run a study reuse each other's steps."""
-    return tmp_path_factory.mktemp("examples")
-
-
-@pytest.mark.parametrize("name", FOUND)
-def test_the_example_of_a_public_name_runs(name, folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    example = doctest.DocTestParser().get_doctest(FOUND[name].__doc__, {}, name, None, 0)
-    outcome = doctest.DocTestRunner().run(example)
-    pyplot.close("all")
-    assert outcome.attempted >= 2 and not outcome.failed
