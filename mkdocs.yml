@@ -73,6 +73,7 @@ nav:
       - methods/valuation.md
       - methods/capital.md
   - Production:
+      - report.md
       - operations.md
       - audit.md
       - retention.md

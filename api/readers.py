@@ -97,7 +97,12 @@ def read_counts(
         chosen = run.study.population
         assert chosen
         return counts_exposure(
-            run, _SOURCE, "population.source", sexes=chosen.sexes, ages=chosen.ages, years=chosen.years
+            run,
+            _SOURCE,
+            "population.source",
+            sexes=[sex] if sex else None,
+            ages=chosen.ages,
+            years=chosen.years,
         )
 
     rows = _read("read_counts", {"sources": {_SOURCE: source}, "population": block}, quality, cells)
@@ -158,10 +163,23 @@ def _read(
             rows = rows_of(run).frame()
         except GateError as stop:
             raise GateError(f"{stop} For a report of the rows, run `graduant check` on a study.") from None
-        assert run.findings
-        notes = [*run.inputs.record.attention, *by_stake(run.findings.by_chapter().values())]
+        notes = _notes(run)
     if rows.is_empty():
         raise InputError(f"{reader}: nothing is left to read. Widen the ages or the period.")
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return rows
+
+
+def _notes(run: Run) -> list[str]:
+    run.ledger.threads.settle()
+    assert run.findings
+    notes = [*run.inputs.record.attention, *by_stake(run.findings.by_chapter().values())]
+    # The report stresses a quarantine only if it is large, but here there is no report to look it up in.
+    for part in run.findings.exports.get("quarantine.csv", {}).values():
+        counts = part.frame().group_by("reason", maintain_order=True).agg(pl.len(), pl.col("row").min())
+        notes += [
+            f"Quarantined {count:,} of the rows, first row {row}: {reason}"
+            for reason, count, row in counts.rows()
+        ]
+    return notes

@@ -2,6 +2,7 @@
 name: life-office
 description: Term policies against a select table by policy year, and their best estimate on the rated table.
 synthetic: true
+currency: GBP
 
 sources:
   policies:

@@ -2,6 +2,7 @@
 name: pension-scheme
 description: A standard table, improved and rated by the scheme's own deaths, and the reserve on it.
 synthetic: true
+currency: GBP
 
 sources:
   members:
@@ -24,7 +25,7 @@ table:
   experience: {weight: amounts, by: [member_type, amount_band], method: glm}
   first_age: 55
   sensitivities:
-    rated by lives alone: {table.experience: {weight: lives}}
+    rated by lives: {table.experience: {weight: lives, by: [member_type]}}
 
 solvency:
   interest: 0.04

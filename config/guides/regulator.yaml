@@ -2,6 +2,7 @@
 name: regulator
 description: A firm's submitted table against its own members' deaths, and what the difference is worth.
 synthetic: true
+currency: GBP
 
 sources:
   members:

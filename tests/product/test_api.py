@@ -126,7 +126,7 @@ def test_records_are_gated_and_none_is_dropped_in_silence():
         api.read_records("members.csv", **keys)
     with pytest.warns(UserWarning) as warned:
         lives = api.read_records("members.csv", quality={"quarantine_limit": 0.5}, **keys)
-    assert any("quarantine" in str(warning.message) for warning in warned)
+    assert any("Quarantined 1 of the rows, first row 4" in str(warning.message) for warning in warned)
     days = (date(2018, 7, 2) - date(2015, 1, 1)).days + 0.5 + (date(2020, 1, 1) - date(2016, 1, 1)).days
     assert (lives.count, lives.deaths) == (2, 1) and lives.exposure == pytest.approx(days / 365.242)
 

@@ -111,12 +111,11 @@ def test_a_guide_quotes_its_study(name):
 
 
 def test_the_pension_guide_gives_the_true_reserve(follow):
-    basis, with_spouses = follow("docs/guides/pension-scheme.md")
+    (basis,) = follow("docs/guides/pension-scheme.md")
     truth = true_reserve(0.025)
     assert basis.headlines["best_estimate"] == pytest.approx(truth, rel=0.01)
     assert sensitivity(basis)["value"] < 0.95 * truth
     assert not [note for note in basis.attention if "misses" in note]
-    assert 1.05 < with_spouses.headlines["best_estimate"] / truth < 1.25
 
 
 def test_the_life_office_guide_finds_the_true_rates(follow):
