@@ -16,7 +16,7 @@ def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
 
 
 class GraduantError(Exception):
-    """A refusal. Its text names the place, the cause and the mend.
+    """A refusal. Its text names the place, the cause and the fix.
 
     Examples:
         >>> from graduant.actuarial import GraduantError, synthetic_table

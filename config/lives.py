@@ -450,7 +450,7 @@ class Observation(Settings):
     deduplicate: Deduplication = Deduplication()
     """How records are joined into lives."""
     late_reporting: LateReporting | None = None
-    """An allowance for deaths not yet reported."""
+    """An allowance for deaths incurred but not reported (IBNR)."""
     revaluation: float | None = Field(default=None, gt=-0.5, lt=0.5)
     """The yearly rate at which amounts are moved from their record's last day to the end of the period."""
     amount_bands: Annotated[int, Field(ge=2, le=20)] | Annotated[list[float], Field(min_length=1)] | None = (

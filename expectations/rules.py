@@ -1,4 +1,4 @@
-"""Suites as YAML, with a study's changes laid over them."""
+"""Suites as YAML, with a study's changes applied."""
 
 from __future__ import annotations
 

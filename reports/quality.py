@@ -33,9 +33,9 @@ def blocking_message(quality: Stored, subject: str) -> str | None:
     if not blocked:
         return None
     first, others = blocked[0], ", ".join(rule["rule"] for rule in blocked[1:])
-    mend = first["mend"] or "Correct the data, or waive the rule with a reason under quality.waivers."
+    fix = first["mend"] or "Correct the data, or waive the rule with a reason under quality.waivers."
     also = f" Also blocking: {others}." if others else ""
-    return f"The rule {first['suite']}.{first['rule']} blocks {subject}. {_finding(first)} {mend}{also}"
+    return f"The rule {first['suite']}.{first['rule']} blocks {subject}. {_finding(first)} {fix}{also}"
 
 
 @section("reports.quality.quality_section")

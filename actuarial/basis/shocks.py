@@ -20,7 +20,7 @@ from ..table import MortalityTable
 # down-weighted or this far from them as a share.
 SIGNIFICANT = 3.0
 MATERIAL = 0.03
-# In years of age: the excess is smoothed, since it is laid on other lives than those that it was measured on.
+# In years of age: the excess is smoothed, since it is applied to other lives than those that it was measured on.
 BANDWIDTH = 6.0
 SCHEMA = {"sex": pl.String, "age": pl.Int64, "year": pl.Int64, "factor": pl.Float64, "excess": pl.Float64}
 

@@ -148,8 +148,8 @@ def check_options(model: str, options: Mapping[str, Any]) -> None:
     """Refuse an unknown model, an option that it would ignore, and a choice that it does not offer."""
     if model not in MODELS:
         close = difflib.get_close_matches(model, MODELS, 1)
-        mend = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(MODELS)}."
-        raise InputError(f"There is no population model {model!r}. {mend}")
+        fix = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(MODELS)}."
+        raise InputError(f"There is no population model {model!r}. {fix}")
     if model not in GRADUATIONS:  # A graduation checks its own.
         check_keywords(MODELS[model].fit, options, f"The {model} model")
 

@@ -52,10 +52,10 @@ def renshaw_haberman(
                 solution = other if other.converged and other.objective <= solution.objective else solution
     if cohort_loading == "free":
         solution = _with_cohorts(cells, _values(solution), 0 if cohort_trend else 1, free=True)
-    mends = ["`cohort_trend: false`"] * cohort_trend + ["`cohort_loading: one`"] * (cohort_loading == "free")
-    advice = f"The likelihood has a nearly flat ridge: try {' or '.join(mends)}."
+    fixes = ["`cohort_trend: false`"] * cohort_trend + ["`cohort_loading: one`"] * (cohort_loading == "free")
+    advice = f"The likelihood has a nearly flat ridge: try {' or '.join(fixes)}."
     if not solution.converged:
-        return estimate(solution, notes=[advice] if mends else [])
+        return estimate(solution, notes=[advice] if fixes else [])
     return estimate(solution, notes=_offsetting(solution, level) if cohort_trend else [])
 
 

@@ -78,7 +78,7 @@ class Indices:
 
     @cached_property
     def _unknown(self) -> np.ndarray:
-        """The steps that the fit has no value for. A year that was only played down keeps its own."""
+        """The steps that the fit has no value for. A year that was only down-weighted keeps its own."""
         return np.append(self.models[0].weights == 0, np.ones(self.horizon, dtype=bool))
 
     @cached_property

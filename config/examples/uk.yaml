@@ -5,7 +5,7 @@
 #
 #   graduant run uk.yaml --out uk
 name: uk
-description: Eight models compared on the United Kingdom, and a table projected with the pandemic years played down.
+description: Eight models compared on the United Kingdom, and a table projected with the pandemic years down-weighted.
 seed: 1
 
 sources:

@@ -19,7 +19,7 @@ def stacked_numbers(
     *,
     zero: Sequence[str],
     blank: Sequence[str],
-    mend: str,
+    fix: str,
 ) -> pl.Series:
     """The value of each of the cells (row, column, text) of these columns. Text that is no number is refused."""
     name = columns[0]
@@ -37,6 +37,6 @@ def stacked_numbers(
     if (wrong := cells.filter(typed["wrong"]).sort("row", maintain_order=True)).height:
         raise InputError(
             f"{table.name}, row {wrong['row'][0]}: the column {wrong['column'][0]!r} has {wrong['text'][0][:40]!r}, "
-            f"where a number is needed. Correct the cell, or {mend}."
+            f"where a number is needed. Correct the cell, or {fix}."
         )
     return typed["value"]

@@ -241,7 +241,7 @@ def _typed(table: Table, rows: pl.DataFrame, chosen: list[Column], wanted: Wante
     zero, blank = (_DASHES, _UNAVAILABLE) if wanted.counts else ((), (*_UNAVAILABLE, *_DASHES))
     columns = [column.name for column in chosen]
     fix = "list that text under `format.missing`"
-    rows = rows.with_columns(value=stacked_numbers(table, rows, columns, zero=zero, blank=blank, mend=fix))
+    rows = rows.with_columns(value=stacked_numbers(table, rows, columns, zero=zero, blank=blank, fix=fix))
     if wanted.counts and rows["text"].is_in(_DASHES).any():
         table.note("A dash was read as zero; `format.missing` overrides that.")
     return rows.select(*SCHEMA)

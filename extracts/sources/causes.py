@@ -106,8 +106,8 @@ def _with_deaths(rows: pl.DataFrame, table: Table, across: str | None, columns: 
         .collect()
         .unpivot(index="row", variable_name="column", value_name="text")
     )
-    mend = "list the column under `ignore` if it does not hold deaths"
-    deaths = stacked_numbers(table, stacked, columns, zero=ZERO, blank=_WITHHELD, mend=mend)
+    fix = "list the column under `ignore` if it does not hold deaths"
+    deaths = stacked_numbers(table, stacked, columns, zero=ZERO, blank=_WITHHELD, fix=fix)
     # A row without any figure is a heading.
     stacked = stacked.with_columns(deaths=deaths).filter(pl.col("text").count().over("row") > 0)
     stacked = stacked.select("row", pl.col("column").replace_strict(columns, labels).alias(across), "deaths")

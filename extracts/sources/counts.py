@@ -237,14 +237,14 @@ def _check_title(name: str, hmd: HmdTitle, measure: Measure) -> None:
         raise InputError(f"{name}, line 1: holds figures by year of birth. Download the period file instead.")
     content = "rate" if hmd.content == "life table" else hmd.content
     if content != measure:
-        mend = (
+        fix = (
             f"Give it under `{KEYS[content]}`; if two files are swapped, swap them back."
             if content in KEYS
             else ""
         )
         raise InputError(
             f"{name}, line 1: the title says that it holds {WORDS.get(content, content)}, but the study gives it "
-            f"under `{KEYS[measure]}`. {mend or 'Name the right file.'}"
+            f"under `{KEYS[measure]}`. {fix or 'Name the right file.'}"
         )
 
 

@@ -55,8 +55,8 @@ def _subject(run: Run, name: str, sex: str, key: str) -> FitLabel:
     block = block_of(run, key)
     candidates = block.candidates()
     if name not in candidates:
-        mend = suggest(name, candidates) if candidates else "Add it under population.models."
-        raise run.refuse(key, f"there is no population model {name!r}. {mend}")
+        fix = suggest(name, candidates) if candidates else "Add it under population.models."
+        raise run.refuse(key, f"there is no population model {name!r}. {fix}")
     if sex not in fitted_sexes(run) and "total" in fitted_sexes(run):
         sex = "total"
     if sex not in fitted_sexes(run):

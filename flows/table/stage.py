@@ -117,7 +117,7 @@ def _refuse_unsuited(run: Run) -> None:
         ),
         "experience": (
             block.experience and (kind == "portfolio" or portfolio is None),
-            "this lays a portfolio on a population model or a reference table. The study needs both.",
+            "this rates a population model or a reference table by a portfolio's A/E. The study needs both.",
         ),
         "experience.weight": (
             block.experience and block.experience.weight == "amounts" and portfolio and not has_amounts(run),

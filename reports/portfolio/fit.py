@@ -306,8 +306,8 @@ def _financial(name: str, rows: pl.DataFrame, settings: FinancialTest) -> tuple[
         effect = (
             "annuity reserves would be too low" if row["ratio"] < 1 else "death cover would be underpriced"
         )
-        mend = " Add a factor such as amount_band to the level." if row["basis"] == "amounts" else ""
-        attention.append(f"{text}, which chance cannot explain: {effect}.{mend}")
+        fix = " Add a factor such as amount_band to the level." if row["basis"] == "amounts" else ""
+        attention.append(f"{text}, which chance cannot explain: {effect}.{fix}")
         blocks.append(Verdict(attention[-1], "fail"))
     caption = (
         f"Actual over expected in the data, and its median and central 95% in {settings.resamples:,} resamples of "

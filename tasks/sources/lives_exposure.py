@@ -354,8 +354,8 @@ def select_in_force(
                    fsum(own."own amount") AS amount, (SELECT count(*) FROM just_left) AS just_left
             FROM in_force""").row(0, named=True)
     if not counted["lives"]:
-        mend = STILL_IN_FORCE if counted["just_left"] else "Choose another date."
-        raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. {mend}")
+        fix = STILL_IN_FORCE if counted["just_left"] else "Choose another date."
+        raise InputError(f"sources.{source}: no life is in force on {date_of(end - 1)}. {fix}")
     left_out = [linked.json()["quarantined_in_force"][name] for name in valued]
     summary = InForceSummary(
         **counted,

@@ -317,7 +317,7 @@ def test_a_valuation_has_its_table_though_the_block_asks_only_for_life_tables(
         ("table: {life_tables: {source: nation, fractions: {120: 0.3}}}", "Remove it from fractions"),
         ("table: {}", "the table has no base"),
         (NATION + "table: {projection: {rate: 0.01}}", "follows population.projection"),
-        (NATION + "table: {experience: {}}", "table.experience: this lays a portfolio"),
+        (NATION + "table: {experience: {}}", "table.experience: this rates a population model"),
         (
             NATION + "table: {closure: {method: flat, fit_ages: [80, 90]}}",
             "table.closure.fit_ages: unknown key",
