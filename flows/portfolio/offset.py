@@ -93,12 +93,13 @@ def shocks_of(run: Run, model: str | None) -> Stored | None:
 
     A table that follows no population model still honours the years that the study's population down-weights.
     """
+    followed = model is not None
     model = model or _model_with_weights(run)
     if model is None or fitted_years(run, model, "table") is None:
         return None
     projections = projected_models(run, model, "table")
     shocks = run.inline(
-        measure_shocks, f"Measure the excess deaths over {model}", projections=projections
+        measure_shocks, f"Measure the excess deaths over {model}", projections=projections, followed=followed
     ).shocks
     return shocks if shocks.frame().height else None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -17,7 +17,7 @@ from ...actuarial.survival.offset import Offset
 from ...actuarial.table import MortalityTable
 from ...config.projection import Converge
 from ..population.fit import load_fit
-from ..population.projection import ProjectedModel
+from ..population.projection import ProjectedModel, load_projection
 from ..step import Out, Result, Stored, fallible, step
 
 BySex = Mapping[str, Stored]
@@ -71,12 +71,17 @@ class UnusualYears(Result):
 
 
 @step("portfolio.measure_shocks")
-def measure_shocks(projections: Mapping[str, ProjectedModel]) -> UnusualYears:
-    """The population's deaths beyond its model's rates, in the years in which they differ."""
+def measure_shocks(projections: Mapping[str, ProjectedModel], followed: bool) -> UnusualYears:
+    """The population's deaths beyond its model's rates, in the years in which they differ.
+
+    A table that has not `followed` the model lacks its overlay of shock years, so that counts as excess too.
+    """
     found = []
     for sex, projection in projections.items():
         fit = load_fit(projection.fit)
         rates = MortalityTable.from_frame(projection.rates.frame())
+        if not followed:
+            rates = replace(rates, mu=load_projection(projection).trend)
         shocks = population_shocks(fit.experience, year_weights(fit.weights), rates)
         found.append(shocks.with_columns(sex=pl.lit(sex)))
     return UnusualYears(shocks=pl.concat(found))

@@ -88,6 +88,12 @@ def test_improvements_in_q_leave_the_last_observed_year_where_the_model_does(stu
     assert found.to_numpy() == pytest.approx(law.csv("table.csv").filter(last)["mu"].to_numpy(), rel=0.015)
 
 
+def test_a_stated_rate_leaves_out_the_excess_however_the_population_treats_it(study):
+    rate = "table.projection={rate: 0.029}"
+    fading = study(BLOCKS, rate, UNWEIGHTED, "population.shocks={years: [2020, 2021, 2022], treatment: fade}")
+    assert fading.best_estimate == pytest.approx(study(BLOCKS, rate).best_estimate, rel=1e-6)
+
+
 @pytest.mark.parametrize(
     "changes",
     [
