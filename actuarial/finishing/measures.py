@@ -6,6 +6,8 @@ import polars as pl
 
 ADULT_AGE = 30
 OLD_AGE = 80
+# Sexes whose rates are nearly equal change places under any common improvement, once their hazards are rated.
+LEAST_DRIFT = 0.03
 # From here the sexes' rates are extrapolated and close together, so their order says nothing of the projection.
 CENTENARIAN = 100
 TABLE = ["version", "sex", "group", "duration"]
@@ -41,9 +43,9 @@ def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
         q_before_old_age=pl.when(age < OLD_AGE).then(q),
         age_ratio=pl.when(is_ultimate, age > ADULT_AGE).then((q / q.shift(1)).over(column)),
         join_step=pl.when(is_ultimate, age == pl.col("join_age") + 1, step.is_finite()).then(step),
-        sex_gap=(
-            q.filter(pl.col("sex") == "male").first() - q.filter(pl.col("sex") == "female").first()
-        ).over("version", "group", "duration", "age", "year"),
+        sex_gap=(q.filter(pl.col("sex") == "male").first() / q.filter(pl.col("sex") == "female").first())
+        .log()
+        .over("version", "group", "duration", "age", "year"),
     )
     if base_year is None:
         crossed = {"ages_cross": pl.lit(None, pl.Int64), "sexes_cross": pl.lit(None, pl.Int64)}
@@ -56,7 +58,8 @@ def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
         crossed = {
             "ages_cross": (year > base_year) & (pl.col("age_ratio") < 1 - 1e-12) & (at_base("age_ratio") >= 1),
             "sexes_cross": (year > base_year) & (pl.col("sex") == "male") & is_ultimate & (age < CENTENARIAN)
-            & (pl.col("sex_gap") * at_base("sex_gap") < 0),
+            & (pl.col("sex_gap") * at_base("sex_gap") < 0)
+            & ((pl.col("sex_gap") - at_base("sex_gap")).abs() > LEAST_DRIFT),
         }  # fmt: skip
     return cells.with_columns(**{name: flag.cast(pl.Int64) for name, flag in crossed.items()}).drop(
         "sex_gap", "join_age"

@@ -41,7 +41,7 @@ rules:
     reason: The projection takes q below that of the age before
     mend: Straighten b with population.projection.straightening, or use a model that is smooth in age.
   sexes_do_not_cross:
-    description: At each age under 100, the sex with the higher q keeps it throughout the projection.
+    description: At each age under 100, the sex with the higher q keeps it throughout the projection, unless their ratio moves by under 3%.
     expect: column_values_to_be_between
     arguments: {column: sexes_cross, max_value: 0}
     reason: The projection reverses the order of male and female q

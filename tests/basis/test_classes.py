@@ -99,6 +99,11 @@ def test_a_class_without_a_table_is_refused(study, change, message):
     assert message in study(STATED, change, expect=2).output
 
 
+def test_a_misspelt_spouse_class_is_refused_though_classes_may_borrow(study):
+    changes = ["table.experience.full_credibility=100", "solvency.valuation.spouse_class={kind: il}"]
+    assert "Choose one of ill, late, normal" in study(RATED, *changes, expect=2).output
+
+
 def test_each_rated_class_expects_its_own_deaths_by_amounts(rated):
     cells = rated.csv("exposure_by.csv").with_columns(group="kind=" + pl.col("kind"))
     both = cells.join(rated.csv("table.csv"), on=["sex", "group", "age", "year"])
@@ -214,15 +219,24 @@ def test_a_published_tables_labels_put_lives_in_its_classes():
     lives = pl.DataFrame({"sex": "male", "plan": ["d", "a, b=c", "new", "d"], "score": [1.5, 12, 1, None]})
     groups = Classification.from_labels([("male", None), *keys], lives.schema).group_of(lives)
     assert groups.to_list() == ["plan=d, score=1.5 to under 10", "plan=a, b=c, score=10 and over", None, None]
+    labels = [f"birth_year={band}" for band in ("under 1935", "1935", "1936-1944", "1945+")]
+    lives = pl.DataFrame({"sex": "male", "birth_year": [1934, 1935, 1944, 1945]})
+    classes = Classification.from_labels([("male", label) for label in labels], lives.schema)
+    assert classes.group_of(lives).to_list() == labels
 
 
-def test_the_scheme_basis_job(run_study, shared):
+def test_the_scheme_basis_job(run_study, shared, monkeypatch):
+    monkeypatch.setattr("graduant.reports.layout.charts._image", lambda axes: "")
     job = shared / "jobs/scheme-basis"
     expected = json.loads((job / "expected.json").read_bytes())
     run = run_study(job / "study.yaml", options=["--direct"])
     rows = run.csv("basis.csv").drop_nulls("group")
     factors = {f"{sex} {kind}": factor for sex, kind, factor in rows["sex", "member_type", "factor"].rows()}
     assert factors == pytest.approx(expected["factor"], rel=2e-4)
+    shown = run.csv("actual_expected.csv").filter(factor="member_type", basis="amounts").drop_nulls("sex")
+    ratios = {f"{sex} {kind}": ratio for sex, kind, ratio in shown["sex", "level", "ratio"].rows()}
+    assert ratios == pytest.approx(factors)
+    assert not any("reverses" in note for note in run.record["attention"])
     assert run.csv("best_estimate.csv")["best_estimate"].sum() == pytest.approx(
         expected["best_estimate"], rel=2e-4
     )
