@@ -8,7 +8,7 @@ from ..reports.table.lookup import lookup_section
 from ..tasks.step import Stored
 from ..tasks.table.experience import UNRATED
 from ..tasks.table.population_check import check_against_population
-from .engine.run import Run
+from .engine.run import Run, once
 from .portfolio.experience import breakdown, factors_in, measured_cells
 from .table.classes import class_cells
 from .table.finish import finished_basis, unrated_basis
@@ -20,14 +20,16 @@ def exploring_stage(run: Run, year: int | None) -> None:
     record, results = run.inputs.record, run.ledger.home.results
     table = record.rows("table.csv", results)
     if run.study.portfolio:
-        _portfolio(run)
+        explore_portfolio(run)
     elif run.study.population and table and (exposure := record.rows("exposure.csv", results)):
         _population(run, table, exposure, run.study.population.source)
     if rates := record.rows("table_layers.csv", results) or table:
         run.section(lookup_section, "Pack the rates for the report", rates=rates, year=year)
 
 
-def _portfolio(run: Run) -> None:
+@once
+def explore_portfolio(run: Run) -> None:
+    """It needs no exported file, so it can be started early."""
     measured = measured_cells(run)
     tables = {}
     cells = None

@@ -31,10 +31,17 @@ def launch(
     # Imported while the server starts.
     from .orchestration import run_as_flow
 
-    if server.temporary and not home.entries():
-        # A new home has the slowest start of the server, and every step still to compute.
-        for library in ("great_expectations", "scipy.stats"):
+    if server.temporary:
+        for library in _needed_soon(request, home):
             importlib.import_module(library)
     server.wait()
     watcher.finished(STARTING, reused=False)
     return run_as_flow(request, home, watcher, server), home
+
+
+def _needed_soon(request: Request, home: Home) -> list[str]:
+    """The slow libraries that this run is all but sure to load."""
+    drawing = ["matplotlib.figure", "matplotlib.backends.backend_svg"]
+    if request.fresh or not home.entries():
+        return ["great_expectations", *drawing]
+    return drawing if request.changes else []

@@ -29,6 +29,7 @@ from .engine.inputs import Inputs
 from .engine.ledger import Ledger, Watcher
 from .engine.process import one_import_at_a_time
 from .engine.run import Findings, Run
+from .exploring import explore_portfolio
 from .population import stage as population
 from .portfolio import stage as portfolio
 from .shocks import shocks_stage
@@ -193,12 +194,14 @@ def _recorded(request: Request, home: Home, executor: Executor, watcher: Watcher
             record.status, record.message = "blocked", str(stop)
             run.ledger.threads.halt()
         with _announced(run, "Report and files"):
-            _export(run, findings)
+            exported = {name: len(parts) for name, parts in findings.exports.items()}
+            _export(run, findings, list(exported))
             if record.status == "done":
                 # It reads the exported table, and may add a file of its own.
                 with _settling(run):
                     change_stage(run, findings.headlines(), lambda stored: reopened(stored, home, watcher))
-                _export(run, findings)
+                grown = [name for name, parts in findings.exports.items() if len(parts) != exported.get(name)]
+                _export(run, findings, grown)
         run.ledger.threads.halt()
         _summarise(record, findings, run.ledger)
         with home.write() as connection:
@@ -236,12 +239,15 @@ def _pass_through(run: Run, *, check_only: bool) -> None:
         return
     for stage in stages:
         stage.preflight(run)
+    review = run.start(review_table, run) if finishes_a_table(run) else None
+    if run.study.portfolio:
+        run.start(explore_portfolio, run)
     for later in (False, True):
         _side_by_side(
             run, [stage for stage in stages if stage.after_others == later], lambda stage: stage.work
         )
-    if finishes_a_table(run):
-        review_table(run)
+    if review:
+        review.result()
 
 
 def _side_by_side(run: Run, stages: list[Stage], part: Callable[[Stage], Callable[[Run], None]]) -> None:
@@ -253,10 +259,13 @@ def _side_by_side(run: Run, stages: list[Stage], part: Callable[[Stage], Callabl
         branch.result()
 
 
-def _export(run: Run, findings: Findings) -> None:
-    for name, parts in findings.exports.items():
-        result = run.inline(export_step(name), f"Write {name}", name=name, parts=list(parts.values()))
-        run.inputs.record.outputs[name] = result.hashes
+def _export(run: Run, findings: Findings, names: list[str]) -> None:
+    def write(name: str) -> dict[str, str]:
+        parts = list(findings.exports[name].values())
+        return run.inline(export_step(name), f"Write {name}", name=name, parts=parts).hashes
+
+    for name, written in {name: run.start(write, name) for name in names}.items():
+        run.inputs.record.outputs[name] = written.result()
     run.ledger.threads.settle()
 
 

@@ -69,11 +69,14 @@ def _serve_quickly(listener: socket.socket, folder: Path, temporary: bool) -> No
     # Searching for cycles among what is loaded would take a quarter of the start.
     gc.disable()
     import uvicorn
-    from prefect.server.api.server import create_app
+    from prefect.server.api import server as api
 
     if temporary:
         _create_tables(folder / "prefect.db")
-    app = create_app(ephemeral=temporary, webserver_only=temporary, final=True)
+        # A request prepares every route that stands before its own, and a run needs only these.
+        needed = ("/admin", "/csrf-token", "/flows", "/flow_runs", "/events")
+        api.API_ROUTERS = tuple(sorted(api.API_ROUTERS, key=lambda router: router.prefix not in needed))
+    app = api.create_app(ephemeral=temporary, webserver_only=temporary, final=not temporary)
     gc.freeze()
     gc.enable()
     server = uvicorn.Server(uvicorn.Config(app, log_level="warning"))

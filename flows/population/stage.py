@@ -65,9 +65,10 @@ def population_stage(run: Run) -> None:
         for subject, fit in good.items()
     }
     valuing = _valuing(run)
+    backtests = run.start(_backtest, run, projected)
     forecasts = _forecast(run, projected)
     _value(run, projected, valuing, forecasts)
-    _backtest(run, projected)
+    backtests.result()
     for name, results in _by_name(forecasts).items():
         run.section(projection_section, f"Report on the projection of {name}", name=name, forecasts=results)
     _joint_series(run, projected)

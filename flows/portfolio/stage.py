@@ -132,8 +132,12 @@ def portfolio_stage(run: Run) -> None:
         experience_study(run)
         chosen = report_graduations(run, _ranked(run)) if block.models else None
     else:
+        if block.models:
+            # The table waits for these, and for nothing else here.
+            run.start(_fits, run)
+        experience = run.start(experience_study, run)
         curves = _curves(run)
-        experience_study(run)
+        experience.result()
         chosen = _models(run, curves) if block.models else None
         _cox(run, chosen)
     # A fit that cannot be tabulated has said so in the report, and nothing here rests on it.

@@ -258,15 +258,20 @@ def _blamed(run: Run, label: str, error: InputError) -> InputError:
     )
 
 
+def _valued(run: Run) -> tuple[Stored, float | None]:
+    return _values(run), table_reserve(run)
+
+
 def _sensitivities(run: Run) -> None:
     # A shorter fitting period must not move the day of the values.
     held = {} if valuation_year(run) is None else {"table.values.year": valuation_year(run)}
     values: dict[str, Stored | str] = {}
     reserves: dict[str | None, float | None] = {None: table_reserve(run)}
-    for label in table_block(run).variants():
-        other = _variant(run, label, held)
+    variants = {label: _variant(run, label, held) for label in table_block(run).variants()}
+    valuing = {label: run.start(_valued, other) for label, other in variants.items()}
+    for label, valued in valuing.items():
         try:
-            values[label], reserves[label] = _values(other), table_reserve(other)
+            values[label], reserves[label] = valued.result()
         except GateError as failure:
             values[label] = str(failure)
         except InputError as error:

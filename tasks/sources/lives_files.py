@@ -20,7 +20,6 @@ from ...extracts.sources.joined_files import QueryTable, query_table
 from ...extracts.sources.joined_records import JoinSummary, joined_records
 from ...extracts.sources.lives import extract_date_of, one_spelling, read_records
 from ...extracts.sources.staging import AppliedCorrection, corrected, staged
-from ...warehouse.joining import join
 from ...warehouse.snapshots import SeriesSummary, as_observed, assemble
 from ...warehouse.workspace import Workspace
 from ..step import Stored, scratch
@@ -86,6 +85,9 @@ def _described(file: Stored, rows: int, notes: list[str]) -> RecordsFile:
 def _from_join(
     files: SourceFiles, name: str, source: LivesSource, settings: Join, last_day: date | None
 ) -> Delivered:
+    # Its SQL parser is slow to load.
+    from ...warehouse.joining import join
+
     by_table = {table: only for table, (only,) in zip(settings.files, files, strict=True)}
 
     def read(table: str) -> QueryTable:
