@@ -16,14 +16,14 @@ from .lives import typed_fields
 
 # These match a header's words, so that `Death_Claim_Amount` and `AmtOfClaims` are the same.
 _DEATHS = r"\b(deaths?|dths?|claims?|clms?|died|dead|actual|deces|sterbefalle)\b"
-_EXPOSURE = r"\b(expos\w*|expo|exp|etr|(life|person|policy) years)\b"
+_EXPOSURE = r"\b(expos\w*|expo|exp|etr|(life|person|policy|amount) years)\b"
 _AMOUNT = r"\b(amounts?|amts?|sums?|assured|insured|face|benefits?|pensions?|sa|paid|montants?)\b"
 _NOT_OBSERVED = r"\b(expected|tabular|rate|ratio|ae|mom\w*|qx?\d*|exp (deaths?|dths?|claims?))\b"
 _AXES = {
     "entry_age": f"(?!age$)(?:{USUAL['entry_age']})",
     "policy_year": "dur(ation)?(years?)?|pol(icy)?(year|yr|dur|duration)|selectyear|versicherungsjahr",
     "age": "(attained|att|current)?age(attained|a[ln]b|(nearest|last|next)(birthday)?)?|alter|x",
-    "year": "(obs|observation|study|calendar|cal|experience|exposure|exp)?(year|yr)|yearof(observation|experience)",
+    "year": "(obs|observation|study|calendar|cal|experience|exposure|exp)?(year|yr)|cy|yearof(observation|experience)",
     "sex": USUAL["sex"],
 }
 _OF_INSURERS = f"{SMOKING}|polic|claim|product|plan$|underwrit|channel|scheme|member"

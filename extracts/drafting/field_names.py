@@ -21,7 +21,7 @@ USUAL = {
     "extract_date": _DATE.format("extract|extracted|extraction|asat|asof|valuation|snapshot"),
     "entry_date": _DATE.format(_ENTRY),
     "exit_date": _DATE.format(_EXIT),
-    "entry_age": f"{_AGE.format(_ENTRY)}|{_ENTRY}|age",
+    "entry_age": f"{_AGE.format(_ENTRY)}|{_ENTRY}|age(a[ln]b|(nearest|last|next)(birthday)?)?",
     "exit_age": f"{_AGE.format(_EXIT + '|death')}|{_EXIT}",
     "time_observed": "futime|followup(time)?|time(observed)?|survivaltime|duration",
     "sex": "|".join(NAMES["sex"]) + "|sexcode|gendercode",
@@ -29,7 +29,7 @@ USUAL = {
     "cens(or|ored)?|statut|outcome",
     "national_id": "national(insurance)?(id|no|number)|ni(no|number)?|ssn|socialsecurity(no|number)|ahv(nr)?|bsn",
     "client_id": "(client|customer|person|life)(id|no|number|ref)",
-    "id": "(policy|member|membership|record|contract|benefit|pension)?(id|no|number|ref|reference)|policy|member",
+    "id": "(policy|member|membership|record|contract|benefit|pension)?(id|no|number|ref|reference)|pol(icy)?|member",
     "surname": "surname|lastname|familyname|nom|nachname",
     "forename": "forenames?|firstnames?|givennames?|initials?|prenom|vorname",
     "postcode": "post(al)?code|zip(code)?|plz|codepostal",
@@ -47,13 +47,14 @@ HINTS = {
     "death_date": "death|died|deces|sterbe|todes|overlijd|fallec|defunc|morte|decesso|obito|umrti|"
     "zgon|dodsda|死亡",
     "transfer_date": "transfer(red)?in|migrat",
-    "exit_date": "exit|leav|term|ceas|cessat|end(date|dt)|sortie|abgang|austritt|ende$|eind|baja|cessaz|终止",
+    "exit_date": "exit|leav|term|ceas|cessat|end(date|dt|$)|lapse|surrender|cancel|decrement|^off|"
+    "sortie|abgang|austritt|ende$|eind|baja|cessaz|终止",
     "entry_date": "entry|start|commenc|retire|issue|incept|join|effe[ct]|entree|beginn|ingang|alta|inicio|"
     "^ret(dt|date)|decorrenza|pocatek|rozpocz|生效",
     "entry_age": "^(iss|ent|incep|commenc)[a-z]*age|^age[a-z]{0,2}(iss|ent|incep|commenc)",
     "sex": "sex|gender|性别|性別",
     "status": "status|statut|reason|rsn$|grund|motif|motivo|causale|reden|estado|状态",
-    "id": f"^(pol|mem|mbr|vers|contra|vertrag|cert|pensioner|participant|deelnemer|avtal)[a-z]*{_NUMBER}$|"
+    "id": f"^(pol|mem|mbr|vers|contra|vertrag|cert|pensioner|participant|ee|emp|deelnemer|avtal)[a-z]*{_NUMBER}$|"
     f"^(n|{_NUMBER})o?(de)?(adher|pol|contrat)|^poliza$|^polizza$|^matricola$|^cislosmlouvy$|保单号",
     "amount": "amount|amt|pension|benefit|annuity|sumass|sumins|^face|^sa$|montant|rente|betrag|bedrag|importe|importo|"
     "belopp|kwota|duchod|金额",

@@ -51,7 +51,8 @@ def map_fields(table: Table, sample: pl.DataFrame) -> FieldMapping:
         if name not in mapping.columns and len(found) == 1:
             mapping.columns[name] = found[0]
             mapping.grounds[name] = "chosen by a part of its name."
-    by_contents = _sex_by_contents(mapping, own, sample) | _dates_by_contents(mapping, own, table, sample)
+    by_contents = _sex_by_contents(mapping, own, sample) | _status_by_contents(mapping, own, sample)
+    by_contents |= _dates_by_contents(mapping, own, table, sample)
     mapping.grounds |= dict.fromkeys(by_contents, "chosen by its contents, not by its name.")
     every = mapping.columns | by_contents
     mapping.columns = {name: every[name] for name in USUAL if name in every}
@@ -87,16 +88,30 @@ def _sex_by_contents(mapping: FieldMapping, columns: list[str], sample: pl.DataF
     return {}
 
 
+def _status_by_contents(mapping: FieldMapping, columns: list[str], sample: pl.DataFrame) -> dict[str, str]:
+    """Where nothing else says who died, the one column of a few codes that has a word for it."""
+    if mapping.columns.keys() & {"status", "death_date"}:
+        return {}
+    codes = {column: sample[column].drop_nulls() for column in mapping.free(columns)}
+    found = [
+        column
+        for column, cells in codes.items()
+        if suits("status", column, cells) and any(map(speaks_of_death, cells.unique()))
+    ]
+    return {"status": found[0]} if len(found) == 1 else {}
+
+
 def _dates_by_contents(
     mapping: FieldMapping, columns: list[str], table: Table, sample: pl.DataFrame
 ) -> dict[str, str]:
     """If just as many columns of dates are left as are needed, their order in time says which is which."""
     served_by = {"birth_date": "birth_date", "entry_date": "entry_date", "exit_date": "death_date"}
-    if {"entry_age", "entry_date"} <= mapping.columns.keys():
-        del served_by["birth_date"]
     needed = [name for name, other in served_by.items() if not mapping.columns.keys() & {name, other}]
     dated = [column for column in mapping.free(columns) if _share(_dated(sample[column]), LOOKS_DATED) > 0.8]
     dated = [column for column in dated if not re.search(NOT_THE_FIELD["exit_date"], squeezed(column))]
+    # An age at entry serves in place of a birth date.
+    if "entry_age" in mapping.columns and ("entry_date" in mapping.columns or len(dated) < len(needed)):
+        needed = [name for name in needed if name != "birth_date"]
     if not needed or len(dated) != len(needed):
         return {}
     # Any reading of the dates gives the order of birth, entry and exit.

@@ -74,6 +74,8 @@ def write_select_tables(folder):
         "PolicyID,Gender,Tobacco,IssueDt,IssAge,DeathBenefit,StatusCode,TermDt",
         "contract_no,sex_code,smoking_status,inception_date,entry_age,face_amount,exit_reason,exit_date",
         "Cert No,Sex,Smk,Effective Date,Age,Coverage,Termination Reason,Date Ceased",
+        "Policy_ID,Insured_Sex,Smoker_Class,Policy_Date,Iss_Age,Specified_Amount,Term_Cause,Term_Dt",
+        "Pol #,Gender,Smoking,Issued,Age Nearest,Face,Decrement,Status Date",
     ],
 )
 def test_a_policy_file_is_drafted_by_policy_year_with_a_table_for_each_class(tmp_path, header):
@@ -85,7 +87,8 @@ def test_a_policy_file_is_drafted_by_policy_year_with_a_table_for_each_class(tmp
     assert (source["kind"], source["columns"], source["died"]) == ("lives", named, ["Death"])
     assert study["portfolio"]["age_basis"] == "policy_year"
     assert study["portfolio"]["reference"]["source"]["tables"] == {"N": "non_smokers", "S": "smokers"}
-    assert text.count("# entry_age_basis: ") == 1 and text.count("# age_basis: ") == 2
+    assert source.get("entry_age_basis") == ("nearest" if "Nearest" in header else None)
+    assert text.count("entry_age_basis: ") == 1 and text.count("# age_basis: ") == 2
 
 
 def test_a_drafted_policy_study_is_refused_until_its_age_basis_is_given(run_study, tmp_path):
@@ -104,6 +107,7 @@ def test_a_drafted_policy_study_is_refused_until_its_age_basis_is_given(run_stud
         "Observation_Year,Sex,Smoker_Status,Issue_Age,Duration,Death_Count,Death_Claim_Amount,Policies_Exposed,Amount_Exposed",
         "Year,Gender,Smoker,Entry Age,Policy Year,Claims,Claim Amount,Exposure,Exposure Amount",
         "StudyYear,Sex,Tobacco,IssueAge,Dur,NumberOfDeaths,AmtOfClaims,LivesExposed,SumAssuredExposed",
+        "CY,Gender,Tobacco Class,Entry Age,Dur,Number of Claims,Amount of Claims,Policy Years,Amount Years",
     ],
 )
 def test_grouped_experience_is_drafted_without_its_expected_deaths(tmp_path, header):
