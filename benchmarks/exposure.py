@@ -1,6 +1,6 @@
-"""Exposure by age and year against R's survival::pyears. With --large, also ten million records from CSV.
+"""`graduant check` on a million flawed records against DuckDB's read of their CSV, and exposure against R's pyears.
 
-The large run needs about 5 GB of free disk, and takes several minutes.
+With --large, also ten million records. That needs about 5 GB of free disk, and takes several minutes.
 """
 
 from __future__ import annotations
@@ -11,8 +11,10 @@ import subprocess
 import sys
 import tempfile
 from datetime import date
+from functools import partial
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import polars as pl
 import yaml
@@ -103,27 +105,58 @@ def write_study(folder: Path, millions: int) -> None:
     (folder / "study.yaml").write_text(yaml.safe_dump(study), encoding="utf-8")
 
 
-def from_csv(folder: Path, millions: int) -> tuple[float, float, float]:
-    """The wall seconds, CPU seconds and peak gigabytes of `graduant check` on the flawed scheme."""
-    apart(write_study, folder, millions)
-    measured = command(folder, "check", "study.yaml", "--direct", "--out", "out")
+def plain_read(path: Path) -> None:
+    with duckdb.connect() as connection:
+        connection.execute("CREATE TABLE records AS FROM read_csv(?)", [str(path)])
+
+
+def checked(folder: Path) -> tuple[float, float, float]:
+    """The wall seconds, CPU seconds and peak gigabytes of `graduant check` in a new home."""
+    shutil.rmtree(folder / "home", ignore_errors=True)
+    return command(folder, "check", "study.yaml", "--direct", "--out", "out")
+
+
+def against_duckdb(folder: Path, check: tuple[float, float, float]) -> None:
+    read = partial(plain_read, folder / scheme.SOURCE["path"])
+    for measure, ours, theirs in (
+        ("wall", check[0], seconds(read, wall=True)),
+        ("CPU", check[1], seconds(read)),
+    ):
+        detail = f"{ours:.1f} s against {theirs:.2f} s"
+        show(
+            f"Checking a million records against DuckDB's read, {measure} time",
+            ours / theirs,
+            detail,
+            at_most=10,
+        )
+    with duckdb.connect(folder / "home" / "warehouse.duckdb", read_only=True) as connection:
+        steps = connection.execute("SELECT step, seconds FROM steps ORDER BY seconds DESC LIMIT 7").fetchall()
+    print("  The longest steps, in wall seconds:", ", ".join(f"{step} {taken:.1f}" for step, taken in steps))
+
+
+def scaling(folder: Path, one: tuple[float, float, float]) -> None:
+    apart(write_study, folder, 10)
+    ten = checked(folder)
     shutil.rmtree(folder)
-    return measured
-
-
-def scaling(folder: Path) -> None:
-    one, ten = from_csv(folder / "one", 1), from_csv(folder / "ten", 10)
     for measure, place in (("wall", 0), ("CPU", 1)):
         detail = f"{ten[place]:.0f} s against {one[place]:.0f} s"
-        show(f"Ten million records against one, {measure} time", ten[place] / one[place], detail, at_most=12)
+        show(f"Ten million records against one, {measure} time", ten[place] / one[place], detail, at_most=11)
     show("Peak GB for ten million records", ten[2], f"{one[2]:.2f} GB for one million", at_most=4)
+
+
+def main(folder: Path, *, large: bool) -> None:
+    apart(write_study, folder / "one", 1)
+    one = min(checked(folder / "one") for _ in range(2))
+    # The commands come first, while this process is small.
+    if large:
+        scaling(folder / "ten", one)
+    against_duckdb(folder / "one", one)
+    against_pyears(folder)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true", help="also take one and ten million records from CSV")
-    large = parser.parse_args().large
+    parser.add_argument("--large", action="store_true", help="also check ten million records")
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        if large:
-            scaling(Path(temporary))
-        against_pyears(Path(temporary))
+        main(Path(temporary), large=arguments.large)

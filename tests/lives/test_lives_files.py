@@ -6,7 +6,8 @@ from datetime import date
 import polars as pl
 from pytest import approx
 
-from graduant.config.quality import Rule
+from graduant.config.quality import Quality, Rule
+from graduant.expectations import checking
 from graduant.expectations.validator import failing_rows
 
 RECORDS = pl.DataFrame(
@@ -65,3 +66,29 @@ def test_a_rule_can_compare_dates():
     rule = {"expect": "column_values_to_be_between", "arguments": {"column": "entry_date"}, "action": "warn"}
     rule["arguments"]["min_value"] = date(2000, 1, 1)
     assert failing_rows(RECORDS, {"recent": Rule(**rule)})["recent"].tolist() == [0, 1]
+
+
+def test_asking_about_each_value_once_finds_the_same_rows(monkeypatch):
+    rows = pl.DataFrame(
+        {
+            "row": range(60),
+            "sex": ["male", None, "female"] * 20,
+            "entry_date": [date(2000, 1, 1), None, date(1990, 1, 1), date(2010, 1, 1)] * 15,
+            "last_age": [70.0, 130.0, None, float("nan"), 121.0] * 12,
+            "repeated": [False, True] * 30,
+            "amount": [number - 3.0 for number in range(60)],
+        }
+    )
+    own = {
+        "recent": Rule(
+            expect="column_values_to_be_between",
+            arguments={"column": "entry_date", "min_value": date(2000, 1, 1)},
+        ),
+        "unique": Rule(expect="column_values_to_be_unique", arguments={"column": "repeated"}),
+    }
+    quality = Quality(rules={"lives": own})
+    by_row = checking.check("lives", rows, quality, key=["row"])
+    monkeypatch.setattr(checking, "_FEW_VALUES", 10)
+    by_value = checking.check("lives", rows, quality, key=["row"])
+    assert by_row.failures["rule"].n_unique() == 7
+    assert by_value.failures.equals(by_row.failures) and by_value.results.equals(by_row.results)

@@ -1,6 +1,7 @@
 """The synthetic scheme: every planted flaw is found, and the people behind the records are recovered."""
 
 import re
+from datetime import timedelta
 
 import duckdb
 import numpy as np
@@ -8,7 +9,12 @@ import polars as pl
 import pytest
 from pytest import approx
 
+from graduant.config.lives import Deduplication, LivesSource
+from graduant.extracts.sources.lives import read_records
+from graduant.extracts.sources.staging import staged
 from graduant.extracts.synthetic import scheme
+from graduant.warehouse.linking import STANDARD_KEYS, link
+from graduant.warehouse.workspace import Workspace, parquet
 
 QUARANTINED = {
     "default_birth_date": "The birth date is a default",
@@ -154,3 +160,24 @@ def test_nothing_personal_leaves_the_stores(outcome, made):
     assert "ZZ" not in text
     births = made.records["Date of Birth"].str.to_date("%d/%m/%Y").cast(pl.String)
     assert all(day.endswith("-01-01") for day in set(re.findall(r"19\d\d-\d\d-\d\d", text)) & set(births))
+
+
+def test_the_lives_are_the_same_on_any_number_of_threads(made, tmp_path, monkeypatch):
+    """Three copies of the scheme fill more than one of DuckDB's row groups, so that its threads share the work."""
+    made.records.write_csv(tmp_path / "scheme.csv")
+    source = LivesSource(**scheme.SOURCE)
+    records = read_records(tmp_path / "scheme.csv", "scheme.csv", source)[0].collect()
+    copies = pl.concat([records.with_columns(pl.col("birth_date") + timedelta(days)) for days in (0, 1, 0)])
+    accepted = staged(copies.with_row_index("record").lazy(), source, None).collect()
+    accepted = accepted.with_columns(source=pl.lit("0"), client_id=pl.lit(None, pl.String))
+    accepted.write_parquet(tmp_path / "accepted.parquet", row_group_size=10_000)
+
+    def linked(threads):
+        monkeypatch.setattr(pl, "thread_pool_size", lambda: threads)
+        with Workspace(tmp_path, parallel=True) as work:
+            work.run(f"CREATE VIEW accepted AS FROM {parquet(tmp_path / 'accepted.parquet')}")
+            return link(work, STANDARD_KEYS, Deduplication(), by_ages=False)
+
+    one, four = linked(1), linked(4)
+    assert one.records.height > 2 * records.height
+    assert four.records.equals(one.records) and (four.passes, four.shared) == (one.passes, one.shared)

@@ -7,7 +7,7 @@ CREATE OR REPLACE MACRO compact(text) AS replace(replace(text, ' ', ''), '-', ''
 CREATE OR REPLACE MACRO bare(text) AS
     ltrim(upper(CASE WHEN ends_with(text, '.0') THEN text[:-3] ELSE text END), '0');
 CREATE OR REPLACE MACRO digest(text, scope) AS
-    CASE WHEN text NOT IN ('', '-', '?', 'NA', 'N/A', 'NONE', 'NULL', 'TBA', 'TBC', 'UNKNOWN')
+    CASE WHEN strlen(text) > 7 OR text NOT IN ('', '-', '?', 'NA', 'N/A', 'NONE', 'NULL', 'TBA', 'TBC', 'UNKNOWN')
          THEN hash(scope || text) END;
 
 -- One macro a stage: nested ones would compute their argument again at each mention.
