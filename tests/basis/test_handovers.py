@@ -61,6 +61,12 @@ def test_a_release_is_judged_on_its_classes_its_select_rates_and_its_amounts(rel
     assert any("deaths by amounts (scheme, male)" in note for note in later.record["attention"])
 
 
+def test_policies_of_a_level_that_was_never_rated_are_counted(released, members):
+    late = members.filter(pl.col("death").is_infinite(), kind="late").height
+    start = f"{late:,} policies in force are of a level that the rating never observed"
+    assert any(note.startswith(start) for note in released.record["attention"])
+
+
 def test_trace_lists_the_layers_of_a_rate(released, graduant, folder):
     cell = ["--sex", "male", "--age", 80, "--year", 2030, "--group", "kind=ill", "--home", released.home]
     found = graduant("audit", "trace", "released/v1", "--file", "table_select.csv", *cell, "--json").json
