@@ -90,7 +90,7 @@ def waterfall_section(release: str, attribution: Attribution, currency: str | No
     ]
     if not moved:
         subject = measure_in_words(attribution["measures"][0]["measure"].partition(".")[0])
-        blocks.append(Text(f"{subject} is the same as in {release}."))
+        blocks.append(Text(f"The {subject.lower()} is the same as in {release}."))
     elif UNATTRIBUTED in moved[0]["effects"]:
         blocks.append(
             Text("The release cannot be rerun, so the causes are not told apart. graduant diff says why.")
@@ -124,7 +124,7 @@ def waterfall_of(
     else:
         title += f", at {attribution['age']}"
         title += f", on a cohort basis from 1 January {attribution['year']}" if attribution["year"] else ""
-        decimals = 2 if largest > 0.1 else 3
+        decimals = 2 if min(map(abs, effects.values()), default=0) > 0.02 else 3
     reading = "Each cause is measured on top of those above it. The scale does not start at zero."
     scaled = {cause: effect / size for cause, effect in effects.items()}
     return waterfall(title, reading, ends, measure["before"] / size, scaled, f",.{decimals}f")
@@ -255,6 +255,8 @@ def _rates(then: Stored, now: Stored, year: int | None) -> list[Block]:
     both = both.filter(pl.col("q") < 1, pl.col("q_then") < 1)
     if both.is_empty():
         return [Text("The two tables have no cell in common.")]
+    if (both["q"] == both["q_then"]).all():
+        return [Text("The rates are those of the release.")]
     year = nearest_year(both, year or 9999)
     parts = both.filter(pl.col("year").eq_missing(year)).sort("age").partition_by("name", as_dict=True)
     lines = [Line(str(name), part["age"], part["q"] / part["q_then"] - 1) for (name,), part in parts.items()]

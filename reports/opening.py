@@ -23,6 +23,7 @@ from .table.finish import headline_age, whole
 
 WATERFALL_STEP = "reports.change.waterfall_section"
 MOST_RATIOS = 18
+RECENT_YEARS = 9
 # A level with an interval this wide says nothing, and would flatten the others.
 WIDEST_INTERVAL = 1.0
 _SPECIMEN = re.compile(r"\.(fe)?male\.\d+")
@@ -89,6 +90,11 @@ class Opening:
         name, comma, caveat = with_dates_in_words(reserve["label"]).partition(", ")
         subject = f"{name[0].lower()}{name[1:]}{comma}{caveat}{comma.strip()}"
         text = f"The {subject} is {self._money(reserve['value'], 4)}"
+        interest = self.record.settings["solvency"]["interest"]
+        if isinstance(interest, int | float):
+            text += f" at {100 * interest:.4g}% interest"
+        elif isinstance(interest, dict):
+            text += " on the yield curve"
         if (change := self._headlines.get("change.best_estimate")) and change["value"]:
             direction = "more" if change["value"] > 0 else "less"
             text += f", {self._money(abs(change['value']))} {direction} than in {self.record.last_release}"
@@ -160,6 +166,10 @@ class Opening:
         known = {name: rows.drop_nulls(["ratio", "lower", "upper"]) for name, rows in found.items()}
         return {name: rows for name, rows in known.items() if "all" in rows["factor"]}
 
+    @property
+    def _of_portfolio(self) -> bool:
+        return self.record.settings.get("portfolio") is not None
+
     def _amount_bands(self) -> dict[str, str]:
         basis = self._rows("basis.csv")
         limits = None if basis is None else basis["amount_limits"][0]
@@ -167,7 +177,8 @@ class Opening:
         return {str(number): name for number, name in enumerate(names, 1)}
 
     def _ratios_in_words(self) -> Iterator[str]:
-        for name, rows in self._ratios.items():
+        # A population's model gives back its deaths in all, so that says nothing.
+        for name, rows in self._ratios.items() if self._of_portfolio else ():
             totals = [
                 f"{row['ratio']:.0%} by {row['basis']} ({row['lower']:.0%} to {row['upper']:.0%})"
                 for row in rows.filter(factor="all").iter_rows(named=True)
@@ -185,8 +196,14 @@ class Opening:
         title = "A/E with 95% intervals" + (f": {', '.join(sizes)}" if sizes else "")
         if not (self.record.settings.get("portfolio") or {}).get("decrement"):
             title = title.replace(" exits", " deaths")
-        panels = {f"On {name}": _ratio_rows(rows, most_rows) for name, rows in self._ratios.items()}
-        reading = "Where a line does not cross 100%, chance is unlikely to explain the gap. Thin levels are left out."
+        panels = {
+            f"On {name}": _ratio_rows(rows if self._of_portfolio else _recent(rows), most_rows)
+            for name, rows in self._ratios.items()
+        }
+        reading = (
+            "Where a line does not cross 100%, chance is unlikely to explain the gap. Thin levels are left out, "
+            "and an arrow runs off the scale."
+        )
         return [intervals(title, reading, panels)]
 
     @cached_property
@@ -307,6 +324,12 @@ def _first_annuity(values: pl.DataFrame) -> str:
 
 def _who() -> pl.Expr:
     return pl.concat_str(pl.col("sex").str.to_titlecase() + "s", "group", separator=", ", ignore_nulls=True)
+
+
+def _recent(rows: pl.DataFrame) -> pl.DataFrame:
+    """A population's model fits each age over all its years, so the last years show more of how it does."""
+    years = rows.filter(factor="year").tail(RECENT_YEARS)
+    return pl.concat([rows.filter(pl.col("factor").is_in(["all", "sex"])), years]) if years.height else rows
 
 
 def _ratio_rows(rows: pl.DataFrame, most: int) -> list[RatioRow]:

@@ -29,6 +29,9 @@ _MAIN = """
     states.occupancy_section cause_scenarios.decrements_section counts.counts_section
 """
 MAIN_STEPS = [f"reports.{name}" for name in _MAIN.split()]
+# The reasons for the assumptions come from the run's record, and not from a step. They rank after the answers.
+REASONS = "reasons"
+_RANKS = [*MAIN_STEPS[:12], REASONS, *MAIN_STEPS[12:]]
 _CAUTION = re.compile('<p class="verdict (?:warn|fail)">')
 
 
@@ -47,6 +50,10 @@ class Entry:
     def cautions(self) -> int:
         return len(_CAUTION.findall(self.html + self.more))
 
+    @property
+    def printed_cautions(self) -> int:
+        return len(_CAUTION.findall(self.html))
+
     @cached_property
     def pieces(self) -> list[paper.Piece]:
         return [paper.Piece(11.5, leads=True), *paper.pieces(self.html)]
@@ -58,7 +65,7 @@ def divide(entries: Sequence[Entry], before: str, *, finished: bool) -> tuple[li
     A finished run's main sections print as far as their first chart. Any other run is read for what its checks found.
     """
     if finished:
-        wanted = sorted((e for e in entries if e.step in MAIN_STEPS), key=lambda e: MAIN_STEPS.index(e.step))
+        wanted = sorted((e for e in entries if e.step in _RANKS), key=lambda e: _RANKS.index(e.step))
         wanted = list(map(_shortened, wanted))
     else:
         wanted = sorted(entries, key=lambda entry: ('"verdict fail"' not in entry.html, not entry.cautions))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from statistics import median
 from typing import Any
 
 from .blocks import Drawing, templates
@@ -59,8 +60,11 @@ def clipped(label: str, letters: int = _LABEL_LETTERS) -> str:
 def intervals(title: str, reading: str, panels: Mapping[str, Sequence[RatioRow]]) -> Drawing:
     """Ratios with their intervals, a row each, in panels side by side on one scale."""
     every = [each for rows in panels.values() for row in rows for each in row.intervals.values()]
-    low = min(0.98, *(each.lower for each in every))
-    high = max(1.02, *(min(each.upper, 1.5 * max(each.ratio, 1)) for each in every))
+    # One thin level must not flatten the others.
+    usual = median(each.upper - each.lower for each in every)
+    scaling = [each for each in every if each.upper - each.lower <= 6 * usual]
+    low = min(0.99, *(each.lower for each in scaling))
+    high = max(1.01, *(each.upper for each in scaling))
     margin = 0.04 * (high - low)
     width = WIDTH / len(panels)
     letters = _LABEL_LETTERS if len(panels) > 1 else 2 * _LABEL_LETTERS

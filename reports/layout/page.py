@@ -19,7 +19,7 @@ from ..assumptions import assumptions
 from ..opening import Opening, is_money
 from . import paper
 from .blocks import CHAPTERS, Table, figure, templates, to_html
-from .contents import MAIN_ORDER, Entry, by_chapter, divide
+from .contents import MAIN_ORDER, REASONS, Entry, by_chapter, divide
 
 OPENING_PAGES = 2
 # The most rows in any of the opening's tables, and the most notes, from the roomiest form to the tightest.
@@ -43,7 +43,7 @@ def render(record: RunRecord, results: Store) -> bytes:
     entries = _entries(record, results)
     summary = [entry for entry in entries if entry.chapter == "summary"]
     explorers = [entry for entry in entries if entry.chapter == "explore"]
-    sections = [entry for entry in entries if entry.chapter in MAIN_ORDER]
+    sections = [*(entry for entry in entries if entry.chapter in MAIN_ORDER), *_reasons(record)]
     opening, notes = _opening(record, Opening(record, results, summary), sum(e.cautions for e in sections))
     further = _macros().further_notes(record.attention[notes:], notes, _MOST_FURTHER_NOTES)
     printed = _macros().further_notes(
@@ -62,9 +62,9 @@ def render(record: RunRecord, results: Store) -> bytes:
         scripts=_scripts() if explorers else {},
         main=by_chapter(main),
         appendix=by_chapter(appendix),
+        unprinted_cautions=sum(e.cautions for e in sections) - sum(e.printed_cautions for e in main),
         figures=_every_headline(record),
         settings=settings,
-        reasoned=[row for row in assumptions(record) if row["reason"]],
     ).encode(errors="replace")
 
 
@@ -76,6 +76,13 @@ def _entries(record: RunRecord, results: Store) -> list[Entry]:
         step = steps.get(sha256, "")
         entries.append(Entry(stored["chapter"], stored["title"], stored["html"], step, f"section-{place}"))
     return entries
+
+
+def _reasons(record: RunRecord) -> list[Entry]:
+    if not (rows := [row for row in assumptions(record) if row["reason"]]):
+        return []
+    listing = Table("", pl.DataFrame(rows), labels={"key": "Setting"}, limit=len(rows))
+    return [Entry("data", "Assumptions with a stated reason", to_html([listing]), REASONS, REASONS)]
 
 
 def _macros() -> Any:

@@ -26,7 +26,9 @@ def basis_section(rows: Stored, spouses_as_members: bool) -> Section:
     if wholes.height and stated.select("base", "percentage", "age_rating").n_unique() == 1:
         # A fit's risk groups differ in their rates, which no sentence gives.
         blocks = [Text(sentence) for sentence in wholes["sentence"]]
-        blocks.append(Text(f"It has rates of its own for each of the {classes.height} classes in basis.csv."))
+        blocks.append(
+            Text(f"The model has rates of its own for each of the {classes.height} classes in basis.csv.")
+        )
     if spouses_as_members:
         blocks.append(
             Text("A spouse is valued in the member's class. solvency.valuation.spouse_class changes that.")

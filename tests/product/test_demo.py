@@ -150,7 +150,9 @@ def test_the_report_in_a_browser(demo, browse):
     assert chapters[:4] == ["Explore", "Table", "Capital", "Causes and scenarios"]
     assert chapters[-1] == "Provenance" and "Appendix: Data" in chapters
     opening = page.inner_text(".opening")
-    assert re.search(r"The best estimate at 31 December 2019 is GBP \d\.\d{3} billion\.", opening)
+    assert re.search(
+        r"The best estimate at 31 December 2019 is GBP \d\.\d{3} billion at 2% interest\.", opening
+    )
     assert all(words in opening for words in ["Synthetic data", "The basis", "capital", "needs attention"])
     readings = page.locator("figure .reading").all_inner_texts()
     assert len(readings) == page.locator("figure").count() > 15 and all(readings)

@@ -118,7 +118,10 @@ def part(page, title):
 def test_the_opening_gives_the_answer_rounded(first, tab):
     reserve = next(line["value"] for line in first.record["headlines"] if line["key"] == "best_estimate")
     opening = tab.page.inner_text(".opening")
-    assert 1e7 < reserve < 1e8 and f"at 31 December 2024 is GBP {reserve / 1e6:.2f} million." in opening
+    assert (
+        1e7 < reserve < 1e8
+        and f"at 31 December 2024 is GBP {reserve / 1e6:.2f} million at 3% interest." in opening
+    )
     assert f"{reserve:,.0f} GBP" in first.stdout
     assert all(sentence in opening for sentence in first.csv("basis.csv").drop_nulls("group")["sentence"])
     values = first.csv("values.csv").filter(
