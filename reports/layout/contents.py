@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,11 +15,14 @@ MAIN_PAGES = 9
 # The answer comes before the evidence.
 MAIN_ORDER = ("table", "capital", "change", "scenarios", "states", "fit", "projection", "data")
 # The steps whose sections belong in the main report. Where the pages do not suffice, the last give way.
-_MAIN = """
+_ANSWERS = """
     valuation.valuation_section table.table_section review.own_deaths_section
     portfolio_experience.side_by_side_section portfolio_experience.ratios_section table.unrated_section
     capital.comparison_section valuation.standard_formula_section risk_adjustment.risk_adjustment_section
-    change.change_section table_values.values_section change.table_summary lives_exposure.reconciliation_section
+    change.change_section table_values.values_section change.table_summary
+"""
+_EVIDENCE = """
+    lives_exposure.reconciliation_section
     grouped.grouped_section cause_scenarios.scenarios_section states.policy_section states.intensities_section
     portfolio_fit.chosen_section portfolio_fit.graduations_section portfolio_experience.effects_section
     projection.projection_section model_choice.ranking_section model_choice.values_section table.first_order_section
@@ -28,10 +31,12 @@ _MAIN = """
     graduation.graduation_section life_tables.life_table_section model_choice.backtest_section
     states.occupancy_section cause_scenarios.decrements_section counts.counts_section
 """
-MAIN_STEPS = [f"reports.{name}" for name in _MAIN.split()]
-# The reasons for the assumptions come from the run's record, and not from a step. They rank after the answers.
+_ANSWER_STEPS = [f"reports.{name}" for name in _ANSWERS.split()]
+_EVIDENCE_STEPS = [f"reports.{name}" for name in _EVIDENCE.split()]
+MAIN_STEPS = [*_ANSWER_STEPS, *_EVIDENCE_STEPS]
+# The reasons for the assumptions come from the run's record, and not from a step.
 REASONS = "reasons"
-_RANKS = [*MAIN_STEPS[:12], REASONS, *MAIN_STEPS[12:]]
+_RANKS = [*_ANSWER_STEPS, REASONS, *_EVIDENCE_STEPS]
 _CAUTION = re.compile('<p class="verdict (?:warn|fail)">')
 
 
@@ -62,26 +67,34 @@ class Entry:
 def divide(entries: Sequence[Entry], before: str, *, finished: bool) -> tuple[list[Entry], list[Entry]]:
     """The main report, which starts with the HTML `before`, and the appendix.
 
-    A finished run's main sections print as far as their first chart. Any other run is read for what its checks found.
+    A finished run's main sections print as far as their first chart, and its answers in full where there is room.
+    Any other run is read for what its checks found.
     """
     if finished:
         wanted = sorted((e for e in entries if e.step in _RANKS), key=lambda e: _RANKS.index(e.step))
-        wanted = list(map(_shortened, wanted))
     else:
         wanted = sorted(entries, key=lambda entry: ('"verdict fail"' not in entry.html, not entry.cautions))
     places = {entry.anchor: (MAIN_ORDER.index(entry.chapter), place) for place, entry in enumerate(entries)}
     start = paper.pieces(before)
-    main: list[Entry] = []
+    main: dict[str, Entry] = {}
+
+    def in_order(chosen: Mapping[str, Entry]) -> list[Entry]:
+        return [chosen[anchor] for anchor in sorted(chosen, key=places.__getitem__)]
+
+    def fits(entry: Entry) -> bool:
+        return paper.pages([*start, *_pieces(in_order(main | {entry.anchor: entry}))]) <= MAIN_PAGES
+
     refused = set()
-    for entry in wanted:
-        tried = sorted([*main, entry], key=lambda each: places[each.anchor])
-        if entry.step not in refused and paper.pages([*start, *_pieces(tried)]) <= MAIN_PAGES:
-            main = tried
+    for entry in map(_shortened, wanted) if finished else wanted:
+        if entry.step not in refused and fits(entry):
+            main[entry.anchor] = entry
         elif finished:
             # The second model or risk must not stand there without the first.
             refused.add(entry.step)
-    taken = {entry.anchor for entry in main}
-    return main, [entry for entry in entries if entry.anchor not in taken]
+    for entry in wanted:
+        if entry.step in _ANSWER_STEPS and entry.anchor in main and fits(entry):
+            main[entry.anchor] = entry
+    return in_order(main), [entry for entry in entries if entry.anchor not in main]
 
 
 def _shortened(entry: Entry) -> Entry:
