@@ -60,7 +60,7 @@ def trend() -> None:
 
     own = cost("lee_carter")
     detail = f"{own * 1e6:.0f} µs a simulation against {refit * 1e3:.1f} ms a refit"
-    show("Lee-Carter trend risk, times faster than pystmomo", refit / own, detail, at_least=150)
+    show("Lee-Carter trend risk, times faster than pystmomo", refit / own, detail, at_least=300)
     arima = project(fit_population(data), 2085, method="arima", order=(1, 1, 2))
     slow = seconds(lambda: TrendRisk(arima, interest=0.01, ages=[70], closures="flat").values(500), 1) / 500
     print(
@@ -88,7 +88,7 @@ def li_lee() -> None:
     rows = pl.read_csv(real_data() / "europe/europe14_1970_2018.csv.gz", infer_schema_length=None)
     rows = rows.filter(pl.col("year") >= 1988)
     europe = rows.group_by("sex", "age", "year").agg(pl.sum("deaths", "exposure"))
-    count = 5000
+    count = 10_000
 
     def cost(ages: tuple[int, int], model: str, *options: str) -> float:
         men, women, all_men, all_women = (

@@ -75,7 +75,7 @@ def main() -> None:
         f"Gompertz with two factors on {count:,} lives, times faster than lifelines",
         peer / gompertz,
         detail,
-        at_least=15,
+        at_least=25,
     )
     detail = f"{makeham_beard:.2f} s against {gompertz:.2f} s"
     show("Makeham-Beard on the same lives, times our Gompertz", makeham_beard / gompertz, detail, at_most=8)

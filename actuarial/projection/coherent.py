@@ -126,31 +126,55 @@ def joint_regressions(
     constants, lagged, moves = changes.columns(values)
     rows = np.concatenate([constants, lagged[..., reverts, :], moves], axis=-2)
     moments = (rows * changes.weights) @ np.swapaxes(rows, -1, -2)
+    # Versions run along the last axis from here on, so that each operation serves them all.
+    batch = moments.shape[:-2]
+    moments = np.ascontiguousarray(np.moveaxis(moments.reshape(-1, *moments.shape[-2:]), 0, -1))
     equation = np.append(np.arange(size), np.flatnonzero(reverts))
     count = len(equation)
-    squares = moments[..., :count, :count]
-    products = moments[..., :count, count:]
-    totals = moments[..., count:, count:]
-    belongs = np.eye(size)[:, equation]
+    squares = moments[:count, :count]
+    products = moments[:count, count:]
+    totals = moments[count:, count:]
 
-    covariance = np.broadcast_to(np.eye(size) if start is None else start, totals.shape)
-    coefficients = np.full(products.shape[:-1], np.inf)
+    def by_series(terms: Floats) -> Floats:
+        """Add the rows of each series' coefficients."""
+        sums = terms[:size].copy()
+        sums[reverts] += terms[size:]
+        return sums
+
+    covariance = np.broadcast_to((np.eye(size) if start is None else start)[..., None], totals.shape)
+    coefficients = np.full((count, moments.shape[-1]), np.inf)
     for _ in range(MOST_ROUNDS):
-        precision = np.linalg.inv(covariance)[..., equation, :]
-        information = precision[..., equation] * squares
+        precision = _inverses(covariance)[equation]
+        errors = _inverses(precision[:, equation] * squares)
         previous = coefficients
-        coefficients = np.linalg.solve(information, (precision * products).sum(axis=-1)[..., None])[..., 0]
-        by_series = belongs * coefficients[..., None, :]
-        explained = by_series @ products
-        fitted = by_series @ squares @ np.swapaxes(by_series, -1, -2)
-        covariance = (totals - explained - np.swapaxes(explained, -1, -2) + fitted) / changes.weights.sum()
-        settled = np.abs(coefficients - previous).max(axis=-1) < tolerance
-        if settled.all():
+        coefficients = (errors * (precision * products).sum(axis=1)).sum(axis=1)
+        explained = by_series(coefficients[:, None] * products)
+        fitted = by_series(by_series(coefficients[:, None] * squares * coefficients).swapaxes(0, 1))
+        covariance = (totals - explained - explained.swapaxes(0, 1) + fitted) / changes.weights.sum()
+        moved = np.abs(coefficients - previous).max(axis=0)
+        if not (moved >= tolerance).any():
             break
-    slopes = np.ones(coefficients[..., :size].shape)
-    slopes[..., reverts] += coefficients[..., size:]
-    errors = np.linalg.inv(information).astype(float)  # pyright: ignore[reportPossiblyUnboundVariable]
-    return Regressions(coefficients[..., :size], slopes, covariance, errors, settled)  # pyright: ignore[reportPossiblyUnboundVariable]
+    slopes = np.ones(coefficients[:size].shape)
+    slopes[reverts] += coefficients[size:]
+    found = (coefficients[:size], slopes, covariance, errors, moved < tolerance)  # pyright: ignore[reportPossiblyUnboundVariable]
+    return Regressions(*(np.moveaxis(each, -1, 0).reshape((*batch, *each.shape[:-1])) for each in found))
+
+
+def _inverses(matrices: Floats) -> Floats:
+    """Of small positive definite matrices [row, column, version], by Gauss-Jordan; NaN for any other matrix.
+
+    LAPACK would take them one at a time, at several times the cost.
+    """
+    swept = matrices.copy()
+    for place in range(len(swept)):
+        pivot = np.where(swept[place, place] > 0, swept[place, place], np.nan)
+        column = swept[:, place].copy()
+        swept[:, place] = 0
+        swept[place, place] = 1
+        row = swept[place] / pivot
+        swept -= column[:, None] * row
+        swept[place] = row
+    return swept
 
 
 def estimated(system: System, drift_weights: Floats) -> Regressions:
@@ -161,16 +185,13 @@ def estimated(system: System, drift_weights: Floats) -> Regressions:
             f"Li-Lee's time series need {FEWEST_CHANGES} yearly changes of full weight, but there are "
             f"{changes.weights.sum():g}. Fit more years."
         )
-    try:
-        found = joint_regressions(system.values, system.reverts, changes)
-        # How far a deviation returns over a gap depends on the slope that is being estimated.
-        for _ in range(GAP_ROUNDS if (changes.reach > 1).any() else 0):
-            changes = system.changes(drift_weights, found.slopes)
-            found = joint_regressions(system.values, system.reverts, changes, found.covariance)
-        if found.settled:
-            return found
-    except np.linalg.LinAlgError:
-        pass
+    found = joint_regressions(system.values, system.reverts, changes)
+    # How far a deviation returns over a gap depends on the slope that is being estimated.
+    for _ in range(GAP_ROUNDS if found.settled and (changes.reach > 1).any() else 0):
+        changes = system.changes(drift_weights, found.slopes)
+        found = joint_regressions(system.values, system.reverts, changes, found.covariance)
+    if found.settled:
+        return found
     raise FitError(
         "The errors of Li-Lee's time series cannot be told apart. Fit more years, or another group."
     )

@@ -11,6 +11,7 @@ from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Bools, Floats, tiles
 from ..population.grid import FamilyGrid
@@ -18,9 +19,10 @@ from ..population.refits import refit_one
 from ..population.solver import Solution, lapack
 from .refits import TILE_CELLS
 
-# The length of the last step, in standard errors. The error that is left is some tenths of its square.
-TOLERANCE = 2e-2
+# The length of the last step, in standard errors. The error that is left is about a tenth of its square.
+TOLERANCE = 6e-2
 ROUNDS = 30
+Singles = NDArray[np.float32]
 
 
 @dataclass(eq=False)
@@ -64,16 +66,19 @@ class DeviationRefits:
         has_weight = self.weights.any(axis=0)
         held = np.linalg.qr(np.column_stack([has_weight, self.start.k[0]]))[0]
         stiffness = 100 * (self.start.b[0] ** 2 @ self.deaths).max()
-        self.springs = stiffness * (held @ held.T + np.diag(~has_weight))
+        self.springs = (stiffness * (held @ held.T + np.diag(~has_weight))).astype(np.float32)
+        # Single precision halves the time. Its rounding is far below what the last step leaves.
+        exposed = self.weights * self.exposure
+        self.weighted_deaths = (self.weights * self.deaths).astype(np.float32)
+        self.level = np.log((self.weights * self.deaths).sum(axis=1) / exposed.sum(axis=1))
+        self.expected_at_level = (exposed * np.exp(self.level)[:, None]).astype(np.float32)
 
     def solve(self, added: Floats, group: LeeCarters) -> tuple[LeeCarters, Bools]:
         """The deviations from each version of the group's fit, given the added year's deaths [version, age]."""
         found = self.start[np.zeros(len(added), dtype=int)]
-        settled = np.zeros(len(added), dtype=bool)
         with np.errstate(all="ignore"):
             self._place_added_year(found, group, added)
-            for part in tiles(len(added), max(TILE_CELLS // self.deaths.size, 1)):
-                settled[part] = self._iterate(found[part], group[part], added[part])
+            settled = self._iterate(found, group, added)
         for version in np.flatnonzero(~settled):
             own = slice(version, version + 1)
             if alone := self._alone(added[version], group[own]):
@@ -90,46 +95,54 @@ class DeviationRefits:
 
     def _iterate(self, found: LeeCarters, group: LeeCarters, added: Floats) -> Bools:
         """Move `found` to each version's maximum, and say which arrived."""
-        deaths = np.repeat((self.weights * self.deaths)[None], len(added), axis=0)
-        deaths[..., -1] = self.weights[:, -1] * added
-        exposure = self.weights * self.exposure
-        settled = np.zeros(len(added), dtype=bool)
-        active = np.arange(len(added))
+        lengths = np.full(len(added), np.inf)
         for _ in range(ROUNDS):
-            own = found[active]
-            expected = np.matmul(*joined(group[active], own))
-            np.exp(expected, out=expected)
-            expected *= exposure
-            length = self._step(own, expected, deaths - expected)
-            found[active] = own
-            settled[active[length < TOLERANCE]] = True
-            going = length >= TOLERANCE
-            if not going.all():
-                active, deaths = active[going], deaths[going]
+            active = np.flatnonzero(lengths >= TOLERANCE)
             if not active.size:
                 break
-        return settled
+            for part in tiles(len(active), max(2 * TILE_CELLS // self.deaths.size, 1)):
+                versions = active[part]
+                own = found[versions]
+                lengths[versions] = self._step(own, *self._cells(group[versions], own, added[versions]))
+                found[versions] = own
+        return lengths < TOLERANCE
 
-    def _step(self, own: LeeCarters, expected: Floats, residuals: Floats) -> Floats:
+    def _cells(self, group: LeeCarters, own: LeeCarters, added: Floats) -> tuple[Singles, Singles]:
+        """The weighted expected deaths [version, age, year], and the actual ones less those."""
+        columns, rows = joined(group, own)
+        # About its usual level log mu is small, and so keeps its digits in single precision.
+        columns[..., 0] -= self.level
+        expected = columns.astype(np.float32) @ rows.astype(np.float32)
+        np.exp(expected, out=expected)
+        expected *= self.expected_at_level
+        residuals = self.weighted_deaths - expected
+        residuals[..., -1] = self.weights[:, -1] * added - expected[..., -1]
+        return expected, residuals
+
+    def _step(self, own: LeeCarters, expected: Singles, residuals: Singles) -> Floats:
         """Take a Newton step, and give its length: infinite where the likelihood was not concave."""
-        b, k = own.b, own.k
-        powers = np.stack([np.ones(k.shape), k, k * k], axis=-1)
-        mass, first, second = np.moveaxis(expected @ powers, -1, 0)
-        level_score, slope_score = np.moveaxis(residuals @ powers[..., :2], -1, 0)
+        b, k = own.b.astype(np.float32), own.k.astype(np.float32)
+        count, ages = b.shape
+        powers = np.ones((count, 3, k.shape[1]), np.float32)
+        powers[:, 1] = k
+        powers[:, 2] = k * k
+        mass, first, second = (powers @ expected.swapaxes(1, 2)).swapaxes(0, 1)
+        level_score, slope_score = (powers[:, :2] @ residuals.swapaxes(1, 2)).swapaxes(0, 1)
         # About each age's own mean of k, its a and b are uncorrelated. Both are scaled to unit information.
         mean_k = first / mass
         level_unit = 1 / np.sqrt(mass)
         slope_unit = 1 / np.sqrt(second - first * mean_k)
         age_scores = np.hstack([level_score * level_unit, (slope_score - mean_k * level_score) * slope_unit])
 
-        ages = b.shape[1]
-        crossed = np.empty((len(b), 2 * ages, k.shape[1]))
-        np.multiply(expected, (b * level_unit)[..., None], out=crossed[:, :ages])
-        slope_rows = crossed[:, ages:]
-        np.matmul(np.stack([-b * mean_k, b], axis=-1), np.swapaxes(powers[..., :2], 1, 2), out=slope_rows)
-        slope_rows *= expected
-        slope_rows -= residuals
-        slope_rows *= slope_unit[..., None]
+        # Products of matrices spread figures by age over the years faster than broadcasting does.
+        by_age = np.zeros((count, 2, 3, ages), np.float32)
+        by_age[:, 0, 0] = b * level_unit
+        by_age[:, 1, 1] = b * slope_unit
+        by_age[:, 1, 0] = -mean_k * by_age[:, 1, 1]
+        crossed = by_age.swapaxes(2, 3) @ powers[:, None]
+        crossed *= expected[:, None]
+        crossed[:, 1] -= residuals * slope_unit[..., None]
+        crossed = crossed.reshape(count, 2 * ages, -1)
 
         year_score = (b[:, None] @ residuals)[:, 0]
         information = self.springs - np.swapaxes(crossed, 1, 2) @ crossed
@@ -154,12 +167,12 @@ class DeviationRefits:
         return None if theta is None else LeeCarters.of(self.grid, theta[None])
 
 
-def _solved(matrices: Floats, vectors: Floats) -> tuple[Floats, Bools]:
+def _solved(matrices: Singles, vectors: Singles) -> tuple[Singles, Bools]:
     """Each system's solution, and whether its matrix was positive. If not, a ridge turns the step uphill."""
-    solutions = np.full(vectors.shape, np.nan)
+    solutions = np.empty_like(vectors)
     positive = np.ones(len(vectors), dtype=bool)
     for place, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
-        _, solution, failed = lapack.dposv(matrix, vector)
+        _, solution, failed = lapack.sposv(matrix.T, vector, lower=True)
         if failed and np.isfinite(matrix).all():
             positive[place] = False
             sizes, axes = np.linalg.eigh(matrix)

@@ -22,8 +22,10 @@ from ..population.grid import FamilyGrid, excess_deaths
 from ..population.refits import refit_one
 from ..population.solver import Solution
 
-# The error that is left, in standard errors of the parameters.
-TOLERANCE = 1e-5
+# The error that is left, in standard errors of the parameters. It moves a projected hazard by a few millionths.
+TOLERANCE = 2e-4
+# The added year's last move. That year sets the jump-off and the drift, so its errors weigh most.
+ADDED_YEAR_TOLERANCE = 1e-4
 ROUNDS, ADDED_YEAR_ROUNDS = 12, 40
 TILE_CELLS = 45_000
 
@@ -37,6 +39,7 @@ class Refits(ABC):
     weights: Floats
     deaths: Floats
     exposure: Floats
+    tolerance = TOLERANCE
 
     @abstractmethod
     def _score(self, theta: Floats, years: slice, deaths: Floats) -> Floats:
@@ -117,10 +120,10 @@ class Refits(ABC):
             previous = np.ones(len(added))
             for _ in range(ROUNDS):
                 own = theta[active]
-                step, size = self._step(own, self._past_score(own), deaths[active], 10 * TOLERANCE)
+                step, size = self._step(own, self._past_score(own), deaths[active], ADDED_YEAR_TOLERANCE)
                 theta[active] = own + step
                 # The next step will be about this one times the rate at which they have been shrinking.
-                done = size * np.minimum(size / previous, 1) < TOLERANCE
+                done = size * np.minimum(size / previous, 1) < self.tolerance
                 settled[active[done]] = True
                 going = ~done & (size < 4 * previous)
                 active, previous = active[going], size[going]
@@ -159,6 +162,9 @@ class FamilyRefits(Refits):
 
 class SplineRefits(Refits):
     """A Poisson P-spline whose basis already runs over the future: the added year is simply given weight."""
+
+    # Its forecast continues the last coefficients, and magnifies their errors.
+    tolerance = TOLERANCE / 20
 
     def __init__(self, smoother: Smoother, lambdas: tuple[float, float], grids: tuple[Floats, ...]) -> None:
         self.smoother, self.lambdas = smoother, lambdas
