@@ -156,7 +156,7 @@ def joint_regressions(
             break
     slopes = np.ones(coefficients[:size].shape)
     slopes[reverts] += coefficients[size:]
-    found = (coefficients[:size], slopes, covariance, errors, moved < tolerance)  # pyright: ignore[reportPossiblyUnboundVariable]
+    found = (coefficients[:size], slopes, covariance, errors, np.less(moved, tolerance))  # pyright: ignore[reportPossiblyUnboundVariable]
     return Regressions(*(np.moveaxis(each, -1, 0).reshape((*batch, *each.shape[:-1])) for each in found))
 
 

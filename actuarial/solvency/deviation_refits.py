@@ -167,7 +167,7 @@ class DeviationRefits:
         return None if theta is None else LeeCarters.of(self.grid, theta[None])
 
 
-def _solved(matrices: Singles, vectors: Singles) -> tuple[Singles, Bools]:
+def _solved(matrices: Singles, vectors: np.ndarray) -> tuple[Singles, Bools]:
     """Each system's solution, and whether its matrix was positive. If not, a ridge turns the step uphill."""
     solutions = np.empty_like(vectors)
     positive = np.ones(len(vectors), dtype=bool)

@@ -24,7 +24,7 @@ from .blocks import block_sizes
 from .refits import TILE_CELLS, FamilyRefits, SplineRefits
 from .series import Reforecast
 
-REFIT_BATCH = 250
+REFIT_BATCH = 500
 
 
 class NextYear:
