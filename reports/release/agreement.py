@@ -52,7 +52,7 @@ class Agreement:
 
 
 def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float | None = None) -> Agreement:
-    """A file or column that a later version adds is no disagreement; one that it lacks is.
+    """A file, column or quality rule that a later version adds is no disagreement; one that it lacks is.
 
     A tolerance that is given holds for every file.
     """
@@ -105,9 +105,25 @@ def _file_agreement(
         return FileAgreement(name, "not compared", None, tolerance)
     before = then.rows(name, results)
     after = now.rows(name, results)
-    gap = _largest_difference(before.frame(), after.frame()) if before and after else None
+    if before is None or after is None:
+        gap = None
+    elif name == "quality.csv" and then.code != now.code:
+        gap = _largest_difference(*_findings(before.frame(), after.frame()))
+    else:
+        gap = _largest_difference(before.frame(), after.frame())
     return FileAgreement(
         name, "equal" if gap is not None and gap <= tolerance else "different", gap, tolerance
+    )
+
+
+def _findings(before: pl.DataFrame, after: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """What the original's quality rules found, then and now. A later version has more rules, and other words."""
+    rule = ["source", "suite", "rule"]
+    same_rules = after.join(before, on=rule, how="semi", nulls_equal=True, maintain_order="left")
+    findings = pl.exclude("description", "reason", "mend")
+    return (
+        before.select(findings).sort(rule, maintain_order=True),
+        same_rules.select(findings).sort(rule, maintain_order=True),
     )
 
 

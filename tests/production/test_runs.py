@@ -118,6 +118,20 @@ def test_results_are_equal_only_within_the_tolerance(home, tmp_path, factor, ver
 
 
 @pytest.mark.parametrize(
+    ("code", "failed", "verdict"), [("later", 0, "equal"), ("later", 1, "different"), (None, 0, "different")]
+)
+def test_a_later_version_may_add_quality_rules_and_reword_them(home, tmp_path, code, failed, verdict):
+    place = Home(home)
+    then = place.run("latest")
+    rules = then.rows("quality.csv", place.results).frame()
+    rules = pl.concat([rules[:1].with_columns(rule=pl.lit("a_new_rule")), rules])
+    rules = rules.with_columns(pl.col("failed") + failed, description=pl.lit("In other words"))
+    changed = {"csv": "other", "rows": place.results.put("rows", rules, tmp_path).sha256}
+    now = replace(then, outputs=then.outputs | {"quality.csv": changed}, code=code or then.code)
+    assert agreement(then, now, place.results).verdict == verdict
+
+
+@pytest.mark.parametrize(
     ("name", "simulated", "factor", "tolerance", "verdict"),
     [
         ("capital.csv", True, 1 + 8e-9, None, "equal"),

@@ -37,7 +37,7 @@ def test_a_stored_home_verifies_and_goes_on(at_home, tmp_path):
     again = at_home("rerun", "kept/v1", "--direct", "--json", expect=None).json
     agreeing = {file["file"] for file in again["agreement"]["files"] if file["verdict"] != "different"}
     assert again["status"] == "done"
-    assert agreeing >= {"exposure.csv", "projection.csv", "survival_curves.csv", "cox.csv"}
+    assert agreeing >= {"quality.csv", "exposure.csv", "projection.csv", "survival_curves.csv", "cox.csv"}
     # The fit now takes the table's projection as its offset. Without one, it is the stored fit.
     plain = ("--set", "table.projection=null", "--set", "solvency=null", "--reason", "No offset")
     at_home("rerun", "kept/v1", "--direct", *plain, "--out", tmp_path / "plain")
