@@ -103,33 +103,31 @@ def study(recipe, known):
         "table": table,
         "solvency": solvency,
     }
+    sources = {"members": MEMBERS}
     if recipe == "rated table":
         del table["closure"]
-        table |= {
-            "reference": "standard",
-            "projection": {"scale": "scale", "base_year": worlds.STANDARD_YEAR},
+        table["reference"] = "standard"
+        table["projection"] = {"scale": "scale", "base_year": worlds.STANDARD_YEAR}
+        sources |= {name: SOURCES[name] for name in ("standard", "scale")}
+    # A rated table needs a population only to measure a shock.
+    if recipe != "rated table" or known.shock_years:
+        sources["nation"] = SOURCES["nation"]
+        settings["population"] = {
+            "source": "nation",
+            "models": {"lc": {"model": "lee_carter"}},
+            "comparison": {"backtest": False},
         }
-        return settings | {
-            "sources": {"members": MEMBERS, "standard": SOURCES["standard"], "scale": SOURCES["scale"]}
-        }
-    population = {
-        "source": "nation",
-        "models": {"lc": {"model": "lee_carter"}},
-        "comparison": {"backtest": False},
-    }
     if known.shock_years:
-        population["weights"] = {"years": dict.fromkeys(known.shock_years, 0)}
-    return settings | {"sources": {"members": MEMBERS, "nation": SOURCES["nation"]}, "population": population}
+        settings["population"]["weights"] = {"years": dict.fromkeys(known.shock_years, 0)}
+    return settings | {"sources": sources}
 
 
 def represents(recipe, known, world):
     """Whether the true mortality is among those that the recipe can give."""
     if known != world:
         return False
-    if recipe == "graduation":
-        return not (world.late_scheme or world.selection or world.by_amount)
-    # Without a population, nothing measures a shock.
-    return not (recipe == "rated table" and world.shock_years)
+    has_classes = world.late_scheme or world.selection or world.by_amount
+    return not (recipe == "graduation" and has_classes)
 
 
 @dataclass
@@ -210,8 +208,8 @@ def sweep(shapes, replications, lives, keep):
         if (shape, replication) in done:
             continue
         with tempfile.TemporaryDirectory() as folder, without_charts():
-            # The plain recipes miss by far more than chance, so half as many runs show it.
-            plain = replication % 2 == 0
+            # The plain recipes miss by far more than chance, so fewer runs show it.
+            plain = replication % 3 == 0
             found = outcomes(shape, Path(folder), replication, replications, lives, plain=plain)
             rows = [asdict(outcome) for outcome in found]
         with keep.open("a", encoding="utf-8") as file:

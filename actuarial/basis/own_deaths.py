@@ -30,6 +30,7 @@ MOST_LEVELS = 25
 MOST_PATTERNS = 3
 AGE_BAND = 5
 ULTIMATE = 5
+LONGEST_SPELL = 3
 _TIMES = ("age", "year", "duration")
 
 
@@ -179,7 +180,7 @@ class OwnDeaths:
         return min(clear, key=lambda pattern: pattern.p_value, default=None)
 
     def _pattern(self, factor: str, weight: Weight, scale: Floats) -> _Pattern:
-        """Whether A/E differs between the levels in any way, or along a straight line where they have an order."""
+        """Whether A/E differs between the levels in any way, along a straight line, or in a spell of years."""
         actual, expected, square = self._sums(factor, weight, scale)
         if not actual.sum() > 0:
             return _Pattern(factor, weight, 1.0, False)
@@ -193,10 +194,14 @@ class OwnDeaths:
             return _Pattern(factor, weight, p_value, False)
         centred = places - np.average(places, weights=expected)
         along = float(centred @ (actual - expected)) ** 2 / max(float(centred**2 @ square), 1e-300)
+        p_values = [p_value, float(chdtrc(1, along))]
         beyond_chance = deviance - (len(actual) - 2)
-        return _Pattern(
-            factor, weight, min(1.0, 2 * p_value, 2 * float(chdtrc(1, along))), along > beyond_chance / 2
-        )
+        trend = along > beyond_chance / 2
+        if factor == "year":
+            spells = _spell_deviances(actual, expected, square)
+            p_values.append(len(spells) * float(chdtrc(1, max(spells))))
+            trend = trend and along > 0.8 * max(spells)
+        return _Pattern(factor, weight, min(1.0, len(p_values) * min(p_values)), trend)
 
     def _correction(self, factors: Floats) -> pl.DataFrame:
         """The mean of each cell's factor by sex and age, weighted as the book stands in its last year."""
@@ -272,6 +277,17 @@ def _deviance(actual: Floats, expected: Floats, square: Floats) -> float:
     seen = square > 0
     size = square[seen] / expected[seen]
     return float(poisson_deviances(actual[seen] / size, expected[seen] / size).sum())
+
+
+def _spell_deviances(actual: Floats, expected: Floats, square: Floats) -> list[float]:
+    """Each run of a few levels against all the others. A pandemic, or late reports, stand out soonest this way."""
+    sums = np.stack([actual, expected, square])
+    deviances = []
+    for length in range(1, min(LONGEST_SPELL, len(actual) - 1) + 1):
+        for first in range(len(actual) - length + 1):
+            inside = sums[:, first : first + length].sum(axis=1)
+            deviances.append(_deviance(*np.column_stack([inside, sums.sum(axis=1) - inside])))
+    return deviances
 
 
 def _lasting(pattern: _Pattern, levels: _Levels, ratios: Floats, expected: Floats) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ...actuarial.basis.own_deaths import ALL, MOST_LEVELS
+from ...config.lives import LivesSource
 from ...config.portfolio import Portfolio
 from ...reports.table.review import LEAST_PACE, TRIED_PACE, no_improvement_section, own_deaths_section
 from ...tasks.table.review import (
@@ -25,6 +26,8 @@ from .stage import only_life_tables
 
 # The exposure is divided by all the factors at once, so their combinations must stay few.
 MOST_COMBINATIONS = 1000
+# No trend or shock leaves the first year's A/E under this share of the highest.
+ARCHIVED = 0.25
 
 
 def finishes_a_table(run: Run) -> bool:
@@ -37,11 +40,20 @@ def finishes_a_table(run: Run) -> bool:
 
 def review_table(run: Run) -> None:
     portfolio = run.study.portfolio
-    if portfolio is not None:
+    if portfolio is not None and _records_deaths(run):
         _against_own_deaths(run)
     # Rates of lapse are not expected to improve.
     if portfolio is None or portfolio.decrement is None:
         _improvement(run)
+
+
+def _records_deaths(run: Run) -> bool:
+    """A list of the policies in force, which says that no status means death, is no experience."""
+    portfolio = run.block(Portfolio)
+    names = [portfolio.source] if isinstance(portfolio.source, str) else portfolio.source
+    sources = [run.study.sources[name] for name in names]
+    in_force_only = all(isinstance(source, LivesSource) and source.died == [] for source in sources)
+    return portfolio.decrement is not None or not in_force_only
 
 
 def _against_own_deaths(run: Run) -> None:
@@ -110,7 +122,7 @@ def _cure(run: Run, miss: MissSummary, clearer: list[MissSummary]) -> str:
     if factor == ALL:
         return _cure_for_amounts(run) if miss["weight"] == "amounts" else _cure_for_level(run)
     if factor == "year":
-        return _cure_for_years(run, miss["trend"])
+        return _cure_for_years(run, miss)
     if factor == "duration":
         return (
             "Give the law a select period, with `selection`."
@@ -144,8 +156,11 @@ def _cure_for_amounts(run: Run) -> str:
     return "Rate the table by amounts, with table.experience.weight: amounts."
 
 
-def _cure_for_years(run: Run, trend: bool) -> str:
-    if not trend:
+def _cure_for_years(run: Run, miss: MissSummary) -> str:
+    ratios = list(miss["ratios"].values())
+    if ratios[0] < ARCHIVED * max(ratios):
+        return "Early deaths may have been archived: start portfolio.period when the records of deaths start."
+    if not miss["trend"]:
         late = (
             ""
             if run.block(Portfolio).late_reporting

@@ -57,6 +57,7 @@ def test_the_ratios_and_their_intervals_are_poissons():
         ((0.015 * (pl.col("age") - 86)).exp(), "age", True, None),
         ((-0.04 * (pl.col("year") - 2019.5)).exp(), "year", True, np.exp(-0.04 * 4.5)),
         (pl.when(year=2020).then(1.45).otherwise(0.95), "year", False, 0.95),
+        (pl.when(pl.col("year").is_between(2020, 2022)).then(1.12).otherwise(0.95), "year", False, 0.95),
         (pl.when(duration=0).then(0.4).otherwise(1.1), "duration", False, 1.1),
         (pl.when(band="large").then(0.8).otherwise(1.2), "band", False, 1.2**0.1 * 0.8**0.9),
     ],
