@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 from ...actuarial.errors import InputError
+from .process import BRANCH_THREAD
 
 T = TypeVar("T", covariant=True)
 WORKERS = "GRADUANT_WORKERS"
@@ -117,7 +118,9 @@ class Threads:
     def start(self, branch: Branch[Any]) -> None:
         if self._workers > 1 and not self._halting:
             context = contextvars.copy_context()
-            thread = threading.Thread(target=context.run, args=[branch.attempt], daemon=True)
+            thread = threading.Thread(
+                target=context.run, args=[branch.attempt], name=BRANCH_THREAD, daemon=True
+            )
             thread.start()
             self._started.append(thread)
 

@@ -8,11 +8,13 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+BRANCH_THREAD = "graduant-branch"
+INTERRUPTED = 130
 _importing = threading.RLock()
 
 
@@ -26,8 +28,17 @@ def prepare() -> None:
     # exit, takes seconds and frees nothing.
     gc.set_threshold(50_000, 10, 10)
     atexit.register(gc.freeze)
+    atexit.register(_leave_steps_behind)
     # NumPy gives up the interpreter's lock at every call, and would wait 5 ms for it behind a chart being drawn.
     sys.setswitchinterval(0.0005)
+
+
+def _leave_steps_behind() -> None:
+    """Only Ctrl+C leaves a step at work. One inside DuckDB or Polars would abort the interpreter as it shuts down."""
+    if any(thread.name == BRANCH_THREAD for thread in threading.enumerate()):
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+        os._exit(INTERRUPTED)
 
 
 @contextmanager

@@ -72,11 +72,6 @@ class Run:
         self.ledger.threads.start(branch)
         return branch
 
-    def together(self, *parts: Callable[[Run], object]) -> None:
-        """As if each were called in turn with this run, but side by side."""
-        for branch in [self.start(part, self) for part in parts]:
-            branch.result()
-
     def variant(self, changes: Mapping[str, Any]) -> Run:
         """The same run on a changed study. Its steps are recorded; its sections and exports are dropped."""
         other = copy.copy(self)

@@ -68,10 +68,11 @@ def solvency_stage(run: Run) -> None:
         run.start(_split, run)
     if block.equivalent_reserve:
         _equivalents(run, block.equivalent_reserve, {})
+    simulating = run.start(_simulated_capital, run)
     formula = _standard_formula(run, block.standard_formula.supplied) if block.standard_formula else None
     capitals = [formula.capital] if formula else []
 
-    simulated, leading = _simulated_capital(run)
+    simulated, leading = simulating.result()
     capitals += simulated
     if block.aggregation:
         leading = {"aggregate": _aggregate(run, block.aggregation, leading)}

@@ -1,5 +1,6 @@
 import importlib
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -185,3 +186,31 @@ def test_a_server_starts_by_prefects_command_when_its_internals_have_changed(tmp
         server.process.communicate(timeout=60)
     assert children and not any(child.is_running() for child in children)
     assert not server.log.parent.exists()
+
+
+INTERRUPTED_IN_A_QUERY = """
+import threading, duckdb
+from graduant.flows.engine.branches import Branch, Threads
+from graduant.flows.engine.process import prepare
+prepare()
+begun = threading.Event()
+def queries():
+    connection = duckdb.connect()
+    while True:
+        connection.execute("SELECT sum(range) FROM range(100000)")
+        begun.set()
+threads = Threads(2)
+try:
+    with threads.running():
+        threads.start(Branch(queries))
+        begun.wait()
+        raise KeyboardInterrupt
+except KeyboardInterrupt:
+    raise SystemExit(130)
+"""
+
+
+def test_ctrl_c_ends_the_process_cleanly_while_a_step_is_inside_duckdb():
+    command = [sys.executable, "-P", "-c", INTERRUPTED_IN_A_QUERY]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    assert (ended.returncode, ended.stderr) == (130, "")
