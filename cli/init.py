@@ -34,6 +34,8 @@ def draft_study(files: list[Path], folder: Path, kinds: Sequence[str] = ()) -> s
     listed.remarks = {name: "No block uses this source yet." for name in sources if repr(name) not in used}
     parts = [Draft({"name": next(iter(sources), "study")}), Draft({"sources": listed})]
     parts += [Draft({name: block}) for name, block in blocks.items()]
+    if "table" in blocks and (valuation := _valuation_hint(sources)):
+        parts.append(Draft(comments=valuation))
     body = "\n\n".join("\n".join(part.lines()) for part in parts)
     advice = ["Drafted by `graduant init`. Paths are relative to this file."]
     advice += [f"Answer each line marked {DECIDE}: the files do not settle it."] * (f"# {DECIDE}:" in body)
@@ -115,6 +117,17 @@ def _blocks(sources: dict[str, Draft]) -> dict[str, Draft]:
     if table := _table_block(sources, blocks):
         blocks["table"] = table
     return blocks
+
+
+def _valuation_hint(sources: dict[str, Draft]) -> list[str]:
+    """No file says what the interest is, or whether an amount is a pension or a sum assured."""
+    for name, source in _of_kind(sources, "lives").items():
+        if source.facts.get("by_dates"):
+            return [
+                "To value the amounts as yearly pensions (for sums assured, add `benefit: {kind: cover, term: 20}`):",
+                f"solvency: {{interest: RATE, valuation: {{date: YYYY-MM-DD, source: {name}}}}}",
+            ]
+    return []
 
 
 def _table_block(sources: dict[str, Draft], blocks: dict[str, Draft]) -> Draft | None:

@@ -23,6 +23,8 @@ from .field_names import DIED, speaks_of_death
 from .mapping import map_fields, suits
 
 _YES = {"1", "1 0", "true", "yes", "y", "t"}
+# A year that should have had this many deaths has none less than once in a thousand.
+_MISSING_DEATHS = 7
 _ENDS = {"exit_date", "death_date"}
 NO_END = (
     "no column was recognised as the exit_date or the death_date. Name one under columns, or join the file that "
@@ -59,6 +61,7 @@ def draft_lives(table: Table, *, stated: bool = False) -> Draft | None:
     if form == "issue ages":
         ask_issue_age_basis(columns.settings["entry_age"], draft)
     draft.facts |= _contents(table, found, typed)
+    draft.facts["deaths_from"] = _deaths_recorded_from(table, typed, died)
     unused = [column for column in table.columns if column not in found.values()]
     carry_factors(table, sample, _without_premium(table, sample, unused, draft), draft)
     return draft
@@ -211,6 +214,29 @@ def guess_extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, d
     else:
         why = "this is only the last entry or death in the file. Lives in force are observed up to this day."
         draft.guess("extract_date", last.isoformat(), why)
+
+
+def _deaths_recorded_from(table: Table, typed: dict[str, pl.Expr], died: pl.Expr) -> dt.date | None:
+    """The month of the first death, if the year before it had so many lives that its deaths must be missing."""
+    ends = [typed["death_date"]] if "death_date" in typed else []
+    ends += [pl.when(died).then(typed["exit_date"])] if "exit_date" in typed else []
+    if not ends or "entry_date" not in typed:
+        return None
+    entry = typed["entry_date"]
+    death = pl.coalesce(ends)
+    first = death.filter(death >= entry).min()
+    start, lives_before, lives_after, deaths_after = (
+        table.frame.select(
+            start=first.dt.month_start(),
+            lives_before=(entry <= first.dt.offset_by("-1y")).sum(),
+            lives_after=(entry <= first.dt.offset_by("2y")).sum(),
+            deaths_after=(death <= first.dt.offset_by("2y")).sum(),
+        )
+        .collect()
+        .row(0)
+    )
+    missing = start and lives_before * deaths_after / (2 * lives_after)
+    return start if missing and missing >= _MISSING_DEATHS else None
 
 
 def _stated_date(table: Table) -> dt.date | None:

@@ -40,7 +40,14 @@ def portfolio_block(sources: dict[str, Draft], tables: dict[str, Draft]) -> Draf
         block.settings["models"] = {
             "gompertz": {"law": "gompertz"} | ({"level": "sex"} if len(sexes) > 1 else {})
         }
-    if first.facts.get("by_dates"):
+    start = first.facts.get("deaths_from") if len(names) == 1 and "path" in first.settings else None
+    if start and (end := first.settings.get("extract_date")):
+        why = (
+            "no death is recorded before this month, though many lives had entered. Earlier deaths seem to have been "
+            "archived, so earlier years are left out. The last day is the extract_date."
+        )
+        block.guess("period", [start.isoformat(), end], why)
+    elif first.facts.get("by_dates"):
         block.comments += [
             "To observe only some days, as when early deaths are archived or late ones not reported:",
             "period: [2015-01-01, 2019-12-31]",

@@ -9,6 +9,7 @@ import yaml
 
 from graduant.cli.init import draft_study
 from graduant.config.loading import StudyFile
+from graduant.extracts.synthetic import pensioners
 
 from .published import WHO_STARTS, pension_sheet, scale_sheet, who, workbook
 
@@ -284,3 +285,13 @@ def test_the_files_of_each_job_are_drafted_as_its_study_has_them(shared, job):
 def test_the_population_file_of_the_who_is_drafted_as_one(shared):
     (source,) = drafted(shared / "faults/registries/who-population-drafted-as-deaths")[1]["sources"].values()
     assert source["kind"] == "population" and "population" in source
+
+
+@pytest.mark.parametrize("archived", [True, False])
+def test_years_whose_deaths_were_archived_are_left_out_of_a_draft(tmp_path, archived):
+    members = pensioners.members(0, 3000)
+    members.filter(archived | (pl.col("Commenced").dt.year() >= 2015)).write_csv(tmp_path / "members.csv")
+    text, study = drafted(tmp_path)
+    last_day = study["sources"]["members"]["extract_date"]
+    assert study["portfolio"].get("period") == (["2015-01-01", last_day] if archived else None)
+    assert "# solvency: {interest: RATE" in text
