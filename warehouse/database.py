@@ -15,8 +15,10 @@ from ..actuarial.errors import GateError, GraduantError, InputError
 
 Connection = duckdb.DuckDBPyConnection
 MIGRATIONS = Path(__file__).with_name("migrations")
+# Windows says in the user's own language that a file ends early, so DuckDB's name for the call is looked for.
 _DAMAGE = re.compile(
-    r"corrupt|could not read enough bytes|not a valid duckdb|serialization error", re.IGNORECASE
+    r"corrupt|could not read (enough|all) bytes|error in ReadFile|not a valid duckdb|serialization error",
+    re.IGNORECASE,
 )
 
 

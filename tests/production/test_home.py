@@ -38,6 +38,14 @@ def test_a_damaged_warehouse_stops_every_command_and_says_how_to_restore(home, a
     assert path.read_bytes() == damaged
 
 
+def test_a_file_that_ends_early_on_windows_is_damage_in_any_language():
+    said = (
+        'IO Error: Could not read file "w.duckdb" (error in ReadFile(location: 9, nr_bytes: 8)): Dateiende.'
+    )
+    assert database.is_damage(duckdb.IOException(said))
+    assert not database.is_damage(duckdb.IOException('IO Error: Cannot open file "corrupt.duckdb"'))
+
+
 def test_a_write_ahead_log_left_by_a_restore_is_named(first, home, at_home):
     at_home("setup", "--one-person", "--reason", "After the backup")
     path = home / "warehouse.duckdb"
