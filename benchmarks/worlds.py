@@ -50,6 +50,8 @@ SHAPES = {
     "ends in a shock": World("closed", shock_years=(2023, 2024)),
     "all together": World("growing", True, True, True, True, True, PANDEMIC),
 }
+# The notes that name a cause: the table's own check, and the search for shock years.
+EXPLANATIONS = "^The table misses|is far off the population's trend"
 RECIPES = ("law", "law with trend", "graduation", "rated table", "rated population")
 SOURCES = {
     "nation": {"kind": "population", "path": "nation.csv"},
@@ -237,7 +239,7 @@ def print_targets(runs):
     means = sound.group_by("shape", "recipe").agg(pl.mean("error"))["error"].abs()
     quiet = (sound["notes"].list.len() == 0).mean()
     wrong = runs.filter(~pl.col("represents"), pl.col("error").abs() > 0.02)
-    told = pl.col("notes").list.eval(pl.element().str.starts_with("The table misses")).list.any()
+    told = pl.col("notes").list.eval(pl.element().str.contains(EXPLANATIONS)).list.any()
     print(
         f"{runs.height:,} runs, {sound.height:,} of them sound; their mean error is {sound['error'].mean():+.2%}"
     )

@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from ...actuarial.arrays import Bools, Floats
+from ...actuarial.arrays import Bools, Floats, Ints
 
 INTERCEPT = -11.6
 SLOPE = 0.105
@@ -69,8 +69,8 @@ class World:
         ages, years = np.meshgrid(_NATION_AGES, _NATION_YEARS, indexing="ij")
         frames = []
         for sex in _SEXES:
-            hazard = self.national_hazard(sex == "male", ages + 0.5, years + 0.5)
-            usual = _trend_hazard(sex == "male", ages + 0.5, years + 0.5)
+            hazard = self.national_hazard(sex == "male", _middles(ages), _middles(years))
+            usual = _trend_hazard(sex == "male", _middles(ages), _middles(years))
             exposure = np.round(_NATION_AT_50 * np.exp(usual / 2 - np.cumsum(usual, axis=0)), 2)
             cells = {
                 "age": ages,
@@ -172,11 +172,15 @@ def standard_table() -> tuple[pl.DataFrame, pl.DataFrame]:
     ages, years = np.meshgrid(np.arange(50, 120), np.arange(STANDARD_YEAR, 2091), indexing="ij")
     tables, scales = [], []
     for sex in _SEXES:
-        q = -np.expm1(-_trend_hazard(sex == "male", ages + 0.5, years + 0.5))
+        q = -np.expm1(-_trend_hazard(sex == "male", _middles(ages), _middles(years)))
         tables.append(pl.DataFrame({"sex": sex, "age": ages[:, 0], "q": q[:, 0]}))
         cells = {"age": ages[:, 1:], "year": years[:, 1:], "improvement": 1 - q[:, 1:] / q[:, :-1]}
         scales.append(pl.DataFrame({"sex": sex} | {name: grid.ravel() for name, grid in cells.items()}))
     return pl.concat(tables), pl.concat(scales)
+
+
+def _middles(whole_years: Ints) -> Floats:
+    return whole_years.astype(np.float64) + 0.5
 
 
 def _trend_hazard(male: Bools | bool, age: Floats, time: Floats) -> Floats:
