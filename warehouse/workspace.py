@@ -11,7 +11,7 @@ import polars as pl
 from .database import connect, literal, quoted_path
 
 TRANSFORMS = Path(__file__).with_name("transforms")
-MEMORY = "1500MB"  # Beyond this, DuckDB spills to the step's folder.
+MEGABYTES = 1500  # Beyond this, DuckDB spills to the step's folder.
 _MOST_THREADS = 4  # Each needs its share of that memory.
 
 
@@ -30,11 +30,11 @@ class Workspace:
     `parallel` is for work that only counts and compares, and sorts whatever it returns.
     """
 
-    def __init__(self, folder: Path, *, parallel: bool = False) -> None:
+    def __init__(self, folder: Path, *, parallel: bool = False, megabytes: int = MEGABYTES) -> None:
         self.folder = folder
         threads = min(pl.thread_pool_size(), _MOST_THREADS) if parallel else 1
         self.connection = connect(
-            threads=str(threads), memory_limit=MEMORY, temp_directory=str(folder / "spill")
+            threads=str(threads), memory_limit=f"{megabytes}MB", temp_directory=str(folder / "spill")
         )
         self.run("SET enable_progress_bar = false")
 

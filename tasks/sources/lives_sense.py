@@ -15,7 +15,7 @@ from ...expectations.checking import check
 from ...expectations.rules import rules_of
 from ...expectations.validator import columns_of
 from ...warehouse.exposure import Clock, open_file
-from ...warehouse.workspace import Workspace, parquet, quoted
+from ...warehouse.workspace import MEGABYTES, Workspace, parquet, quoted
 from ..step import OptionalOut, Out, Stored, SuiteResult, scratch, step
 from .lives import LinkSummary, RecordsSummary, Totals
 from .lives_exposure import Observed, SpellsSummary
@@ -59,7 +59,8 @@ def sense_check(
     deaths, others = int(read["deaths"]), int(read["rows"] - read["deaths"])
     if has_deaths:
         findings["deaths"] = Finding(deaths, f"{deaths:,} records are deaths.")
-    with Workspace(scratch()) as work:
+    # Half the usual memory, since the lives are observed at the same time.
+    with Workspace(scratch(), megabytes=MEGABYTES // 2) as work:
         work.run(f"""
             CREATE VIEW records AS FROM {parquet(records.path)};
             CREATE VIEW accepted AS FROM records ANTI JOIN {parquet(rejected.path)} USING (record)""")
