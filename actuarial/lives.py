@@ -221,7 +221,7 @@ class Lives:
             as_polars(self.frame, [CLOCKS[clock]])
         elapsed = ages - self.entry[row]
         if clock == "year" and self.has("exit_time"):
-            elapsed = elapsed * self._pace[row]
+            elapsed = elapsed * self.pace[row]
         return self._at_entry[clock][row] + elapsed
 
     @cached_property
@@ -229,7 +229,10 @@ class Lives:
         return {clock: self.frame[CLOCKS[clock]].to_numpy() for clock in self.clocks}
 
     @cached_property
-    def _pace(self) -> Floats:
+    def pace(self) -> Floats:
+        """Each spell's calendar years in a year of age."""
+        if not self.has("exit_time"):
+            return np.ones(len(self))
         # Calendar years have 365 or 366 days, so this keeps each end of a spell in its true year.
         return (self.frame["exit_time"] - self.frame["entry_time"]).to_numpy() / (self.exit - self.entry)
 
@@ -254,7 +257,7 @@ class Lives:
                 opening = self.clock(clock, row, start)
                 cell[clock] = np.floor(opening + INSTANT).astype(np.int64)
                 if clock == "year" and self.has("exit_time"):
-                    period[clock] = 1 / np.maximum(self._pace[row], INSTANT)
+                    period[clock] = 1 / np.maximum(self.pace[row], INSTANT)
                 due[clock] = start + (cell[clock] + 1 - opening) * period.get(clock, 1)
             while len(row):
                 stop = reduce(np.minimum, due.values())

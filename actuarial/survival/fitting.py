@@ -30,7 +30,6 @@ NOT_FACTORS = {
     **dict.fromkeys(("entry_age", "entry_time", "entry_duration", "life"), "it only describes the spell"),
 }
 SAMPLE_DEATHS = 4_000
-LARGE_DEATHS = 4 * SAMPLE_DEATHS
 SAMPLE_SPELLS = 50_000
 # In years: where the search for the mean delay of a report starts.
 USUAL_DELAY = 0.15
@@ -189,7 +188,7 @@ def _search(placed: Placed, spans: Spans) -> NewtonResult:
     limits = np.array([1.5 if term in model.logarithms else np.inf for term in model.terms])
     failures: list[tuple[float, FitError]] = []
     for start in _starts(placed, spans):
-        result = newton_maximise(likelihood, start, limits, sparing=placed.lives.deaths >= LARGE_DEATHS)
+        result = newton_maximise(likelihood, start, limits)
         try:
             check_maximum(result, likelihood)
         except FitError as error:
@@ -205,10 +204,9 @@ def _starts(placed: Placed, spans: Spans) -> Iterator[Floats]:
     """A large portfolio starts from the fit to a sample of it, and a law from Gompertz's."""
     model, lives = placed.model, placed.lives
     died = lives.died.take(spans.row)
-    if (deaths := int(np.count_nonzero(died))) >= LARGE_DEATHS:
-        sample = np.arange(0, len(spans), min(deaths // SAMPLE_DEATHS, 20))
+    if (stride := min(int(np.count_nonzero(died)) // SAMPLE_DEATHS, 20)) >= 4:
         with suppress(FitError):
-            yield _search(placed, spans[sample]).parameters
+            yield _search(placed, spans[np.arange(0, len(spans), stride)]).parameters
     line = _crude_line(spans[spans.stop > 40] if model.law.stepwise else spans, lives, model)
     values = {"intercept": line.level, "age": line.slope, LATE_TERM: -np.log(USUAL_DELAY)}
     if not (model.law.log_linear or model.law.stepwise):

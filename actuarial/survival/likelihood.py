@@ -118,13 +118,9 @@ def spectrum(information: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def newton_maximise(
-    function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None, sparing: bool = False
+    function: Callable[[Floats], Point], start: Floats, limits: Floats | None = None
 ) -> NewtonResult:
-    """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit.
-
-    `sparing` leaves out the evaluation that would only confirm the last step. The information is then that of a
-    point up to a seventh of a standard error away, which is as good only where every parameter has many deaths.
-    """
+    """Maximise by Newton steps, halved until they gain. No step moves a parameter by more than its limit."""
 
     def evaluate(point: Floats) -> tuple[float, Point]:
         there = function(point)
@@ -143,11 +139,7 @@ def newton_maximise(
             vectors @ (vectors.T @ (scale * here.gradient) / np.maximum(np.abs(values), SINGULAR))
         )
         gain = float(step @ here.gradient) / 2
-        arrived = gain < 1e-7 and gain < 1e-3 * previous_gain
-        if sparing and gain < 1e-2 and np.abs(step).max() < 2e-3:
-            # Each gain is a constant times the square of the one before, which foretells the next.
-            arrived |= gain * (gain / previous_gain) ** 2 < 1e-9
-        if arrived and iteration > 1 and values[0] > SINGULAR:
+        if gain < 1e-7 and gain < 1e-3 * previous_gain and iteration > 1 and values[0] > SINGULAR:
             return NewtonResult(
                 "converged", parameters + step, here.value + gain, here.information, step, iteration
             )

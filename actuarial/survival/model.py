@@ -256,15 +256,23 @@ class Placed:
         model, law = self.model, self.model.law
         if not (isinstance(law, Classical) and model.closed_form) or model.selection or self.offset:
             return partial(self.integrated, parameters=parameters)
-        blocks = [self._paced(part).predicted(parameters) for part in self.lives.spans().blocks(BLOCK)]
+        spells = self.lives.spans()
+        blocks = [self._closed(part).predicted(parameters) for part in spells.blocks(BLOCK)]
         at_entry = np.concatenate([block[0] for block in blocks])
         slopes = np.concatenate([np.broadcast_to(block[1], block[0].shape) for block in blocks])
-        at_birth = at_entry - slopes * self.lives.entry
+        at_birth = at_entry - slopes * spells.start
         own = blocks[0][2:]
+        # A trend is read at each span's middle, and the calendar runs a little off the pace of age.
+        lead = None
+        if model.trend:
+            lead = parameters[model.terms.index("trend")] * (self.lives.pace - 1)
+            at_birth -= lead * spells.middle
 
         def integrate(spans: Spans) -> Floats:
             slope = slopes.take(spans.row)
             opening = at_birth.take(spans.row) + slope * spans.start
+            if lead is not None:
+                opening += lead.take(spans.row) * spans.middle
             return law.integrated([opening, slope, *own], spans.stop - spans.start, False).value
 
         return integrate
@@ -346,9 +354,9 @@ class Placed:
         block = self._closed(spans)
         (_, opening), (_, slope), *_ = block.predictors
         if self.model.central_year is not None and opening is not None and slope is not None:
-            opens, closes = (self.lives.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
+            opens = self.lives.clock("year", spans.row, spans.start)
             opening[self.model.terms.index("trend")] = opens - self.model.central_year
-            slope[-1] = (closes - opens) / (spans.stop - spans.start)
+            slope[-1] = self.lives.pace[spans.row]
         return block
 
     def _quadrature(self, spans: Spans) -> Block:

@@ -69,19 +69,8 @@ def test_whole_spells_have_the_integrals_of_quadrature_year_by_year(lives, offse
     assert quick.value == pytest.approx(plain.value, rel=1e-10)
     assert quick.gradient == pytest.approx(plain.gradient, rel=1e-8)
     assert quick.information == pytest.approx(plain.information, rel=1e-8)
-    exact = placed._quadrature(cells).values(fit.parameters)
-    assert np.allclose(fit.integrator(lives)(cells), exact, rtol=1e-8, atol=0)
-
-
-def test_a_search_that_spares_its_last_evaluation_ends_in_the_same_place(pensioners):
-    many = Lives(pl.concat([pensioners.frame] * 40).sample(fraction=1, shuffle=True, seed=1).rechunk())
-    quick = fit_law(many, level="sex")
-    plain = fit_law(pensioners, level="sex")
-    errors = np.sqrt(plain.covariance.diagonal() / 40)
-    assert quick.iterations == 2
-    assert (quick.estimates - plain.estimates) / errors == pytest.approx(0, abs=1e-4)
-    assert np.sqrt(quick.covariance.diagonal()) == pytest.approx(errors, rel=1e-3)
-    assert quick.log_likelihood == pytest.approx(40 * plain.log_likelihood, abs=1e-4)
+    one_by_one = Placed(fit.model, lives).integrated(cells, fit.parameters)
+    assert np.allclose(fit.integrator(lives)(cells), one_by_one, rtol=1e-11, atol=0)
 
 
 def test_marks_passed_is_a_binary_search():

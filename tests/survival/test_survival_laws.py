@@ -235,7 +235,6 @@ def test_cutting_spells_in_two_changes_nothing(pensioners):
 def test_the_shortcuts_for_large_portfolios_change_nothing(pensioners, monkeypatch):
     plain = fit_law(pensioners, "perks", level="sex * region")
     monkeypatch.setattr(fitting, "SAMPLE_DEATHS", 200)
-    monkeypatch.setattr(fitting, "LARGE_DEATHS", 800)
     monkeypatch.setattr(likelihood, "KEPT", 0)
     sampled = fit_law(pensioners, "perks", level="sex * region")
     assert sampled.estimates == pytest.approx(plain.estimates, abs=1e-6)
