@@ -20,10 +20,13 @@ SIMULATED_TOLERANCE = 1e-6
 _SIMULATED_FILES = ("capital.csv", "aggregation.csv", "equivalent_reserves.csv")
 _SIMULATING_STEP = "capital.simulate_block"
 _SPLITTING_STEP = "capital.split_lives"
+_REFITTING_STEP = "capital.refit_block"
 # Two samples of one distribution are seldom further apart than this many standard errors of their difference.
 BY_CHANCE = 3.5
+# The most, in standard errors of simulation, by which the refits' stopping rule can move a capital.
+BY_STOPPING = 0.01
 # These lie about zero on a scale of one, so their error is not in proportion to their size.
-_SHAPES = ("skewness", "excess_kurtosis")
+_STANDARDISED = ("skewness", "excess_kurtosis", "residual")
 
 
 @dataclass(frozen=True)
@@ -67,23 +70,38 @@ def agreement(then: RunRecord, now: RunRecord, results: Store, tolerance: float 
     verdicts = {file.verdict for file in files} | {"identical" if then.status == now.status else "different"}
     verdict = "different" if "different" in verdicts else "equal" if "equal" in verdicts else "identical"
     versions = changed_versions(then, now)
-    return Agreement(
-        verdict, tolerance, files, then.code != now.code, versions, _new_sampler(then, now, results)
+    sampler = " ".join(filter(None, (_new_sampler(then, now, results), _new_refits(then, now, results))))
+    return Agreement(verdict, tolerance, files, then.code != now.code, versions, sampler or None)
+
+
+def _moved_by_new_step(then: RunRecord, now: RunRecord, results: Store, step: str, risks: pl.Expr) -> float:
+    """The most standard errors by which these capitals moved, if only the rerun has the step; otherwise 0."""
+    had, has = (any(each["step"] == step for each in run.steps) for run in (then, now))
+    before, after = (run.rows("capital.csv", results) for run in (then, now))
+    if had or not has or not before or not after:
+        return 0
+    keys = ["risk", "model", "sex", "age"]
+    original = before.frame().select(*keys, original="amount")
+    moved = after.frame().filter(risks).join(original, on=keys, nulls_equal=True)
+    gaps = (moved["amount"] - moved["original"]).abs() / moved["amount_standard_error"]
+    return float(gaps.fill_nan(0).fill_null(0).to_numpy().max(initial=0))
+
+
+def _new_refits(then: RunRecord, now: RunRecord, results: Store) -> str | None:
+    """For an original whose one-year refits ran to more digits."""
+    gap = _moved_by_new_step(then, now, results, _REFITTING_STEP, pl.col("risk") == "trend")
+    if not NOISE < gap <= BY_STOPPING:
+        return None
+    return (
+        "One-year trend risk has the original's random numbers, but its refits now stop a step sooner. That moved "
+        f"the capital by up to {gap:.1g} standard errors of simulation."
     )
 
 
 def _new_sampler(then: RunRecord, now: RunRecord, results: Store) -> str | None:
     """For an original that simulated every life of a book whose small lives are now drawn as a total."""
-    split_then, split_now = (
-        any(step["step"] == _SPLITTING_STEP for step in run.steps) for run in (then, now)
-    )
-    before, after = (run.rows("capital.csv", results) for run in (then, now))
-    if split_then or not split_now or not before or not after:
-        return None
-    moved = after.frame().filter(pl.col("risk").str.starts_with("idiosyncratic"))
-    moved = moved.join(before.frame().select("risk", original="amount"), on="risk")
-    gaps = (moved["amount"] - moved["original"]).abs() / (moved["amount_standard_error"] * 2**0.5)
-    gap = float(gaps.fill_nan(0).to_numpy().max(initial=0))
+    idiosyncratic = pl.col("risk").str.starts_with("idiosyncratic")
+    gap = _moved_by_new_step(then, now, results, _SPLITTING_STEP, idiosyncratic) / 2**0.5
     if gap < SIMULATED_TOLERANCE:
         return None
     verdict = "which that explains" if gap <= BY_CHANCE else "which is more than that explains"
@@ -147,8 +165,11 @@ def _largest_difference(before: pl.DataFrame, after: pl.DataFrame) -> float | No
         if not np.array_equal(a[~finite], b[~finite], equal_nan=True):
             return None
         a, b = a[finite], b[finite]
+        if old.name == "residual":
+            # It is the root of a deviance, and near zero a root magnifies rounding.
+            a, b = a * np.abs(a), b * np.abs(b)
         apart = np.abs(a - b) > NOISE
-        size = np.maximum(np.abs(a), np.abs(b)).clip(1 if old.name in _SHAPES else 0)
+        size = np.maximum(np.abs(a), np.abs(b)).clip(1 if old.name in _STANDARDISED else 0)
         gaps = np.abs(a - b)[apart] / size[apart]
         largest = max(largest, float(gaps.max(initial=0)))
     return largest

@@ -6,7 +6,9 @@ import math
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from datetime import date, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -353,6 +355,28 @@ def test_a_rerun_says_when_the_faster_sampler_moved_the_capital(run_study, folde
     then, now = (place.run(outcome.record["id"]) for outcome in (every, split))
     assert "standard errors of simulation, which that explains" in agreement(then, now, place.results).sampler
     assert agreement(now, now, place.results).sampler is None
+
+
+@undrawn()
+def test_a_rerun_says_when_shorter_refits_moved_the_trend_capital(run_study, folder, whole, monkeypatch):
+    trend = CAPITAL["trend"] | {"models": ["lc"], "horizons": ["one_year"]}
+    study = {key: STUDY[key] for key in ("name", "population")} | {
+        "sources": {"nation": STUDY["sources"]["nation"]},
+        "solvency": {"interest": 0.01, "trend": trend},
+    }
+    place = Home(whole.home)
+    now = place.run(run_study(study, folder=folder, home=whole.home, options=DIRECT).record["id"])
+
+    def original(shift):
+        """The same run without stored refits, and with its capital so many standard errors away."""
+        rows = now.rows("capital.csv", place.results).frame()
+        moved = rows.with_columns(pl.col("amount") + shift * pl.col("amount_standard_error"))
+        then = replace(now, steps=[step for step in now.steps if step["step"] != "capital.refit_block"])
+        monkeypatch.setattr(then, "rows", lambda *_: SimpleNamespace(frame=lambda: moved))
+        return then
+
+    assert "by up to 0.001 standard errors" in agreement(original(1e-3), now, place.results).sampler
+    assert agreement(original(0.5), now, place.results).sampler is None
 
 
 @undrawn()
