@@ -167,7 +167,8 @@ def _read(
     if rows.is_empty():
         raise InputError(f"{reader}: nothing is left to read. Widen the ages or the period.")
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        # A source's key is an argument here.
+        warnings.warn(note.replace(f"sources.{_SOURCE}.", ""), stacklevel=3)
     return rows
 
 

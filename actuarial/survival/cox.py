@@ -52,6 +52,7 @@ class CoxFit(Displayed):
         ax = axes(ax, "Hazard ratio, with 95% interval", "", log=False)
         ax.errorbar(ratio, list(map(literal, self.terms)), xerr=[ratio - lower, upper - ratio], fmt="o")
         ax.axvline(1, color="black", linewidth=0.8)
+        ax.set_ylim(len(self.terms) - 0.5, -0.5)
         return ax
 
     def _figures(self) -> pl.DataFrame:

@@ -35,5 +35,4 @@ solvency:
   valuation:
     date: 2024-12-31
     benefit: {escalation: 0.025}
-  standard_formula: {}
   mis_estimation: {simulations: 5000}
