@@ -80,12 +80,13 @@ def whole_numbers(values: ArrayLike, what: str) -> Ints:
 
 def grid(frame: pl.DataFrame, value: str, axes: dict[str, Ints]) -> Floats:
     """Spread a long frame over sorted axes. A cell without a row is NaN; a repeated one is refused."""
-    repeated = frame.filter(frame.select(*axes).is_duplicated())
-    if repeated.height:
-        cell = ", ".join(f"{name} {repeated[name][0]}" for name in axes)
-        raise InputError(f"The frame has several rows for {cell}. Keep one sex and one group at a time.")
     result = np.full([len(axis) for axis in axes.values()], np.nan)
     where = tuple(np.searchsorted(axis, frame[name].to_numpy()) for name, axis in axes.items())
+    filled = np.zeros(result.shape, dtype=bool)
+    filled[where] = True
+    if filled.sum() < frame.height and (repeated := frame.filter(frame.select(*axes).is_duplicated())).height:
+        cell = ", ".join(f"{name} {repeated[name][0]}" for name in axes)
+        raise InputError(f"The frame has several rows for {cell}. Keep one sex and one group at a time.")
     result[where] = frame[value].cast(pl.Float64).to_numpy()
     return result
 

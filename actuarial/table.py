@@ -100,8 +100,10 @@ class MortalityTable(Displayed):
         if "q" in rows.columns or "mu" not in rows.columns:
             from_q = pl.Series(q_to_mu(as_polars(rows, ["q"])["q"].cast(pl.Float64).to_numpy()))
             rows = rows.with_columns(mu=pl.col("mu").fill_null(from_q) if "mu" in rows.columns else from_q)
-        is_select = pl.col("duration").is_not_null() if "duration" in rows.columns else pl.lit(False)
-        ultimate, select = rows.filter(~is_select), rows.filter(is_select)
+        ultimate, select = rows, rows.clear()
+        if "duration" in rows.columns and rows["duration"].count():
+            is_select = rows["duration"].is_not_null()
+            ultimate, select = rows.filter(~is_select), rows.filter(is_select)
         dated = "year" in rows.columns and rows["year"].null_count() < rows.height
         axes = {
             axis: np.unique(whole_numbers(ultimate[axis].to_numpy(), f"{axis}s"))

@@ -20,7 +20,7 @@ from .valuation import Book
 # Up to this many lives, simulating them all is quick.
 FEW_LIVES = 10_000
 # The most that the small lives' fourth moments may add up to, over their total's variance squared. It is about one
-# over the number of deaths expected, and keeps a 99.5% quantile within 0.004 standard deviations of the true one.
+# over the number of deaths expected. So much excess kurtosis moves a 99.5% quantile by 0.004 standard deviations.
 MOST_KURTOSIS = 0.01
 # A yearly amount counts this many times towards a policy's size, and a sum assured once.
 YEARS_PURCHASE = 10
