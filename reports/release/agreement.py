@@ -104,12 +104,12 @@ def _new_sampler(then: RunRecord, now: RunRecord, results: Store) -> str | None:
     gap = _moved_by_new_step(then, now, results, _SPLITTING_STEP, idiosyncratic) / 2**0.5
     if gap < SIMULATED_TOLERANCE:
         return None
-    verdict = "which that explains" if gap <= BY_CHANCE else "which is more than that explains"
+    by_chance = "as chance would" if gap <= BY_CHANCE else "which is too far for chance alone"
     return (
         "Idiosyncratic risk now has a faster sampler, with other random numbers: the original simulated every life, "
-        f"and this run draws the total of the smaller ones. The capital moved by up to {gap:.1f} standard errors of "
-        f"simulation, {verdict}, and any aggregate or stressed reserve moved with it. For the original's sampler, "
-        "set solvency.idiosyncratic.every_life=true."
+        f"and this run draws the total of the smaller ones. Its capital moved by up to {gap:.1f} standard errors, "
+        f"{by_chance}, and any aggregate or stressed reserve moved with it. The sampler changes nothing else. To "
+        "keep the original's, set solvency.idiosyncratic.every_life=true."
     )
 
 

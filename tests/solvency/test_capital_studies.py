@@ -353,7 +353,7 @@ def test_a_rerun_says_when_the_faster_sampler_moved_the_capital(run_study, folde
     assert "The 2,000 largest lives are simulated one by one" in split.report
     place = Home(whole.home)
     then, now = (place.run(outcome.record["id"]) for outcome in (every, split))
-    assert "standard errors of simulation, which that explains" in agreement(then, now, place.results).sampler
+    assert "standard errors, as chance would" in agreement(then, now, place.results).sampler
     assert agreement(now, now, place.results).sampler is None
 
 
