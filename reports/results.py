@@ -14,6 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 import yaml
 
@@ -25,7 +26,7 @@ from .disclosure import WholeRun, describes_records, releasable
 from .layout.page import headlines
 
 # Nobody reads a longer sheet, and every run would wait for it.
-MOST_ROWS = 5_000
+MOST_ROWS = 20_000
 MOST_RATES = 250_000
 # The row of a sheet's column names, counted from 0. Its title and its link to the contents stand above.
 HEADER_ROW = 3
@@ -237,8 +238,9 @@ def _form(column: pl.Series, sheet: str) -> tuple[str, int]:
     if not column.dtype.is_float():
         longest = column.cast(pl.String).str.len_chars().max()
         return "General", longest if isinstance(longest, int) else 0
-    sizes = abs(column.drop_nulls().to_numpy())
-    largest = sizes[sizes < float("inf")].max(initial=0)
+    values = column.to_numpy()
+    sizes = np.abs(values[np.isfinite(values)])
+    largest = sizes.max(initial=0)
     if _SHARES.fullmatch(column.name) and largest < 100 and sheet != "risk_margin":
         return "0.00%", 9
     if column.name in ("lower", "upper") and sheet.endswith(("expected", "check", "release")):
@@ -246,8 +248,10 @@ def _form(column: pl.Series, sheet: str) -> tuple[str, int]:
     if (sizes % 1 == 0).all():
         return "0" if largest < 10_000 else "#,##0", len(f"{largest:,.0f}")
     decimals = 6 if largest <= 1 else 4 if largest < 100 else 2
-    # Rates and money can share a column.
-    return f"[>=10000]#,##0;[<=-10000]-#,##0;0.{'0' * decimals}", max(len(f"{largest:,.0f}") + 1, 9)
+    # Rates and money can share a column, and then the rates need their decimals.
+    if largest >= 10_000 and np.quantile(sizes[sizes > 0], 0.1) >= 100:
+        decimals = 0
+    return f"#,##0.{'0' * decimals}".rstrip("."), len(f"{-largest:,.{decimals}f}")
 
 
 def _with_bodies(skeleton: io.BytesIO, bodies: Mapping[str, tuple[pl.DataFrame, list[Any]]]) -> _Unfinished:
