@@ -234,7 +234,7 @@ def _experience_study(rows: pl.DataFrame, run: WholeRun) -> pl.DataFrame:
     return _blank(marked, secret, "exposure").drop("secret")
 
 
-def _levels_of(row: Mapping[str, Any]) -> dict[str, object]:
+def _levels_of(row: Mapping[str, Any]) -> Mapping[str, object]:
     return {"sex": row["sex"]} | dict(
         zip(row["factor"].split(AND), str(row["level"]).split(AND), strict=False)
     )

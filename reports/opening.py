@@ -17,7 +17,7 @@ from .disclosure import reportable
 from .layout.blocks import Block, Table, figure, shown, to_html
 from .layout.contents import Entry
 from .layout.drawings import Interval, RatioRow, intervals
-from .layout.words import money, with_dates_in_words
+from .layout.words import money, people, with_dates_in_words
 from .table.exploring import FINISHED
 from .table.finish import headline_age, whole
 
@@ -218,7 +218,7 @@ class Opening:
         if rows.height:
             basis, age = rows.select("basis", "age").row(0)
             years = " and ".join(
-                f"{value:.1f} years for {sex}s" for sex, value in rows["sex", "value"].rows()
+                f"{value:.1f} years for {people(sex)}" for sex, value in rows["sex", "value"].rows()
             )
             yield f"{basis.capitalize()} life expectancy at {age}{self._day()} is {years}."
 
@@ -323,7 +323,8 @@ def _first_annuity(values: pl.DataFrame) -> str:
 
 
 def _who() -> pl.Expr:
-    return pl.concat_str(pl.col("sex").str.to_titlecase() + "s", "group", separator=", ", ignore_nulls=True)
+    sexes = pl.col("sex").replace_strict({"male": "Males", "female": "Females"}, default="Both sexes")
+    return pl.concat_str(sexes, "group", separator=", ", ignore_nulls=True)
 
 
 def _recent(rows: pl.DataFrame) -> pl.DataFrame:

@@ -6,7 +6,7 @@ The report goes into every release, so it holds no cells to add up in the browse
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from ...actuarial.arrays import Floats, Ints
-from ...actuarial.studies.cells import POLICY_YEAR, STRETCH
+from ...actuarial.studies.cells import POLICY_YEAR, STRETCH, compacted
 from ...actuarial.studies.levels import CLOCKS, ENTRY_AGE, band_names
 from ...actuarial.survival.ratios import poisson_interval
 from ...config.privacy import FEWEST
@@ -57,14 +57,16 @@ def _figures(
     """`tables` go by the places of their factors, such as `0,2`, and list the cells row by row."""
     factors = _factors(cells, names, breakdown)
     columns = {name: cells[name].fill_null(0).to_numpy() for name in _SUMS if name in cells.columns}
+    factors, columns = _merged(factors, columns)
+    undivided = np.zeros(len(columns["deaths"]), np.int64)
     amounts = "expected_square" in columns and bool(columns["expected_square"].any())
     tables = {}
     for size in (0, 1, 2):
         for chosen in combinations(range(len(factors)), size):
             shape = [len(factors[place].levels) for place in chosen] + [1] * (2 - size)
-            codes = [factors[place].places for place in chosen] + [np.zeros(cells.height, int)] * (2 - size)
+            codes = [factors[place].places for place in chosen] + [undivided] * (2 - size)
             place = codes[0] * shape[1] + codes[1]
-            sums = {name: np.bincount(place, own, shape[0] * shape[1]) for name, own in columns.items()}
+            sums = _added(columns, place, shape[0] * shape[1])
             withheld = too_few_in_grid(sums["exposure"].reshape(shape)).ravel() & individual
             if individual and size == 2:
                 # Divided by the table's rates, exact expected deaths would give the exposure of a few lives.
@@ -72,6 +74,21 @@ def _figures(
             tables[",".join(map(str, chosen))] = _cells(sums, withheld, amounts)
     listed = [{"title": factor.title, "levels": factor.levels} for factor in factors]
     return {"factors": listed, "amounts": amounts, "tables": tables}
+
+
+def _added(columns: Mapping[str, Floats], places: Ints, count: int) -> dict[str, Floats]:
+    return {name: np.bincount(places, own, count).astype(float) for name, own in columns.items()}
+
+
+def _merged(factors: list[_Factor], columns: Mapping[str, Floats]) -> tuple[list[_Factor], dict[str, Floats]]:
+    """One cell for all that share every level, which leaves far fewer to add up for each pair."""
+    places = np.zeros(len(columns["deaths"]), np.int64)
+    for factor in factors:
+        places = compacted(places * len(factor.levels) + factor.places)[1]
+    examples = np.zeros(places.max() + 1, np.int64)
+    examples[places] = np.arange(len(places))
+    merged = [replace(factor, places=factor.places[examples]) for factor in factors]
+    return merged, _added(columns, places, len(examples))
 
 
 def _factors(cells: pl.DataFrame, names: Sequence[str], breakdown: Breakdown) -> list[_Factor]:

@@ -6,6 +6,7 @@ import polars as pl
 
 from ...actuarial.basis.layers import Basis
 from ...actuarial.basis.own_deaths import OwnDeaths
+from ...actuarial.errors import InputError
 from ..step import OptionalOut, Result, Stored, step
 
 
@@ -17,7 +18,12 @@ class PopulationRatios(Result):
 
 @step("table.check_against_population")
 def check_against_population(table: Stored, exposure: Stored, source: str) -> PopulationRatios:
-    cells = Basis.from_frames([table.frame()]).expected(population_cells(exposure, source))
+    try:
+        basis = Basis.from_frames([table.frame()])
+    except InputError:
+        # Rates that no table block has finished need not form a whole table.
+        return PopulationRatios(ratios=None)
+    cells = basis.expected(population_cells(exposure, source))
     return PopulationRatios(ratios=OwnDeaths(cells).ratios() if cells["expected"].sum() > 0 else None)
 
 
