@@ -40,19 +40,23 @@ def portfolio_block(sources: dict[str, Draft], tables: dict[str, Draft]) -> Draf
         block.settings["models"] = {
             "gompertz": {"law": "gompertz"} | ({"level": "sex"} if len(sexes) > 1 else {})
         }
-    start = first.facts.get("deaths_from") if len(names) == 1 and "path" in first.settings else None
-    if start and (end := first.settings.get("extract_date")):
+    _add_period(block, first, alone=len(names) == 1)
+    return block
+
+
+def _add_period(block: Draft, source: Draft, *, alone: bool) -> None:
+    start = source.facts.get("deaths_from") if alone and "path" in source.settings else None
+    if start and (end := source.settings.get("extract_date")):
         why = (
             "no death is recorded before this month, though many lives had entered. Earlier deaths seem to have been "
             "archived, so earlier years are left out. The last day is the extract_date."
         )
         block.guess("period", [start.isoformat(), end], why)
-    elif first.facts.get("by_dates"):
+    elif source.facts.get("by_dates"):
         block.comments += [
             "To observe only some days, as when early deaths are archived or late ones not reported:",
             "period: [2015-01-01, 2019-12-31]",
         ]
-    return block
 
 
 def _observed_together(sources: dict[str, Draft]) -> list[str]:
