@@ -33,12 +33,12 @@ def apart(work: Callable[..., object], *arguments: object) -> None:
     process.join()
 
 
-def command(folder: Path, *arguments: str, **variables: str) -> tuple[float, float, float]:
+def command(folder: Path, *arguments: str) -> tuple[float, float, float]:
     """The wall seconds, CPU seconds and peak gigabytes of a command, run in a folder that takes its home."""
     start = time.perf_counter()
     with (folder / "log.txt").open("wb") as log:
         line = [sys.executable, "-m", "graduant", *arguments, "--home", "home"]
-        child = subprocess.Popen(line, cwd=folder, env=os.environ | variables, stdout=log, stderr=log)
+        child = subprocess.Popen(line, cwd=folder, stdout=log, stderr=log)
     _, status, usage = os.wait4(child.pid, 0)
     wall = time.perf_counter() - start
     if status:
