@@ -156,8 +156,12 @@ def joint_regressions(
             break
     slopes = np.ones(coefficients[:size].shape)
     slopes[reverts] += coefficients[size:]
+
+    def by_version(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values, -1, 0).reshape((*batch, *values.shape[:-1]))
+
     found = (coefficients[:size], slopes, covariance, errors, np.less(moved, tolerance))  # pyright: ignore[reportPossiblyUnboundVariable]
-    return Regressions(*(np.moveaxis(each, -1, 0).reshape((*batch, *each.shape[:-1])) for each in found))
+    return Regressions(*map(by_version, found))
 
 
 def _inverses(matrices: Floats) -> Floats:
