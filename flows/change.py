@@ -34,7 +34,7 @@ def change_stage(run: Run, headlines: list[dict[str, Any]], reopen: Reopen) -> N
     rates = released.rows("table.csv", home.results)
     exposure = record.rows("exposure.csv", home.results)
     compared = None
-    if rates is not None and exposure is not None:
+    if rates is not None and exposure is not None and _describes(released, record):
         compared = run.step(
             expected_by_release,
             f"Compare the deaths with {record.last_release}",
@@ -71,6 +71,15 @@ def _find_releases(record: RunRecord, earlier: RunRecord | None, home: Home) -> 
         record.last_release = next(
             (r.id for r in reversed(standing) if r.facts["basis"] != record.basis), None
         )
+
+
+def _describes(released: RunRecord, today: RunRecord) -> bool:
+    """Whether the release's table is of the exits that today's run counts. A finished table is always of deaths."""
+
+    def decrement(record: RunRecord) -> list[str] | None:
+        return (record.settings.get("portfolio") or {}).get("decrement")
+
+    return decrement(today) == (None if released.settings.get("table") is not None else decrement(released))
 
 
 def _released_table(released: RunRecord, home: Home) -> ReleasedTable:

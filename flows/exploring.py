@@ -12,7 +12,7 @@ from .engine.run import Run, once
 from .portfolio.experience import breakdown, factors_in, measured_cells
 from .table.classes import class_cells
 from .table.finish import finished_basis, unrated_basis
-from .table.review import checked_factors, finishes_a_table
+from .table.review import checked_factors, finishes_a_table, has_own_deaths
 
 
 def exploring_stage(run: Run, year: int | None) -> None:
@@ -34,7 +34,7 @@ def explore_portfolio(run: Run) -> None:
     tables = {}
     cells = None
     factors = factors_in(run.block(Portfolio).dimensions)
-    if finishes_a_table(run):
+    if finishes_a_table(run) and has_own_deaths(run):
         checked = checked_factors(run)[0]
         factors += checked
         cells = class_cells(run, checked)

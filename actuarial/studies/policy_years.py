@@ -8,11 +8,14 @@ import numpy as np
 import polars as pl
 
 from ..arrays import Bools, Floats, Ints
+from ..errors import InputError
 from .cells import POLICY_YEAR, ExposureKind, compacted, described, numbered
 
 DAYS_A_YEAR = 365.242
 _MOMENT = 1e-4  # In days. An exit at the start of an anniversary ends the policy year before it.
 _QUARTERS = 4
+# The last lapse rate holds for good, so it should rest on at least this many lapses: an error of about a fifth.
+LASTING_LAPSES = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,3 +151,21 @@ def _sums(
         "exposure_amount": np.bincount(cohort, by_amounts, size).astype(float),
         "exposure_square": np.bincount(cohort, by_amounts * amount, size).astype(float),
     }
+
+
+def lasting_lapse_rates(policy_years: pl.DataFrame) -> list[float]:
+    """The crude rate of each policy year. The last years are pooled until they hold `LASTING_LAPSES`."""
+    rows = policy_years.filter(pl.col("exposure") > 0).sort("policy_year")
+    later = pl.col("deaths").cum_sum(reverse=True)
+    last = rows.filter(later >= LASTING_LAPSES).select(pl.max("policy_year")).item()
+    if last is None:
+        raise InputError(
+            f"the experience has fewer than {LASTING_LAPSES} lapses, too few for rates of its own. Give the rates."
+        )
+    # The mean is by exposure, whether that is initial or central.
+    mean = (pl.col("q") * pl.col("exposure")).sum() / pl.col("exposure").sum()
+    pooled = rows.group_by(pl.col("policy_year").clip(upper_bound=last), maintain_order=True).agg(q=mean)
+    years = pooled["policy_year"].to_numpy()
+    # A year that nobody was observed in takes the rate of the next.
+    rates = pooled["q"].to_numpy()[years.searchsorted(np.arange(1, years[-1] + 1))]
+    return rates.clip(0, 1).tolist()

@@ -9,6 +9,7 @@ import polars as pl
 
 from ...actuarial.errors import InputError
 from ...actuarial.extrapolation import SmithWilsonCurve
+from ...actuarial.studies.policy_years import lasting_lapse_rates
 from ...config.schema import suggest
 from ...config.valuation.benefits import LapseTable
 from ...config.valuation.curves import CurveFile, Eiopa2027
@@ -211,7 +212,11 @@ def read_lapse_table(path: Path, name: str, settings: LapseTable) -> list[float]
     # The last row is often for a year and all later ones, as in 10+.
     table.frame = table.frame.with_columns(table.text(settings.policy_year).str.strip_suffix("+"))
     year = numbers(table, settings.policy_year).required(table, "a policy year")
-    rows = table.frame.select("row", year=year, rate=rate).collect().sort("year", maintain_order=True)
+    # A lapse study's own file has crude rates, and its last year may rest on a few days.
+    is_crude = headers == ["q"] and table.has("deaths") and table.has("exposure")
+    counts = {each: numbers(table, each).required(table, each) for each in ("deaths", "exposure") if is_crude}
+    rows = table.frame.select("row", year=year, rate=rate, **counts).collect()
+    rows = rows.sort("year", maintain_order=True)
     _refuse_rows(
         rows,
         name,
@@ -221,10 +226,15 @@ def read_lapse_table(path: Path, name: str, settings: LapseTable) -> list[float]
             "this policy year was given before. Keep one table in the file.",
         ),
         (
-            pl.col("year") != pl.int_range(1, pl.len() + 1),
+            (pl.col("year") != pl.int_range(1, pl.len() + 1)) & (not is_crude),
             "an earlier policy year is missing. Give each from 1.",
         ),
         (pl.col("rate") < 0, "the lapse rate is negative. Correct it."),
         (pl.col("rate") > 1, "the lapse rate is above 100%. If 6% is written 6, add `unit: percent`."),
     )
-    return rows["rate"].to_list()
+    if not is_crude:
+        return rows["rate"].to_list()
+    try:
+        return lasting_lapse_rates(rows.rename({"year": "policy_year", "rate": "q"}))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

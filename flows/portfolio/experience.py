@@ -14,6 +14,7 @@ from ...reports.portfolio.effects import effects_section, policy_years_section
 from ...reports.portfolio.ratios import expected_basis_section, ratios_section, side_by_side_section
 from ...tasks.portfolio.experience import (
     Breakdown,
+    Products,
     PublishedTable,
     Ratios,
     fit_glm,
@@ -166,7 +167,7 @@ def measured_cells(run: Run) -> dict[str, Stored]:
     return {reference.title: _measured(run, key, reference).cells for key, reference in references}
 
 
-def policy_year_rates(run: Run, key: str = "portfolio") -> Stored:
+def policy_year_rates(run: Run, key: str = "portfolio", products: Products | None = None) -> Stored:
     """The rates of the portfolio's decrement: policy_year (from 1), deaths (its exits), exposure and q."""
     block = run.study.portfolio
     if block is None or not block.decrement or block.age_basis != "policy_year":
@@ -174,7 +175,11 @@ def policy_year_rates(run: Run, key: str = "portfolio") -> Stored:
             key,
             "this needs a portfolio with `age_basis: policy_year` and the exits to study as its `decrement`.",
         )
-    return _policy_year_rates(run)
+    if products is None or "product" not in portfolio_lives(run).summary.json()["factors"]:
+        return _policy_year_rates(run)
+    cells = experience_cells(run, ["product"])
+    label = "Add up the policy years of the products that lapse"
+    return run.inline(rates_by_policy_year, label, cells=cells, products=products).rates
 
 
 def _policy_year_rates(run: Run) -> Stored:

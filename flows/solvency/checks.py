@@ -88,6 +88,8 @@ def _check_valuation(run: Run, valuation: Valuation) -> None:
             raise run.refuse(
                 f"sources.{name}.columns", "a valuation needs each policy's amount. Map `amount`."
             )
+        if source.snapshots and source.columns.entry_date is None:
+            _refuse_terms_from_entry(run, valuation, name)
     classing = observation_of(run, classed_together(run, list(sources)))
     for factor, place in class_factors(run).items():
         if factor not in ("source", "sex"):
@@ -95,6 +97,23 @@ def _check_valuation(run: Run, valuation: Valuation) -> None:
     if valuation.products and not any(source.columns.product for source in sources.values()):
         raise run.refuse(f"{key}.products", "no source maps columns.product. Map it, or use `benefit` alone.")
     _check_covariates(run, valuation, [name for source in sources.values() for name in source.numbers])
+
+
+def _refuse_terms_from_entry(run: Run, valuation: Valuation, source: str) -> None:
+    """A life's first snapshot stands in for its entry, and would start every term and guarantee afresh."""
+    for place, benefit in valuation.benefits.items():
+        from_entry = {
+            "term": benefit.term is not None,
+            "guarantee": benefit.guarantee != 0,
+            "lapse": not isinstance(benefit.lapse, float),
+        }
+        for name, is_used in from_entry.items():
+            if is_used:
+                raise run.refuse(
+                    f"solvency.valuation.{place}.{name}",
+                    f"this counts from each policy's entry, which the snapshots of {source} do not give. "
+                    "Map columns.entry_date.",
+                )
 
 
 def _check_covariates(run: Run, valuation: Valuation, covariates: list[str]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from ...config.solvency import Solvency, Valuation
 from ...config.valuation.benefits import Benefit, LapseTable
+from ...tasks.portfolio.experience import Products
 from ...tasks.solvency.terms import lapse_schedule
 from ...tasks.solvency.valuation import BookInputs, revalue_book, total_book
 from ...tasks.sources.curves import experienced_lapse_rates, gather_schedules, read_lapse_rates
@@ -101,12 +102,24 @@ def _lapse_rates(run: Run, place: str, benefit: Benefit) -> list[float] | Stored
             read_lapse_rates, "Read the lapse rates", file=run.file(given.path), settings=given
         ).rates
     if isinstance(given, str):
-        experience = policy_year_rates(run, key)
+        experience = policy_year_rates(run, key, _lapsing_products(run))
         found = run.inline(
             experienced_lapse_rates, "Take the portfolio's lapse rates", policy_years=experience
         )
         return run.accepted(key, found).rates
     return given if isinstance(given, list) else None
+
+
+def _lapsing_products(run: Run) -> Products | None:
+    """Those that take the portfolio's rates, if others do not. Annuities would dilute the rates of cover."""
+    settings = run.block(Solvency).valuation
+    assert settings
+    if all(benefit.lapse == "portfolio" for benefit in settings.benefits.values()):
+        return None
+    return Products(
+        named={code: benefit.lapse == "portfolio" for code, benefit in settings.products.items()},
+        others=settings.benefit is not None and settings.benefit.lapse == "portfolio",
+    )
 
 
 def valued_sources(run: Run, valuation: Valuation) -> list[str]:

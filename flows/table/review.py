@@ -39,21 +39,18 @@ def finishes_a_table(run: Run) -> bool:
 
 
 def review_table(run: Run) -> None:
-    portfolio = run.study.portfolio
-    if portfolio is not None and _records_deaths(run):
+    if has_own_deaths(run):
         _against_own_deaths(run)
-    # Rates of lapse are not expected to improve.
-    if portfolio is None or portfolio.decrement is None:
-        _improvement(run)
+    _improvement(run)
 
 
-def _records_deaths(run: Run) -> bool:
-    """A list of the policies in force, which says that no status means death, is no experience."""
-    portfolio = run.block(Portfolio)
-    names = [portfolio.source] if isinstance(portfolio.source, str) else portfolio.source
-    sources = [run.study.sources[name] for name in names]
-    in_force_only = all(isinstance(source, LivesSource) and source.died == [] for source in sources)
-    return portfolio.decrement is not None or not in_force_only
+def has_own_deaths(run: Run) -> bool:
+    """A study of lapses counts no deaths, nor does a list of policies in force, in which no status means death."""
+    portfolio = run.study.portfolio
+    if portfolio is None or portfolio.decrement:
+        return False
+    sources = [run.study.sources[name] for name in portfolio.sources]
+    return not all(isinstance(source, LivesSource) and source.died == [] for source in sources)
 
 
 def _against_own_deaths(run: Run) -> None:

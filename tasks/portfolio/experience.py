@@ -216,15 +216,30 @@ def fit_glm(cells: Stored, settings: Glm, breakdown: Breakdown) -> FittedEffects
     return FittedEffects(effects=effects, tests=fitted.tests, dispersion=fitted.dispersion)
 
 
+@dataclass(frozen=True)
+class Products:
+    """Whether each `named` product is chosen, and whether all `others` are."""
+
+    named: Mapping[str, bool]
+    others: bool
+
+    def chosen(self) -> pl.Expr:
+        named = {code.strip().lower(): is_chosen for code, is_chosen in self.named.items()}
+        product = pl.col("product").cast(pl.String).str.to_lowercase()
+        return product.replace_strict(named, default=self.others).fill_null(self.others)
+
+
 class PolicyYearRates(Result):
     rates: Out[pl.DataFrame]
 
 
 @step("experience.rates_by_policy_year")
-def rates_by_policy_year(cells: Stored) -> PolicyYearRates:
+def rates_by_policy_year(cells: Stored, products: Products | None = None) -> PolicyYearRates:
     """policy_year, deaths, exposure, exposure_kind and the crude yearly probability q, for both sexes."""
     frame = cells.frame().with_columns(policy_year=pl.col("duration") + 1)
     kind = frame[EXPOSURE_KIND][0]
+    if products and "product" in frame.columns:
+        frame = frame.filter(products.chosen())
     crude = pl.when(pl.col("exposure") > 0).then(pl.col("deaths") / pl.col("exposure"))
     q = crude.clip(upper_bound=1) if kind == "initial" else 1 - (-crude).exp()
     rates = summed(frame, ["policy_year"], ["deaths", "exposure"])

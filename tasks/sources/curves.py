@@ -11,13 +11,11 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...actuarial.extrapolation import Quotes, SmithWilsonCurve, extended_2027, last_liquid_forward
 from ...actuarial.interest import Interest, YieldCurve, discount
+from ...actuarial.studies.policy_years import lasting_lapse_rates
 from ...config.valuation.benefits import Indexed, LapseTable
 from ...config.valuation.curves import CurveFile, Eiopa2027, SmithWilson
 from ...extracts.sources.curves import read_curve, read_lapse_table
 from ..step import Out, Result, Stored, fallible, step
-
-# The last lapse rate holds for good, so it should rest on at least this many lapses: an error of about a fifth.
-LASTING_LAPSES = 25
 
 
 class CurveFacts(TypedDict):
@@ -104,21 +102,7 @@ def read_lapse_rates(file: Stored, settings: LapseTable) -> LapseRates:
 @step("curves.experienced_lapse_rates")
 @fallible
 def experienced_lapse_rates(policy_years: Stored) -> LapseRates:
-    """The crude rate of each policy year. The last years are pooled until they hold `LASTING_LAPSES`."""
-    rows = policy_years.frame().filter(pl.col("exposure") > 0).sort("policy_year")
-    later = pl.col("deaths").cum_sum(reverse=True)
-    last = rows.filter(later >= LASTING_LAPSES).select(pl.max("policy_year")).item()
-    if last is None:
-        raise InputError(
-            f"the portfolio has fewer than {LASTING_LAPSES} lapses, too few for rates of its own. Give the rates."
-        )
-    # The mean is by exposure, whether that is initial or central.
-    mean = (pl.col("q") * pl.col("exposure")).sum() / pl.col("exposure").sum()
-    pooled = rows.group_by(pl.col("policy_year").clip(upper_bound=last), maintain_order=True).agg(q=mean)
-    years = pooled["policy_year"].to_numpy()
-    # A year that nobody was observed in takes the rate of the next.
-    rates = pooled["q"].to_numpy()[years.searchsorted(np.arange(1, years[-1] + 1))]
-    return LapseRates(rates=rates.clip(0, 1).tolist())
+    return LapseRates(rates=lasting_lapse_rates(policy_years.frame()))
 
 
 class YearlyRates(Result):

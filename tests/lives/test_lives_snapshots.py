@@ -264,6 +264,11 @@ def test_a_valuation_takes_the_terms_of_the_snapshot_on_its_date(run_study, tmp_
         checked = run_study(study, folder=tmp_path, home=tmp_path / "home", check=True, options=["--direct"])
         assert sorted(stored(checked, "select_in_force", "lives")["amount"]) == amounts
 
+    study["sources"]["m"]["columns"].pop("entry_date")
+    study["solvency"]["valuation"]["benefit"] = {"guarantee": 10}
+    refused = run_study(study, folder=tmp_path, check=True, expect=2, options=["--direct"])
+    assert "guarantee" in refused.output and "Map columns.entry_date" in refused.output
+
 
 def test_full_extracts_in_one_file_need_no_exits_or_entry_dates(check_lives):
     rows = """id,sex,birth_date,amount,died,as_at

@@ -148,6 +148,11 @@ def test_a_lapse_table_is_read_as_it_was_saved(tmp_path):
     assert lapses(tmp_path, "Year;Lapse\n1;10%\n2+;5,0%\n", policy_year="year") == [0.1, 0.05]
 
 
+def test_the_thin_last_years_of_a_lapse_study_do_not_set_the_rate_for_good(tmp_path):
+    study = "policy_year,deaths,exposure,q\n2,100,1000,0.1\n3,30,590,0.050847\n4,0,10,0\n"
+    assert lapses(tmp_path, study) == pytest.approx([0.1, 0.1, 30 / 600], rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [

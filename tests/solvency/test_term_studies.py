@@ -223,6 +223,25 @@ def test_cover_is_valued_on_the_studys_own_lapses_and_its_extended_curve(
         assert record["best_estimate"] == pytest.approx(oracle.value(life | terms | own), rel=1e-5)
 
 
+def test_a_mortality_table_is_not_judged_by_lapses(term):
+    assert "table_check.csv" not in term.record["outputs"]
+    assert "own deaths" not in term.report and "no future improvement" in term.report
+
+
+def test_annuities_do_not_dilute_the_lapse_rates_of_cover(term, run_study, folder, undrawn):
+    cover = pl.read_csv(folder / "policies.csv").with_columns(product=pl.lit("Term"))
+    pensions = cover.filter(status="active").with_columns(pl.col("id") + 10_000, product=pl.lit("Pension"))
+    pl.concat([cover, pensions]).write_csv(folder / "mixed.csv")
+    source = SOURCE | {"path": "mixed.csv", "columns": COLUMNS | {"product": "product"}}
+    valuation = {"date": str(DAY), "benefit": {}, "products": {"term": COVER | {"lapse": "portfolio"}}}
+    study = {key: TERM[key] for key in ("portfolio", "table")} | {"name": "mixed"}
+    study["sources"] = {"policies": source, "standard": TABLE}
+    study["solvency"] = {"interest": 0.03, "valuation": valuation}
+    mixed = run_study(study, folder=folder, home=term.home, options=DIRECT)
+    rates = [outcome.csv("schedules.csv")["rate"].to_list() for outcome in (mixed, term)]
+    assert rates[0] == pytest.approx(rates[1])
+
+
 def test_premiums_reach_the_cash_flows_and_every_simulation(term):
     best_estimate = headline(term, "best_estimate")["value"]
     flows = term.csv("cash_flows.csv")
