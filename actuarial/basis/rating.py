@@ -11,10 +11,14 @@ import polars as pl
 from ..arrays import Floats, Ints
 from ..errors import FitError, InputError
 from ..finishing.adjustments import times_hazard
+from ..studies.cells import EXPOSURE_KIND
 from ..studies.glm import fit_factors
 from ..table import MortalityTable
 from .classes import Classification, Key
 from .layers import Basis, label_of
+
+# Each pass leaves about q / 2 of the error in a factor.
+_PASSES = 6
 
 
 @dataclass(frozen=True)
@@ -117,8 +121,46 @@ def rate_by_experience(
             "The table's rates change by year, but the portfolio's records have no dates. Map their dates, "
             "or rate a table that is the same in every year."
         )
+
+    def rated_on(expected: pl.DataFrame) -> Ratings:
+        return _ratings(basis, expected, by, amounts, full_credibility, fade, glm)
+
+    cells = basis.expected(cells)
+    measured = rated_on(cells)
+    if EXPOSURE_KIND not in cells.columns or cells[EXPOSURE_KIND][0] != "initial":
+        return measured
+
+    # The annual method's A/E is a ratio of q, which moves by less than the hazard does.
+    solved = measured
+    for _ in range(_PASSES):
+        solved = rated_on(_expected_per_unit(basis, solved, cells))
+    by_class = {
+        key: replace(solved.by_class[key], expected=rating.expected, ratio=rating.ratio)
+        for key, rating in measured.by_class.items()
+    }
+    return replace(solved, by_class=by_class)
+
+
+def _expected_per_unit(basis: Basis, ratings: Ratings, cells: pl.DataFrame) -> pl.DataFrame:
+    """The cells with the deaths that the rated basis expects, over the factor on each one's hazard."""
+    rated = basis.then("rating", lambda key, table: ratings.apply(table, basis.levels(key)))
+    unrated = basis.hazards(cells)
+    factors = np.divide(rated.hazards(cells), unrated, out=np.ones(cells.height), where=unrated > 0)
+    return rated.expected(cells).with_columns(pl.col("^expected(_amount|_square)?$") / pl.Series(factors))
+
+
+def _ratings(
+    basis: Basis,
+    cells: pl.DataFrame,
+    by: Sequence[str],
+    amounts: bool,
+    full_credibility: float | None,
+    fade: tuple[int, int] | None,
+    glm: bool,
+) -> Ratings:
+    """From cells that have their expected deaths."""
     classes = basis.classes.only(by)
-    rows = _weighted(basis.expected(cells), amounts, fade)
+    rows = _weighted(cells, amounts, fade)
     ratings: dict[Key, Rating] = {}
     # The GLM settles the classes' factors, so none needs deaths of its own.
     class_standard = np.inf if glm else full_credibility

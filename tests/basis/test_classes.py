@@ -11,6 +11,7 @@ from graduant.actuarial.basis.classes import Classification
 from graduant.actuarial.basis.layers import Basis
 from graduant.actuarial.basis.rating import rate_by_experience
 from graduant.actuarial.errors import FitError
+from graduant.actuarial.studies.cells import EXPOSURE_KIND
 from graduant.actuarial.table import MortalityTable
 
 STATED = """
@@ -240,3 +241,22 @@ def test_the_scheme_basis_job(run_study, shared, monkeypatch):
     assert run.csv("best_estimate.csv")["best_estimate"].sum() == pytest.approx(
         expected["best_estimate"], rel=2e-4
     )
+
+
+@pytest.mark.parametrize("glm", [False, True])
+def test_the_annual_method_rates_the_hazard_by_its_true_factor(glm):
+    ages = np.arange(70, 100)
+    mu = np.exp(-10 + 0.095 * ages)
+    classes = Classification().divided(["male"], {"kind": ["light", "heavy"]}, {})
+    table = MortalityTable(ages, None, mu, "male")
+    basis = Basis({"base": {("male", group): table for group in classes.levels("male")}}, classes)
+    true = {"light": 0.7, "heavy": 1.6}
+    cells = pl.concat(
+        pl.DataFrame({"age": ages, "deaths": -1e4 * np.expm1(-factor * mu), "kind": kind})
+        for kind, factor in true.items()
+    ).with_columns(pl.lit("initial").alias(EXPOSURE_KIND), sex=pl.lit("male"), exposure=1e4)
+    ratings = rate_by_experience(basis, cells, by=["kind"], glm=glm).by_class
+    for kind, factor in true.items():
+        rating = ratings["male", f"kind={kind}"]
+        assert rating.factor == pytest.approx(factor, rel=1e-5)
+        assert rating.ratio == pytest.approx(np.expm1(-factor * mu).sum() / np.expm1(-mu).sum())
