@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from ..engine.run import Run
 from ..sources.frames import span_of, values_of
+from ..sources.grouped import grouped_source
 from ..sources.lives import portfolio_cells
 from .base import base_law, base_rates, table_base, table_block
 
@@ -36,11 +37,17 @@ def cautions(run: Run) -> Iterator[str]:
 def _rising_amounts(run: Run) -> Iterator[str]:
     study, law, experience = run.study, base_law(run), table_block(run).experience
     valuation = study.solvency and study.solvency.valuation
-    if not valuation or not study.portfolio or study.portfolio.revaluation is not None:
+    if not valuation or not study.portfolio or study.portfolio.revaluation is not None or grouped_source(run):
         return
     by_law = law and re.search(r"\bamount(_band)?\b", f"{law.level} {law.slope}")
-    rising = any(each and each.escalation for each in (valuation.benefit, *valuation.products.values()))
-    if rising and (by_law or (experience and experience.weight == "amounts")):
+    by_band = experience and "amount_band" in experience.by
+    # Snapshots give the living and the dead their amounts of the same day.
+    of_one_day = all(getattr(study.sources[name], "snapshots", None) for name in study.portfolio.sources)
+    by_amounts = experience and experience.weight == "amounts" and not of_one_day
+    rising = any(
+        part.escalation for each in valuation.benefits.values() for part in (each, *each.tranches.values())
+    )
+    if rising and (by_law or by_amounts or by_band):
         yield (
             "The benefits rise each year, but past deaths keep the amounts that they had, so large amounts look "
             "longer-lived than they are. Set portfolio.revaluation, to 0 if the extract allows for this."

@@ -203,9 +203,8 @@ def test_a_portfolios_fit_follows_the_nations_projection(study, whole):
 
 def test_a_table_rated_by_experience_expects_the_portfolios_deaths(study):
     rated = NATION + SCHEME + "table: {experience: {weight: amounts}}"
-    run = study(
-        rated, "solvency={interest: 0.02, valuation: {date: 2019-12-31, benefit: {escalation: 0.03}}}"
-    )
+    benefit = "{tranches: {all: {escalation: 0.03}}}"
+    run = study(rated, f"solvency={{interest: 0.02, valuation: {{date: 2019-12-31, benefit: {benefit}}}}}")
     assert any("Set portfolio.revaluation" in note for note in run.record["attention"])
     both = (
         run.csv("exposure.csv").filter(source="scheme").join(run.csv("table.csv"), on=["sex", "age", "year"])
