@@ -15,6 +15,7 @@ from dataclasses import dataclass
 PAGE_HEIGHT = 246
 PAGE_WIDTH = 178
 CHART_WIDTH = 140
+USUAL_CHART_HEIGHT = 62
 LINE = 4.5
 LETTERS_A_LINE = 98
 TABLE_LINE = 3.8
@@ -99,7 +100,9 @@ def _picture(html: str) -> float:
     image = re.search(r"base64,([\w+/]{600})", html)
     start = base64.b64decode(image[1]).decode(errors="replace") if image else html
     box = re.search(r'viewBox="0 0 ([\d.]+) ([\d.]+)"', start)
-    return (CHART_WIDTH if image else PAGE_WIDTH) * float(box[2]) / float(box[1]) if box else 0.0
+    return (
+        (CHART_WIDTH if image else PAGE_WIDTH) * float(box[2]) / float(box[1]) if box else USUAL_CHART_HEIGHT
+    )
 
 
 def _table(html: str) -> list[Piece]:

@@ -19,7 +19,7 @@ from ...actuarial.studies.levels import CLOCKS, ENTRY_AGE, band_names
 from ...actuarial.survival.ratios import poisson_interval
 from ...config.privacy import FEWEST
 from ...tasks.portfolio.experience import Breakdown
-from ..disclosure import blurred_ratios, too_few_in_grid
+from ..disclosure import blurred_ratios, too_few, too_few_in_grid
 from ..layout.blocks import Block, Explorer, Section, Text
 
 MOST_LEVELS = 40
@@ -110,9 +110,21 @@ def _factors(cells: pl.DataFrame, names: Sequence[str], breakdown: Breakdown) ->
             levels = [bands.get(level, level) for level in levels]
         if name in ("age", "entry_age") and name not in breakdown.levels.bands and name not in carried:
             levels, places = _with_thin_ends_joined(levels, places, cells["exposure"].to_numpy())
+        elif name in carried:
+            levels, places = _with_thin_levels_joined(levels, places, cells["exposure"].to_numpy())
         if len(levels) > 1:
             found.append(_Factor(_TITLES.get(name, name.replace("_", " ").capitalize()), levels, places))
     return found
+
+
+def _with_thin_levels_joined(levels: list[str], places: Ints, exposure: Floats) -> tuple[list[str], Ints]:
+    """One stray record would otherwise have whole rows and columns withheld."""
+    thin = np.array(too_few(np.bincount(places, exposure, len(levels)).tolist()))
+    if not thin.any():
+        return levels, places
+    names = np.array(levels, object)
+    codes = np.where(thin, (~thin).sum(), (~thin).cumsum() - 1)
+    return [*names[~thin], " + ".join(names[thin])], codes[places]
 
 
 def _with_thin_ends_joined(bands: list[str], places: Ints, exposure: Floats) -> tuple[list[str], Ints]:

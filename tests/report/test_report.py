@@ -165,14 +165,15 @@ def test_ratios_by_two_factors_agree_with_the_records(members, tab):
     explorer.get_by_label("Weight").select_option("amounts")
     by_amounts = {row[0]: row[1:] for row in cells(explorer)}
 
-    own = members.filter(region="west", kind="normal")
+    region = next(iter(shown))
+    own = members.filter(region=region, kind="normal")
     entry_age = (own["entered"] - own["born"]).dt.total_days().to_numpy() / 365.25
     years = (own["died"] - own["entered"]).dt.total_days().fill_null(3653).to_numpy() / 365.25
     expected = (standard_hazard(entry_age + years) - standard_hazard(entry_age)) / 0.1
     died, pension = own["died"].is_not_null().to_numpy(), own["pension"].to_numpy()
-    ratio, deaths = shown["west"][1].split("%\n")
+    ratio, deaths = shown[region][1].split("%\n")
     assert int(deaths) == died.sum() and float(ratio) == approx(100 * died.sum() / expected.sum(), abs=0.7)
-    ratio = float(by_amounts["west"][1].split("%")[0])
+    ratio = float(by_amounts[region][1].split("%")[0])
     assert ratio == approx(100 * (pension @ died) / (pension @ expected), abs=1.2)
 
     explorer.get_by_label("And by").select_option(label="nothing else")
@@ -187,14 +188,16 @@ def test_the_explorers_figures_tell_no_ones_amount_or_dates(first):
     for basis in figures["bases"]:
         sizes = [len(factor["levels"]) for factor in basis["factors"]]
         region = [factor["title"] for factor in basis["factors"]].index("Region")
-        assert basis["tables"][str(region)][basis["factors"][region]["levels"].index("island")] == 1
+        assert basis["factors"][region]["levels"][-1].startswith("island + ")
+        assert any(1 in table for table in basis["tables"].values())
         for key, table in basis["tables"].items():
             shape = [*(sizes[int(place)] for place in key.split(",") if place), 1, 1][:2]
             withheld = np.reshape([cell == 1 for cell in table], shape)
             held = np.reshape([cell != 0 for cell in table], shape)
             for axis in (0, 1):
-                # No cell is the one unknown of a row or a column, unless it is all of it.
-                assert not ((withheld.sum(axis) == 1) & (held.sum(axis) > 1)).any(), key
+                # No cell is the one unknown of a row or a column, unless the totals alone already give it.
+                told = (held.sum(1 - axis, keepdims=True) == 1) & ("," in key)
+                assert not ((withheld.sum(axis) == 1) & (held & ~withheld & ~told).any(axis)).any(), key
             for deaths, expected, *_, ratio, _, _, step in (
                 cell for cell in table if cell not in (0, 1) and len(cell) > 5
             ):
