@@ -242,16 +242,21 @@ def _tables(run: Run, key: str, reference: Reference) -> tuple[dict[str, Publish
 
 
 def _cautions(run: Run, measured: Ratios) -> Iterator[str]:
-    shifted = [basis for basis in whole_age_bases(run).values() if MEAN_EXCESS[basis]]
     for name, basis in {each["table"]: each for each in measured.classes.json() if each["table"]}.items():
-        unstated = "age_basis" not in run.source(name, TableSource).model_fields_set
-        if shifted and unstated and by_policy_year(run):
-            yield (
-                f"The policies are by {in_words(shifted[0])}, but the table {name} is read on exact ages, half a "
-                f"year away. State sources.{name}.age_basis: {shifted[0]} if it is on their basis, or else exact."
-            )
+        if by_policy_year(run):
+            yield from unstated_age_basis(run, name, whole_age_bases(run).values())
         if basis["select_period"] and "duration" not in clocks_of(run):
             yield f"The table {name} has select rates, but the experience has no policy years: ultimate rates apply."
+
+
+def unstated_age_basis(run: Run, table: str, of_policies: Iterable[AgeBasis]) -> Iterator[str]:
+    """A caution, if policies by age last or next birthday meet a table that does not say what its ages mean."""
+    shifted = [basis for basis in of_policies if MEAN_EXCESS[basis]]
+    if shifted and "age_basis" not in run.source(table, TableSource).model_fields_set:
+        yield (
+            f"The policies are by {in_words(shifted[0])}, but the table {table} is read on exact ages, half a "
+            f"year away. State sources.{table}.age_basis: {shifted[0]} if it is on their basis, or else exact."
+        )
 
 
 def _references(block: Portfolio) -> list[tuple[str, Reference]]:

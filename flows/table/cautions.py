@@ -5,7 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+from ...actuarial.age_bases import AgeBasis
+from ...config.classes import values_in
+from ...config.lives import LivesSource
 from ..engine.run import Run
+from ..portfolio.experience import unstated_age_basis
+from ..sources.experience import by_policy_year, clocks_of, whole_age_bases
 from ..sources.frames import span_of, values_of
 from ..sources.grouped import grouped_source
 from ..sources.lives import portfolio_cells
@@ -22,6 +27,8 @@ def cautions(run: Run) -> Iterator[str]:
     if isinstance(block.reference, str) and None in values_of(ultimate, "sex"):
         yield f"The source {block.reference} names no sex, so the table gives its rates to both."
     yield from _rising_amounts(run)
+    yield from _age_bases(run)
+    yield from _selection_unseen(run)
     if table_base(run).kind != "portfolio":
         return
     if block.selection:
@@ -32,6 +39,37 @@ def cautions(run: Run) -> Iterator[str]:
     if base_law(run):
         yield from _extrapolation(run, span_of([ultimate], "age") or (0, 0))
     yield from _dating(run, dated=span_of([ultimate], "year") is not None)
+
+
+def _age_bases(run: Run) -> Iterator[str]:
+    """The tables that A/E is measured on have had this caution already."""
+    study, portfolio = run.study, run.study.portfolio
+    bases: list[AgeBasis] = list(whole_age_bases(run).values()) if portfolio and by_policy_year(run) else []
+    valuation = study.solvency and study.solvency.valuation
+    if valuation and any(benefit.kind == "cover" for benefit in valuation.benefits.values()):
+        valued = valuation.source or (portfolio.sources if portfolio else [])
+        sources = [study.sources.get(name) for name in ([valued] if isinstance(valued, str) else valued)]
+        bases += [each.entry_age_basis or "exact" for each in sources if isinstance(each, LivesSource)]
+    references = portfolio.references if portfolio and by_policy_year(run) else []
+    measured = {name for reference in references for name in reference.tables}
+    for name in dict.fromkeys(values_in(table_block(run).reference)):
+        if name not in measured:
+            yield from unstated_age_basis(run, name, bases)
+
+
+def _selection_unseen(run: Run) -> Iterator[str]:
+    block = table_block(run)
+    if block.experience is None or "duration" in clocks_of(run):
+        return
+    is_select = table_base(run).kind == "reference" and any(
+        values_of(rates, "duration") != [None] for rates in base_rates(run).ultimate
+    )
+    if is_select or block.selection:
+        yield (
+            "The experience has no policy years, so the table is rated on its ultimate rates. If it includes recent "
+            "entrants, the select rates count their lighter mortality twice. Map columns.policy_year, or use an "
+            "ultimate table."
+        )
 
 
 def _rising_amounts(run: Run) -> Iterator[str]:

@@ -45,6 +45,16 @@ def test_a_rating_and_its_ratios_are_measured_on_the_same_projected_table(run_of
     assert "Actual against expected on the table before rating" in run.report
 
 
+def test_a_rated_table_has_the_cautions_of_a_reference(run_office, office, cells, tmp_path):
+    by_age = cells.select(*CLASS, "deaths", "exposure", age=pl.col("entry_age") + pl.col("policy_year") - 1)
+    by_age.write_csv(office.write(tmp_path) / "experience.csv")
+    study = rated(office.study(by_age, reference=None))
+    del study["table"]["projection"]
+    changes = ["sources.office.entry_age_basis=last", "sources.smokers.age_basis=null"]
+    notes = " ".join(run_office(study, *changes, folder=tmp_path).record["attention"])
+    assert "State sources.smokers.age_basis: last" in notes and "lighter mortality twice" in notes
+
+
 def test_grouped_experience_adopts_the_glm_as_its_rating(run_office, office, cells):
     study = office.study(cells, glm=["smoker", "plan"])
     study["portfolio"]["reference"] = {"source": TABLES, "projection": {"rate": 0.01, "base_year": 2016}}
