@@ -19,7 +19,7 @@ FEWEST_RESIDUALS = 4
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FitTest:
     """The outcome of one test. `passed` is judged at 5%, and is None where the test does not apply."""
 
     test: str
@@ -30,8 +30,8 @@ class Verdict:
     critical: float | None = None
 
 
-def _verdict(test: str, statistic: float, p: float, degrees: float | None = None) -> Verdict:
-    return Verdict(test, float(statistic), float(p), bool(p >= SIGNIFICANCE), degrees)
+def _verdict(test: str, statistic: float, p: float, degrees: float | None = None) -> FitTest:
+    return FitTest(test, float(statistic), float(p), bool(p >= SIGNIFICANCE), degrees)
 
 
 def _series(values: ArrayLike, fewest: int = 1) -> Floats:
@@ -76,16 +76,16 @@ def pooled_residuals(
     return pooled.drop("pool").with_columns(residual=deviance_residuals(pooled["actual"], pooled["expected"]))
 
 
-def chi_squared(residuals: ArrayLike, parameters: float = 0) -> Verdict:
+def chi_squared(residuals: ArrayLike, parameters: float = 0) -> FitTest:
     """The sum of squared residuals, on their number less the parameters fitted to them."""
     r = _series(residuals)
     degrees = len(r) - parameters
     if degrees <= 0:
-        return Verdict("chi-squared", float(r @ r), None, None)
+        return FitTest("chi-squared", float(r @ r), None, None)
     return _verdict("chi-squared", float(r @ r), special.chdtrc(degrees, r @ r), degrees)
 
 
-def standardised_deviations(residuals: ArrayLike) -> Verdict:
+def standardised_deviations(residuals: ArrayLike) -> FitTest:
     """Whether residuals spread as a standard normal does, over floor(sqrt n) equally likely classes."""
     r = _series(residuals, FEWEST_RESIDUALS)
     classes = math.isqrt(len(r))
@@ -94,21 +94,21 @@ def standardised_deviations(residuals: ArrayLike) -> Verdict:
     return _verdict("standardised deviations", statistic, special.chdtrc(classes - 1, statistic), classes - 1)
 
 
-def signs(residuals: ArrayLike) -> Verdict:
+def signs(residuals: ArrayLike) -> FitTest:
     """The number of residuals that are not negative, with P[N <= n]. It fails in either tail."""
     r = _series(residuals)
     count = int(np.sum(r >= 0))
     lower, upper = special.bdtr(count, len(r), 0.5), special.bdtr(len(r) - count, len(r), 0.5)
-    return Verdict("signs", count, float(lower), bool(min(lower, upper) >= SIGNIFICANCE / 2))
+    return FitTest("signs", count, float(lower), bool(min(lower, upper) >= SIGNIFICANCE / 2))
 
 
-def runs(residuals: ArrayLike) -> Verdict:
+def runs(residuals: ArrayLike) -> FitTest:
     """The number of runs of one sign, with the exact P[U <= u]: few runs mean a misshapen fit."""
     positive = _series(residuals) >= 0
     count = 1 + int(np.sum(positive[1:] != positive[:-1]))
     above, below = int(positive.sum()), int((~positive).sum())
     if not above or not below:
-        return Verdict("runs", count, None, None)
+        return FitTest("runs", count, None, None)
     # Whole numbers keep the tail exact where the binomial coefficients overflow a float.
     ways = sum(
         math.comb(above - 1, first - 1) * math.comb(below - 1, u - first - 1)
@@ -118,27 +118,27 @@ def runs(residuals: ArrayLike) -> Verdict:
     return _verdict("runs", count, ways / math.comb(above + below, above))
 
 
-def autocorrelation(residuals: ArrayLike) -> Verdict:
+def autocorrelation(residuals: ArrayLike) -> FitTest:
     """Z = c1 sqrt(n - 1) for the correlation of neighbours, with its upper tail."""
     r = _series(residuals, 3)
     if not np.ptp(r[1:]) or not np.ptp(r[:-1]):
-        return Verdict("lag-1 autocorrelation", None, None, None)
+        return FitTest("lag-1 autocorrelation", None, None, None)
     z = np.corrcoef(r[:-1], r[1:])[0, 1] * math.sqrt(len(r) - 1)
     return _verdict("lag-1 autocorrelation", z, special.ndtr(-z))
 
 
-def von_neumann(series: ArrayLike) -> Verdict:
+def von_neumann(series: ArrayLike) -> FitTest:
     """Mean squared successive difference over variance. A ratio under `critical` shows a trend."""
     x = _series(series, FEWEST_RESIDUALS)
     if not np.ptp(x):
-        return Verdict("von Neumann", None, None, None)
+        return FitTest("von Neumann", None, None, None)
     ratio, spread = float(np.mean(np.diff(x) ** 2) / np.var(x, ddof=1)), 2 / math.sqrt(len(x) + 1)
     critical = float(2 + special.ndtri(SIGNIFICANCE) * spread)
     p = float(special.ndtr((ratio - 2) / spread))
-    return Verdict("von Neumann", ratio, p, ratio >= critical, critical=critical)
+    return FitTest("von Neumann", ratio, p, ratio >= critical, critical=critical)
 
 
-def cox_stuart(series: ArrayLike) -> Verdict:
+def cox_stuart(series: ArrayLike) -> FitTest:
     """z for the rarer sign of the last third less the first, two-sided. A tie counts half to each sign."""
     x = _series(series, FEWEST_RESIDUALS)
     n, third = len(x), math.ceil(len(x) / 3)
@@ -147,7 +147,7 @@ def cox_stuart(series: ArrayLike) -> Verdict:
     return _verdict("Cox-Stuart", z, 2 * special.ndtr(-z))
 
 
-def verdict_frame(verdicts: list[Verdict]) -> pl.DataFrame:
+def verdict_frame(verdicts: list[FitTest]) -> pl.DataFrame:
     """One row a test: test, statistic, degrees, critical, p_value, passed."""
     numbers = dict.fromkeys(["statistic", "degrees", "critical", "p_value"], pl.Float64)
     return pl.DataFrame(
@@ -197,17 +197,17 @@ def _improvement(simpler: float, fuller: float, extra: float) -> float:
     return max(simpler - fuller, 0)
 
 
-def likelihood_ratio(simpler: float, fuller: float, extra: float) -> Verdict:
+def likelihood_ratio(simpler: float, fuller: float, extra: float) -> FitTest:
     """Two nested models' log-likelihoods, `extra` parameters apart. Passing means the simpler will do."""
     statistic = _improvement(-2 * simpler, -2 * fuller, extra)
     return _verdict("likelihood ratio", statistic, special.chdtrc(extra, statistic), extra)
 
 
-def f_test(simpler: float, fuller: float, extra: float, residual_degrees: float) -> Verdict:
+def f_test(simpler: float, fuller: float, extra: float, residual_degrees: float) -> FitTest:
     """Two nested models' deviances or sums of squares, with dispersion estimated from the fuller one."""
     gain = _improvement(simpler, fuller, extra)
     if residual_degrees <= 0 or fuller <= 0:
-        return Verdict("F", None, None, None, extra)
+        return FitTest("F", None, None, None, extra)
     statistic = (gain / extra) / (fuller / residual_degrees)
     return _verdict("F", statistic, special.fdtrc(extra, residual_degrees, statistic), extra)
 

@@ -243,10 +243,10 @@ def revoke(
 @keys.command("list", epilog="Example: graduant keys list")
 def list_keys(home: HomeFolder = DEFAULT_HOME, as_json: Json = False) -> None:
     """List the trusted keys."""
-    from ..warehouse.approvals import Policy
+    from ..warehouse.approvals import ApprovalPolicy
     from ..warehouse.home import Home
 
-    trusted = Policy.after(Home(home).trusted_entries()).keys
+    trusted = ApprovalPolicy.after(Home(home).trusted_entries()).keys
     if as_json:
         say_json([{"key": key, "holder": holder} for key, holder in trusted.items()])
     else:

@@ -13,7 +13,7 @@ from .options import DEFAULT_HOME, By, HomeFolder, Json, OptionalReason, actor, 
 from .terminal import note, say, say_json, table
 
 if TYPE_CHECKING:
-    from ..flows.purging import Input, Plan
+    from ..flows.purging import Input, PurgePlan
 
 app = typer.Typer()
 
@@ -63,7 +63,7 @@ def purge(
         raise InputError(
             "A purge needs its reason, for the audit log. Add --reason TEXT, or try it with --dry-run."
         )
-    choice = purging.Choice(hashes or [], before.date() if before else None, member, even_in_force)
+    choice = purging.PurgeRequest(hashes or [], before.date() if before else None, member, even_in_force)
     plan = purging.purge(Home(home), choice, actor(by), reason or "", _waiting, dry_run=dry_run)
     if as_json:
         say_json({"dry_run": dry_run, **asdict(plan)})
@@ -84,7 +84,7 @@ def _waiting() -> None:
     note("Waiting for the other commands in this home to end.")
 
 
-def _show(plan: Plan, dry_run: bool) -> None:
+def _show(plan: PurgePlan, dry_run: bool) -> None:
     if plan.inputs:
         _list("To purge" if dry_run else "Purged", plan.inputs)
     if plan.protected:

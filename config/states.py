@@ -98,7 +98,6 @@ class HistoriesSource(Settings):
     def _consistent(self) -> Self:
         columns = self.columns
         times = [name for name in (columns.date, columns.age, columns.time) if name]
-        personal = {name.casefold() for name in (columns.id, columns.birth_date) if name}
         faults = {
             "with events each row is one life; remove from, to, start, date, age and time from columns": (
                 self.events and (times or columns.from_ or columns.to or columns.start)
@@ -114,13 +113,17 @@ class HistoriesSource(Settings):
             "unit has no effect on dates; remove it": (
                 columns.date and self.unit != "years" and not columns.duration
             ),
-            "an id or a birth date would be printed as a factor; remove it from factors": (
-                personal & {header.casefold() for header in self.categories.values()}
-            ),
         }
         for message, found in faults.items():
             if found:
                 raise ValueError(message)
+        return self
+
+    @model_validator(mode="after")
+    def _factors_can_be_printed(self) -> Self:
+        personal = {name.casefold() for name in (self.columns.id, self.columns.birth_date) if name}
+        if personal & {header.casefold() for header in self.categories.values()}:
+            raise ValueError("an id or a birth date would be printed as a factor; remove it from factors")
         free_names(self.categories, TAKEN)
         return self
 
@@ -229,7 +232,7 @@ class States(Settings):
         return {name: (move.from_, move.to) for name, move in self.transitions.items()}
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _each_listed_once(self) -> Self:
         moves = self.moves
         labels = [
             label
@@ -240,6 +243,11 @@ class States(Settings):
             raise ValueError("two states share a name or a code; give each its own")
         if len(set(moves.values())) < len(moves) or len(set(self.by)) < len(self.by):
             raise ValueError("a transition or a factor is listed twice; list each once")
+        return self
+
+    @model_validator(mode="after")
+    def _states_are_known(self) -> Self:
+        moves = self.moves
         starts = {"start": self.start.state or self.states[0]}
         users = {"codes": list(self.codes), "death": [self.death] if self.death else []}
         users |= {f"the transition {k}": list(v) for k, v in moves.items()}

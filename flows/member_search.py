@@ -15,7 +15,8 @@ from ..config.files import FileFormat
 from ..config.keys import naming
 from ..config.privacy import holds_individuals, without_personal_data
 from ..extracts.files.layout import fold
-from ..extracts.files.tabular import Table, read_table
+from ..extracts.files.table import TextTable
+from ..extracts.files.tabular import read_table
 from ..extracts.files.workbooks import sheet_names
 from ..extracts.sources.joined_records import JOINED_WITH, JoinedTable, JoinSummary
 from ..extracts.sources.lives import bare_code
@@ -219,7 +220,7 @@ def _search(code: str, file: Stored, reading: _Reading) -> str | None:
     return None
 
 
-def _tables(file: Stored, reading: _Reading) -> Iterator[Table]:
+def _tables(file: Stored, reading: _Reading) -> Iterator[TextTable]:
     """The table that the study read, and the other sheets of a workbook, which are stored with it."""
     options = FileFormat.model_validate_json(reading.format)
     try:
@@ -236,7 +237,7 @@ def _tables(file: Stored, reading: _Reading) -> Iterator[Table]:
                 continue
 
 
-def _column_holding(code: str, table: Table, reading: _Reading) -> str | None:
+def _column_holding(code: str, table: TextTable, reading: _Reading) -> str | None:
     """A study need not map the id, so every column is searched that is not known to hold something else."""
     ids = {fold(header) for header in reading.ids if table.has(header)}
     others = {fold(header) for header in reading.others}

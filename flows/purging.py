@@ -20,7 +20,7 @@ from ..reports.release.files import releasable_forms
 from ..warehouse import disk, lineage, log, purges, releases, runs, sweeping
 from ..warehouse.database import Connection, literal
 from ..warehouse.home import Home
-from ..warehouse.purges import Loss
+from ..warehouse.purges import PurgedParts
 from ..warehouse.releases import Release
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import sha256_of, to_json
@@ -30,7 +30,7 @@ SHORTEST_HASH = 8
 
 
 @dataclass(frozen=True)
-class Choice:
+class PurgeRequest:
     """Which inputs to purge. Whatever is chosen, the files that no recorded run holds go too."""
 
     hashes: Sequence[str] = ()
@@ -51,7 +51,7 @@ class Input:
 
 
 @dataclass
-class Plan:
+class PurgePlan:
     """What a purge removes. `protected` are the chosen inputs that stay for a release in force."""
 
     inputs: list[Input]
@@ -70,8 +70,14 @@ class Plan:
 
 
 def purge(
-    home: Home, choice: Choice, actor: str, reason: str, waiting: Callable[[], None], *, dry_run: bool = False
-) -> Plan:
+    home: Home,
+    choice: PurgeRequest,
+    actor: str,
+    reason: str,
+    waiting: Callable[[], None],
+    *,
+    dry_run: bool = False,
+) -> PurgePlan:
     if choice.member and any(mentions(text, choice.member) for text in (reason, actor)):
         raise InputError(
             "The log is kept for ever, so --reason and --by may not hold the member's id. "
@@ -113,7 +119,9 @@ def _recorded_runs(home: Home) -> list[RunRecord]:
         return runs.load_all(connection)
 
 
-def _apply(losses: dict[str, Loss], records: list[RunRecord], published: list[Release], plan: Plan) -> None:
+def _apply(
+    losses: dict[str, PurgedParts], records: list[RunRecord], published: list[Release], plan: PurgePlan
+) -> None:
     """Leave the records in hand as the purge will leave them, and note the consequences in the plan."""
     held = sweeping.held_results(records)
     for record in records:
@@ -127,11 +135,11 @@ def _apply(losses: dict[str, Loss], records: list[RunRecord], published: list[Re
 
 def _plan(
     home: Home,
-    choice: Choice,
+    choice: PurgeRequest,
     search: MemberSearch | None,
     records: list[RunRecord],
     published: list[Release],
-) -> Plan:
+) -> PurgePlan:
     names = sweeping.held_inputs(records)
     chosen = dict.fromkeys(_named(home, choice.hashes, names), "named")
     if choice.before:
@@ -145,7 +153,7 @@ def _plan(
         for sha256, why in chosen.items()
     ]
     protected = [item for item in inputs if item.in_force and not choice.even_in_force]
-    return Plan(
+    return PurgePlan(
         [item for item in inputs if item not in protected],
         protected,
         unused_inputs=sorted(sizes.keys() - names.keys() - chosen.keys()),
@@ -218,12 +226,12 @@ class _Losses:
         self._definitions: dict[str, dict[str, str]] = {}
         self._remains: dict[str, dict[str, str] | None] = {}
 
-    def of_all(self, records: list[RunRecord]) -> dict[str, Loss]:
+    def of_all(self, records: list[RunRecord]) -> dict[str, PurgedParts]:
         return {
             record.id: self._of(record) for record in records if self.inputs & record.held_inputs().keys()
         }
 
-    def _of(self, record: RunRecord) -> Loss:
+    def _of(self, record: RunRecord) -> PurgedParts:
         inputs = self.inputs & record.held_inputs().keys()
         suspect = self._descendants(record, inputs)
         affected = {name: hashes for name, hashes in record.outputs.items() if hashes["rows"] in suspect}
@@ -238,7 +246,7 @@ class _Losses:
         study = record.study_copy if inputs & record.own_inputs().keys() else None
         if study and not record.loss_of(study) and self._has_personal_study(record):
             inputs.add(study)
-        return Loss(
+        return PurgedParts(
             inputs=sorted(inputs), results=sorted(suspect - kept), affected=list(affected), remains=remains
         )
 
@@ -270,7 +278,7 @@ class _Losses:
             return True
 
 
-def _redact(connection: Connection, records: list[RunRecord], plan: Plan) -> dict[str, str]:
+def _redact(connection: Connection, records: list[RunRecord], plan: PurgePlan) -> dict[str, str]:
     """Take the ids and dates of corrections and waivers out of the records of runs that cannot be repeated.
 
     The log gets the new hashes, by run and by step.
@@ -300,7 +308,7 @@ def _redact_rows(
     return hashes
 
 
-def _facts(choice: Choice, plan: Plan, losses: dict[str, Loss]) -> dict[str, Any]:
+def _facts(choice: PurgeRequest, plan: PurgePlan, losses: dict[str, PurgedParts]) -> dict[str, Any]:
     """For the log: hashes and counts, and never the member's id."""
     alike: dict[str, list[str]] = {}
     for run, loss in losses.items():

@@ -16,8 +16,8 @@ from .layout.blocks import (
     Drawing,
     Headline,
     Note,
+    ReportTable,
     Section,
-    Table,
     Text,
     Verdict,
     figure,
@@ -72,7 +72,7 @@ def table_summary(table: Stored, year: int | None, opens: bool) -> Section:
     wide = chosen.select(_name().alias("sex"), "year", "age", "q").pivot(
         "age", index=["sex", "year"], values="q"
     )
-    listing = Table(
+    listing = ReportTable(
         "One-year death probabilities",
         wide.drop("year") if first is None else wide,
         {str(age): ".5f" for age in tens},
@@ -218,7 +218,7 @@ def _tests(sums: pl.DataFrame, weight: str) -> list[_DeathsTest]:
     return [by_amounts] if weight == "amounts" else [by_lives, by_amounts]
 
 
-def _figures(release: str, figures: list[tuple[dict[str, Any], dict[str, Any]]]) -> Table:
+def _figures(release: str, figures: list[tuple[dict[str, Any], dict[str, Any]]]) -> ReportTable:
     changes = [
         (
             now["label"] + (f" (in the release: {then['label']})" * (then["label"] != now["label"])),
@@ -229,7 +229,7 @@ def _figures(release: str, figures: list[tuple[dict[str, Any], dict[str, Any]]])
         for then, now in figures
     ]
     listing = pl.DataFrame(changes, ["figure", "release", "this_run", "change"], orient="row")
-    return Table(f"Headline figures beside those of {release}", listing, figures=listing.columns[1:])
+    return ReportTable(f"Headline figures beside those of {release}", listing, figures=listing.columns[1:])
 
 
 def _changed_headlines(figures: list[tuple[dict[str, Any], dict[str, Any]]]) -> list[Headline]:
@@ -281,7 +281,7 @@ def _deaths(rows: pl.DataFrame, weight: str) -> list[Block]:
     labels = {"ratio": f"A/E by {weight}", "new": "New year", "left_out": "Deaths outside the release's ages"}
     recent = rows.sort("year", descending=True, maintain_order=True)
     blocks: list[Block] = [
-        Table("Deaths against those that the release expected", recent, formats, labels, limit=12)
+        ReportTable("Deaths against those that the release expected", recent, formats, labels, limit=12)
     ]
     if rows["year"].null_count():
         return blocks

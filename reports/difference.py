@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from .change import Attribution, measure_in_words, moving_causes, waterfall_of
-from .layout.blocks import Block, Table, Text, shown, templates, to_html
+from .layout.blocks import Block, ReportTable, Text, shown, templates, to_html
 
 _LONGEST = 1000
 
@@ -40,19 +40,19 @@ def difference_page(
     )
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]], figures: slice = slice(0)) -> Table:
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]], figures: slice = slice(0)) -> ReportTable:
     listing = pl.DataFrame(rows, [str(place) for place in range(len(header))], orient="row")
     labels = dict(zip(listing.columns, header, strict=True))
-    return Table("", listing, labels=labels, limit=_LONGEST, figures=listing.columns[figures])
+    return ReportTable("", listing, labels=labels, limit=_LONGEST, figures=listing.columns[figures])
 
 
-def causes(found: Mapping[str, Any]) -> list[Text | Table]:
+def causes(found: Mapping[str, Any]) -> list[Text | ReportTable]:
     """The inputs, settings and code that differ."""
     spellings: dict[str, Callable[[Any], str]] = {
         "inputs": lambda sha256: sha256[:16],
         "settings": lambda value: json.dumps(value, ensure_ascii=False),
     }
-    blocks: list[Text | Table] = []
+    blocks: list[Text | ReportTable] = []
     for kind, spelt in spellings.items():
         rows = [
             [row["name"], *("–" if row[when] is None else spelt(row[when]) for when in ("before", "after"))]
@@ -66,7 +66,7 @@ def causes(found: Mapping[str, Any]) -> list[Text | Table]:
     return blocks
 
 
-def results(found: Mapping[str, Any]) -> list[Table]:
+def results(found: Mapping[str, Any]) -> list[ReportTable]:
     """The rates and the headline figures that differ."""
     tables = []
     if found["rates"]:
@@ -97,7 +97,7 @@ def _rates(row: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def steps_taken(attribution: Attribution) -> list[Text | Table]:
+def steps_taken(attribution: Attribution) -> list[Text | ReportTable]:
     """Every measure, cause by cause."""
     measures = attribution["measures"]
     forms = [",.0f" if measure["measure"] == "best_estimate" else ".4f" for measure in measures]

@@ -14,7 +14,7 @@ from ..actuarial.studies.levels import AND, CLOCKS, band_names
 from ..warehouse.runs import RunRecord
 from ..warehouse.store import Store
 from .disclosure import reportable
-from .layout.blocks import Block, Table, figure, shown, to_html
+from .layout.blocks import Block, ReportTable, figure, shown, to_html
 from .layout.contents import Entry
 from .layout.drawings import Interval, RatioRow, intervals
 from .layout.words import money, people, with_dates_in_words
@@ -55,7 +55,7 @@ class Opening:
 
         def drawn(title: str, blocks: Sequence[Block]) -> tuple[str, str]:
             return title, to_html(
-                [replace(b, limit=most_rows) if isinstance(b, Table) else b for b in blocks]
+                [replace(b, limit=most_rows) if isinstance(b, ReportTable) else b for b in blocks]
             )
 
         parts = [
@@ -138,7 +138,9 @@ class Opening:
             listing = listing.drop("share")
         caption = "The measures of capital overlap, and are not to be added" if len(rows) > 3 else ""
         return [
-            Table(caption, listing, {"share": ".1%"}, {"share": "Of the best estimate"}, figures=["value"])
+            ReportTable(
+                caption, listing, {"share": ".1%"}, {"share": "Of the best estimate"}, figures=["value"]
+            )
         ]
 
     @cached_property
@@ -245,7 +247,7 @@ class Opening:
             "annuity": named.partition(", ")[0] or f"The annuity {annuity}",
         }
         caption = f"At age {rows['age'][0]}{self._day() or ', in any year'}"
-        return [Table(caption, wide, {"period": ".1f", "cohort": ".1f", "annuity": ".2f"}, labels)]
+        return [ReportTable(caption, wide, {"period": ".1f", "cohort": ".1f", "annuity": ".2f"}, labels)]
 
     @cached_property
     def _sensitivities(self) -> list[Block]:
@@ -281,7 +283,7 @@ class Opening:
             infer_schema_length=None,
         )
         labels = {name: name for name in listing.columns[1:]}
-        return [Table(caption, listing, labels=labels, figures=list(labels))]
+        return [ReportTable(caption, listing, labels=labels, figures=list(labels))]
 
     @cached_property
     def _others(self) -> list[Block]:
@@ -300,9 +302,9 @@ class Opening:
             for line in self.record.headlines
             if line["chapter"] == chapter and not line["key"].startswith(tuple(told))
         ]
-        return [Table("", pl.DataFrame(rows, ["figure", "value"], orient="row"), figures=["value"])] * bool(
-            rows
-        )
+        return [
+            ReportTable("", pl.DataFrame(rows, ["figure", "value"], orient="row"), figures=["value"])
+        ] * bool(rows)
 
     def _rounded(self, line: Mapping[str, Any]) -> str:
         if is_money(line):

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..expectations.rules import built_in
 from ..warehouse.store import Stored
-from .layout.blocks import Block, Details, Note, Section, Table, Verdict, section
+from .layout.blocks import Block, Details, Note, ReportTable, Section, Verdict, section
 
 _OUTCOMES = {
     "passed": "passed",
@@ -69,7 +69,7 @@ def quality_section(quality: Stored, subject: str, chapter: str) -> Section:
         blocks.append(Verdict(f"All {(~idle).sum()} rules{applied} hold.", "pass"))
     outcome = results["status"].replace(_OUTCOMES).set(idle, "nothing to check")
     listing = results.select("rule", "description", "action", "checked", "failed", outcome=outcome)
-    table = Table(f"The suite {results['suite'][0]}", listing, labels={"action": "On failure"})
+    table = ReportTable(f"The suite {results['suite'][0]}", listing, labels={"action": "On failure"})
     return Section(
         chapter, f"Checks of {subject}", [*blocks, Details("Every rule", [table])], attention=attention
     )

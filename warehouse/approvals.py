@@ -19,7 +19,7 @@ def _person(name: str) -> str:
 
 
 @dataclass
-class Policy:
+class ApprovalPolicy:
     """`keys` gives the holder of each trusted public key."""
 
     one_person: bool = False
@@ -27,7 +27,7 @@ class Policy:
     keys: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def after(cls, entries: list[Entry]) -> Policy:
+    def after(cls, entries: list[Entry]) -> ApprovalPolicy:
         policy = cls()
         for entry in entries:
             if entry.action == "setup":
@@ -42,7 +42,7 @@ class Policy:
 
 def objection(before: list[Entry], release: Release, approver: str, key: str | None) -> str | None:
     """Why this approval may not follow these entries."""
-    policy = Policy.after(before)
+    policy = ApprovalPolicy.after(before)
     runners = [
         entry.actor for entry in before if entry.action == "run" and entry.subject == release.facts["run"]
     ]
@@ -107,10 +107,10 @@ def withdraw(home: Home, reference: str, actor: str, reason: str) -> Release:
 
 def set_up(
     home: Home, actor: str, reason: str, one_person: bool | None, require_signatures: bool | None
-) -> Policy:
+) -> ApprovalPolicy:
     """A rule that is not given stays as it is."""
     with home.locked():
-        policy = Policy.after(home.trusted_entries())
+        policy = ApprovalPolicy.after(home.trusted_entries())
         rules = {
             "one_person": policy.one_person if one_person is None else one_person,
             "require_signatures": policy.require_signatures
@@ -119,13 +119,13 @@ def set_up(
         }
         with home.write() as connection:
             log.append(connection, actor, "setup", "home", **rules, reason=reason)
-        return Policy.after(home.entries())
+        return ApprovalPolicy.after(home.entries())
 
 
 def trust(home: Home, path: Path, holder: str, actor: str, reason: str) -> str:
     key = signatures.public_key(path)
     with home.locked():
-        if other := Policy.after(home.trusted_entries()).keys.get(key):
+        if other := ApprovalPolicy.after(home.trusted_entries()).keys.get(key):
             raise InputError(f"{path} is already trusted, for {other}. Each key has one holder.")
         with home.write() as connection:
             log.append(connection, actor, "trust", holder, key=key, reason=reason)
@@ -135,7 +135,7 @@ def trust(home: Home, path: Path, holder: str, actor: str, reason: str) -> str:
 def revoke(home: Home, start: str, actor: str, reason: str) -> str:
     """Approvals that the key signed while it was trusted stand."""
     with home.locked():
-        keys = Policy.after(home.trusted_entries()).keys
+        keys = ApprovalPolicy.after(home.trusted_entries()).keys
         found = [key for key in keys if start and key.startswith(start)]
         if len(found) != 1:
             raise InputError(

@@ -12,7 +12,7 @@ from .log import Entry
 ACTION = "purge"
 
 
-class Loss(TypedDict):
+class PurgedParts(TypedDict):
     """What a purge takes from a run. A file is deleted once no other run holds it."""
 
     inputs: list[str]
@@ -23,7 +23,7 @@ class Loss(TypedDict):
     remains: dict[str, dict[str, str] | None]
 
 
-class Purged(Loss):
+class Purged(PurgedParts):
     """A loss as a run's record shows it."""
 
     time: str
@@ -38,7 +38,7 @@ class Purge:
     chosen_by: Literal["hash", "age", "member", "unused"]
     # The size in bytes of each input that was removed, if it was still there.
     inputs: dict[str, int | None]
-    losses: dict[str, Loss]
+    losses: dict[str, PurgedParts]
     # The new SHA-256 of each run's record and step's definition whose settings pointed to a person.
     redacted: dict[str, str]
 

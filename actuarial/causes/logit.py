@@ -16,7 +16,7 @@ from ..formulas import Design, design
 from ..optimising import poisson_deviances
 from ..plotting import Displayed, axes, fitted_and_crude, literal, with_legend
 from .rates import CauseExperience, CauseGrid, CauseRates
-from .solver import Counts, Solution, independent_columns, least_squares, maximise
+from .solver import Counts, LogitEstimates, independent_columns, least_squares, maximise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ class Part:
     rows: np.ndarray
     matrix: csr_array
     counts: Counts
-    solution: Solution
+    solution: LogitEstimates
 
     @property
     def predictor(self) -> Floats:

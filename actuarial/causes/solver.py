@@ -56,7 +56,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Solution:
+class LogitEstimates:
     """Estimates for the `kept` columns; the others repeat them, as `aliases` says.
 
     `drift` is the direction in which the likelihood rises for ever, as it does when a class has no deaths.
@@ -94,7 +94,7 @@ def independent_columns(matrix: sparse.csr_array) -> tuple[Bools, Floats]:
     return kept, linalg.cho_solve((factor[np.ix_(kept, kept)], True), gram[np.ix_(kept, ~kept)])
 
 
-def maximise(matrix: sparse.csr_array, counts: Counts) -> Solution:
+def maximise(matrix: sparse.csr_array, counts: Counts) -> LogitEstimates:
     """Maximum likelihood. The likelihood is concave, so halving a step that overshoots is enough."""
     kept, aliases = independent_columns(matrix)
     x = matrix[:, np.flatnonzero(kept)]
@@ -120,7 +120,7 @@ def maximise(matrix: sparse.csr_array, counts: Counts) -> Solution:
             drift = move if np.abs(x @ move).max() > 0.1 else np.zeros(len(move))
             covariance = _solve(information, np.eye(len(move)))
             estimates = estimates + move
-            return Solution(
+            return LogitEstimates(
                 kept, aliases, estimates, covariance, drift, counts.deviance(x @ estimates), len(rows)
             )
         trial = halved_step(evaluate, estimates, move, deviance + 1e-9 * (1 + deviance))
@@ -130,7 +130,7 @@ def maximise(matrix: sparse.csr_array, counts: Counts) -> Solution:
     raise FitError(f"The likelihood did not settle in {ROUNDS} rounds. Use fewer terms or wider age groups.")
 
 
-def least_squares(matrix: sparse.csr_array, counts: Counts) -> Solution:
+def least_squares(matrix: sparse.csr_array, counts: Counts) -> LogitEstimates:
     """Ordinary least squares on the observed log odds. A row without deaths or survivors has none."""
     survivors = counts.survivors[counts.cell]
     seen = np.flatnonzero((counts.deaths > 0) & (survivors > 0))
@@ -141,7 +141,7 @@ def least_squares(matrix: sparse.csr_array, counts: Counts) -> Solution:
     estimates = inverse @ (x.T @ log_odds)
     squares, freedom = float(((log_odds - x @ estimates) ** 2).sum()), len(seen) - len(estimates)
     covariance = inverse * (squares / freedom if freedom else np.nan)
-    return Solution(kept, aliases, estimates, covariance, np.zeros(len(estimates)), squares, len(seen))
+    return LogitEstimates(kept, aliases, estimates, covariance, np.zeros(len(estimates)), squares, len(seen))
 
 
 def _weighted(x: sparse.csr_array, weights: Floats) -> Floats:

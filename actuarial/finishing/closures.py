@@ -293,7 +293,7 @@ class CoaleKisker(Fitted):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GompertzMakeham(Fitted):
+class GompertzMakehamClosure(Fitted):
     """a + b c^x by Poisson likelihood, scaled to pass through the rate at the join."""
 
     title = "the Gompertz-Makeham curve"
@@ -312,7 +312,7 @@ class GompertzMakeham(Fitted):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ModifiedGompertzMakeham(GompertzMakeham):
+class ModifiedGompertzMakeham(GompertzMakehamClosure):
     """Above the join x0, age counts as x0 + log(1 + d (x - x0)) / d, where d is the `deceleration`."""
 
     title = "the modified Gompertz-Makeham curve"
@@ -334,7 +334,7 @@ CLOSURES: dict[str, type[Closure]] = {
     "kannisto": Kannisto,
     "denuit_goderniaux": DenuitGoderniaux,
     "coale_kisker": CoaleKisker,
-    "gompertz_makeham": GompertzMakeham,
+    "gompertz_makeham": GompertzMakehamClosure,
     "modified_gompertz_makeham": ModifiedGompertzMakeham,
 }
 

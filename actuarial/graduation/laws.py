@@ -24,7 +24,7 @@ HELIGMAN_POLLARD = tuple("ABCDEFGH")
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class ScaledPredictor:
     """A predictor in well-scaled parameters, places to start from, and the map to the terms reported."""
 
     names: Sequence[str]
@@ -68,7 +68,7 @@ def fit_polynomial(
         for i in range(degrees[0] + 1)
         for j in range(degrees[1] + 1)
     ]
-    form = Form(
+    form = ScaledPredictor(
         names, lambda p: (design @ p).reshape(shape), [_regress(design, objective)], lambda p: raw @ p
     )
     return _fit("polynomial", form, objective)
@@ -92,7 +92,7 @@ def _regress(design: Numbers, objective: Objective) -> Numbers:
     return np.linalg.lstsq(design * np.sqrt(weights)[:, None], eta * np.sqrt(weights))[0]
 
 
-def _classical(law: ClassicalLaw, objective: Objective, ages: Ints) -> Form:
+def _classical(law: ClassicalLaw, objective: Objective, ages: Ints) -> ScaledPredictor:
     names = law.terms
     design, raw = _powers(ages, min(len(names), 2))
     line = _regress(design, objective)
@@ -105,12 +105,12 @@ def _classical(law: ClassicalLaw, objective: Objective, ages: Ints) -> Form:
         return np.log(law.hazard(dict(zip(names, report(p), strict=True)), ages))[:, None]
 
     guesses = [{"makeham": floor - 1, "beard": 0.0}, {"makeham": floor - 3, "beard": -2.0}]
-    return Form(
+    return ScaledPredictor(
         names, eta, [np.append(line, [guess[name] for name in names[2:]]) for guess in guesses], report
     )
 
 
-def _gompertz_makeham(objective: Objective, ages: Ints, r: int, s: int, logistic: bool) -> Form:
+def _gompertz_makeham(objective: Objective, ages: Ints, r: int, s: int, logistic: bool) -> ScaledPredictor:
     if min(r, s) < 0 or r + s == 0 or (r > 0 and s == 1):
         raise InputError(
             f"GM({r},{s}) cannot be fitted: it needs a term, and with s = 1 its two constants cannot be told "
@@ -130,10 +130,12 @@ def _gompertz_makeham(objective: Objective, ages: Ints, r: int, s: int, logistic
     starts = [
         np.append(level * (np.arange(r) == 0), line) for level in ((0.0, 0.5, -0.5) if r and s else (1.0,))
     ]
-    return Form(names, eta, starts, lambda p: np.concatenate([unit * outer_raw @ p[:r], inner_raw @ p[r:]]))
+    return ScaledPredictor(
+        names, eta, starts, lambda p: np.concatenate([unit * outer_raw @ p[:r], inner_raw @ p[r:]])
+    )
 
 
-def _heligman_pollard(objective: Objective, ages: Ints) -> Form:
+def _heligman_pollard(objective: Objective, ages: Ints) -> ScaledPredictor:
     if ages[0] > 1 or ages[-1] < 50:
         raise InputError(
             f"Heligman-Pollard describes childhood, youth and old age together, but the ages are "
@@ -158,7 +160,7 @@ def _heligman_pollard(objective: Objective, ages: Ints) -> Form:
         np.append(np.log([child, 0.02, 0.11, youth / 2, spread, peak]), [level, slope])
         for spread, peak in ((10, 21), (2, 30))
     ]
-    return Form(HELIGMAN_POLLARD, eta, starts, np.exp)
+    return ScaledPredictor(HELIGMAN_POLLARD, eta, starts, np.exp)
 
 
 def _jacobian(function: Callable[[Numbers], Numbers], point: Floats) -> Floats:
@@ -168,7 +170,7 @@ def _jacobian(function: Callable[[Numbers], Numbers], point: Floats) -> Floats:
     )
 
 
-def _descend(form: Form, objective: Objective, point: Floats) -> tuple[float, Floats, bool]:
+def _descend(form: ScaledPredictor, objective: Objective, point: Floats) -> tuple[float, Floats, bool]:
     """Fisher scoring with Levenberg-Marquardt damping: the loss, where it ends, and whether it settled."""
     loss, damping = objective.loss(form.eta(point)), 1e-6
     for _ in range(1000 if np.isfinite(loss) else 0):
@@ -199,7 +201,7 @@ def _descend(form: Form, objective: Objective, point: Floats) -> tuple[float, Fl
     )
 
 
-def _fit(model: str, form: Form, objective: Objective) -> Curve:
+def _fit(model: str, form: ScaledPredictor, objective: Objective) -> Curve:
     count = len(form.names)
     if (cells := int((objective.used & (objective.deaths > 0)).sum())) <= count:
         raise FitError(

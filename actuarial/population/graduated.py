@@ -19,7 +19,7 @@ from .surface import Surface
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Graduated(Surface):
+class GraduatedSurface(Surface):
     """The predictor on a grid that starts at the first fitted year, and the settings that give it again."""
 
     grid: Floats
@@ -84,7 +84,7 @@ def _model(method: str) -> Model:
                 key: value for key, value in settings.items() if key not in ("criterion", "dimension")
             }
             settings["lambdas"] = list(found.lambdas)
-        surface = Graduated(
+        surface = GraduatedSurface(
             ages=experience.ages,
             years=found.experience.years,
             scale="logit_q" if options.get("estimator") == "binomial" else "log_mu",

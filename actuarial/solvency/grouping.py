@@ -10,7 +10,7 @@ import polars as pl
 
 from ..arrays import Ints
 from .hazards import INSTANT, HazardGrid
-from .points import Buckets, Points, Singles
+from .points import Buckets, ModelPoints, Singles
 from .streams import TERMS, Schedules, Terms
 
 KIND = (*TERMS, "table", "spouse_table")
@@ -24,7 +24,7 @@ MOST_BUCKETS = 32
 MOST_CELLS = 60_000
 
 
-def model_points(policies: pl.DataFrame, basis: HazardGrid, schedules: Schedules) -> list[Points]:
+def model_points(policies: pl.DataFrame, basis: HazardGrid, schedules: Schedules) -> list[ModelPoints]:
     """The policies must already be placed on the basis."""
     age = pl.col("age")
     gap = pl.col("spouse_age") - age
@@ -40,7 +40,7 @@ def model_points(policies: pl.DataFrame, basis: HazardGrid, schedules: Schedules
         cohort=(age - basis.time).floor(),
     )
     keyed = keyed.with_columns(kind=_first_alike(keyed, KIND))
-    points: list[Points] = []
+    points: list[ModelPoints] = []
     for (single,), part in sorted(keyed.partition_by("single", as_dict=True).items()):
         ordered, cuts = _singles(part) if single else _buckets(part)
         points += _cut(ordered, cuts, Singles if single else Buckets, schedules)
@@ -92,7 +92,7 @@ def _singles(policies: pl.DataFrame) -> tuple[pl.DataFrame, list[int]]:
 
 def _cut(
     policies: pl.DataFrame, cuts: list[int], sort: type[Buckets | Singles], schedules: Schedules
-) -> Iterator[Points]:
+) -> Iterator[ModelPoints]:
     carried = [*CARRIED, "bucket"] if sort is Buckets else CARRIED
     columns = {name: policies[name].to_numpy() for name in carried}
     book_rows = policies["book_row"].to_numpy().astype(np.int64)

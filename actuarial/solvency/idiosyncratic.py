@@ -10,7 +10,7 @@ import polars as pl
 from ..arrays import Floats, Ints, tiles
 from ..errors import InputError
 from .blocks import LIVES_A_BLOCK, Simulation, generator, life_blocks
-from .lifetimes import MONTHS, Exits, random_integers
+from .lifetimes import MONTHS, ExitSampler, random_integers
 from .outcomes import MonthlyBook, Outcomes, first_rows
 from .quantiles import Subject
 from .small_lives import Split, split_lives
@@ -87,9 +87,9 @@ class _Draws:
     def __init__(self, outcomes: Outcomes, simulations: int, rng: np.random.BitGenerator) -> None:
         self.outcomes = outcomes
         self.rng = rng
-        self.deaths = Exits(outcomes.member, simulations)
-        self.spouse_deaths = None if outcomes.spouse is None else Exits(outcomes.spouse, simulations)
-        self.lapses = None if outcomes.in_force is None else Exits(outcomes.in_force, simulations)
+        self.deaths = ExitSampler(outcomes.member, simulations)
+        self.spouse_deaths = None if outcomes.spouse is None else ExitSampler(outcomes.spouse, simulations)
+        self.lapses = None if outcomes.in_force is None else ExitSampler(outcomes.in_force, simulations)
         # Most policies see the year out, so only the others are looked at again.
         after_a_year = outcomes.after_a_year()
         self.unchanged = after_a_year[:, -1, -1]

@@ -55,7 +55,7 @@ class Lifetimes:
         return np.exp(exponent, out=exponent)
 
 
-class Exits:
+class ExitSampler:
     """Finds each life's last date alive, or in force, from a random integer, by a guide to all their thresholds."""
 
     def __init__(self, survival: Floats, simulations: int) -> None:

@@ -13,7 +13,7 @@ from ..errors import FitError, InputError
 from ..experience import Experience
 from ..graduation.smoother import Smoother
 from ..graduation.splines import per_axis, spline_axis
-from ..population.graduated import Graduated
+from ..population.graduated import GraduatedSurface
 from ..population.likelihood import Scale, on_scale, to_hazard, to_predictor, to_rate
 from ..population.models import MODELS, fit_population, keywords
 from ..population.solver import Effect
@@ -73,7 +73,7 @@ class NextYear:
         projection, fit = self.projection, self.projection.fit
         expected = self.with_year(self.exposure * _rates(projection.mu[:, self.known], self.scale))
         last_year = int(projection.years[-1])
-        if isinstance(fit.surface, Graduated):
+        if isinstance(fit.surface, GraduatedSurface):
             settings = fit.surface.settings
             plain = settings.get("estimator", "poisson") == "poisson" and settings.get("link", "log") == "log"
             if fit.surface.method == "pspline" and plain and len(expected.ages) > 1:
@@ -266,7 +266,7 @@ def require_stochastic(projection: Projection) -> None:
 def _kept_options(projection: Projection) -> dict[str, Any]:
     """The model's options, with the smoothing that the fit chose."""
     fit = projection.fit
-    if isinstance(fit.surface, Graduated):
+    if isinstance(fit.surface, GraduatedSurface):
         return dict(fit.surface.settings)
     options = dict(fit.options)
     chosen = [value for term, value, _ in fit.coefficients.iter_rows() if term.startswith("lambda_")]
@@ -291,7 +291,9 @@ def _kept_assumptions(projection: Projection) -> Assumptions:
     )
 
 
-def _spline_refits(surface: Graduated, data: Experience, weights: Floats, last_year: int) -> SplineRefits:
+def _spline_refits(
+    surface: GraduatedSurface, data: Experience, weights: Floats, last_year: int
+) -> SplineRefits:
     settings, shape = surface.settings, data.deaths.shape
     given = settings.get("intervals")
     intervals = (None, None) if given is None else per_axis(given, shape, "intervals")

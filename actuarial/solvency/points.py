@@ -34,7 +34,7 @@ class Survival(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Points(ABC):
+class ModelPoints(ABC):
     """The model points of one kind of policy and one table."""
 
     terms: Terms
@@ -170,7 +170,7 @@ def both_alive(status: Status, alive: Survival) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Buckets(Points):
+class Buckets(ModelPoints):
     """Policies within one year of age, in order of bucket and then of age."""
 
     @cached_property
@@ -270,7 +270,7 @@ class Buckets(Points):
 
 
 @dataclass(frozen=True, eq=False)
-class Singles(Points):
+class Singles(ModelPoints):
     """Policies of any ages, each valued on its own lifeline."""
 
     def node_ages(self, spouse: bool = False) -> Floats:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints, tiles
 from .hazards import Group, HazardGrid, lattice
-from .points import Points, Singles
+from .points import ModelPoints, Singles
 from .valuation import Book
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ def select_slopes(book: Book) -> Floats:
     return slopes
 
 
-def _triangles(points: Points, book: Book) -> Iterator[tuple[Ints, Floats]]:
+def _triangles(points: ModelPoints, book: Book) -> Iterator[tuple[Ints, Floats]]:
     """The points' expected payments, summed within the lattice triangles in which they start and end.
 
     The keys are the table, a second life's table and whole age gap, the sign, the year of birth and the attained

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, tiles
 from .blocks import LIVES_A_BLOCK, Simulation, generator
-from .lifetimes import BITS, MONTHS, Exits, random_integers
+from .lifetimes import BITS, MONTHS, ExitSampler, random_integers
 from .outcomes import MonthlyBook, Outcomes
 from .quantiles import Subject, harrell_davis
 from .revaluation import Revaluation
@@ -113,7 +113,7 @@ class _MovedHazards:
             )
         if outcomes.in_force is not None:
             uniform = random_integers(self.rng.bit_generator, len(member), self.size)
-            lapse = Exits(outcomes.in_force, self.size).last_dates(uniform, slice(None))
+            lapse = ExitSampler(outcomes.in_force, self.size).last_dates(uniform, slice(None))
         return outcomes.values(slice(None), member, spouse, lapse)
 
     def _last_dates(self, survival: Floats, lives: Ints, tables: Ints, ages: Floats) -> Ints:
@@ -136,7 +136,7 @@ class _MovedHazards:
 
         diagonal = np.clip(np.floor(height - start) + 1, 0, self.ages).astype(np.int64)
         highest = self.highest[table, diagonal]
-        exits = Exits(survival, self.size)
+        exits = ExitSampler(survival, self.size)
         hazard = self.rng.standard_exponential(highest.shape) / highest
         places = exits.last_dates(_dead_by(hazard), slice(None))
 
@@ -152,7 +152,7 @@ class _MovedHazards:
 
 
 def _dead_by(hazard: Floats) -> np.ndarray:
-    """The chance of death by this integrated hazard, as the integer that `Exits` takes."""
+    """The chance of death by this integrated hazard, as the integer that `ExitSampler` takes."""
     return ((1 - np.exp(-hazard)) * (2.0**BITS - 1)).astype(np.uint32)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .hazards import HazardGrid
-from .points import Points, Survival, both_alive
+from .points import ModelPoints, Survival, both_alive
 from .streams import Terms
 from .valuation import Book
 
@@ -19,7 +19,7 @@ LAPSE_SHOCKS = ("lapse_up", "lapse_down", "mass_lapse")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shocks:
+class ShockSizes:
     """The sizes of the shocks. They are in proportion, unless a note says otherwise."""
 
     mortality: float
@@ -46,7 +46,7 @@ class Loss(NamedTuple):
     """The present value of the rise, for the same policies, if the shock begins at each anniversary instead."""
 
 
-def losses_under(book: Book, shocks: Shocks) -> dict[str, Loss]:
+def losses_under(book: Book, shocks: ShockSizes) -> dict[str, Loss]:
     """Those of mortality, longevity and catastrophe, and of each other shock that touches some policy."""
     stressed = {
         "mortality": book.basis.with_q(lambda q: q * (1 + shocks.mortality)),
@@ -70,7 +70,7 @@ def losses_under(book: Book, shocks: Shocks) -> dict[str, Loss]:
 class _Shocked:
     """One set of model points under each shock in turn."""
 
-    def __init__(self, book: Book, points: Points, shocks: Shocks) -> None:
+    def __init__(self, book: Book, points: ModelPoints, shocks: ShockSizes) -> None:
         self.points = points
         self.shocks = shocks
         self.interest = book.interest

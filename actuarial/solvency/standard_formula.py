@@ -12,7 +12,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..interest import YieldCurve, discount
 from .aggregation import Module, aggregate_modules, top_module
-from .shocks import LAPSE_SHOCKS, Loss, Shocks, from_then_on, losses_under
+from .shocks import LAPSE_SHOCKS, Loss, ShockSizes, from_then_on, losses_under
 from .valuation import Book
 
 # These are always computed. The others are computed where the book has such terms, unless they are supplied.
@@ -21,7 +21,7 @@ BY_TERMS = ("expense", "revision", "lapse")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regime(Shocks):
+class Regime(ShockSizes):
     """The constants of the formula: its shocks, their correlations, and the cost of holding capital."""
 
     life: Module

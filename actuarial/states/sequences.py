@@ -26,7 +26,7 @@ FLAGS = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class HistoryLayout:
     """What the rows give. `measure` is that of their times; `end` is when the extract ends, in that measure."""
 
     states: Sequence[str]
@@ -51,7 +51,7 @@ def _before(value: pl.Expr) -> pl.Expr:
     return pl.when(~_FIRST).then(value.shift())
 
 
-def sequenced(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def sequenced(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataFrame:
     """The rows of `extracts.histories`, in order within each numbered `life`, as spells with the `FLAGS`.
 
     A row that only marks an entry has `enters` set. `start` and `stop` are on the clock.
@@ -170,14 +170,14 @@ def _median_wait(rows: pl.DataFrame) -> float:
     return rows.select(pl.median("wait")).item()
 
 
-def _rank(layout: Layout) -> pl.Expr:
+def _rank(layout: HistoryLayout) -> pl.Expr:
     """The place of a row's move among the declared ones; null if it is not declared."""
     moves = [f"{origin}\n{target}" for origin, target in layout.transitions.values()]
     joined = pl.concat_str("from", "to", separator="\n")
     return joined.replace_strict(moves, range(len(moves)), default=None, return_dtype=pl.Int64)
 
 
-def _with_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def _with_origins(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataFrame:
     """At one time: the entry, then the moves in their declared order, then the end of observation."""
     rows = rows.with_columns(enters=pl.col("from").is_null() & pl.col("to").is_not_null())
     order = pl.when("enters").then(-1).otherwise(_rank(layout).fill_null(len(layout.transitions)))
@@ -208,7 +208,7 @@ def _with_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     )
 
 
-def _with_implied_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def _with_implied_origins(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataFrame:
     """Each row leaves the state of the row before. At one time, states are entered in their declared order."""
     order = pl.col("to").replace_strict(
         layout.states, range(len(layout.states)), default=None, return_dtype=pl.Int64
@@ -226,7 +226,7 @@ def _with_implied_origins(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     return rows.with_columns(origin.alias("from"), enters=origin.is_null() & pl.col("to").is_not_null())
 
 
-def _since(layout: Layout) -> pl.Expr:
+def _since(layout: HistoryLayout) -> pl.Expr:
     """When the state of each row's spell was entered; NaN if that is not known."""
     begun = pl.when("enters").then("to").otherwise("from") == layout.states[0]
     assumed = pl.when(_FIRST & begun).then(0.0 if layout.measure == "time" else pl.col("start"))
@@ -234,7 +234,7 @@ def _since(layout: Layout) -> pl.Expr:
     return pl.when("afresh").then(seen).when(_before(_MOVES)).then(_before(pl.col("stop"))).forward_fill()
 
 
-def spells_of(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def spells_of(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataFrame:
     """Sound rows as spells for `Histories.from_frame`, carried on to the extract's end where none closes them."""
     spells = rows.with_columns(to=pl.when(_MOVES).then("to"), place=2 * pl.int_range(pl.len()))
     tails = spells.filter("unclosed").with_columns(

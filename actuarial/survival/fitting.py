@@ -15,7 +15,7 @@ from ..formulas import INTERCEPT, design, formula_columns
 from ..lives import Lives, Spans
 from .calendar_time import LATE_TERM, TO_EXTRACT, TimeSpline, spline_by_bic
 from .fit import SurvivalFit
-from .laws import LAWS, Line
+from .laws import LAWS, FirstGuess
 from .likelihood import Likelihood, NewtonResult, newton_maximise
 from .model import Placed, Shape, SurvivalModel
 from .offset import Offset
@@ -219,8 +219,8 @@ def _starts(placed: Placed, spans: Spans) -> Iterator[Floats]:
         yield np.array([(values | changes).get(term, 0.0) for term in model.terms])
 
 
-def _crude_line(spans: Spans, lives: Lives, model: SurvivalModel) -> Line:
+def _crude_line(spans: Spans, lives: Lives, model: SurvivalModel) -> FirstGuess:
     """The line of a usual adult slope that expects as many deaths as there were."""
     slope = 0.09 if model.law.age_terms else 0.0
     expected = np.exp(slope * (spans.middle - model.centre)) @ (spans.stop - spans.start)
-    return Line(model.centre, float(np.log(max(lives.died[spans.row].sum(), 0.5) / expected)), slope)
+    return FirstGuess(model.centre, float(np.log(max(lives.died[spans.row].sum(), 0.5) / expected)), slope)

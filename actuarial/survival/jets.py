@@ -72,14 +72,14 @@ def integrated_curve(a: Floats, b: Floats, t: Floats, logistic: bool, derivative
     nodes = [(share * t, weight * t / 6) for share, weight in ((0, 1), (0.5, 4), (1, 1))]
     points = [(s, weight, curve(a + b * s, logistic)) for s, weight in nodes]
 
-    def mended(closed: Floats, order: int, power: int) -> Floats:
+    def patched(closed: Floats, order: int, power: int) -> Floats:
         terms = [w * s**power * (at.value, at.first[0], at.second[0, 0])[order] for s, w, at in points]
         return np.where(flat, np.sum(terms, axis=0), closed)
 
     return Jet(
-        mended(jet.value, 0, 0),
-        {i: mended(closed, 1, i) for i, closed in jet.first.items()},
-        {pair: mended(closed, 2, sum(pair)) for pair, closed in jet.second.items()},
+        patched(jet.value, 0, 0),
+        {i: patched(closed, 1, i) for i, closed in jet.first.items()},
+        {pair: patched(closed, 2, sum(pair)) for pair, closed in jet.second.items()},
     )
 
 

@@ -22,7 +22,7 @@ Start = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Line:
+class FirstGuess:
     """A first guess at the log hazard: its value at an age, and its slope."""
 
     age: float
@@ -85,7 +85,7 @@ class Law:
     def hazard(self, predictors: Sequence[Floats], ages: Floats, derivatives: bool) -> Jet:
         raise NotImplementedError
 
-    def starts(self, line: Line, young: float) -> list[Start]:
+    def starts(self, line: FirstGuess, young: float) -> list[Start]:
         """Changes to the Gompertz fit from which to start, best first. `young` is the lowest usual age."""
         return [{}]
 
@@ -154,7 +154,7 @@ class Classical(Law):
                 second[m, k] = second[0, m]
         return Jet(value, first, second)
 
-    def starts(self, line: Line, young: float) -> list[Start]:
+    def starts(self, line: FirstGuess, young: float) -> list[Start]:
         if not self.own_terms:
             return [{}]
         mild = {"makeham": line(young) - 1.5, "beard": 0.0}
@@ -230,7 +230,7 @@ class Hermite(Law):
     def hazard(self, predictors: Sequence[Floats], ages: Floats, derivatives: bool) -> Jet:
         return curve(predictors[0], False, derivatives)
 
-    def starts(self, line: Line, young: float) -> list[Start]:
+    def starts(self, line: FirstGuess, young: float) -> list[Start]:
         levels = {"young_level": line(self.knots[0]), "old_level": line(self.knots[1])}
         return [levels | dict.fromkeys(("young_slope", "old_slope"), line.slope)]
 
@@ -273,7 +273,7 @@ class HeligmanPollard(Law):
         rest = 1 / (1 + odds.value)
         return odds.through(np.log1p(odds.value), rest, -(rest**2))
 
-    def starts(self, line: Line, young: float) -> list[Start]:
+    def starts(self, line: FirstGuess, young: float) -> list[Start]:
         usual = [
             (1e-3, 0.02, 0.1, 1e-3, 8, 22),
             (2e-2, 0.2, 0.25, 3e-3, 4, 25),

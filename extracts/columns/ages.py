@@ -10,7 +10,7 @@ from typing import NamedTuple
 import polars as pl
 
 from ..files.layout import fold, plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .typed import Typed, distinct, is_blank, looked_up
 
 OLDEST = 150
@@ -117,7 +117,7 @@ def is_unknown_age(label: str) -> bool:
     return plain(label) in _UNKNOWN
 
 
-def age_groups(table: Table, column: str) -> Typed:
+def age_groups(table: TextTable, column: str) -> Typed:
     """Type a column as structs of `age` and `width` (null for an open group)."""
     name = table.column(column)
     text = pl.col(name)

@@ -10,7 +10,7 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...config.dates import MONTH_NUMBERS
 from ..files.layout import places
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .typed import NOTHING, Typed, distinct, is_blank, looked_up
 
 _TIME = r"(?i)[ T:,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[+-]\d{2}(:?\d{2})?)?$"
@@ -44,7 +44,7 @@ _EMPTY = pl.col("bare").str.contains(r"^(?:[-–/. 0]*|0001-?01-?01|0?1[/.]0?1[/
 _EMPTY |= pl.col("bare").is_in(NOTHING)
 
 
-def dates(table: Table, column: str) -> Typed:
+def dates(table: TextTable, column: str) -> Typed:
     """Type a column as dates; a time of day is dropped. Messages give rows and never dates, which are personal."""
     name = table.column(column)
     text = pl.col(name)
@@ -96,7 +96,7 @@ def _decimal_date() -> pl.Expr:
     return new_year + pl.duration(days=(year % 1 * length).round().cast(pl.Int32))
 
 
-def _are_decimal_years(table: Table, name: str, seen: pl.DataFrame) -> bool:
+def _are_decimal_years(table: TextTable, name: str, seen: pl.DataFrame) -> bool:
     """Most cells are years, and some have fractions that cannot be months, as in 2010.06 or 2010.0630."""
     if table.options.decimal_years is False or table.options.date_origin:
         return False
@@ -124,7 +124,7 @@ def _zeros_restored(seen: pl.DataFrame) -> pl.Expr:
     return pl.when(six | fewer).then(bare.str.zfill(6)).otherwise("bare")
 
 
-def _refuse_half_converted(table: Table, name: str, as_text: pl.DataFrame, others: pl.DataFrame) -> None:
+def _refuse_half_converted(table: TextTable, name: str, as_text: pl.DataFrame, others: pl.DataFrame) -> None:
     """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest."""
     left, converted = (part["date"].drop_nulls().dt.day() for part in (as_text, others))
     if min(len(left), len(converted)) >= 10 and (left > 12).all() and (converted <= 12).all():
@@ -135,7 +135,7 @@ def _refuse_half_converted(table: Table, name: str, as_text: pl.DataFrame, other
         )
 
 
-def _century_start(table: Table, name: str) -> int | None:
+def _century_start(table: TextTable, name: str) -> int | None:
     setting = table.options.two_digit_years_from
     if isinstance(setting, dict):
         for column in setting:
@@ -156,7 +156,7 @@ def _parse(bare: pl.Series, patterns: list[str], start: int | None) -> pl.DataFr
     return parts.select(date=date, short=short.fill_null(False))
 
 
-def _in_order(table: Table, name: str, seen: pl.DataFrame, start: int | None) -> pl.DataFrame:
+def _in_order(table: TextTable, name: str, seen: pl.DataFrame, start: int | None) -> pl.DataFrame:
     """Dates of figures alone, in the one order that the column allows."""
     if given := table.options.date_order:
         return _parse(seen["bare"], _ORDERED[given], start)
@@ -188,7 +188,7 @@ def _in_order(table: Table, name: str, seen: pl.DataFrame, start: int | None) ->
     return readings[best]
 
 
-def _serials(table: Table, name: str, seen: pl.DataFrame, cells: float) -> pl.Series:
+def _serials(table: TextTable, name: str, seen: pl.DataFrame, cells: float) -> pl.Series:
     """Day numbers. Among written dates, a small number is more likely a year or a filler."""
     origin = table.options.date_origin or _SPREADSHEET
     first, last, never = ((day - origin).days for day in (_FIRST_DAY, _LAST_DAY, dt.date.max))
@@ -217,7 +217,7 @@ def _serials(table: Table, name: str, seen: pl.DataFrame, cells: float) -> pl.Se
     return serials
 
 
-def confirm_origin(table: Table, extract_date: dt.date | None = None) -> None:
+def confirm_origin(table: TextTable, extract_date: dt.date | None = None) -> None:
     """Once a file's dates are typed, refuse day numbers that need not be a spreadsheet's, counted from 1900."""
     columns = {name: days.filter(pl.col("day") < _END_OF_TIME) for name, days in table.day_numbers.items()}
 

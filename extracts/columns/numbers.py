@@ -8,7 +8,7 @@ import polars as pl
 
 from ...actuarial.errors import InputError
 from ..files.layout import THREE_DECIMALS
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .typed import Typed, distinct, is_blank, looked_up
 
 _CURRENCY = r"(?i)(?:us|[acr])?\p{Sc}|(?:eur|gbp|usd|chf|cad|aud|sek|nok|dkk|czk|pln|jpy|kr|kč|zł|s?fr)\.?"
@@ -16,7 +16,7 @@ _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _OTHER = {".": ",", ",": "."}
 
 
-def numbers(table: Table, column: str, *, zero: Sequence[str] = (), blank: Sequence[str] = ()) -> Typed:
+def numbers(table: TextTable, column: str, *, zero: Sequence[str] = (), blank: Sequence[str] = ()) -> Typed:
     """Type a column as finite floats. `zero` and `blank` add texts, in lower case, with those meanings."""
     name = table.column(column)
     text = pl.col(name)
@@ -77,7 +77,7 @@ def _only(seen: pl.DataFrame, mark: str) -> pl.DataFrame:
     return seen.filter(pl.col(mark).is_not_null() & pl.col(_OTHER[mark]).is_null())
 
 
-def _decimal_mark(table: Table, name: str, seen: pl.DataFrame) -> str:
+def _decimal_mark(table: TextTable, name: str, seen: pl.DataFrame) -> str:
     text = pl.col(name)
     either, commas = seen.filter(pl.col(".") != pl.col(",")), _only(seen, ",")
     if either.is_empty() and commas.is_empty():
@@ -118,7 +118,7 @@ def _decimal_mark(table: Table, name: str, seen: pl.DataFrame) -> str:
     )
 
 
-def _mark_elsewhere(table: Table) -> str | None:
+def _mark_elsewhere(table: TextTable) -> str | None:
     """The decimal mark that the file's other columns show, if they agree."""
     cells = pl.concat(table.frame.drop("row").head(2000).collect().get_columns()).drop_nulls().unique()
     seen = _read(pl.DataFrame({"text": cells}))

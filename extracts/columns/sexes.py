@@ -9,7 +9,7 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...config.files import FileFormat
 from ..files.layout import fold, plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .typed import Typed, distinct, is_blank, looked_up
 
 _WORDS = {
@@ -51,7 +51,7 @@ def sex_named_in(title: str) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
-def sexes(table: Table, column: str, *, totals: bool = False) -> Typed:
+def sexes(table: TextTable, column: str, *, totals: bool = False) -> Typed:
     """Type a column as "male" and "female", and "total" too where rows may hold both sexes."""
     name = table.column(column)
     text = pl.col(name)
@@ -65,7 +65,7 @@ def sexes(table: Table, column: str, *, totals: bool = False) -> Typed:
     return Typed(name, looked_up(text, common["text"], values), is_blank(text, seen["text"]))
 
 
-def _settle(table: Table, name: str, seen: pl.DataFrame, found: dict[str, str | None]) -> None:
+def _settle(table: TextTable, name: str, seen: pl.DataFrame, found: dict[str, str | None]) -> None:
     """Deal with the codes whose meaning depends on the language or the system."""
     cells = seen["count"].sum()
     usual = {plain(code) for code, count in seen.select("text", "count").rows() if count * 20 > cells}

@@ -8,12 +8,12 @@ from dataclasses import replace
 import polars as pl
 
 from ...actuarial.errors import InputError
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .numbers import numbers
 
 
 def stacked_numbers(
-    table: Table,
+    table: TextTable,
     cells: pl.DataFrame,
     columns: Sequence[str],
     *,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ...actuarial.errors import InputError
-from ..files.tabular import Table
+from ..files.table import TextTable
 
 NOTHING = ("na", "n/a", "n.a.", "null", "(null)", "<na>", "nan", "nat", "none", "\\n", ".")
 """How statistical packages and databases write a blank, in lower case."""
@@ -25,7 +25,7 @@ class Typed:
     def unreadable(self) -> pl.Expr:
         return self.value.is_null() & ~self.blank
 
-    def required(self, table: Table, what: str, *, allow_blank: bool = False) -> pl.Expr:
+    def required(self, table: TextTable, what: str, *, allow_blank: bool = False) -> pl.Expr:
         """The value, after refusing any cell that lacks one. Quotes the cell: not for personal data."""
         wrong = self.unreadable if allow_blank else self.value.is_null()
         found = table.frame.filter(wrong).select("row", self.column).head(1).collect()
@@ -39,7 +39,7 @@ class Typed:
         return self.value
 
 
-def distinct(table: Table, text: pl.Expr) -> pl.DataFrame:
+def distinct(table: TextTable, text: pl.Expr) -> pl.DataFrame:
     """Each different `text`, with its `count` and the first `row` that has it."""
     cells = table.frame.select("row", text=text).drop_nulls("text")
     counted = cells.group_by("text").agg(pl.col("row").min(), count=pl.len().cast(pl.Int64))

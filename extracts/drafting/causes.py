@@ -12,7 +12,7 @@ from ...config.causes import CausesSource
 from ..figures.choosing import with_age_headers
 from ..figures.headings import columns_of, names, squeezed, states_unit
 from ..files.layout import plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..sources.causes import read_causes
 from .drafts import CHECK, SAMPLE_ROWS, Draft, Found
 
@@ -24,7 +24,7 @@ _NOT_CAUSES = (
 )
 
 
-def draft_causes(table: Table, *, stated: bool = False) -> Draft | None:
+def draft_causes(table: TextTable, *, stated: bool = False) -> Draft | None:
     """None unless a column is named as the cause, or holds ICD-10 codes."""
     coded = _coded_columns(table)
     named = _named_columns(table)
@@ -49,12 +49,12 @@ def draft_causes(table: Table, *, stated: bool = False) -> Draft | None:
     return draft
 
 
-def _named_columns(table: Table) -> list[str]:
+def _named_columns(table: TextTable) -> list[str]:
     exactly = [column for column in table.columns if names(column, "cause")]
     return exactly or [column for column in table.columns if re.search(_CAUSE_WORDS, plain(column))]
 
 
-def _coded_columns(table: Table) -> list[str]:
+def _coded_columns(table: TextTable) -> list[str]:
     sample: pl.DataFrame = table.frame.head(SAMPLE_ROWS).collect()
     possible = [c for c in table.columns if not names(c, "age") and not re.search(_NOT_CAUSES, squeezed(c))]
     return [
@@ -64,7 +64,7 @@ def _coded_columns(table: Table) -> list[str]:
     ]
 
 
-def _has_exposure(table: Table) -> bool:
+def _has_exposure(table: TextTable) -> bool:
     return any(
         (names(column, "exposure") or names(column, "population")) and not states_unit(column)
         for column in table.columns

@@ -8,7 +8,7 @@ import polars as pl
 
 from ..figures.headings import names, squeezed
 from ..files.layout import Cells, plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .drafts import SAMPLE_ROWS, Draft
 from .factors import ask_issue_age_basis, basis_named_in, carry_factors
 from .field_names import SMOKING, USUAL
@@ -47,7 +47,7 @@ def names_experience(cells: Cells) -> bool:
     return {"deaths", "exposure"} <= {_field_of(cell) for cell in cells}
 
 
-def draft_experience(table: Table, *, stated: bool = False) -> Draft | None:
+def draft_experience(table: TextTable, *, stated: bool = False) -> Draft | None:
     """None unless the file has deaths and exposure, and something that a registry's counts would not have."""
     sample = table.frame.head(SAMPLE_ROWS).collect()
     found = _mapping(table, sample)
@@ -76,7 +76,7 @@ def draft_experience(table: Table, *, stated: bool = False) -> Draft | None:
     return draft
 
 
-def _mapping(table: Table, sample: pl.DataFrame) -> dict[str, str]:
+def _mapping(table: TextTable, sample: pl.DataFrame) -> dict[str, str]:
     found: dict[str, str] = {}
     for column in table.columns:
         field = _field_of(column)

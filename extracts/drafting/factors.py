@@ -10,7 +10,7 @@ from ...config.experience import ExperienceColumns
 from ...config.lives import DERIVED, TAKEN, LivesColumns
 from ..figures.headings import squeezed
 from ..files.layout import plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .drafts import Draft
 from .field_names import SMOKING
 
@@ -22,7 +22,7 @@ _RESERVED = {*TAKEN, *DERIVED, *LivesColumns.model_fields, *ExperienceColumns.mo
 _BASES = {"nearest": r"nearest|\banb\b", "last": r"last ?b|\balb\b", "next": r"next ?b"}
 
 
-def carry_factors(table: Table, sample: pl.DataFrame, unused: list[str], draft: Draft) -> None:
+def carry_factors(table: TextTable, sample: pl.DataFrame, unused: list[str], draft: Draft) -> None:
     """Carry the columns of a few words each, and list the rest. The fact `levels` has each factor's values."""
     factors: dict[str, str] = {}
     for column in unused:

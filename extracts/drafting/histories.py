@@ -10,7 +10,7 @@ import polars as pl
 from ...config.states import HistoriesSource
 from ..columns.typed import NOTHING
 from ..figures.headings import squeezed
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..sources.histories import code_of
 from .drafts import SAMPLE_ROWS, Draft
 from .field_names import HINTS, OF_HISTORIES, USUAL, speaks_of_death
@@ -22,7 +22,7 @@ _ENDS = (*NOTHING, *HistoriesSource.model_fields["censored"].default)
 _ENTRY_OR_EXIT = "|".join(HINTS[field] for field in ("entry_date", "exit_date", "death_date"))
 
 
-def draft_histories(table: Table, *, stated: bool = False) -> Draft | None:
+def draft_histories(table: TextTable, *, stated: bool = False) -> Draft | None:
     """None unless the file has an id, a time and a state, and shows lives that move; or is `stated` to."""
     found = _mapping(table)
     if not {"id", "to", "at"} <= found.keys():
@@ -59,20 +59,20 @@ def _unmapped(found: dict[str, str]) -> Draft:
     return draft
 
 
-def _has_second_time(table: Table, found: dict[str, str]) -> bool:
+def _has_second_time(table: TextTable, found: dict[str, str]) -> bool:
     """Beside a single status, a second time is the entry or the exit of an individual record."""
     unused = [squeezed(column) for column in table.columns if column not in found.values()]
     return "start" in found or any(re.search(_ENTRY_OR_EXIT, header) for header in unused)
 
 
-def _measure(table: Table, column: str) -> str:
+def _measure(table: TextTable, column: str) -> str:
     cells = table.frame.select(column).head(SAMPLE_ROWS).collect().to_series().drop_nulls()
     if suits("event_date", column, cells):
         return "date"
     return "age" if re.search("age|alter", squeezed(column)) else "time"
 
 
-def _typed(table: Table, found: dict[str, str], measure: str, draft: Draft) -> dict[str, pl.Expr]:
+def _typed(table: TextTable, found: dict[str, str], measure: str, draft: Draft) -> dict[str, pl.Expr]:
     """The times `at` and `start`. The typers go by the names of the fields of individual records."""
     if measure == "date":
         stand_ins = {"at": "death_date" if "start" in found else "entry_date", "start": "entry_date"}
@@ -88,7 +88,7 @@ def _latest(typed: dict[str, pl.Expr]) -> pl.Expr:
     return pl.max_horizontal(typed.values())
 
 
-def _events(table: Table, found: dict[str, str], time: pl.Expr | None) -> pl.DataFrame:
+def _events(table: TextTable, found: dict[str, str], time: pl.Expr | None) -> pl.DataFrame:
     """id, at, from and to, in order."""
     states = {field: _states(table, found[field]) for field in ("from", "to") if field in found}
     rows = table.frame.select(id=found["id"], at=pl.col("row") if time is None else time, **states).collect()
@@ -110,7 +110,7 @@ def _some_still_observed(rows: pl.DataFrame, moves: Moves) -> bool:
     return bool(ends.filter(unclosed).height) or rows["at"].has_nulls()
 
 
-def _guess_unit(table: Table, times: pl.Expr, measure: str, draft: Draft) -> None:
+def _guess_unit(table: TextTable, times: pl.Expr, measure: str, draft: Draft) -> None:
     unit = guess_unit(table, times, 125 if measure == "age" else 80)
     if unit != "years" or measure == "time":
         draft.guess("unit", unit, "judged from the size of the times.")
@@ -125,7 +125,7 @@ def _ordered_states(rows: pl.DataFrame, moves: Moves) -> list[str]:
     return list(dict.fromkeys([*(state for state in usual if state in left), *left, *entered]))
 
 
-def _mapping(table: Table) -> dict[str, str]:
+def _mapping(table: TextTable) -> dict[str, str]:
     """Each field's column, by its name. `at` is the time of a row, however it is measured."""
     sample = table.frame.head(SAMPLE_ROWS).collect()
     found: dict[str, str] = {}
@@ -142,7 +142,7 @@ def _mapping(table: Table) -> dict[str, str]:
     return found
 
 
-def _states(table: Table, column: str) -> pl.Expr:
+def _states(table: TextTable, column: str) -> pl.Expr:
     """A column's codes as a run compares them, and null for those that end the observation."""
     labels = table.frame.select(pl.col(column).drop_nulls().unique()).collect().to_series()
     codes = {label: code_of(label)[:40] for label in labels if code_of(label) not in _ENDS}

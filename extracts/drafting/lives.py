@@ -15,7 +15,7 @@ from ...config.lives import AGES
 from ..columns.dates import ORDER_NAMES, confirm_origin
 from ..figures.headings import names, squeezed
 from ..files.layout import plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..sources.lives import bare_code, dates_named_in, typed_field, unit_under
 from .drafts import CHECK, SAMPLE_ROWS, Draft
 from .factors import ask_issue_age_basis, basis_named_in, carry_factors
@@ -34,7 +34,7 @@ NO_ENTRY = "no column was recognised as the entry_date. Name it under columns."
 NO_DEATHS = "no column says who died. Name columns.status and list its codes under `died`."
 
 
-def draft_lives(table: Table, *, stated: bool = False) -> Draft | None:
+def draft_lives(table: TextTable, *, stated: bool = False) -> Draft | None:
     """None unless the file has the dates or the ages of individuals, or is `stated` to hold them."""
     sample = table.frame.head(SAMPLE_ROWS).collect()
     mapping = map_fields(table, sample)
@@ -111,8 +111,8 @@ def _ask_for_missing(found: dict[str, str], form: str | None, draft: Draft) -> N
 
 
 def _typed_in_one_order(
-    table: Table, found: dict[str, str], draft: Draft
-) -> tuple[Table, dict[str, pl.Expr]]:
+    table: TextTable, found: dict[str, str], draft: Draft
+) -> tuple[TextTable, dict[str, pl.Expr]]:
     """Pensions often start on the first of a month, which fits either order. The other columns then decide."""
     trial = Draft()
     typed = typed_fields(table, found, trial)
@@ -129,7 +129,7 @@ def _typed_in_one_order(
     return table, typed
 
 
-def typed_fields(table: Table, found: dict[str, str], draft: Draft) -> dict[str, pl.Expr]:
+def typed_fields(table: TextTable, found: dict[str, str], draft: Draft) -> dict[str, pl.Expr]:
     """Type the columns as a run would, so that whatever it would refuse is raised now."""
     typed = {}
     for field, column in found.items():
@@ -146,7 +146,7 @@ def typed_fields(table: Table, found: dict[str, str], draft: Draft) -> dict[str,
     return typed
 
 
-def _contents(table: Table, found: dict[str, str], typed: dict[str, pl.Expr]) -> dict[str, Any]:
+def _contents(table: TextTable, found: dict[str, str], typed: dict[str, pl.Expr]) -> dict[str, Any]:
     """The facts by which files are seen to be a series of snapshots, and blocks are drafted."""
 
     def values(expression: pl.Expr) -> pl.Series:
@@ -167,7 +167,7 @@ def _contents(table: Table, found: dict[str, str], typed: dict[str, pl.Expr]) ->
     return facts
 
 
-def _without_premium(table: Table, sample: pl.DataFrame, unused: list[str], draft: Draft) -> list[str]:
+def _without_premium(table: TextTable, sample: pl.DataFrame, unused: list[str], draft: Draft) -> list[str]:
     for column in unused:
         named = re.fullmatch("(annual|yearly|gross|office)*prem(ium)?(pa|amt|amount)?", squeezed(column))
         if named and suits("amount", column, sample[column].drop_nulls()):
@@ -176,7 +176,7 @@ def _without_premium(table: Table, sample: pl.DataFrame, unused: list[str], draf
     return unused
 
 
-def _status(table: Table, found: dict[str, str], typed: dict[str, pl.Expr], draft: Draft) -> pl.Expr:
+def _status(table: TextTable, found: dict[str, str], typed: dict[str, pl.Expr], draft: Draft) -> pl.Expr:
     """Choose the codes that mean death, and say which rows have them."""
     if "status" not in found:
         if "death_date" in found:
@@ -201,7 +201,7 @@ def _status(table: Table, found: dict[str, str], typed: dict[str, pl.Expr], draf
     return status.is_in(died) if died else pl.lit(False)
 
 
-def guess_extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, draft: Draft) -> None:
+def guess_extract_date(table: TextTable, typed: dict[str, pl.Expr], died: pl.Expr, draft: Draft) -> None:
     events = [typed[field] for field in ("entry_date", "death_date") if field in typed]
     events += [pl.when(died).then(typed["exit_date"])] if "exit_date" in typed else []
     past = [event.filter(event <= dt.date.today()).max() for event in events]
@@ -216,7 +216,7 @@ def guess_extract_date(table: Table, typed: dict[str, pl.Expr], died: pl.Expr, d
         draft.guess("extract_date", last.isoformat(), why)
 
 
-def _deaths_recorded_from(table: Table, typed: dict[str, pl.Expr], died: pl.Expr) -> dt.date | None:
+def _deaths_recorded_from(table: TextTable, typed: dict[str, pl.Expr], died: pl.Expr) -> dt.date | None:
     """The month of the first death, if the year before it had so many lives that its deaths must be missing."""
     ends = [typed["death_date"]] if "death_date" in typed else []
     ends += [pl.when(died).then(typed["exit_date"])] if "exit_date" in typed else []
@@ -239,7 +239,7 @@ def _deaths_recorded_from(table: Table, typed: dict[str, pl.Expr], died: pl.Expr
     return start if missing and missing >= _MISSING_DEATHS else None
 
 
-def _stated_date(table: Table) -> dt.date | None:
+def _stated_date(table: TextTable) -> dt.date | None:
     """The one date that the title or the file's name gives, if its day and month cannot be confused."""
     days = dates_named_in(
         " ".join([PurePath(table.name).stem, *(cell for row in table.above for cell in row)])
@@ -247,13 +247,13 @@ def _stated_date(table: Table) -> dt.date | None:
     return days[0] if len(days) == 1 else None
 
 
-def guess_unit(table: Table, values: pl.Expr, years: float) -> str:
+def guess_unit(table: TextTable, values: pl.Expr, years: float) -> str:
     """The largest unit in which nearly all the values are within so many years."""
     high = table.frame.select(values.quantile(0.99)).collect().item() or 0
     return "years" if high <= years else "months" if high <= 12 * years else "days"
 
 
-def _units(table: Table, found: dict[str, str], typed: dict[str, pl.Expr], draft: Draft) -> None:
+def _units(table: TextTable, found: dict[str, str], typed: dict[str, pl.Expr], draft: Draft) -> None:
     if "entry_age" in typed:
         unit = guess_unit(table, typed["entry_age"], 125)
         if unit != "years":

@@ -11,7 +11,7 @@ from ..columns.dates import LOOKS_DATED, NO_DATE, dates
 from ..columns.sexes import sex_of
 from ..figures.headings import squeezed
 from ..files.layout import Cells
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .field_names import ANOTHER_PERSON, HINTS, NOT_THE_FIELD, USUAL, speaks_of_death
 
 _DECIMAL_YEAR = r"^(1[89]|20)\d\d[.,]\d{3,}$"
@@ -39,7 +39,7 @@ def names_birth(cells: Cells) -> bool:
     return any(re.search(HINTS["birth_date"], squeezed(cell)) for cell in cells)
 
 
-def map_fields(table: Table, sample: pl.DataFrame) -> FieldMapping:
+def map_fields(table: TextTable, sample: pl.DataFrame) -> FieldMapping:
     """Columns are taken by their names, then by parts of their names, and last by their contents alone."""
     mapping = FieldMapping()
     own = [column for column in table.columns if not re.search(ANOTHER_PERSON, squeezed(column))]
@@ -102,7 +102,7 @@ def _status_by_contents(mapping: FieldMapping, columns: list[str], sample: pl.Da
 
 
 def _dates_by_contents(
-    mapping: FieldMapping, columns: list[str], table: Table, sample: pl.DataFrame
+    mapping: FieldMapping, columns: list[str], table: TextTable, sample: pl.DataFrame
 ) -> dict[str, str]:
     """If just as many columns of dates are left as are needed, their order in time says which is which."""
     served_by = {"birth_date": "birth_date", "entry_date": "entry_date", "exit_date": "death_date"}

@@ -18,7 +18,8 @@ from ..figures.hmd import hmd_title
 from ..files.decoding import file_kind
 from ..files.layout import Cells, looks_like_record
 from ..files.publishers import WHO
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from ..files.workbooks import sheet_names
 from ..files.xtbml import read_xtbml
 from .causes import draft_causes
@@ -117,7 +118,7 @@ def _classified(found: Found, stated: str | None) -> Found:
     return found
 
 
-def _as_rows(found: Found, table: Table, stated: str | None) -> bool:
+def _as_rows(found: Found, table: TextTable, stated: str | None) -> bool:
     """Try the kinds that have a column for each field."""
     for kind, drafter in _DRAFTERS.items():
         if stated in (None, kind) and (draft := drafter(table, stated=bool(stated))):
@@ -133,7 +134,7 @@ def _as_rows(found: Found, table: Table, stated: str | None) -> bool:
     return False
 
 
-def _as_figures(found: Found, table: Table, stated: str | None) -> None:
+def _as_figures(found: Found, table: TextTable, stated: str | None) -> None:
     """Figures by age are a reference table or counts."""
     table = with_age_headers(table)
     columns = columns_of(table)
@@ -152,7 +153,7 @@ def _as_figures(found: Found, table: Table, stated: str | None) -> None:
     found.draft.facts = _stated(table) | _first_country(table)
 
 
-def _first_country(table: Table) -> dict[str, Any]:
+def _first_country(table: TextTable) -> dict[str, Any]:
     """The WHO's files hold many countries, and parts of some. A blank part means the whole country."""
     if table.publisher != WHO:
         return {}
@@ -160,7 +161,7 @@ def _first_country(table: Table) -> dict[str, Any]:
     return {"where": {"Country": country} | {part: "" for part in ("Admin1", "SubDiv") if table.has(part)}}
 
 
-def _measure_in_title(found: Found, table: Table) -> list[Measure]:
+def _measure_in_title(found: Found, table: TextTable) -> list[Measure]:
     for text in (table.sheet or "", Path(found.name).stem, _above(table)):
         for measure, word in _IN_TITLE.items():
             if re.search(word, squeezed(text)):
@@ -168,11 +169,11 @@ def _measure_in_title(found: Found, table: Table) -> list[Measure]:
     return []
 
 
-def _above(table: Table) -> str:
+def _above(table: TextTable) -> str:
     return " ".join([*table.about, *(cell for row in table.above for cell in row)])
 
 
-def _stated(table: Table) -> dict[str, Any]:
+def _stated(table: TextTable) -> dict[str, Any]:
     """The year and the sex that the title or the name gives, of a file whose columns do not."""
     columns = columns_of(table)
     facts = {}

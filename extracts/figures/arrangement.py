@@ -13,7 +13,7 @@ from ...actuarial.errors import InputError
 from ...config.files import Layout, as_list
 from ..columns.sexes import sex_of
 from ..files.layout import fold, places
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import read_each
 from .headings import AXES, Column, columns_of, duration_of, names, require_years, some
 from .labels import could_be_axis, readable_share
@@ -65,7 +65,7 @@ class Arrangement:
         return list(dict.fromkeys([*over, *(heading for column in corners for heading in column.headings)]))
 
 
-def arrange(table: Table, layout: Layout, wanted: Wanted) -> Arrangement:
+def arrange(table: TextTable, layout: Layout, wanted: Wanted) -> Arrangement:
     columns = columns_of(table)
     found = read_each(lambda axis: _axis_columns(table, columns, axis, wanted), AXES)
     axes: Axes = dict(zip(AXES, found, strict=True))
@@ -92,7 +92,7 @@ def arrange(table: Table, layout: Layout, wanted: Wanted) -> Arrangement:
     return arranged
 
 
-def _axis_columns(table: Table, columns: list[Column], axis: str, wanted: Wanted) -> list[Column]:
+def _axis_columns(table: TextTable, columns: list[Column], axis: str, wanted: Wanted) -> list[Column]:
     if header := wanted.mapping.get(axis):
         found = places(table.header, header) or [table.columns.index(table.column(header))]
         return [columns[place] for place in found]
@@ -106,7 +106,7 @@ def _axis_columns(table: Table, columns: list[Column], axis: str, wanted: Wanted
     return _one_of(table, named, columns, axis)
 
 
-def _one_of(table: Table, named: list[Column], columns: list[Column], axis: str) -> list[Column]:
+def _one_of(table: TextTable, named: list[Column], columns: list[Column], axis: str) -> list[Column]:
     """Columns of one name are those of tables side by side. Otherwise one must do."""
     spelt_out = {table.label_columns.get(column.name) for column in named}
     if labels := [column for column in columns if column.name in spelt_out]:
@@ -121,7 +121,7 @@ def _named(columns: list[Column], meaning: str) -> list[Column]:
     return [column for column in columns if names(next(filter(None, column.headings[::-1]), ""), meaning)]
 
 
-def _best_twin(table: Table, columns: list[Column], axis: str) -> Column:
+def _best_twin(table: TextTable, columns: list[Column], axis: str) -> Column:
     """Of columns that say the same, as a code and its label do, the one that is easiest to read."""
     cells = table.frame.select(column.name for column in columns).unique().collect()
     filled = [column for column in columns if cells[column.name].count()] or columns[:1]
@@ -138,7 +138,7 @@ def _best_twin(table: Table, columns: list[Column], axis: str) -> Column:
     return max(filled, key=lambda column: (shares[column], cells[column.name].str.len_chars().sum()))
 
 
-def _column_of_sexes(table: Table, columns: list[Column]) -> list[Column]:
+def _column_of_sexes(table: TextTable, columns: list[Column]) -> list[Column]:
     """A column that has no known name, but whose labels are those of the sexes."""
     if any(column.sex in ("male", "female") for column in columns):
         return []
@@ -155,7 +155,7 @@ def _column_of_sexes(table: Table, columns: list[Column]) -> list[Column]:
 
 
 def _figure_columns(
-    table: Table, free: list[Column], axes: Axes, under: list[str], wanted: Wanted
+    table: TextTable, free: list[Column], axes: Axes, under: list[str], wanted: Wanted
 ) -> Arrangement:
     pool = _asked_for(table, free, under, wanted)
     meaning = next((field for field in wanted.fields if any(column.holds(field) for column in pool)), None)
@@ -194,7 +194,7 @@ def _labelled_by_header(pool: list[Column], axes: Axes, durations: list[Column],
     }
 
 
-def _asked_for(table: Table, free: list[Column], under: list[str], wanted: Wanted) -> list[Column]:
+def _asked_for(table: TextTable, free: list[Column], under: list[str], wanted: Wanted) -> list[Column]:
     """The columns that the study's `heading` and `columns` leave."""
     pool = [column for column in free if all(map(column.stands_under, under))]
     if under and not pool:
@@ -214,7 +214,7 @@ def _duration_columns(pool: list[Column]) -> list[Column]:
     return list(durations) if len(set(durations.values())) > 1 else []
 
 
-def _without_rivals(table: Table, pool: list[Column], wanted: Wanted) -> list[Column]:
+def _without_rivals(table: TextTable, pool: list[Column], wanted: Wanted) -> list[Column]:
     rivals = {column: field for field in wanted.rivals for column in pool if column.holds(field)}
     pool = [column for column in pool if column not in rivals]
     if not rivals or any(names(column.subject, "value") for column in pool):
@@ -232,13 +232,15 @@ def _without_rivals(table: Table, pool: list[Column], wanted: Wanted) -> list[Co
     )
 
 
-def _likeliest(table: Table, pool: list[Column], axes: Axes) -> list[Column]:
+def _likeliest(table: TextTable, pool: list[Column], axes: Axes) -> list[Column]:
     """The columns of figures, where no heading says what they are."""
     by_sex = [column for column in pool if column.sex and not axes["sex"]]
     return by_sex or [column for column in pool if names(column.subject, "value")] or numeric(table, pool)
 
 
-def _skipped(table: Table, found: list[Column], pool: list[Column], axes: Axes, axis: str) -> list[Column]:
+def _skipped(
+    table: TextTable, found: list[Column], pool: list[Column], axes: Axes, axis: str
+) -> list[Column]:
     """A label that a spreadsheet has turned into a date would otherwise drop its column unseen."""
     label_columns = 1 + any(not column.header for column in axes["sex"])
     first = max(found[0].place - 1, label_columns)
@@ -247,7 +249,7 @@ def _skipped(table: Table, found: list[Column], pool: list[Column], axes: Axes, 
     return [column for column in near if re.search(r"\d|^$", column.header) and not _is_label(table, column)]
 
 
-def _is_label(table: Table, column: Column) -> bool:
+def _is_label(table: TextTable, column: Column) -> bool:
     """Whether a column such as ICD10 or NUTS2 holds words."""
     return (
         bool(column.header)
@@ -255,14 +257,14 @@ def _is_label(table: Table, column: Column) -> bool:
     )
 
 
-def numeric(table: Table, pool: list[Column]) -> list[Column]:
+def numeric(table: TextTable, pool: list[Column]) -> list[Column]:
     """The named columns that hold mostly numbers, where they hold anything."""
     head = table.frame.head(200).collect()
     counts = {column: head[column.name].str.contains(r"^[-+]?[.,]?\d").sum() for column in pool}
     return [column for column in pool if column.header and counts[column] > head[column.name].count() / 2]
 
 
-def refuse_like_columns(table: Table, arranged: Arrangement, wanted: Wanted) -> None:
+def refuse_like_columns(table: TextTable, arranged: Arrangement, wanted: Wanted) -> None:
     """Each column of figures must have a place of its own."""
     chosen, across = arranged.figures, arranged.across
     undated = [column for column in chosen if not column.year]

@@ -12,7 +12,7 @@ from ...actuarial.errors import InputError
 from ...config.files import Labels, as_list
 from ..columns.ages import widths_of_first_ages
 from ..files.layout import HEAD_ROWS, Cells, fold, over_figures, places
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import Questions
 from .headings import AXES, names, some
 
@@ -20,7 +20,7 @@ _FIELDS = (*AXES, "cause")
 _LETTERS_AND_AGE = re.compile(r"(?P<letters>[a-z]{1,10})[_ .]?(?P<age>\d{1,3})(?P<open>p|plus|\+)?")
 
 
-def with_lower_headings(table: Table) -> Table:
+def with_lower_headings(table: TextTable) -> TextTable:
     """Under merged headings, take a further row of words, such as the sexes, for the header."""
     head = table.frame.head(HEAD_ROWS).collect()
     words = over_figures(head.drop("row"))
@@ -32,7 +32,7 @@ def with_lower_headings(table: Table) -> Table:
     return lowered.with_header(header)
 
 
-def with_age_headers(table: Table) -> Table:
+def with_age_headers(table: TextTable) -> TextTable:
     """Write headers such as d0, d1, d5 ... d85p as the age groups whose first ages they give."""
     matches = {place: _LETTERS_AND_AGE.fullmatch(fold(cell)) for place, cell in enumerate(table.header)}
     numbered = {place: match for place, match in matches.items() if match}
@@ -51,7 +51,7 @@ def with_age_headers(table: Table) -> Table:
     return table.with_header(header)
 
 
-def relabelled(table: Table, labels: Labels, mapping: Mapping[str, str]) -> Table:
+def relabelled(table: TextTable, labels: Labels, mapping: Mapping[str, str]) -> TextTable:
     """Replace labels in their column, or in the headings where their axis runs across the top."""
     for key, meanings in labels.items():
         folded = {fold(label): meaning for label, meaning in meanings.items()}
@@ -66,7 +66,7 @@ def relabelled(table: Table, labels: Labels, mapping: Mapping[str, str]) -> Tabl
     return table
 
 
-def _columns_for(table: Table, key: str, mapping: Mapping[str, str]) -> Cells:
+def _columns_for(table: TextTable, key: str, mapping: Mapping[str, str]) -> Cells:
     if key not in _FIELDS:
         return [table.column(key)]
     if key in mapping:
@@ -78,7 +78,7 @@ def _columns_for(table: Table, key: str, mapping: Mapping[str, str]) -> Cells:
     return [*columns, *(table.label_columns[name] for name in columns if name in table.label_columns)]
 
 
-def _headings_relabelled(table: Table, meanings: Mapping[str, str | None]) -> Table:
+def _headings_relabelled(table: TextTable, meanings: Mapping[str, str | None]) -> TextTable:
     kept = [place for place, cell in enumerate(table.header) if meanings.get(fold(cell), cell) is not None]
     for cell in table.header:
         _note_meaning(table, cell, meanings)
@@ -95,8 +95,8 @@ def _headings_relabelled(table: Table, meanings: Mapping[str, str | None]) -> Ta
 
 
 def _cells_relabelled(
-    table: Table, column: str, meanings: Mapping[str, str | None], *, must_match: bool
-) -> Table:
+    table: TextTable, column: str, meanings: Mapping[str, str | None], *, must_match: bool
+) -> TextTable:
     seen = _labels_in(table.frame, column)
     if must_match and (absent := sorted(meanings.keys() - set(map(fold, seen)))):
         raise _no_such_label(table, column, absent[0], seen, "labels")
@@ -110,7 +110,7 @@ def _cells_relabelled(
     return replace(table, frame=frame.with_columns(text.replace(renamed | {"": renamed.get("")})))
 
 
-def _note_meaning(table: Table, label: str, meanings: Mapping[str, str | None]) -> None:
+def _note_meaning(table: TextTable, label: str, meanings: Mapping[str, str | None]) -> None:
     if fold(label) in meanings:
         meaning = meanings[fold(label)]
         table.note(
@@ -118,7 +118,7 @@ def _note_meaning(table: Table, label: str, meanings: Mapping[str, str | None]) 
         )
 
 
-def rows_where(table: Table, where: Mapping[str, str | list[str]]) -> Table:
+def rows_where(table: TextTable, where: Mapping[str, str | list[str]]) -> TextTable:
     """Only the rows that have the study's values. The file is not held in memory before they are chosen."""
     frame = table.frame
     questions = Questions()
@@ -146,7 +146,7 @@ def _labels_in(frame: pl.LazyFrame, column: str) -> Cells:
     )
 
 
-def _no_such_label(table: Table, column: str, label: str, seen: Cells, key: str) -> InputError:
+def _no_such_label(table: TextTable, column: str, label: str, seen: Cells, key: str) -> InputError:
     return InputError(
         f"{table.name}: no row has {label!r} in the column {column!r}, which holds {some(seen)}. Correct `{key}`."
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ..columns.ages import is_all_ages
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import Questions
 from .arrangement import Arrangement, Wanted
 from .headings import some
@@ -14,7 +14,7 @@ from .labels import KEY, SCHEMA
 _ALL_CAUSES = ("AAA", "A-R_V-Y", "All causes")
 
 
-def refuse_divisions(table: Table, cells: pl.DataFrame, arranged: Arrangement, wanted: Wanted) -> None:
+def refuse_divisions(table: TextTable, cells: pl.DataFrame, arranged: Arrangement, wanted: Wanted) -> None:
     """Ask about every dividing column that the study does not settle, and about none that only repeats another."""
     questions = Questions()
     summed = [table.column(name) for name in wanted.sum_over]
@@ -58,7 +58,7 @@ def dividing_columns(cells: pl.DataFrame, key: list[str], others: list[str]) -> 
     return found
 
 
-def _question(table: Table, cells: pl.DataFrame, key: list[str], name: str, wanted: Wanted) -> str:
+def _question(table: TextTable, cells: pl.DataFrame, key: list[str], name: str, wanted: Wanted) -> str:
     differs = pl.col(name).n_unique().over(pl.struct(pl.lit(0), *key)) > 1
     rows = cells.filter(differs)
     rows = rows.filter(pl.all_horizontal(True, *(pl.col(n).eq_missing(pl.col(n).first()) for n in key)))
@@ -73,7 +73,7 @@ def _question(table: Table, cells: pl.DataFrame, key: list[str], name: str, want
     )
 
 
-def added_up(table: Table, rows: pl.DataFrame, cells: pl.DataFrame, wanted: Wanted) -> pl.DataFrame:
+def added_up(table: TextTable, rows: pl.DataFrame, cells: pl.DataFrame, wanted: Wanted) -> pl.DataFrame:
     """Add rows up over the columns that the study lists under `sum_over`."""
     if not (summed := [table.column(name) for name in wanted.sum_over]):
         return rows

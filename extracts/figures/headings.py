@@ -12,7 +12,7 @@ from ...config.files import FileFormat
 from ..columns.ages import AgeGroup, age_group, is_all_ages, is_unknown_age, open_end
 from ..columns.sexes import sex_named_in, sex_of
 from ..files.layout import Cells, filled, fold, plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 
 # As `squeezed` writes them.
 _NAMES = {
@@ -183,7 +183,7 @@ class Column:
         return " / ".join(heading[:40] for heading in self.headings if heading) or self.name
 
 
-def _first_band(table: Table) -> int:
+def _first_band(table: TextTable) -> int:
     """Where the rows of headings start among the rows above the header."""
     start = len(table.above)
     if table.delimiter == " ":
@@ -209,13 +209,13 @@ def _carried(row: Cells) -> Cells:
     return list(accumulate(row, lambda before, cell: cell or before))
 
 
-def title(table: Table) -> str:
+def title(table: TextTable) -> str:
     """The text above the headings."""
     cells = [cell for row in table.above[: _first_band(table)] for cell in row]
     return " ".join(filled([*table.about, *cells]))
 
 
-def columns_of(table: Table) -> list[Column]:
+def columns_of(table: TextTable) -> list[Column]:
     bands = [_carried(row) for row in table.above[_first_band(table) :] if any(row)]
     columns = []
     for place, (name, header) in enumerate(zip(table.columns, table.header, strict=True)):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..columns.sexes import sex_named_in
 from ..files.layout import plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 
 _CONTENTS = {
     "deaths": "deaths",
@@ -35,7 +35,7 @@ class HmdTitle:
         return plain(self.country) == plain(other.country)
 
 
-def hmd_title(table: Table) -> HmdTitle | None:
+def hmd_title(table: TextTable) -> HmdTitle | None:
     """Read a line such as "Belgium, Deaths (period 1x1), Last modified: ...", however it was cut into cells."""
     for row in table.above:
         line = " ".join(cell for cell in row if cell)

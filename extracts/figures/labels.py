@@ -16,7 +16,7 @@ from ..columns.ages import age_group, is_all_ages, is_unknown_age, widths_of_fir
 from ..columns.sexes import sex_of, sexes
 from ..columns.typed import NOTHING, looked_up
 from ..files.layout import plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from .headings import NAMES, Column, dated, duration_of
 
 ALL_AGES, UNKNOWN_AGE, UNNAMED_OPEN_GROUP, UNREAD_AGE = -1, -2, -3, -4
@@ -33,7 +33,7 @@ SCHEMA = {
 """`side` is as `headings.dated` gives it, and `duration` is -1 for ultimate rates."""
 
 
-def could_be_axis(table: Table, column: Column, axis: str) -> bool:
+def could_be_axis(table: TextTable, column: Column, axis: str) -> bool:
     """Whether a column's header is a corner cell, and its cells are labels of an axis."""
     corner = plain(column.header).split()
     if corner and not any(word in NAMES[axis] for word in corner) and not _heads_years(column, axis):
@@ -45,7 +45,7 @@ def _heads_years(column: Column, axis: str) -> bool:
     return axis == "year" and column.holds("birth")
 
 
-def readable_share(table: Table, column: Column, axis: str) -> float:
+def readable_share(table: TextTable, column: Column, axis: str) -> float:
     """The share of a column's different labels that can be read as those of an axis."""
     distinct = pl.col(column.name).drop_nulls().unique(maintain_order=True).head(200)
     labels = table.frame.select(distinct).collect().to_series()
@@ -102,7 +102,7 @@ def how_to_label(axis: str, labels: Sequence[str]) -> str:
     return f"Say what it means with `labels: {{{axis}: {{{entries}}}}}`, where null leaves its figures out."
 
 
-def group_widths(table: Table, labels: list[dict[str, Any]], *, counts: bool) -> list[dict[str, Any]]:
+def group_widths(table: TextTable, labels: list[dict[str, Any]], *, counts: bool) -> list[dict[str, Any]]:
     """Correct the widths of ages whose meaning shows only in the whole series."""
     groups = sorted({(one["age"], one["width"]) for one in labels if one.get("width")})
     chained = all(age < age + width - 1 == after for (age, width), (after, _) in pairwise(groups))
@@ -118,7 +118,13 @@ def group_widths(table: Table, labels: list[dict[str, Any]], *, counts: bool) ->
 
 
 def axis_labels(
-    table: Table, cells: pl.DataFrame, column: Column, axis: str, unread: list[UnreadLabel], *, counts: bool
+    table: TextTable,
+    cells: pl.DataFrame,
+    column: Column,
+    axis: str,
+    unread: list[UnreadLabel],
+    *,
+    counts: bool,
 ) -> pl.DataFrame:
     """An axis column, typed. A label that is written once over a run of blanks holds for the run.
 
@@ -149,7 +155,7 @@ def axis_labels(
     return typed.with_columns(pl.col("age").fill_null(UNREAD_AGE))
 
 
-def _typed_labels(table: Table, text: pl.Series, axis: str, *, counts: bool) -> pl.DataFrame:
+def _typed_labels(table: TextTable, text: pl.Series, axis: str, *, counts: bool) -> pl.DataFrame:
     seen = text.unique(maintain_order=True)
     found = [READERS[axis](label) or {} for label in seen]
     if axis == "age":

@@ -15,7 +15,8 @@ from ..columns.ages import OLDEST, is_all_ages
 from ..columns.stacked import stacked_numbers
 from ..files import limits
 from ..files.layout import fold, places
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from ..questions import Questions, read_each
 from .arrangement import Arrangement, Wanted, numeric, refuse_like_columns
 from .choosing import relabelled, rows_where, with_age_headers, with_lower_headings
@@ -58,7 +59,7 @@ class Figures:
         return [age for age in range(OLDEST + 1) if age not in covered]
 
 
-def open_figures(path: Path, name: str, layout: Layout, mapping: Mapping[str, str]) -> Table:
+def open_figures(path: Path, name: str, layout: Layout, mapping: Mapping[str, str]) -> TextTable:
     """The rows that the study takes, under the labels that it gives them."""
     expected = [*(mapping[axis] for axis in AXES if axis in mapping), *layout.where]
 
@@ -77,7 +78,7 @@ def open_figures(path: Path, name: str, layout: Layout, mapping: Mapping[str, st
     return replace(table, frame=rows.lazy())
 
 
-def constants_of(table: Table, arranged: Arrangement) -> dict[str, str]:
+def constants_of(table: TextTable, arranged: Arrangement) -> dict[str, str]:
     """By header, the columns other than figures that hold one text throughout, such as a country."""
     cells = table.frame.collect()
     figures = {column.name for column in arranged.figures}
@@ -88,7 +89,7 @@ def constants_of(table: Table, arranged: Arrangement) -> dict[str, str]:
     }
 
 
-def read_figures(table: Table, arranged: Arrangement, layout: Layout, wanted: Wanted) -> Figures:
+def read_figures(table: TextTable, arranged: Arrangement, layout: Layout, wanted: Wanted) -> Figures:
     """Read the figures, and refuse at once all that the table leaves open about them."""
     cells = _without_marked_totals(table.frame.collect(), arranged)
     if cells.height * len(arranged.figures) > limits.CELLS:
@@ -115,7 +116,7 @@ def read_figures(table: Table, arranged: Arrangement, layout: Layout, wanted: Wa
     return figures
 
 
-def _report_choice(table: Table, arranged: Arrangement, layout: Layout, wanted: Wanted) -> None:
+def _report_choice(table: TextTable, arranged: Arrangement, layout: Layout, wanted: Wanted) -> None:
     is_named = arranged.meaning or wanted.key in wanted.mapping
     if len(arranged.figures) == 1 and not is_named and wanted.counts:
         table.note(f"The {wanted.what} were taken from the column {arranged.figures[0].name!r}.")
@@ -143,7 +144,7 @@ def _without_marked_totals(cells: pl.DataFrame, arranged: Arrangement) -> pl.Dat
     return cells
 
 
-def _unread_headers(table: Table, arranged: Arrangement) -> list[UnreadLabel]:
+def _unread_headers(table: TextTable, arranged: Arrangement) -> list[UnreadLabel]:
     if not (headers := [column.header for column in arranged.skipped]):
         return []
     axis = arranged.across or ""
@@ -157,7 +158,7 @@ def _unread_headers(table: Table, arranged: Arrangement) -> list[UnreadLabel]:
     return [UnreadLabel(header, refusal) for header in headers]
 
 
-def _check_units(table: Table, cells: pl.DataFrame, arranged: Arrangement, wanted: Wanted) -> None:
+def _check_units(table: TextTable, cells: pl.DataFrame, arranged: Arrangement, wanted: Wanted) -> None:
     """A rate of 0.4 per cent would pass for a probability. Cells that carry their own sign are scaled as read."""
     fix = (
         "Set `multiplier`: 0.01 for per cent, 0.001 for per thousand, 1000 for thousands, 0.0833333 for months, "
@@ -174,7 +175,7 @@ def _check_units(table: Table, cells: pl.DataFrame, arranged: Arrangement, wante
         table.caution(f"It states a unit, in {stated[:80]!r}, but its figures were read as they stand. {fix}")
 
 
-def _refuse_open_years(table: Table, rows: pl.DataFrame) -> None:
+def _refuse_open_years(table: TextTable, rows: pl.DataFrame) -> None:
     """A plus sign marks a change of border only beside the same year with a minus sign, or before later years."""
     year, side = pl.col("year"), pl.col("side")
     lone_plus = (side == "+") & (year == year.max()) & ~(side == "-").any().over("year")
@@ -186,7 +187,7 @@ def _refuse_open_years(table: Table, rows: pl.DataFrame) -> None:
 
 
 def _stacked(
-    table: Table, cells: pl.DataFrame, arranged: Arrangement, wanted: Wanted, unread: list[UnreadLabel]
+    table: TextTable, cells: pl.DataFrame, arranged: Arrangement, wanted: Wanted, unread: list[UnreadLabel]
 ) -> pl.DataFrame:
     side_by_side = any(len(found) > 1 for found in arranged.axes.values())
 
@@ -219,7 +220,7 @@ def _stacked(
     return _typed(table, pl.concat(parts), arranged.figures, wanted)
 
 
-def _said_by_headings(table: Table, arranged: Arrangement, wanted: Wanted) -> list[dict[str, Any]]:
+def _said_by_headings(table: TextTable, arranged: Arrangement, wanted: Wanted) -> list[dict[str, Any]]:
     """The labels that each column of figures has from its headings."""
     columns = arranged.figures
     has_both_sexes = any(column.sex == "total" for column in columns if column.age)
@@ -237,7 +238,7 @@ def _said_by_headings(table: Table, arranged: Arrangement, wanted: Wanted) -> li
     return group_widths(table, labels, counts=wanted.counts)
 
 
-def _typed(table: Table, rows: pl.DataFrame, chosen: list[Column], wanted: Wanted) -> pl.DataFrame:
+def _typed(table: TextTable, rows: pl.DataFrame, chosen: list[Column], wanted: Wanted) -> pl.DataFrame:
     zero, blank = (_DASHES, _UNAVAILABLE) if wanted.counts else ((), (*_UNAVAILABLE, *_DASHES))
     columns = [column.name for column in chosen]
     fix = "list that text under `format.missing`"

@@ -10,7 +10,7 @@ import polars as pl
 
 from ...actuarial.errors import InputError
 from .layout import Cells, fold
-from .table import Table
+from .table import TextTable
 
 WHO = "WHO Mortality Database"
 WONDER = "CDC WONDER"
@@ -35,7 +35,7 @@ _WHO_ICD10_LISTS = ["103", "104", "10M"]
 _CODE_AND_LABEL = r"^([A-Za-z0-9_@$-]+): ?\S.*$"
 
 
-def in_plain_terms(table: Table) -> Table:
+def in_plain_terms(table: TextTable) -> TextTable:
     """The table as it is, unless its header is that of a known publisher."""
     header = [fold(cell) for cell in table.header]
     for stem, measure in (("deaths", "Deaths"), ("pop", "Population")):
@@ -48,14 +48,14 @@ def in_plain_terms(table: Table) -> Table:
     return table
 
 
-def _wonder(table: Table) -> Table:
+def _wonder(table: TextTable) -> TextTable:
     """Among age groups, the code 1 stands for "< 1 year"."""
     codes = [name for name in table.columns if fold(name).endswith("age groups code")]
     frame = table.frame.with_columns(pl.col(name).replace("1", "0") for name in codes)
     return replace(table, frame=frame, publisher=WONDER, about=[f"{WONDER}, with the mid-year population"])
 
 
-def _sdmx(table: Table) -> Table:
+def _sdmx(table: TextTable) -> TextTable:
     """SDMX-CSV may write `Y60: 60 years`, code and label in one cell. The code is kept."""
     head = table.frame.head(1).collect()
     paired = [name for name in table.columns[1:] if head[name].str.contains(_CODE_AND_LABEL).any()]
@@ -65,7 +65,7 @@ def _sdmx(table: Table) -> Table:
     return replace(table, frame=frame).with_header(header)
 
 
-def _who(table: Table, stem: str, measure: str) -> Table:
+def _who(table: TextTable, stem: str, measure: str) -> TextTable:
     """Each row's `Frmat` says which age groups its numbered columns hold. Give every group its own column."""
     age_format = table.text("Frmat").cast(pl.Float64, strict=False)
     by_age = {age: table.text(f"{stem}{number}") for number, age in enumerate(_WHO_AGES, 2)}
@@ -105,7 +105,7 @@ def _who(table: Table, stem: str, measure: str) -> Table:
     )
 
 
-def _check_who_formats(table: Table, age_format: pl.Expr, by_age: dict[int, pl.Expr]) -> None:
+def _check_who_formats(table: TextTable, age_format: pl.Expr, by_age: dict[int, pl.Expr]) -> None:
     """A figure in a column that its row's format does not use would otherwise be lost."""
     strays = [~age_format.is_in([float(number) for number in _WHO_FORMATS]).fill_null(False)]
     for age, cell in by_age.items():

@@ -13,7 +13,7 @@ from .layout import Cells, fold, no_such_column, places
 
 
 @dataclass
-class Table:
+class TextTable:
     """A file's records as trimmed text, null where blank.
 
     `frame` also has `row`, the record's row as a spreadsheet would number it: title, header and blank rows
@@ -39,7 +39,7 @@ class Table:
     stored_points: frozenset[str] = frozenset()
     """The columns in which a workbook stores a number such as 1.234, whose point is thus a decimal mark."""
     ends_mid_line: bool = False
-    whole: Table | None = None
+    whole: TextTable | None = None
     """The table from which this one was cut."""
     day_numbers: dict[str, pl.DataFrame] = field(default_factory=dict)
     """The columns typed as dates that hold day numbers of no stated origin: each `day`, its `count` and `row`."""
@@ -89,7 +89,7 @@ class Table:
         """A column's name, and after it any unit that stands under it."""
         return f"{column} ({self.units[column]})" if column in self.units else column
 
-    def with_header(self, header: Cells) -> Table:
+    def with_header(self, header: Cells) -> TextTable:
         """The same columns under other names."""
         renamed = dict(zip(self.columns, distinct_names(header), strict=True))
         return replace(

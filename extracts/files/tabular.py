@@ -32,10 +32,8 @@ from .layout import (
 )
 from .pcaxis import is_pcaxis, read_pcaxis
 from .publishers import in_plain_terms
-from .table import Table, distinct_names
+from .table import TextTable, distinct_names
 from .workbooks import read_sheet
-
-__all__ = ["Table", "read_table"]
 
 _UNUSED = {
     "text": ("sheet",),
@@ -51,7 +49,7 @@ def read_table(
     options: FileFormat | None = None,
     expect: Sequence[str] = (),
     is_header: Callable[[Cells], bool] | None = None,
-) -> Table:
+) -> TextTable:
     """Read a file that messages call `name`.
 
     The header is the first row that holds every name in `expect` and passes `is_header`. A missing
@@ -93,12 +91,12 @@ def _cube_reader(path: Path, name: str) -> Callable[[Path, str, str | None], Cub
     return read_pcaxis if is_pcaxis(path, name) else read_jsonstat if is_json(path, name) else None
 
 
-def _cube(cube: Cube, name: str, options: FileFormat) -> Table:
+def _cube(cube: Cube, name: str, options: FileFormat) -> TextTable:
     columns = long_columns(name, cube)
     header = [column.header.strip(PADDING) for column in columns]
     names = distinct_names(header)
     cells = pl.DataFrame({own: column.cells for own, column in zip(names, columns, strict=True)})
-    return Table(
+    return TextTable(
         name=name,
         frame=cells.with_row_index("row", 1).with_columns(pl.col("row").cast(pl.Int64)).lazy(),
         header=header,
@@ -169,7 +167,7 @@ def _require(name: str, header: Cells, expect: Sequence[str]) -> None:
         raise no_such_column(name, header, *missing)
 
 
-def _records(grid: Grid, name: str, options: FileFormat, kind: Kind) -> Table:
+def _records(grid: Grid, name: str, options: FileFormat, kind: Kind) -> TextTable:
     """Cut off the footer, a row of units, repeats of the header and empty unnamed columns."""
     header, notes = grid.top[-1], grid.notes
     body, has_footer = _without_footer(grid, name)
@@ -181,7 +179,7 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind) -> Table:
         row if grid.delimiter == " " else [row[place] if place < len(row) else "" for place in kept]
         for row in grid.top[:-1]
     ]
-    return Table(
+    return TextTable(
         name=name,
         frame=body.select("row", *(pl.col(str(place)).alias(names[place]) for place in kept)),
         header=[header[place] for place in kept],
@@ -198,7 +196,7 @@ def _records(grid: Grid, name: str, options: FileFormat, kind: Kind) -> Table:
     )
 
 
-def _parquet(path: Path, name: str, options: FileFormat) -> Table:
+def _parquet(path: Path, name: str, options: FileFormat) -> TextTable:
     try:
         stored = pl.scan_parquet(path, glob=False, hive_partitioning=False)
         schema = stored.collect_schema()
@@ -224,4 +222,4 @@ def _parquet(path: Path, name: str, options: FileFormat) -> Table:
     numeric = frozenset(
         column for kind, column in zip(kinds.values(), names, strict=True) if kind.is_numeric()
     )
-    return Table(name, frame, header, names, options, "parquet", stored_numbers=numeric)
+    return TextTable(name, frame, header, names, options, "parquet", stored_numbers=numeric)

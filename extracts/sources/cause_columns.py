@@ -20,7 +20,7 @@ from ..figures.dividing import dividing_columns
 from ..figures.headings import names, require_years, some, states_unit, year_of
 from ..files.layout import places, plain
 from ..files.publishers import WHO
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import Questions, read_each
 
 ZERO = ("-", "–", "—", "x", "×", "not applicable")
@@ -51,7 +51,7 @@ def could_be_header(cells: list[str]) -> bool:
 
 
 def cause_columns(
-    table: Table, source: CausesSource, fixed: Mapping[str, Any], *, by_icd: bool
+    table: TextTable, source: CausesSource, fixed: Mapping[str, Any], *, by_icd: bool
 ) -> CauseColumns:
     """With `by_icd`, the study's groups are of ICD-10 codes, so codes are taken before the names beside them."""
     factors = {factor: table.column(header) for factor, header in source.categories.items()}
@@ -77,7 +77,7 @@ def cause_columns(
 
 
 def _fields(
-    table: Table, source: CausesSource, fixed: Mapping[str, Any], factors: list[str], by_icd: bool
+    table: TextTable, source: CausesSource, fixed: Mapping[str, Any], factors: list[str], by_icd: bool
 ) -> dict[str, str]:
     named = source.columns.model_dump(exclude_none=True)
     fields = {field: table.column(header) for field, header in named.items()}
@@ -98,7 +98,7 @@ def _fields(
     return fields
 
 
-def _column(table: Table, field: str, free: list[str], source: CausesSource) -> str | None:
+def _column(table: TextTable, field: str, free: list[str], source: CausesSource) -> str | None:
     """The column with a field's own name, or else the one free column with another name for it."""
     if header := next(filter(table.has, _HEADERS[field]), None):
         return table.column(header)
@@ -117,7 +117,7 @@ def _column(table: Table, field: str, free: list[str], source: CausesSource) -> 
     return found[0]
 
 
-def _coded_cause(table: Table, free: list[str], named: str | None) -> dict[str, str]:
+def _coded_cause(table: TextTable, free: list[str], named: str | None) -> dict[str, str]:
     """Of the columns headed like causes, the one with the most ICD-10 codes. A column of counts is none."""
     shares = {}
     for column in free:
@@ -134,7 +134,7 @@ def _coded_cause(table: Table, free: list[str], named: str | None) -> dict[str, 
 
 
 def _across(
-    table: Table, found: dict[str, str], factors: dict[str, str], source: CausesSource
+    table: TextTable, found: dict[str, str], factors: dict[str, str], source: CausesSource
 ) -> tuple[str | None, list[str]]:
     """Which field heads the columns of a wide table, and the columns that hold deaths."""
     if source.records:
@@ -173,7 +173,7 @@ def _across(
     )
 
 
-def _refuse_figures(table: Table, column: str, field: str) -> None:
+def _refuse_figures(table: TextTable, column: str, field: str) -> None:
     """A column of counts under a header that cannot be read would silently lose its deaths."""
     cells = table.frame.select(pl.col(column).drop_nulls()).collect().to_series()
     if 2 * cells.str.contains(r"^\d[\d\s.,eE+]*$").sum() > (~cells.is_in(ZERO)).sum():
@@ -184,7 +184,7 @@ def _refuse_figures(table: Table, column: str, field: str) -> None:
         )
 
 
-def _check_complete(table: Table, columns: CauseColumns, source: CausesSource) -> None:
+def _check_complete(table: TextTable, columns: CauseColumns, source: CausesSource) -> None:
     questions = Questions()
     for field in ("cause", "age"):
         if field not in columns.fields and field != columns.across:

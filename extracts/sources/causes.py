@@ -22,7 +22,8 @@ from ..figures.choosing import relabelled, rows_where, with_age_headers
 from ..figures.headings import some, year_of
 from ..figures.labels import how_to_label
 from ..files.layout import plain
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from .cause_columns import ZERO, CauseColumns, cause_columns, could_be_header
 
 _WITHHELD = ("suppressed", "missing", ":", "..", "...", "…", "*", "c", "[c]", "[x]")
@@ -57,7 +58,7 @@ def read_causes(
     return _without_unused_groups(rows) if columns.across == "age" else rows, table.notes
 
 
-def _labelled(table: Table, columns: CauseColumns, source: CausesSource) -> pl.DataFrame:
+def _labelled(table: TextTable, columns: CauseColumns, source: CausesSource) -> pl.DataFrame:
     """Each row's labels and exposure. `_marked` is true where a cell calls the row a total."""
     found = columns.fields
     labels = {field: pl.col(found[field]) for field in ("cause", "age", "year", "sex") if field in found}
@@ -77,7 +78,7 @@ def _labelled(table: Table, columns: CauseColumns, source: CausesSource) -> pl.D
     ).collect()
 
 
-def _with_fixed(rows: pl.DataFrame, table: Table, fixed: Mapping[str, Any]) -> pl.DataFrame:
+def _with_fixed(rows: pl.DataFrame, table: TextTable, fixed: Mapping[str, Any]) -> pl.DataFrame:
     """Add the year and the sex that the study gives the whole file."""
     for field, default in (("year", None), ("sex", "total")):
         given = fixed.get(field)
@@ -88,12 +89,14 @@ def _with_fixed(rows: pl.DataFrame, table: Table, fixed: Mapping[str, Any]) -> p
     return rows
 
 
-def _figures(table: Table, column: str, zero: tuple[str, ...] = ZERO) -> pl.Expr:
+def _figures(table: TextTable, column: str, zero: tuple[str, ...] = ZERO) -> pl.Expr:
     blank = _WITHHELD if zero else (*_WITHHELD, *ZERO)
     return numbers(table, column, zero=zero, blank=blank).required(table, "a number", allow_blank=True)
 
 
-def _with_deaths(rows: pl.DataFrame, table: Table, across: str | None, columns: list[str]) -> pl.DataFrame:
+def _with_deaths(
+    rows: pl.DataFrame, table: TextTable, across: str | None, columns: list[str]
+) -> pl.DataFrame:
     """Give each row its deaths; a wide table gets a row for each of its columns."""
     if across is None:
         deaths = table.frame.select(_figures(table, columns[0])).collect().to_series() if columns else 1.0
@@ -114,7 +117,7 @@ def _with_deaths(rows: pl.DataFrame, table: Table, across: str | None, columns: 
     return rows.join(stacked, on="row", maintain_order="left_right")
 
 
-def _agrees(rows: pl.DataFrame, table: Table, field: str, value: str) -> None:
+def _agrees(rows: pl.DataFrame, table: TextTable, field: str, value: str) -> None:
     if (other := rows.filter(pl.col(field) != value)).height:
         raise InputError(
             f"{table.name}, row {other['row'][0]}: the {field} is {other[field][0]}, but the study gives {value} "
@@ -128,7 +131,7 @@ def _each(rows: pl.DataFrame, field: str, read: Callable[[str], Any], kind: type
     return looked_up(pl.col(field), labels, pl.Series([read(label) for label in labels], dtype=kind))
 
 
-def _coded(rows: pl.DataFrame, table: Table, source: CausesSource) -> pl.DataFrame:
+def _coded(rows: pl.DataFrame, table: TextTable, source: CausesSource) -> pl.DataFrame:
     """Add `code`, which is null for all causes, and leave out the rows that count nothing."""
 
     def is_total(label: str) -> bool:
@@ -155,7 +158,11 @@ def _coded(rows: pl.DataFrame, table: Table, source: CausesSource) -> pl.DataFra
 
 
 def _typed(
-    rows: pl.DataFrame, table: Table, source: CausesSource, summed: list[str], ages: tuple[int, int] | None
+    rows: pl.DataFrame,
+    table: TextTable,
+    source: CausesSource,
+    summed: list[str],
+    ages: tuple[int, int] | None,
 ) -> pl.DataFrame:
     def refuse(wrong: pl.Expr, field: str, fix: str) -> None:
         if (bad := rows.filter(wrong)).is_empty():
@@ -204,7 +211,7 @@ def _typed(
     ).sort("row", maintain_order=True)
 
 
-def _age_groups(table: Table, labels: list[str], source: CausesSource) -> dict[str, AgeGroup]:
+def _age_groups(table: TextTable, labels: list[str], source: CausesSource) -> dict[str, AgeGroup]:
     groups = {label: group for label in labels if (group := age_group(label))}
     if source.records or any(group.width not in (1, None) for group in groups.values()):
         return groups
@@ -215,7 +222,7 @@ def _age_groups(table: Table, labels: list[str], source: CausesSource) -> dict[s
 
 
 def _without_other_ages(
-    rows: pl.DataFrame, table: Table, groups: Mapping[str, AgeGroup], ages: tuple[int, int]
+    rows: pl.DataFrame, table: TextTable, groups: Mapping[str, AgeGroup], ages: tuple[int, int]
 ) -> pl.DataFrame:
     """Where readable labels cover all the study's ages, a label that cannot be read is of no use to it."""
     covered = {each for age, width in groups.values() for each in range(age, age + (width or OLDEST))}

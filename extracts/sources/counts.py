@@ -19,7 +19,7 @@ from ..figures.labels import SCHEMA, UNNAMED_OPEN_GROUP
 from ..figures.reader import Figures, constants_of, open_figures, read_figures
 from ..figures.statements import count_date, heads_years_of_birth, speaks_of_birth
 from ..files.publishers import WONDER
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import Questions
 
 WORDS = {
@@ -110,7 +110,7 @@ def read_counts(
     )
 
 
-def _wanted(table: Table, measure: Measure, layout: CountsLayout, hmd: HmdTitle | None) -> Wanted:
+def _wanted(table: TextTable, measure: Measure, layout: CountsLayout, hmd: HmdTitle | None) -> Wanted:
     # Deaths by Lexis triangle have two cohorts in each cell.
     sum_over = layout.sum_over or ["Cohort"] * bool(hmd and table.has("Cohort"))
     # Its population is the mid-year one, which is the exposure.
@@ -120,7 +120,7 @@ def _wanted(table: Table, measure: Measure, layout: CountsLayout, hmd: HmdTitle 
     return Wanted(WORDS[measure], fields, measure, mapping, counts=True, sum_over=sum_over, rivals=rivals)
 
 
-def _unread_ages(table: Table, figures: Figures) -> UnreadAges | None:
+def _unread_ages(table: TextTable, figures: Figures) -> UnreadAges | None:
     if not figures.unread:
         return None
     table.caution(figures.left_out)
@@ -128,7 +128,7 @@ def _unread_ages(table: Table, figures: Figures) -> UnreadAges | None:
 
 
 def _labels_lacking(
-    table: Table, arranged: Arrangement, layout: CountsLayout, hmd: HmdTitle | None
+    table: TextTable, arranged: Arrangement, layout: CountsLayout, hmd: HmdTitle | None
 ) -> list[str]:
     """The questions about the sex and the years that the headings alone raise."""
     questions = []
@@ -145,14 +145,14 @@ def _labels_lacking(
     return questions
 
 
-def _which_sex(table: Table) -> str:
+def _which_sex(table: TextTable) -> str:
     return (
         f"{table.name}: does not say which sex it counts. Name the column under `columns.sex`, or give the "
         "file as {path: ..., sex: male}, or with `sex: total` if it counts both together."
     )
 
 
-def _which_year(table: Table) -> str:
+def _which_year(table: TextTable) -> str:
     return (
         f"{table.name}: does not say which year it counts. Name the column under `columns.year`, or give "
         "the file as {path: ..., year: 2020}."
@@ -166,7 +166,7 @@ def when_counted(name: str, fault: str) -> str:
     )
 
 
-def _ask_when_counted(table: Table, arranged: Arrangement, questions: Questions) -> None:
+def _ask_when_counted(table: TextTable, arranged: Arrangement, questions: Questions) -> None:
     labels = [column.subject for column in arranged.figures]
     for column in arranged.axes["year"]:
         labels += table.frame.select(pl.col(column.name).drop_nulls().head(1)).collect().to_series().to_list()
@@ -181,7 +181,7 @@ def age_key(measure: Measure, counted_at: str | None) -> str | None:
     return "death_age" if measure == "deaths" else None
 
 
-def _doubt_ages(table: Table, measure: Measure, conversion: Conversion, counted_at: str | None) -> None:
+def _doubt_ages(table: TextTable, measure: Measure, conversion: Conversion, counted_at: str | None) -> None:
     """Of a file that says that it is by year of birth."""
     key = age_key(measure, conversion.population_date or counted_at)
     if getattr(conversion, key) == "reached_in_year" if key else measure == "population":
@@ -194,7 +194,7 @@ def _doubt_ages(table: Table, measure: Measure, conversion: Conversion, counted_
 
 
 def _with_open_group(
-    table: Table, rows: pl.DataFrame, open_age: int | None, hmd: HmdTitle | None
+    table: TextTable, rows: pl.DataFrame, open_age: int | None, hmd: HmdTitle | None
 ) -> pl.DataFrame:
     if (rows["age"] == UNNAMED_OPEN_GROUP).any():
         rows = _with_open_group_placed(table, rows)
@@ -212,7 +212,7 @@ def _with_open_group(
     return rows.with_columns(width=pl.when(pl.col("age") != open_age).then("width"))
 
 
-def _with_open_group_placed(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+def _with_open_group_placed(table: TextTable, rows: pl.DataFrame) -> pl.DataFrame:
     """Eurostat's Y_OPEN starts where the other ages of its sex and year end."""
     age, known = pl.col("age"), pl.col("value").is_not_null()
     line = ["sex", "year", "side"]
@@ -248,7 +248,7 @@ def _check_title(name: str, hmd: HmdTitle, measure: Measure) -> None:
         )
 
 
-def _check_whole(table: Table, rows: pl.DataFrame) -> None:
+def _check_whole(table: TextTable, rows: pl.DataFrame) -> None:
     """Every year of such a file ends in its open age group, and every figure has the same decimals."""
     last = rows.sort("row").row(-1, named=True)
     cells = table.frame.select(table.columns[-1]).tail(2).collect().to_series().fill_null("")
@@ -261,13 +261,15 @@ def _check_whole(table: Table, rows: pl.DataFrame) -> None:
         )
 
 
-def stated_sex(table: Table) -> str | None:
+def stated_sex(table: TextTable) -> str | None:
     """The one sex that the title, the sheet or the file's name spells out."""
     texts = (title(table), table.sheet or "", PurePath(table.name).name)
     return next((sex for text in texts if (sex := sex_named_in(text)) in ("male", "female")), None)
 
 
-def _with_sex(table: Table, rows: pl.DataFrame, layout: CountsLayout, hmd: HmdTitle | None) -> pl.DataFrame:
+def _with_sex(
+    table: TextTable, rows: pl.DataFrame, layout: CountsLayout, hmd: HmdTitle | None
+) -> pl.DataFrame:
     if rows["sex"].count():
         return only(table.name, rows.drop_nulls("sex"), "sex", layout.sex)
     stated = hmd.sex if hmd else stated_sex(table)
@@ -283,7 +285,7 @@ def _with_sex(table: Table, rows: pl.DataFrame, layout: CountsLayout, hmd: HmdTi
     return rows.with_columns(sex=pl.lit(layout.sex or stated))
 
 
-def _with_year(table: Table, rows: pl.DataFrame, layout: CountsLayout) -> pl.DataFrame:
+def _with_year(table: TextTable, rows: pl.DataFrame, layout: CountsLayout) -> pl.DataFrame:
     if rows["year"].count():
         return only(table.name, rows, "year", layout.year)
     if layout.year is None:

@@ -15,7 +15,8 @@ from ...config.valuation.benefits import LapseTable
 from ...config.valuation.curves import CurveFile, Eiopa2027
 from ..columns.numbers import numbers
 from ..files.layout import Cells, fold
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 
 # Hardly a curve in fractions reaches this, and nearly every one in percent does.
 HIGHEST_RATE = 0.3
@@ -66,7 +67,7 @@ def read_curve(path: Path, name: str, settings: CurveFile) -> pl.DataFrame:
     return _checked(table.frame.select("row", **columns).collect(), name, settings, HIGHEST_RATE)
 
 
-def _fractions(table: Table, header: str, unit: str, what: str) -> pl.Expr:
+def _fractions(table: TextTable, header: str, unit: str, what: str) -> pl.Expr:
     """A column of rates, which may all have a % sign."""
     marked = table.text(header).str.ends_with("%")
     signs = table.frame.select(marked.alias("marked")).drop_nulls().collect()["marked"]
@@ -149,12 +150,12 @@ def _country_of(cell: str | None) -> str:
 class _PublishedTable:
     """`labels` is the column that names each row: first some parameters, and then the terms."""
 
-    table: Table
+    table: TextTable
     labels: str
     first_term_row: int
 
     @classmethod
-    def of(cls, table: Table) -> _PublishedTable:
+    def of(cls, table: TextTable) -> _PublishedTable:
         for column in table.columns[:3]:
             if (row := table.first_row(pl.col(column).str.contains(r"^1([.,]0*)?$"))) is not None:
                 earlier = table.first_row(pl.col(column).str.contains(r"^[\d.,]+$"))

@@ -9,7 +9,8 @@ import polars as pl
 from ...config.experience import ExperienceSource
 from ..columns.numbers import numbers
 from ..columns.sexes import sexes
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from ..questions import read_each
 from .lives import DASHES, one_spelling, texts
 
@@ -43,7 +44,7 @@ def read_experience(path: Path, name: str, source: ExperienceSource) -> tuple[pl
     return table.frame.select(pl.lit(name).alias("file"), "row", **fields, **facts).collect(), table.notes
 
 
-def _labelled(table: Table, pattern: str) -> pl.Expr:
+def _labelled(table: TextTable, pattern: str) -> pl.Expr:
     """The rows with such a word in a column that also has other values."""
     found = [pl.col(column).str.contains(pattern).fill_null(False) for column in table.columns]
     return pl.any_horizontal(matches & ~matches.all() for matches in found)

@@ -15,7 +15,8 @@ from ..columns.numbers import numbers
 from ..columns.sexes import sexes
 from ..columns.typed import NOTHING, Typed, distinct, looked_up
 from ..files.layout import fold
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from ..questions import Questions
 from .lives import bare_number, event_dates, one_spelling, texts
 
@@ -111,14 +112,16 @@ def _in_years(value: pl.Expr, unit: str) -> pl.Expr:
     return value.cast(pl.Int32) / DAYS_A_YEAR if unit == "date" else value / _PER_YEAR[unit]
 
 
-def _state(table: Table, header: str | None, source: HistoriesSource, codes: Mapping[str, str]) -> pl.Expr:
+def _state(
+    table: TextTable, header: str | None, source: HistoriesSource, codes: Mapping[str, str]
+) -> pl.Expr:
     if header is None:
         return pl.lit(None, pl.String)
     blanks = dict.fromkeys((*NOTHING, *map(code_of, source.censored)))
     return _looked_up(table, header, blanks | dict(codes), UNLISTED)
 
 
-def _looked_up(table: Table, header: str, meanings: Mapping[str, object], otherwise: object) -> pl.Expr:
+def _looked_up(table: TextTable, header: str, meanings: Mapping[str, object], otherwise: object) -> pl.Expr:
     text = table.text(header)
     labels = distinct(table, text)["text"]
     kind = pl.Boolean if otherwise is None else pl.String

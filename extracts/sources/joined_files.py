@@ -9,7 +9,7 @@ import polars as pl
 
 from ..columns.dates import LOOKS_DATED, NO_DATE, dates
 from ..columns.numbers import numbers
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import Questions
 
 _LOOKS_NUMERIC = r"^\D{0,4}\d[\d\s.,'’]*\D{0,4}$"
@@ -21,14 +21,14 @@ _CODE = r"^0\d|^\d{16}"
 class QueryTable:
     """A file as a query sees it. `row_numbers` has the file's own row for each of its rows."""
 
-    table: Table
+    table: TextTable
     cells: pl.DataFrame
     row_numbers: pl.Series
     left_as_text: dict[str, int] = field(default_factory=dict)
     """The columns of dates or numbers that have an unreadable cell, with the first such row."""
 
 
-def query_table(table: Table, query: str) -> QueryTable:
+def query_table(table: TextTable, query: str) -> QueryTable:
     """A column that could be read in two ways is refused if the query names it, and is otherwise left as text."""
     frame = table.frame.collect()
     table.frame = frame.lazy()

@@ -13,7 +13,8 @@ import polars as pl
 from ...actuarial.errors import InputError
 from ...config.files import FileFormat
 from ...config.lives import LivesSource
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from .joined_files import QueryTable
 from .lives import typed_records
 
@@ -72,7 +73,7 @@ def joined_records(
         found = [sorted(origins.get(result.column(header), ())) for header in headers]
         return list(dict.fromkeys(name for names in found for name in names))
 
-    def seen_from_its_file(field: str) -> Table:
+    def seen_from_its_file(field: str) -> TextTable:
         """A question about a column is asked of the file that it comes from."""
         if len(names := tables_of(field)) != 1:
             return result

@@ -19,7 +19,8 @@ from ..columns.numbers import numbers
 from ..columns.sexes import sexes
 from ..columns.typed import NOTHING, Typed
 from ..files.layout import fold
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from ..questions import Questions
 
 NUMBERS = (*AGES, "amount")
@@ -38,14 +39,14 @@ _DATE_IN_NAME = re.compile(
 )
 
 
-def texts(table: Table, header: str) -> pl.Expr:
+def texts(table: TextTable, header: str) -> pl.Expr:
     """A column of ids, names or categories, null where blank."""
     # Matched as written by databases and statistical packages: "None" and "Na" can be categories or names.
     blanks = [word.upper() for word in NOTHING if word != "none"]
     return pl.when(~table.text(header).is_in(blanks)).then(table.text(header))
 
 
-def event_dates(table: Table, header: str) -> Typed:
+def event_dates(table: TextTable, header: str) -> Typed:
     """Type the dates of an event. In a column that is never blank, a stand-in date means that there was none.
 
     Beside true blanks, or on a few rows, it may mean an event whose date is unknown, and is left to the rules.
@@ -69,7 +70,7 @@ def event_dates(table: Table, header: str) -> Typed:
     return Typed(cells.column, pl.when(~is_filler).then(cells.value), is_filler)
 
 
-def typed_field(table: Table, field: str, header: str) -> Typed | None:
+def typed_field(table: TextTable, field: str, header: str) -> Typed | None:
     """None for a field of text, whose cells cannot be unreadable."""
     if field in EVENTS:
         return event_dates(table, header)
@@ -113,11 +114,11 @@ def read_records(path: Path, name: str, source: LivesSource) -> tuple[pl.LazyFra
 
 
 def typed_records(
-    table: Table,
+    table: TextTable,
     source: LivesSource,
     headers: dict[str, str],
     extract_date: date | None,
-    table_for: Callable[[str], Table] | None = None,
+    table_for: Callable[[str], TextTable] | None = None,
 ) -> pl.LazyFrame:
     """The fields that have these headers. `FIELD_readable` is false where a cell was not.
 
@@ -152,7 +153,7 @@ def typed_records(
     return records.with_columns(pl.col(f"{field}_readable") | pl.col(field).is_not_null() for field in typed)
 
 
-def unit_under(table: Table, header: str) -> str | float | None:
+def unit_under(table: TextTable, header: str) -> str | float | None:
     """What a row of units says of a column: a unit of time, or the multiplier that makes its amounts yearly."""
     stated = table.units.get(table.column(header), "")
     for pattern, multiplier in _AMOUNT_UNITS.items():
@@ -162,7 +163,7 @@ def unit_under(table: Table, header: str) -> str | float | None:
     return f"{found[1].lower()}s" if found else None
 
 
-def _contradicted_unit(table: Table, field: str, header: str, source: LivesSource) -> str | None:
+def _contradicted_unit(table: TextTable, field: str, header: str, source: LivesSource) -> str | None:
     stated = unit_under(table, header)
     place = (
         f"{table.name}: the row of units says that {header!r} is in {table.units.get(table.column(header))}"

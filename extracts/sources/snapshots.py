@@ -12,7 +12,8 @@ from ...actuarial.errors import InputError
 from ...config.deliveries import Exits
 from ...config.files import FileFormat
 from ...config.lives import EXIT_FIELDS, LivesSource
-from ..files.tabular import Table, read_table
+from ..files.table import TextTable
+from ..files.tabular import read_table
 from .lives import typed_records
 
 _ENDS = ("exit_date", "death_date")
@@ -69,7 +70,7 @@ def read_exits(path: Path, name: str, source: LivesSource, exits: Exits) -> Seri
     return SeriesFile(rows.with_columns(pl.lit(False).alias("in snapshot")), table.notes, frozenset(headers))
 
 
-def _refuse_untold(table: Table, wanted: dict[str, str], headers: dict[str, str]) -> None:
+def _refuse_untold(table: TextTable, wanted: dict[str, str], headers: dict[str, str]) -> None:
     """An exit needs its date, and something that says whether it was a death."""
     ends = [field for field in _ENDS if field in wanted]
     if not headers.keys() & ends:

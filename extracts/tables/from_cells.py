@@ -18,7 +18,7 @@ from ..figures.hmd import HmdTitle, hmd_title
 from ..figures.reader import Figures, open_figures, read_figures
 from ..figures.statements import heads_years_of_birth
 from ..files.layout import plain
-from ..files.tabular import Table
+from ..files.table import TextTable
 from ..questions import Questions
 from .generations import settle_year_basis
 from .read import KINDS, SCHEMA, TableRead
@@ -70,7 +70,7 @@ def read_cells(path: Path, name: str, layout: TableLayout) -> TableRead:
 
 
 def _answered(
-    table: Table,
+    table: TextTable,
     arranged: Arrangement,
     layout: TableLayout,
     wanted: Wanted,
@@ -131,7 +131,7 @@ def _leave_out_unread_ages(read: TableRead, figures: Figures) -> None:
 
 
 def _settle_sex(
-    read: TableRead, table: Table, arranged: Arrangement, layout: TableLayout, hmd: HmdTitle | None
+    read: TableRead, table: TextTable, arranged: Arrangement, layout: TableLayout, hmd: HmdTitle | None
 ) -> None:
     of_one_sex = pl.col("sex").is_in(["male", "female"])
     titles = [title(table), table.sheet or "", PurePath(read.name).name]

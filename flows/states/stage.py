@@ -5,7 +5,7 @@ from __future__ import annotations
 from datetime import date
 
 from ...actuarial.errors import FitError, GateError
-from ...actuarial.states.sequences import Layout
+from ...actuarial.states.sequences import HistoryLayout
 from ...config.lives import LivesSource
 from ...config.states import HistoriesSource, States
 from ...extracts.sources.histories import DAYS_A_YEAR, code_of
@@ -135,7 +135,7 @@ def state_spells(run: Run) -> tuple[Stored, Stored]:
         source=source,
         codes=_codes(block),
     )
-    layout = Layout(
+    layout = HistoryLayout(
         block.states,
         block.moves,
         block.clock,

@@ -7,7 +7,7 @@ import polars as pl
 from ...actuarial.causes.age_groups import LOWEST_OPEN
 from ...tasks.causes.models import CauseCorrespondence
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section, spread
+from ..layout.blocks import Block, Details, ReportTable, Section, Text, Verdict, section, spread
 from ..layout.charts import Line, Points, chart
 from ..layout.words import p_words
 
@@ -65,10 +65,12 @@ def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str
         )
     mapping = codes.frame().sort("deaths", descending=True, maintain_order=True)
     blocks += [
-        Details("Deaths by year", [Table("Deaths by cause", wide, formats, {"ill_defined": "Ill-defined"})]),
+        Details(
+            "Deaths by year", [ReportTable("Deaths by cause", wide, formats, {"ill_defined": "Ill-defined"})]
+        ),
         Details(
             "How the codes were grouped",
-            [Table("The codes with most deaths", mapping, {"deaths": ",.0f"}, limit=40)],
+            [ReportTable("The codes with most deaths", mapping, {"deaths": ",.0f"}, limit=40)],
         ),
     ]
     attention = []
@@ -135,7 +137,8 @@ def correspondence_section(found: CauseCorrespondence, factor: str, codes: Store
             levels=[] if flat else [0],
         ),
         Details(
-            "Coordinates", [Table("Principal coordinates", points, dict.fromkeys(points.columns[2:], ".4f"))]
+            "Coordinates",
+            [ReportTable("Principal coordinates", points, dict.fromkeys(points.columns[2:], ".4f"))],
         ),
     ]
     return Section("scenarios", f"Correspondence of causes with {factor}", blocks)

@@ -11,7 +11,7 @@ from ...config.causes import OBSERVED, CauseModel
 from ...tasks.causes.models import CauseEffects, FailedCauses, FittedCauses, ProjectedCauses
 from ...tasks.step import Failure, among
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Section, Table, Text, Verdict, section, spread
+from ..layout.blocks import Block, Details, ReportTable, Section, Text, Verdict, section, spread
 from ..layout.charts import Line, Points, chart
 from ..layout.words import people
 
@@ -53,7 +53,7 @@ def models_section(
         return Section("scenarios", "Models of the causes", blocks, attention=attention)
     listing = pl.concat(fit.models.frame() for fit in sound.values()).drop("converged", "log_likelihood")
     formats = {"deviance": ",.1f", "aic": ",.1f", "dispersion": ".2f"}
-    blocks.append(Table("Fits, all judged by the same likelihood", listing, formats, {"aic": "AIC"}))
+    blocks.append(ReportTable("Fits, all judged by the same likelihood", listing, formats, {"aic": "AIC"}))
     main = basis if basis in sound else next(iter(sound))
     dispersion = float(np.nanmax(np.append(sound[main].models.frame()["dispersion"].to_numpy(), 0)))
     if dispersion > 1.5:
@@ -67,7 +67,7 @@ def models_section(
     blocks += _expectancies(sound)
     if pairs is not None and (nested := pairs.frame()).height:
         blocks.append(
-            Table(
+            ReportTable(
                 "Nested models",
                 with_verdicts(nested, "fits better", "no clear gain"),
                 TEST_FORMATS,
@@ -116,7 +116,7 @@ def _expectancies(fits: dict[str, FittedCauses]) -> list[Block]:
     first = rows.filter(pl.col("age") == pl.min("age"))
     wide = spread(first, "name", ["sex", "year", "observed"], "fitted")
     caption = f"Life expectancy at age {first['age'][0]}, in years; cause_fits.csv has the other ages"
-    table = Table(caption, wide, dict.fromkeys(wide.columns[2:], ".2f"))
+    table = ReportTable(caption, wide, dict.fromkeys(wide.columns[2:], ".2f"))
     blocks: list[Block] = [Details("Observed and fitted life expectancy", [table])]
     if first["year"].n_unique() > 1 and first["observed"].count():
         marks = []
@@ -136,7 +136,9 @@ def _expectancies(fits: dict[str, FittedCauses]) -> list[Block]:
 def _diagnostics(name: str, fit: FittedCauses, model: CauseModel, charted: bool) -> list[Block]:
     summary, residuals = fit.summary.json(), fit.residuals.frame()
     tests = with_verdicts(fit.tests.frame().drop("name"), "needed", "not shown to be needed")
-    blocks: list[Block] = [Table("Each term, tested after those above it", tests, TEST_FORMATS, TEST_LABELS)]
+    blocks: list[Block] = [
+        ReportTable("Each term, tested after those above it", tests, TEST_FORMATS, TEST_LABELS)
+    ]
     if summary["left_out"]:
         blocks.append(
             Text(
@@ -174,7 +176,7 @@ def _diagnostics(name: str, fit: FittedCauses, model: CauseModel, charted: bool)
         )
         blocks.append(_quantile_plot(name, residuals["residual"].drop_nulls().drop_nans().to_numpy()))
     if summary["fixed"]:
-        blocks.append(Table("Fixed at zero, for want of any deaths", pl.DataFrame(summary["fixed"])))
+        blocks.append(ReportTable("Fixed at zero, for want of any deaths", pl.DataFrame(summary["fixed"])))
     return blocks
 
 
@@ -233,7 +235,9 @@ def projection_section(projected: ProjectedCauses, name: str) -> Section:
     wide = spread(
         shown.with_columns(at=pl.format("At age {}", "age")), "at", ["sex", "year"], "life_expectancy"
     )
-    blocks.append(Table("Period life expectancy in years", wide, dict.fromkeys(wide.columns[2:], ".2f")))
+    blocks.append(
+        ReportTable("Period life expectancy in years", wide, dict.fromkeys(wide.columns[2:], ".2f"))
+    )
     return Section("scenarios", "Projection by cause", blocks, attention=attention)
 
 
@@ -259,13 +263,13 @@ def effects_section(effects: CauseEffects | Failure) -> Section:
             "Odds ratios compare each level with the reference at the same age, year and other factors, "
             "below the open age group."
         ),
-        Table(
+        ReportTable(
             "Does the factor matter?",
             with_verdicts(effects.tests.frame(), "it matters", "no clear effect"),
             TEST_FORMATS,
             TEST_LABELS,
         ),
-        Table(
+        ReportTable(
             "Odds of dying of each cause, with 95% intervals",
             ratios.with_columns(verdict=verdict),
             dict.fromkeys(["odds_ratio", "lower", "upper"], ".2f"),

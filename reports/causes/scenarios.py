@@ -9,7 +9,7 @@ import polars as pl
 from ...config.causes import CENTRAL, OBSERVED
 from ...tasks.causes.scenarios import Decrements
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section, spread
+from ..layout.blocks import Block, Details, Headline, ReportTable, Section, Text, Verdict, section, spread
 from ..layout.charts import Bars, Line, chart
 from ..layout.words import people
 from .deaths import AGE_GROUP
@@ -50,7 +50,7 @@ def decrements_section(tables: Decrements, year: int | None, remove: list[str]) 
         ("gain", "The years gained without it", ".2f"),
     ):
         wide = spread(gains, "at", ["cause"], column)
-        blocks.append(Table(caption, wide, dict.fromkeys(wide.columns[1:], form)))
+        blocks.append(ReportTable(caption, wide, dict.fromkeys(wide.columns[1:], form)))
     captions = {
         "crude": "Crude: dying of the cause while all causes act",
         "net": "Net: dying of the cause if it acted alone",
@@ -62,10 +62,10 @@ def decrements_section(tables: Decrements, year: int | None, remove: list[str]) 
         inner: list[Block] = []
         for column, caption in captions.items():
             wide = spread(own, "cause", ["ages"], column)
-            inner.append(Table(caption, wide, dict.fromkeys(wide.columns[1:], ".5f")))
+            inner.append(ReportTable(caption, wide, dict.fromkeys(wide.columns[1:], ".5f")))
         wide = spread(own, "cause", ["ages", "l"], "d")
         formats = dict.fromkeys(wide.columns[1:], ",.0f")
-        inner.append(Table("Deaths among 100,000 lives", wide, formats, {"l": "Lives entering"}))
+        inner.append(ReportTable("Deaths among 100,000 lives", wide, formats, {"l": "Lives entering"}))
         blocks.append(Details(f"Probabilities by age group, {people(own['sex'][0])}", inner))
     return Section("scenarios", "Multiple decrements", blocks)
 
@@ -129,7 +129,7 @@ def scenarios_section(
         acts = "hazard" if basis == OBSERVED else "odds"
         note = " The presets are illustrations, not calibrations." if presets else ""
         blocks += [
-            Table(
+            ReportTable(
                 "The scenarios",
                 pl.DataFrame({"scenario": list(shocks), "shock": [*map(_described, shocks.values())]}),
             ),
@@ -146,7 +146,7 @@ def scenarios_section(
             "sex", "age", maintain_order=True
         )
         wide = spread(shown, "at", ["scenario"], column)
-        blocks.append(Table(f"{caption}, in years", wide, dict.fromkeys(wide.columns[1:], form)))
+        blocks.append(ReportTable(f"{caption}, in years", wide, dict.fromkeys(wide.columns[1:], form)))
     if (changes := first.filter(pl.col("scenario") != CENTRAL).drop_nulls("change")).height > 1:
         bars = [
             Bars(people(own["sex"][0]), own["scenario"].to_list(), own["change"])
@@ -170,7 +170,7 @@ def scenarios_section(
                 "From the valuation date, each hazard of the valuation table moves as the scenario moves the all-cause "
                 "rate of its sex and age group. That assumes that the portfolio has this mix of causes."
             ),
-            Table("The portfolio's best estimate", valued, formats),
+            ReportTable("The portfolio's best estimate", valued, formats),
         ]
         name, _, _, change = valued.slice(1).sort("change", maintain_order=True).row(-1)
         if change is not None:
@@ -210,7 +210,7 @@ def dependence_section(rows: Stored) -> Section:
             "range, not one figure. A change here acts on probabilities, so the independent gain differs a little "
             "from that of the decrement tables, where it acts on rates."
         ),
-        Table("Gain in years, across the copulas", ranges, dict.fromkeys(ranges.columns[3:], ".3f")),
+        ReportTable("Gain in years, across the copulas", ranges, dict.fromkeys(ranges.columns[3:], ".3f")),
         chart(
             f"Gain at age {own['age'][0]} from changing {own['cause'][0]}, {people(own['sex'][0])}",
             "Every point reproduces the observed deaths equally well. Zero is independence.",
@@ -221,7 +221,7 @@ def dependence_section(rows: Stored) -> Section:
         Details(
             "Every copula",
             [
-                Table(
+                ReportTable(
                     "Gain in years",
                     frame.drop("year", "factor", "to_age"),
                     {"life_expectancy": ".2f", "gain": ".3f"},

@@ -53,7 +53,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """`formats` and `labels` go by column; a format is one of Python's, such as `,.2f` or `.1%`."""
 
     caption: str
@@ -119,7 +119,7 @@ class Details:
     blocks: Sequence[Block]
 
 
-Block: TypeAlias = Text | Heading | Verdict | Table | Chart | Drawing | Explorer | Details
+Block: TypeAlias = Text | Heading | Verdict | ReportTable | Chart | Drawing | Explorer | Details
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ...warehouse.store import Store
 from ..assumptions import assumptions
 from ..opening import Opening, is_money
 from . import paper
-from .blocks import CHAPTERS, Table, figure, templates, to_html
+from .blocks import CHAPTERS, ReportTable, figure, templates, to_html
 from .contents import MAIN_ORDER, REASONS, Entry, by_chapter, divide
 
 OPENING_PAGES = 2
@@ -81,7 +81,7 @@ def _entries(record: RunRecord, results: Store) -> list[Entry]:
 def _reasons(record: RunRecord) -> list[Entry]:
     if not (rows := [row for row in assumptions(record) if row["reason"]]):
         return []
-    listing = Table("", pl.DataFrame(rows), labels={"key": "Setting"}, limit=len(rows))
+    listing = ReportTable("", pl.DataFrame(rows), labels={"key": "Setting"}, limit=len(rows))
     return [Entry("data", "Assumptions with a stated reason", to_html([listing]), REASONS, REASONS)]
 
 
@@ -103,7 +103,7 @@ def _opening(record: RunRecord, opening: Opening, cautions: int) -> tuple[str, i
 def _every_headline(record: RunRecord) -> str:
     rows = [(title, line["label"], figure(line)) for title, lines in headlines(record) for line in lines]
     listing = pl.DataFrame(rows, ["chapter", "figure", "value"], orient="row")
-    return to_html([Table("As the terminal gives them", listing, figures=["value"])]) if rows else ""
+    return to_html([ReportTable("As the terminal gives them", listing, figures=["value"])]) if rows else ""
 
 
 @cache

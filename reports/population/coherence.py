@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, ReportTable, Section, Text, Verdict, section
 from ..layout.words import people
 
 EQUATIONS = (
@@ -31,10 +31,10 @@ def coherence_section(name: str, series: Sequence[Stored]) -> Section:
     blocks += [_persistence(*row) for row in rows.drop_nulls("phi").select("sex", "phi", "phi_error").rows()]
     estimates = rows.drop(covariances)
     labels = {"constant_error": "Standard error", "phi": "phi", "phi_error": "Standard error"}
-    blocks.append(Table("Coefficients", estimates, dict.fromkeys(estimates.columns[2:], ".4f"), labels))
+    blocks.append(ReportTable("Coefficients", estimates, dict.fromkeys(estimates.columns[2:], ".4f"), labels))
     labels = {column: column.removeprefix("covariance_").replace("_", ", ", 1) for column in covariances}
     blocks.append(
-        Table(
+        ReportTable(
             "Covariances of the yearly errors",
             rows.select("sex", "series", *covariances),
             dict.fromkeys(covariances, ".6f"),

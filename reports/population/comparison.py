@@ -13,7 +13,7 @@ from ...tasks.population.comparison import Backtested, ModelValues, RankedModels
 from ...tasks.population.projection import Forecast
 from ...tasks.step import Result, among
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Chart, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Chart, Details, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, chart
 from ..layout.words import people
 
@@ -42,7 +42,7 @@ def ranking_section(models: Sequence[Stored], ranking: RankedModels | None) -> S
     labels = {"aic": "AIC", "bic": "BIC", "bic_gap": "Above the best", "parameters": "Effective dimension"}
     blocks: list[Block] = [Verdict(text, "fail") for text in failures]
     blocks.append(
-        Table(
+        ReportTable(
             "Each fit on its own cells and likelihood", rows.drop("source", "model", "note"), formats, labels
         )
     )
@@ -66,7 +66,7 @@ def ranking_section(models: Sequence[Stored], ranking: RankedModels | None) -> S
                 )
             )
         blocks.append(
-            Table("The models on the cells that they share", ranked.drop("source"), formats, labels)
+            ReportTable("The models on the cells that they share", ranked.drop("source"), formats, labels)
         )
     return Section(
         "fit", "Population models", [*blocks, *_trends(ranking.trends.frame())], attention=failures
@@ -91,7 +91,7 @@ def _trends(tests: pl.DataFrame) -> list[Block]:
         "At 5%, on the years of full weight. A constant drift leaves no trend in an index's yearly changes, and a "
         "model that follows every age leaves none in that age's residuals over the years."
     )
-    table = Table(
+    table = ReportTable(
         "Tests of trend", rows, {"statistic": ".3f", "p_value": ".3f"}, {"p_value": "p"}, limit=1000
     )
     return [Details("Tests of trend", [Text(text), table])]
@@ -128,7 +128,7 @@ def values_section(
             f"Values on 1 January {rows['year'][0]}, with the old ages closed by the method {closure}. Life "
             f"expectancies (e) are in years; the annuity of 1 a year is paid {paid}, at {interest:.2%} interest."
         ),
-        Table(
+        ReportTable(
             title,
             main.select("sex", "age", "name", *VALUE_LABELS),
             dict.fromkeys(VALUE_LABELS, ".3f"),
@@ -180,7 +180,7 @@ def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:
         annuity=pl.col("annuity_set") / pl.col("annuity") - 1,
     )
     formats, labels = {"expectancy": "+.3f", "annuity": "+.2%"}, {"expectancy": "Cohort e, years"}
-    return [Table("What each adjustment changes", effects, formats, labels)] if effects.height else []
+    return [ReportTable("What each adjustment changes", effects, formats, labels)] if effects.height else []
 
 
 def _overlays(forecasts: ByName) -> list[Chart]:
@@ -276,7 +276,7 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             "period life expectancy at 65 (or at the lowest age, where 65 is not fitted) within the fitted ages. "
             "Its interval score is the width in years plus a penalty for each miss; lower is better."
         ),
-        Table(
+        ReportTable(
             f"Backtests, the smallest error first{' for each range of ages' * several}",
             totals if several else totals.drop("ages"),
             formats,

@@ -11,7 +11,7 @@ from ...actuarial.population.graduated import GRADUATIONS
 from ...actuarial.population.models import MODELS
 from ...config.population_models import PopulationModel
 from ...tasks.population.fit import UNGROUPED, FittedModel
-from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Chart, Details, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart, heat_map
 from ..layout.words import people
 
@@ -183,4 +183,4 @@ def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block
         title, unit = effect_labels(str(effect), name)
         blocks.append(chart(title, reading, marks, x=axis, y=unit))
     single = terms.filter(~is_series).select("sex", "term", "estimate", "standard_error")
-    return [*blocks, Table(f"Coefficients of {name}", single)] if single.height else blocks
+    return [*blocks, ReportTable(f"Coefficients of {name}", single)] if single.height else blocks

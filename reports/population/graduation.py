@@ -8,7 +8,7 @@ import polars as pl
 
 from ...tasks.population.fit import UNGROUPED
 from ...tasks.population.graduation import JudgedGraduation
-from ..layout.blocks import Block, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
 from ..layout.words import people
 from ..portfolio.fit import verdict_of
@@ -52,7 +52,7 @@ def graduation_section(name: str, judged: Mapping[str, JudgedGraduation], ungrou
         "sex", "test", "statistic", "degrees", "p_value", pl.Series("verdict", verdicts), "years_failed"
     )
     blocks.append(
-        Table(
+        ReportTable(
             f"Tests of the residuals by {along}{when}, at 5%. Every year is in graduation_tests.csv",
             shown if tests["year"].n_unique() > 1 else shown.drop("years_failed"),
             {"statistic": ",.2f", "degrees": ".1f", "p_value": ".4f"},

@@ -10,7 +10,7 @@ import polars as pl
 from ...tasks.population.comparison import BesideReference, CatchingUp
 from ...tasks.population.projection import Forecast, ForecastSummary
 from ...tasks.step import Failure, Result, among
-from ..layout.blocks import Block, Chart, Details, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Chart, Details, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
 from ..layout.words import people
 from .fit import effect_labels
@@ -230,7 +230,7 @@ def _crossing(sex: str, told: ForecastSummary) -> Verdict:
     )
 
 
-def _series_table(caption: str, rows: pl.DataFrame) -> Table:
+def _series_table(caption: str, rows: pl.DataFrame) -> ReportTable:
 
     def short(terms: str) -> str:
         return ", ".join(f"{float(term):.3f}" for term in terms.split())
@@ -241,7 +241,9 @@ def _series_table(caption: str, rows: pl.DataFrame) -> Table:
     drifts = pl.when(pl.col("d") == 1).then(pl.col("drift", "drift_error"))
     rows = rows.with_columns(pl.col("ar", "ma").map_elements(short, pl.String), drifts, p=model)
     unused = [name for name in ("ar", "ma") if not rows[name].count()]
-    return Table(caption, rows.drop("d", "q", *unused).rename({"p": "model"}), SERIES_FORMATS, SERIES_LABELS)
+    return ReportTable(
+        caption, rows.drop("d", "q", *unused).rename({"p": "model"}), SERIES_FORMATS, SERIES_LABELS
+    )
 
 
 def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:

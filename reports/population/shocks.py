@@ -10,7 +10,7 @@ import polars as pl
 from ...actuarial.projection.outliers import FEWEST_YEARS, runs_of
 from ...config.population import Shocks
 from ...tasks.population.shocks import BothWays, FoundShocks
-from ..layout.blocks import Block, Note, Section, Table, Text, Verdict, section, shown
+from ..layout.blocks import Block, Note, ReportTable, Section, Text, Verdict, section, shown
 from ..layout.words import people
 
 MEASURES = {
@@ -54,7 +54,7 @@ def shocks_section(
     if shocks.height:
         formats = {"excess": "+.1%", "distance": ".1f"}
         labels = {"name": "Model", "excess": "Deaths beside the trend", "distance": "Standard errors"}
-        blocks.append(Table("Years far off the trend", shocks.drop("source"), formats, labels))
+        blocks.append(ReportTable("Years far off the trend", shocks.drop("source"), formats, labels))
     if figures.height:
         blocks.append(_comparison(figures))
     if isinstance(compared, str):
@@ -141,7 +141,7 @@ def _stake(figures: pl.DataFrame) -> float:
     return figures.select(share.fill_nan(None).max()).item() or 0.0
 
 
-def _comparison(figures: pl.DataFrame) -> Table:
+def _comparison(figures: pl.DataFrame) -> ReportTable:
     rows = [
         {
             "figure": MEASURES[row["measure"]][0],
@@ -154,4 +154,4 @@ def _comparison(figures: pl.DataFrame) -> Table:
         for row in figures.iter_rows(named=True)
     ]
     labels = {"other": OTHER_WAY[figures["other_treatment"][0]]}
-    return Table("The results both ways", pl.DataFrame(rows, infer_schema_length=None), labels=labels)
+    return ReportTable("The results both ways", pl.DataFrame(rows, infer_schema_length=None), labels=labels)

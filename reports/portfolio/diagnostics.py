@@ -5,7 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Section, Table, Text, section
+from ..layout.blocks import Block, Details, ReportTable, Section, Text, section
 from ..layout.charts import Band, Line, Mark, chart
 from ..sources.lives import words
 
@@ -80,7 +80,7 @@ def _curves(factor: str, rows: pl.DataFrame, bandwidth: float) -> list[Block]:
         )
     estimates = ("kaplan_meier", "lower", "upper", "fleming_harrington", "nelson_aalen")
     decades = rows.filter(rows["age"] % 10 == 0, rows["age"] > rows["from_age"]).drop_nulls("kaplan_meier")
-    table = Table(
+    table = ReportTable(
         f"Survival by {factor} at every tenth age; survival_curves.csv has every age",
         decades.select("level", "basis", "from_age", "age", "at_risk", *estimates),
         dict.fromkeys(estimates, ".4f"),

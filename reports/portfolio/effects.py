@@ -10,7 +10,7 @@ from ...actuarial.studies.glm import BASE
 from ...tasks.portfolio.experience import FittedEffects
 from ...tasks.step import Stored
 from ..disclosure import reportable
-from ..layout.blocks import Block, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Points, chart
 from ..sources.lives import words
 
@@ -32,7 +32,7 @@ def policy_years_section(rates: Stored, decrement: Sequence[str] | None) -> Sect
     known = rows.drop_nulls("q")
     blocks: list[Block] = [
         Text(f"A policy year runs from one anniversary to the next. {method}"),
-        Table(
+        ReportTable(
             f"{exits} by policy year, both sexes",
             rows.drop("exposure_kind"),
             {"deaths": ",.0f", "exposure": ",.1f", "q": ".3%"},
@@ -88,4 +88,4 @@ def effect_tables(effects: pl.DataFrame) -> list[Block]:
     levels = reportable("glm.csv", effects).filter(pl.col("factor") != BASE)
     rows = levels.select(pl.col("factor").str.replace_all("_", " "), "label", "deaths", *shares)
     labels = {"label": "Level", "ratio": "A/E", "one_way": "One-way"}
-    return [Table("Effects on A/E, with 95% intervals", rows, dict.fromkeys(shares, ".1%"), labels)]
+    return [ReportTable("Effects on A/E, with 95% intervals", rows, dict.fromkeys(shares, ".1%"), labels)]

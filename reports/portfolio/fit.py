@@ -14,7 +14,7 @@ from ...tasks.portfolio.diagnostics import CoxCheck, JudgedFit
 from ...tasks.portfolio.fit import Choice, PortfolioFit
 from ...tasks.step import Failure
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Heading, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Band, Line, Mark, Points, chart
 from .calendar_time import spline_chart
 from .diagnostics import HAZARD, series
@@ -65,12 +65,12 @@ RANKING = (
 )
 
 
-def _table(caption: str, rows: pl.DataFrame, **formats: str) -> Table:
+def _table(caption: str, rows: pl.DataFrame, **formats: str) -> ReportTable:
     """Without the columns that are blank throughout."""
     filled = rows.select(column.name for column in rows if column.null_count() < rows.height)
     if "sex" in filled.columns:
         filled = filled.with_columns(filled["sex"].fill_null("both"))
-    return Table(caption, filled, FORMATS | formats, LABELS)
+    return ReportTable(caption, filled, FORMATS | formats, LABELS)
 
 
 @section("reports.portfolio_fit.comparison_section")
@@ -151,7 +151,7 @@ def verdict_of(test: dict[str, Any]) -> str:
     return "passes" if test["passed"] else f"fails: {FAULTS[test['test']]}{tails}"
 
 
-def _tests(caption: str, tests: pl.DataFrame) -> Table:
+def _tests(caption: str, tests: pl.DataFrame) -> ReportTable:
     verdicts = pl.Series([verdict_of(test) for test in tests.iter_rows(named=True)])
     return _table(caption, tests.drop("passed").with_columns(verdict=verdicts))
 

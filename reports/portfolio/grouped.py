@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...tasks.portfolio.fit import Choice
 from ...tasks.step import Stored
-from ..layout.blocks import Block, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, ReportTable, Section, Text, Verdict, section
 
 
 @section("reports.portfolio_fit.graduations_section")
@@ -23,7 +23,7 @@ def graduations_section(ranking: Stored, choice: Stored[Choice]) -> Section:
             "Each sex is graduated on its own, with all its factors and policy years together. Every likelihood is "
             "the Poisson one of the same cells by age and year."
         ),
-        Table(
+        ReportTable(
             "The candidates",
             fitted.select("rank", "name", "parameters", "log_likelihood", made["criterion"], "behind"),
             {"parameters": ".3g", "log_likelihood": ",.1f", made["criterion"]: ",.1f", "behind": ",.1f"},

@@ -15,7 +15,18 @@ from ...config.privacy import FEWEST
 from ...tasks.portfolio.experience import ClassBasis
 from ...tasks.step import Stored
 from ..disclosure import reportable
-from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section, spread
+from ..layout.blocks import (
+    Block,
+    Details,
+    Headline,
+    Note,
+    ReportTable,
+    Section,
+    Text,
+    Verdict,
+    section,
+    spread,
+)
 from ..layout.charts import Line, Mark, Points, chart
 from ..sources.lives import words
 from .diagnostics import series
@@ -74,7 +85,8 @@ def expected_basis_section(classes: Stored[list[ClassBasis]], settings: Referenc
     """For the opening pages of a study that makes no table of its own."""
     blocks = _statement(classes.json(), settings)
     short = [
-        replace(each, caption="", limit=_MOST_STATED) if isinstance(each, Table) else each for each in blocks
+        replace(each, caption="", limit=_MOST_STATED) if isinstance(each, ReportTable) else each
+        for each in blocks
     ]
     return Section("summary", "The expected basis", short)
 
@@ -91,7 +103,9 @@ def _statement(classes: list[ClassBasis], settings: Reference) -> list[Block]:
     if len(set(said.values())) == 1:
         return [Text(f"Expected deaths follow {next(iter(said.values()))}.")]
     return [
-        Table("The basis of each class", pl.DataFrame({"class": list(said), "basis": list(said.values())}))
+        ReportTable(
+            "The basis of each class", pl.DataFrame({"class": list(said), "basis": list(said.values())})
+        )
     ]
 
 
@@ -165,7 +179,7 @@ def _verdicts(totals: pl.DataFrame, decrement: Sequence[str] | None) -> list[Blo
 def _ratio_tables(subject: str, rows: pl.DataFrame) -> list[Block]:
     shown = [name for name in ("label", "sex", "actual", "expected", *_SHARES) if name in rows.columns]
     return [
-        Table(
+        ReportTable(
             f"{subject}, by {basis}",
             own.select(shown).with_columns(pl.col("sex").fill_null("both")),
             dict.fromkeys(_SHARES, ".1%")
@@ -191,7 +205,7 @@ def _two_way(factor: str, rows: pl.DataFrame) -> list[Block]:
         return []
     grid = spread(parts.with_columns(entry=pl.Series(entries)), across, [down], "entry")
     caption = f"Actual over expected by {_subject(factor)}, by lives, with the deaths in brackets"
-    return [Table(caption, grid, labels={down: words(names[down == "second"]).capitalize()})]
+    return [ReportTable(caption, grid, labels={down: words(names[down == "second"]).capitalize()})]
 
 
 def _ratio_chart(factor: str, rows: pl.DataFrame) -> Block:
@@ -221,10 +235,10 @@ def side_by_side_section(ratios: Mapping[str, Stored]) -> Section:
     formats = {f"{title} ": ".1%" for title in ratios} | {"actual": ",.0f"}
     labels = {f"{title} ": title for title in ratios} | {"label": "Level", "basis": "By"}
 
-    def table(caption: str, own: pl.DataFrame, *index: str) -> Table:
+    def table(caption: str, own: pl.DataFrame, *index: str) -> ReportTable:
         # Sums in another order may differ in their last digit, and must still share a row.
         own = own.with_columns(pl.col("actual").first().over(index))
-        return Table(caption, spread(own, "reference", [*index, "actual"], "ratio"), formats, labels)
+        return ReportTable(caption, spread(own, "reference", [*index, "actual"], "ratio"), formats, labels)
 
     totals = rows.filter(factor="all").with_columns(pl.col("sex").fill_null("both"))
     blocks: list[Block] = [

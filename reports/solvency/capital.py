@@ -12,7 +12,7 @@ from ...config.solvency import Aggregation
 from ...tasks.solvency.capital import Aggregated, MeasuredTail
 from ...warehouse.store import Stored
 from ..disclosure import reportable
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Band, Bars, Line, Mark, chart
 from ..layout.words import money
 from .words import MONEY, UNITS, counted, in_words, indented, matrix_table
@@ -187,19 +187,19 @@ def _measures(rows: pl.DataFrame, caption: str, form: str) -> list[Block]:
     values = ["best_estimate", "quantile", "sample_quantile", "cte"]
     shares = ["capital", "standard_error", "cte_capital", "cte_standard_error"]
     return [
-        Table(
+        ReportTable(
             f"{caption}: value at risk at {level} and tail expectation at {cte_level}, over the best estimate",
             rows.select(*labels, *shares, "failed"),
             dict.fromkeys(shares, share),
             {"capital": "VaR capital", "cte_capital": "CTE capital", "cte_standard_error": "Standard error"},
         ),
-        Table(
+        ReportTable(
             f"{caption}: the values behind them",
             rows.select(*labels, *values),
             dict.fromkeys(values, form),
             {"quantile": "Harrell-Davis quantile", "cte": "CTE"},
         ),
-        Table(
+        ReportTable(
             f"{caption}: the shape of the simulated values, and the capital if they were normal with the same mean "
             "and standard deviation. A normal distribution has no skewness and no excess kurtosis",
             rows.select(
@@ -268,7 +268,9 @@ def _concentration(rows: pl.DataFrame) -> list[Block]:
     shares = rows.pivot("measure", index="decile", values="share")
     return [
         Text(" ".join(["The more the amounts lie with a few lives, the greater this risk.", *said])),
-        Table("Share of each tenth of the lives, largest first", shares, dict.fromkeys(names, ".1%"), names),
+        ReportTable(
+            "Share of each tenth of the lives, largest first", shares, dict.fromkeys(names, ".1%"), names
+        ),
     ]
 
 
@@ -289,7 +291,7 @@ def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
             f"together, so diversification saves {money(apart - row['amount'])}. {precision} The risks' "
             "contributions add up to the total."
         ),
-        Table(
+        ReportTable(
             "Capital by module",
             modules.select(
                 indented(modules), "basis", "amount", "capital", "diversification", "contribution"
@@ -304,7 +306,7 @@ def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
             for name, each in settings.judgements.items()
         ]
         rows = pl.DataFrame(stated, schema=["risk", "capital", "reason"], orient="row")
-        blocks.append(Table("Stated judgements, not computed", rows))
+        blocks.append(ReportTable("Stated judgements, not computed", rows))
     matrices = [matrix_table(name, module) for name, module in settings.modules.items()]
     blocks.append(Details("Correlations", matrices) if matrices else Verdict(INDEPENDENT, "warn"))
     return Section("capital", "Aggregation", blocks)
@@ -321,7 +323,7 @@ def comparison_section(capitals: Sequence[Stored]) -> Section:
         for name, model, again in zip(names, rows["model"], twice, strict=True)
     ]
     blocks: list[Block] = [
-        Table(
+        ReportTable(
             f"Capital on a best estimate of {rows['best_estimate'][0]:,.0f}",
             rows.select(pl.Series("risk", names), "model", "amount", "capital", "standard_error"),
             {"amount": MONEY, "capital": ".2%", "standard_error": ".3%"},

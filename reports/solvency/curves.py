@@ -6,7 +6,7 @@ import polars as pl
 
 from ...config.valuation.curves import CurveFile, SmithWilson
 from ...tasks.sources.curves import CurveFacts, ReadCurve
-from ..layout.blocks import Block, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, chart
 
 SHOWN_TERMS = (1, 2, 5, 10, 15, 20, 30, 40, 50, 60, 80, 100, 150)
@@ -40,7 +40,7 @@ def yield_curve_section(read: ReadCurve, settings: CurveFile) -> Section:
             levels=[settings.extend.ufr] if settings.extend else [],
             dividers=[facts["market_to"]] if settings.extend else [],
         ),
-        Table(
+        ReportTable(
             "The curve used; yield_curve.csv has every term",
             shown,
             {"term": "g", "rate": ".3%", "forward": ".3%", "discount_factor": ".6f"},

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ...actuarial.solvency.quantiles import simulations_needed
 from ...config.solvency import RiskAdjustment
 from ...tasks.solvency.risk_adjustment import Adjusted, AdjustmentSummary
-from ..layout.blocks import Block, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, chart
 from .words import MONEY, UNITS, in_words
 
@@ -27,7 +27,7 @@ def risk_adjustment_section(result: Adjusted, settings: RiskAdjustment) -> Secti
             f"those hazards, until the last policy has ended. {_method(summary, settings)}"
         ),
         *(Verdict(note, "warn") for note in attention),
-        Table(
+        ReportTable(
             f"Each source on its own, and all together, at {_percent(summary['level'])}",
             parts.select(parts["risk"].map_elements(in_words), "amount", "standard_deviation"),
             {"amount": MONEY, "standard_deviation": MONEY},

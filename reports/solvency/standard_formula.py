@@ -9,7 +9,7 @@ import polars as pl
 
 from ...config.regimes import RegimeSettings, default_regime
 from ...tasks.solvency.valuation import MarginSummary, StandardFormulaCapital, share_of
-from ..layout.blocks import Block, Details, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.words import money
 from .words import MONEY, in_words, indented, matrix_table, some_years
 
@@ -50,7 +50,7 @@ def standard_formula_section(
         ),
         *_other_shocks(regime, summary, modules.drop_nulls("policies")["name"].to_list()),
         *(Verdict(note, "warn") for note in attention),
-        Table(
+        ReportTable(
             "Capital by module",
             rows,
             {"capital": MONEY, "share": ".2%", "diversification": MONEY},
@@ -63,7 +63,7 @@ def standard_formula_section(
         Details(
             "The risk margin by year, and the correlations",
             [
-                Table(
+                ReportTable(
                     "Capital at each anniversary; risk_margin.csv has every year",
                     some_years(run_off, pl.col("best_estimate").abs() + pl.col("life")),
                     dict.fromkeys(run_off.columns[1:], MONEY),
@@ -115,5 +115,5 @@ def _other_shocks(regime: RegimeSettings, summary: MarginSummary, computed: Coll
     if "lapse" in computed:
         losses = summary["lapse_shocks"]
         rows = pl.DataFrame({"shock": [in_words(name) for name in losses], "loss": list(losses.values())})
-        blocks.append(Table("The shocks to lapses", rows, {"loss": MONEY}))
+        blocks.append(ReportTable("The shocks to lapses", rows, {"loss": MONEY}))
     return blocks

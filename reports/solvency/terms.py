@@ -7,14 +7,14 @@ import polars as pl
 from ...config.solvency import Valuation
 from ...config.valuation.benefits import Benefit, Indexed, LapseTable, Rise, Tranche
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Table, Text
+from ..layout.blocks import Block, ReportTable, Text
 from ..layout.charts import Line, chart
 from .words import counted
 
 PERIODS = {1: "year", 2: "half-year", 3: "four months", 4: "quarter", 6: "two months", 12: "month"}
 
 
-def terms_table(settings: Valuation) -> Table:
+def terms_table(settings: Valuation) -> ReportTable:
     rows = []
     for key, benefit in settings.benefits.items():
         product = (
@@ -24,7 +24,7 @@ def terms_table(settings: Valuation) -> Table:
         for name, tranche in benefit.tranches.items():
             amount = f"each record's {tranche.amount}" if tranche.amount else "the rest of the amount"
             rows.append((f"{product}: {name}", ", ".join([amount, *_ages(tranche), *_rises(tranche)])))
-    return Table("The terms valued", pl.DataFrame(rows, schema=["product", "terms"], orient="row"))
+    return ReportTable("The terms valued", pl.DataFrame(rows, schema=["product", "terms"], orient="row"))
 
 
 def _given(value: float | str, form: str = "g") -> str:

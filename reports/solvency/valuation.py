@@ -10,7 +10,7 @@ from ...tasks.solvency.valuation import BookSummary, Valued
 from ...tasks.sources.lives_exposure import STILL_IN_FORCE, InForceSummary
 from ...warehouse.store import Stored
 from ..disclosure import WITHHELD, reportable
-from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, Note, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, chart
 from .terms import schedule_blocks, terms_table
 from .words import MONEY, UNITS, counted, in_words, some_years
@@ -65,7 +65,7 @@ def valuation_section(
         terms_table(settings),
         *schedule_blocks(schedules, summary["years"]),
         *_present_values(summary, name),
-        Table(
+        ReportTable(
             f"{name} by benefit, product and sex",
             parts,
             {"amount": MONEY, "best_estimate": MONEY},
@@ -161,7 +161,7 @@ def _present_values(summary: BookSummary, name: str) -> list[Block]:
         return []
     values[name] = summary["best_estimate"]
     rows = pl.DataFrame({"cash_flow": list(values), "present_value": list(values.values())})
-    return [Table("What makes it up", rows, {"present_value": MONEY})]
+    return [ReportTable("What makes it up", rows, {"present_value": MONEY})]
 
 
 def _cash_flows(flows: pl.DataFrame) -> list[Block]:
@@ -180,7 +180,7 @@ def _cash_flows(flows: pl.DataFrame) -> list[Block]:
         Details(
             "Cash flows by year",
             [
-                Table(
+                ReportTable(
                     "Expected payments; cash_flows.csv has every year",
                     yearly,
                     dict.fromkeys(flows.columns[1:], MONEY),
@@ -207,7 +207,7 @@ def equivalent_section(equivalents: Stored) -> Section:
             "best estimate raised by that risk's capital."
         ),
         *(Verdict(note, "warn") for note in attention),
-        Table(
+        ReportTable(
             "Equivalent percentages",
             rows.with_columns(basis=pl.Series([in_words(name) for name in rows["basis"]])),
             {"reserve": MONEY, "factor": ".1%"},

@@ -5,7 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ...config.solvency import Correlated
-from ..layout.blocks import Block, Table, Text
+from ..layout.blocks import Block, ReportTable, Text
 
 MONEY = ",.0f"
 UNITS = "in the extract's currency"
@@ -35,7 +35,7 @@ def matrix_table(name: str, module: Correlated) -> Block:
     }
     labels = dict(zip(columns, module.risks, strict=True))
     rows = pl.DataFrame({"risk": module.risks} | columns)
-    return Table(f"Correlations within {name}", rows, dict.fromkeys(columns, "g"), labels)
+    return ReportTable(f"Correlations within {name}", rows, dict.fromkeys(columns, "g"), labels)
 
 
 def some_years(rows: pl.DataFrame, size: pl.Expr) -> pl.DataFrame:

@@ -8,7 +8,7 @@ from ...config.counts import CountsCorrection
 from ...config.files import as_list
 from ...tasks.sources.counts import CountsSummary
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Heading, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Heading, Note, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, Mark, Points, chart
 from ..layout.words import people
 from .reference import MISREADING
@@ -21,7 +21,9 @@ def counts_files_section(
     """What was read. It comes before the gate, so that a blocked run still shows it."""
     read = summary.json()
     files = pl.DataFrame(read["files"], infer_schema_length=None)
-    blocks: list[Block] = [Table("Files read", files.drop(["country"] * (not files["country"].count())))]
+    blocks: list[Block] = [
+        ReportTable("Files read", files.drop(["country"] * (not files["country"].count())))
+    ]
     blocks += map(Text, read["notes"])
     blocks += [Verdict(caution, "warn") for caution in read["cautions"]]
     attention: list[str | Note] = [Note(caution, MISREADING) for caution in read["cautions"]]
@@ -41,7 +43,7 @@ def counts_files_section(
         )
         blocks += [
             Heading("Corrections"),
-            Table("Declared in the study; the raw copies are unchanged", listed),
+            ReportTable("Declared in the study; the raw copies are unchanged", listed),
         ]
         attention.append(
             f"The study corrects {sum(read['corrected']):,} of the figures of the source {source}."
@@ -71,7 +73,7 @@ def counts_section(source: str, exposure: Stored) -> Section:
     )
     span = f"ages {cells['age'].min()} to {oldest}, years {cells['year'].min()} to {cells['year'].max()}"
     blocks: list[Block] = [
-        Table(
+        ReportTable(
             "The study's cells",
             totals,
             formats={"deaths": ",.0f", "exposure": ",.0f"},

@@ -8,7 +8,7 @@ from ...extracts.sources.joined_records import JoinSummary
 from ...tasks.sources.lives import RecordsSummary
 from ...warehouse.snapshots import SeriesSummary
 from ...warehouse.store import Stored
-from ..layout.blocks import MINOR, Block, Details, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import MINOR, Block, Details, Note, ReportTable, Section, Text, Verdict, section
 
 # With so many early exits to be expected, none at all happens once in twenty times.
 _EXITS_MISSED = 3.0
@@ -106,7 +106,7 @@ def join_section(name: str, summary: Stored[RecordsSummary]) -> Section:
     notes = _join_notes(name, joined, read["read"]["rows"])
     blocks = [
         Text(" ".join([text, *joined["notes"]])),
-        Table("The tables of the query", tables, labels={"used": "Rows that a record names"}),
+        ReportTable("The tables of the query", tables, labels={"used": "Rows that a record names"}),
         *(Verdict(note.text, "warn") for note in notes),
         Details("The query", [Text(joined["query"])]),
     ]

@@ -9,7 +9,7 @@ from ...config.experience import ExperienceSource
 from ...tasks.sources.experience import GroupedTotals
 from ...tasks.sources.lives import RecordsFile
 from ...tasks.step import Stored
-from ..layout.blocks import Block, Headline, Note, Section, Table, Text, section
+from ..layout.blocks import Block, Headline, Note, ReportTable, Section, Text, section
 from .lives_exposure import charts_by_age
 
 
@@ -29,7 +29,7 @@ def grouped_section(
             for file in files.json()
         ),
         Text(_conventions(source)),
-        Table(
+        ReportTable(
             "Read = quarantined + outside the study + used",
             fates,
             {"deaths": ",.10g", "exposure": ",.1f"},

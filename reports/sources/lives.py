@@ -12,7 +12,7 @@ from ...tasks.sources.lives_changes import ExtractChanges
 from ...tasks.sources.lives_sense import SenseChecked
 from ...warehouse.linking import SharedValues
 from ...warehouse.store import Stored
-from ..layout.blocks import MINOR, Block, Details, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import MINOR, Block, Details, Note, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Bars, chart
 
 # The sense checks whose failure can double an answer.
@@ -79,17 +79,20 @@ def source_section(
 ) -> Section:
     read = summary.json()
     files = pl.DataFrame([{key: file[key] for key in ("file", "rows", "sha256")} for file in read["files"]])
-    blocks: list[Block] = [Text(_what_was_read(read)), Table("Files", files, labels={"sha256": "SHA-256"})]
+    blocks: list[Block] = [
+        Text(_what_was_read(read)),
+        ReportTable("Files", files, labels={"sha256": "SHA-256"}),
+    ]
     blocks += [Text(f"{file['file']}: {_in_brief(file['notes'])}") for file in read["files"] if file["notes"]]
     if lists_alive and not lists_died:
         blocks.append(Text("Every status code that is not listed under `alive` is counted as a death."))
     if read["statuses"]:
-        blocks.append(Table("Status codes, and how they were read", pl.DataFrame(read["statuses"])))
+        blocks.append(ReportTable("Status codes, and how they were read", pl.DataFrame(read["statuses"])))
     attention = _doubtful_statuses(name, read["statuses"], lists_alive=lists_alive, lists_died=lists_died)
     blocks += [Verdict(line, "warn") for line in attention]
     if corrections := read["corrections"]:
         rows = pl.DataFrame(corrections).with_columns(pl.col("fields").list.join(", "))
-        blocks.append(Table("Corrections declared in the study; the raw copy is unchanged", rows))
+        blocks.append(ReportTable("Corrections declared in the study; the raw copy is unchanged", rows))
         attention.append(f"The study makes {rows['rows'].sum():,} corrections to records of {name}.")
     return Section("data", f"Records of {name}", blocks, attention=attention)
 
@@ -146,7 +149,7 @@ def sense_section(name: str, sense: SenseChecked) -> Section:
             )
         )
     values = sense.commonest.frame().with_columns(pl.col("field").str.replace_all("_", " "))
-    commonest = Table(
+    commonest = ReportTable(
         "The five commonest values of each field. Personal and rare values are withheld; look them up by row",
         values if values["file"].n_unique() > 1 else values.drop("file"),
         labels={"row": "First in row"},
@@ -180,7 +183,7 @@ def changes_section(name: str, summary: Stored[ExtractChanges]) -> Section:
         )
     else:
         text = "The source maps no id, so only totals can be compared."
-    table = Table(
+    table = ReportTable(
         f"Totals as read, before corrections. The previous extract was {earlier}", rows, {"amount": ",.0f"}
     )
     return Section("data", title, [table, Text(text)])
@@ -211,7 +214,7 @@ def deduplication_section(subject: str, summary: Stored[LinkSummary]) -> Section
         "Each pass joins records that share its key, the sex and, where given, the birth date. Different national "
         "ids or forenames keep a match apart, as for twins. duplicates.csv lists the rows that were joined."
     )
-    table = Table(
+    table = ReportTable(
         "Passes, strictest first", passes, labels={"joined": "Joined to another", "kept_apart": "Kept apart"}
     )
     return Section(

@@ -10,7 +10,7 @@ from ...tasks.sources.lives_sense import CheckedExposure
 from ...warehouse.exposure import Clock
 from ...warehouse.store import Stored
 from ..disclosure import WITHHELD, reportable, without_few
-from ..layout.blocks import Block, Headline, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Headline, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, Points, chart
 from .lives import sense_verdicts, words
 
@@ -39,7 +39,7 @@ def reconciliation_section(reconciliation: Stored) -> Section:
         if lost
     ]
     formats = dict.fromkeys(rows.columns[2:], ",.0f")
-    table = Table("Rows, deaths and amounts", rows, formats, {"outside": "Outside the study"})
+    table = ReportTable("Rows, deaths and amounts", rows, formats, {"outside": "Outside the study"})
     return Section("data", "Reconciliation", [Text(text), table], attention=attention)
 
 
@@ -83,14 +83,14 @@ def _totals(cells: pl.DataFrame, *by: str) -> pl.DataFrame:
 def _by_source(cells: pl.DataFrame) -> list[Block]:
     rows = _totals(cells, "source", "sex")
     if "deaths_amount" not in rows:
-        return [Table("Deaths and exposure", rows, _SUMS, _LABELS)]
+        return [ReportTable("Deaths and exposure", rows, _SUMS, _LABELS)]
     # A life spends at most a year at an age, so there are at least this many.
     widest = (
         _totals(cells, "source", "sex", "age").group_by("source", "sex").agg(lives=pl.max("exposure").ceil())
     )
     rows = rows.join(widest, on=["source", "sex"], maintain_order="left")
     shown = without_few(without_few(rows, "deaths", "deaths_amount"), "lives", "exposure_amount")
-    table = Table("Deaths and exposure", shown.drop("lives"), _SUMS, _LABELS)
+    table = ReportTable("Deaths and exposure", shown.drop("lives"), _SUMS, _LABELS)
     return [table] if shown.equals(rows) else [table, Text(WITHHELD)]
 
 
@@ -133,7 +133,7 @@ def _delays(delays: pl.DataFrame) -> Block:
     days = [day for day in (7, 30, 90, 180, 365, 730) if day < delays.height] + [delays.height - 1]
     rows = delays.filter(pl.col("days").is_in(days))
     caption = "Late reporting (IBNR): exposure is scaled by the share of deaths reported by the extract date"
-    return Table(
+    return ReportTable(
         caption, rows, {"reported": ".1%"}, {"days": "Days since death", "reported": "Share reported"}
     )
 
@@ -145,7 +145,7 @@ def _bands(summary: SpellsSummary) -> Block:
         pl.Series("below", [edges[int(band["amount_band"])] for band in summary["bands"]], pl.Float64),
         share=pl.col("amount") / pl.col("amount").sum(),
     )
-    return Table(
+    return ReportTable(
         "Amount bands, by each life's last amount",
         without_few(rows, "lives", "share").select(
             "amount_band", "from", "below", "lives", "deaths", "share"

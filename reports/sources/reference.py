@@ -6,7 +6,7 @@ import polars as pl
 
 from ...tasks.sources.reference import ReferenceSummary
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Note, ReportTable, Section, Text, Verdict, section
 
 MISREADING = 0.05
 """About what is at stake when a file may mean something else."""
@@ -24,8 +24,8 @@ def reference_section(source: str, rows: Stored, summary: Stored[ReferenceSummar
         **spans, figures=pl.len()
     )
     blocks: list[Block] = [
-        Table("Files read", pl.DataFrame(read["files"], infer_schema_length=None)),
-        Table("What they cover", extent),
+        ReportTable("Files read", pl.DataFrame(read["files"], infer_schema_length=None)),
+        ReportTable("What they cover", extent),
         *map(Text, read["notes"]),
         *(Verdict(caution, "warn") for caution in read["cautions"]),
     ]

@@ -15,7 +15,18 @@ from ...tasks.states.model import (
 )
 from ...warehouse.store import Stored
 from ..disclosure import FEWEST, reportable
-from ..layout.blocks import Block, Details, Heading, Headline, Section, Table, Text, Verdict, section, spread
+from ..layout.blocks import (
+    Block,
+    Details,
+    Heading,
+    Headline,
+    ReportTable,
+    Section,
+    Text,
+    Verdict,
+    section,
+    spread,
+)
 from ..layout.charts import Band, Line, Mark, Points, chart
 from ..layout.words import p_words
 
@@ -78,7 +89,9 @@ def intensities_section(
     overall = cells.filter(pl.col("duration").is_null())
     blocks: list[Block] = [
         *map(Text, notes.json()),
-        Table("Moves, and years at risk of them", _totals(overall, "transition", "group"), FORMATS, LABELS),
+        ReportTable(
+            "Moves, and years at risk of them", _totals(overall, "transition", "group"), FORMATS, LABELS
+        ),
     ]
     attention = []
     for name, result in results.items():
@@ -105,16 +118,18 @@ def intensities_section(
         caption = "Occurrence over exposure, with 95% intervals"
         if (staged := seen.drop_nulls("duration")).height:
             totals = _totals(staged.sort("group", "duration"), "group", "duration")
-            blocks.append(Table(f"By the years already spent {transition.from_}", totals, FORMATS, LABELS))
+            blocks.append(
+                ReportTable(f"By the years already spent {transition.from_}", totals, FORMATS, LABELS)
+            )
             caption += "; a row without a duration is for all of them"
         shown = reportable("intensities.csv", seen)
         if shown["exposure"].null_count():
             caption += f"; under {FEWEST} years at risk are withheld, as they can give one life's dates"
-        tables = [Table(caption, _tidy(shown), FORMATS, LABELS)]
+        tables = [ReportTable(caption, _tidy(shown), FORMATS, LABELS)]
         if isinstance(result, FittedIntensity) and (terms := result.coefficients.frame()).height:
             caption = "Estimates; a term in_state is the log of the factor from that duration on"
             tables.insert(
-                0, Table(caption if transition.durations else "Estimates", _tidy(terms.drop("name")))
+                0, ReportTable(caption if transition.durations else "Estimates", _tidy(terms.drop("name")))
             )
         blocks.append(Details(f"Figures for {name}", tables))
     moves = Headline("states.moves", "Moves observed between states", float(overall["events"].sum()), ",.0f")
@@ -191,7 +206,9 @@ def occupancy_section(found: StateOccupancy, state: str, clock: str) -> Section:
         if frame.height:
             wide = spread(frame, across, ["group", "time"], value)
             tables.append(
-                Table(caption, _thinned(wide), dict.fromkeys(wide.columns[2:], ".4f"), {"time": AXES[clock]})
+                ReportTable(
+                    caption, _thinned(wide), dict.fromkeys(wide.columns[2:], ".4f"), {"time": AXES[clock]}
+                )
             )
     return Section("states", "Occupancy", [*blocks, Details("Figures", tables)], attention=attention)
 
@@ -208,7 +225,7 @@ def policy_section(
     shown = summary.drop("policy").with_columns(pl.col("value").round(6) + 0.0)
     blocks: list[Block] = [
         Text(_policy_in_words(policy, summary["state"][0], clock, transitions)),
-        Table("At issue", _tidy(shown), dict.fromkeys(shown.columns[2:], money), labels),
+        ReportTable("At issue", _tidy(shown), dict.fromkeys(shown.columns[2:], money), labels),
     ]
     attention = _beyond_the_data(name, policy, cells, transitions)
     blocks += [Verdict(note, "warn") for note in attention]
@@ -224,7 +241,7 @@ def policy_section(
     if values.height:
         values = values.with_columns(pl.col("value").round(6) + 0.0)
         wide = spread(values, "state", ["group", "time"], "value")
-        table = Table(
+        table = ReportTable(
             "Policy values", _thinned(wide), dict.fromkeys(wide.columns[2:], money), {"time": AXES[clock]}
         )
         blocks.append(Details("Values through the term", [table]))

@@ -14,7 +14,7 @@ from ...config.table import Table as TableSettings
 from ...tasks.table.layers import ClosedTables
 from ...warehouse.store import Stored
 from ..disclosure import without_few
-from ..layout.blocks import Block, Chart, Heading, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Chart, Heading, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, Points, chart
 
 HEADLINE_AGE = 65
@@ -126,7 +126,7 @@ def _ratings(rated: pl.DataFrame) -> list[Block]:
             "The hazards are scaled so that the table expects the portfolio's deaths, as far as these are "
             "credible. Deaths outside its ages and years take no part."
         ),
-        Table("Against the closed table", without_empty(rated, "group"), formats, labels),
+        ReportTable("Against the closed table", without_empty(rated, "group"), formats, labels),
     ]
 
 
@@ -138,7 +138,7 @@ def _shocks(shocks: pl.DataFrame) -> list[Block]:
             "In these years the population's deaths differed from its model's rates. The portfolio is taken to have "
             "had the same excess, smoothed by age, so the table has it in those years and in no others."
         ),
-        Table(
+        ReportTable(
             "The population's deaths beyond its model's",
             years.pivot("sex", index="year", values="excess").sort("year"),
             dict.fromkeys(years["sex"], "+.1%"),
@@ -200,7 +200,7 @@ def _closure(closed: ClosedTables, year: int | None) -> list[Block]:
             log_y=True,
             dividers=joins.drop_nulls("closure")["join_age"].unique().sort().to_list(),
         ),
-        Table(
+        ReportTable(
             "The closure. Its step is the jump in the hazard at the join, beyond the rise with age, at its worst",
             without_empty(listing, "group", "fitted_from", "fitted_to", "step"),
             {"step": "+.2%"},
@@ -227,7 +227,7 @@ def _improvements(rows: pl.DataFrame, year: int | None) -> Chart:
     )
 
 
-def _selection(ultimate: pl.DataFrame, select: pl.DataFrame, year: int | None) -> Table:
+def _selection(ultimate: pl.DataFrame, select: pl.DataFrame, year: int | None) -> ReportTable:
     select = whole(_in_year(select, year))
     age = headline_age(select["age"])
     rows = select.filter(age=age).join(
@@ -237,7 +237,7 @@ def _selection(ultimate: pl.DataFrame, select: pl.DataFrame, year: int | None) -
         maintain_order="left",
     )
     shown = rows.select("sex", "group", "duration", "q", "ultimate", factor=pl.col("q") / pl.col("ultimate"))
-    return Table(
+    return ReportTable(
         f"Select rates at attained age {age}, by completed years since entry. All are in table_select.csv",
         without_empty(shown, "group"),
         {"q": ".6f", "ultimate": ".6f", "factor": ".2%"},
@@ -286,7 +286,7 @@ def first_order_section(
     if errors:
         table = pl.concat(error.frame() for error in errors)
         blocks += [
-            Table(
+            ReportTable(
                 "The one-year prediction error of the model's sum of q over ages, as standard deviations",
                 table,
                 dict.fromkeys(["sum_of_q", "residual", "parameter", "total"], ".5f"),

@@ -8,7 +8,7 @@ import polars as pl
 
 from ...tasks.step import Stored
 from ...tasks.table.values import FEW_OUTLIVE
-from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, Note, ReportTable, Section, Text, Verdict, section
 from ..layout.charts import Line, chart
 from .finish import HEADLINE_AGE, MOST_CURVES
 
@@ -34,7 +34,7 @@ def life_table_section(life_tables: Stored, notes: Stored[list[str]]) -> Section
         if (later := finest.filter(finest["age"] >= start)).height and later["l"][0] > 0:
             marks.append(Line(label, later["age"], later["l"] / later["l"][0], int(sex == "female")))
         abridged = part.filter(form="abridged").select(_COLUMNS)
-        table = Table(
+        table = ReportTable(
             f"Abridged {basis} life table", abridged, _FORMATS, {name: name for name in _COLUMNS[2:]}
         )
         tables.append(Details(f"{basis.capitalize()}: {label}", [table]))

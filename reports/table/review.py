@@ -9,7 +9,18 @@ import polars as pl
 from ...actuarial.basis.own_deaths import ALL
 from ...tasks.table.review import PACE_YEARS, CheckedAgainstDeaths, MissSummary
 from ..disclosure import reportable
-from ..layout.blocks import Block, Chart, Details, Headline, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import (
+    Block,
+    Chart,
+    Details,
+    Headline,
+    Note,
+    ReportTable,
+    Section,
+    Text,
+    Verdict,
+    section,
+)
 from ..layout.charts import Points, chart
 
 # A miss reaches the first page if it moves the best estimate by this share.
@@ -73,7 +84,7 @@ def own_deaths_section(
         ("deaths", "expected_deaths"), ",.0f"
     )
     caption = "A/E with its 95% interval. Thin levels are joined; table_check.csv has the same rows"
-    blocks.append(Details("Figures", [Table(caption, rows, shares, {"ratio": "A/E", "basis": "By"})]))
+    blocks.append(Details("Figures", [ReportTable(caption, rows, shares, {"ratio": "A/E", "basis": "By"})]))
     headlines = [
         Headline(f"table_check.{weight}", f"A/E on the finished table, by {weight}", ratio, ".1%")
         for weight, ratio in totals.items()

@@ -6,7 +6,7 @@ import polars as pl
 
 from ...config.table import Annuity, Assurance, Values
 from ...warehouse.store import Stored
-from ..layout.blocks import Block, Details, Headline, Note, Section, Table, Text, Verdict, section
+from ..layout.blocks import Block, Details, Headline, Note, ReportTable, Section, Text, Verdict, section
 from .finish import headline_age, whole, without_empty
 
 OUTLIVING = 0.01
@@ -66,12 +66,12 @@ def values_section(
             "measure", index=["sex", "group", "basis", "age"], values="value"
         )
         title = f"{str(version).replace('_', '-').capitalize()} rates, {'just selected' if select else 'ultimate'}"
-        table = Table(title, without_empty(whole(wide), "group"), formats, labels)
+        table = ReportTable(title, without_empty(whole(wide), "group"), formats, labels)
         blocks.append(table if len(blocks) == 1 else Details(title, [table]))
         if 0 < (groups := wide.drop_nulls("group")).height < wide.height:
             groups = groups.filter(basis=groups["basis"][-1], age=headline_age(groups["age"]))
             caption = "By risk group, at one age. values.csv has every age"
-            blocks.append(Details(f"{title}, by risk group", [Table(caption, groups, formats, labels)]))
+            blocks.append(Details(f"{title}, by risk group", [ReportTable(caption, groups, formats, labels)]))
     main = whole(rows.filter(version="second_order", select=False))
     shown = main.filter(age=headline_age(main["age"]))
     attention: list[str | Note] = []
@@ -130,7 +130,7 @@ def sensitivity_section(rows: Stored, settings: Values) -> Section:
         )
         shown = shown.with_columns(pl.Series("measure", map(_measure, shown["measure"])))
         blocks.append(
-            Table(
+            ReportTable(
                 f"Each change on its own, at age {main['age'].max()} on the same day. See also sensitivities.csv",
                 without_empty(shown.drop("version", "select", "age", "failure"), "group"),
                 {"central": ",.3f", "value": ",.3f", "change": "+z,.3f", "relative_change": "+z.2%"},

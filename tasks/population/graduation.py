@@ -8,7 +8,7 @@ import polars as pl
 
 from ...actuarial.graduation.adherence import graduation_cells, graduation_tests
 from ...actuarial.graduation.graduate import graduate
-from ...actuarial.population.graduated import Graduated
+from ...actuarial.population.graduated import GraduatedSurface
 from ..step import Out, Result, step
 from .fit import FitLabel, FittedModel, load_fit
 
@@ -28,7 +28,7 @@ class JudgedGraduation(Result):
 def judge_graduation(fit: FittedModel, subject: FitLabel) -> JudgedGraduation:
     """`cells` holds the graduated rates with their intervals, and `tests` the battery for each year."""
     stored = load_fit(fit.fit)
-    assert isinstance(stored.surface, Graduated)
+    assert isinstance(stored.surface, GraduatedSurface)
     # A population fit keeps the smoothing that was chosen, but not the standard errors.
     found = graduate(
         stored.experience, stored.surface.method, weights=stored.weights, **stored.surface.settings

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import polars as pl
 
 from ...actuarial.errors import InputError
-from ...actuarial.states.sequences import FLAGS, Layout, sequenced, spells_of
+from ...actuarial.states.sequences import FLAGS, HistoryLayout, sequenced, spells_of
 from ...config.quality import Quality
 from ...config.states import HistoriesSource
 from ...expectations.checking import check
@@ -55,7 +55,7 @@ class CheckedHistories(SuiteResult):
 
 
 @step("state_histories.check_histories")
-def check_histories(rows: Stored, layout: Layout, quality: Quality, source: str) -> CheckedHistories:
+def check_histories(rows: Stored, layout: HistoryLayout, quality: Quality, source: str) -> CheckedHistories:
     events = sequenced(rows.frame(), layout)
     # With one row a life, a row of the file holds several events.
     judged = events.group_by(_KEY, maintain_order=True).agg(

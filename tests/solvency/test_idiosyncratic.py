@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from graduant.actuarial.solvency.idiosyncratic import IdiosyncraticRisk
-from graduant.actuarial.solvency.lifetimes import Exits
+from graduant.actuarial.solvency.lifetimes import ExitSampler
 from graduant.actuarial.solvency.valuation import Book
 
 TIME = 2024.37
@@ -65,7 +65,7 @@ def test_the_guided_search_is_the_plain_inversion():
     hazard = np.cumsum(rng.exponential(np.array([[1e-5], [0.01], [3.0]]), (3, 600)), axis=1)
     hazard[:, 0] = 0
     uniform = rng.integers(2**32, size=(3, 20_000), dtype=np.uint32)
-    found = Exits(np.exp(-hazard), 1000).last_dates(uniform, slice(0, 3)) % 600
+    found = ExitSampler(np.exp(-hazard), 1000).last_dates(uniform, slice(0, 3)) % 600
     for life in range(3):
         target = -np.log1p(-(uniform[life] + 0.5) / 2**32)
         assert np.array_equal(found[life], np.searchsorted(hazard[life], target) - 1)

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from graduant.actuarial.errors import InputError
-from graduant.actuarial.states.sequences import FLAGS, Layout, sequenced, spells_of
+from graduant.actuarial.states.sequences import FLAGS, HistoryLayout, sequenced, spells_of
 from graduant.config.states import HistoriesSource
 from graduant.extracts.sources.histories import read_histories
 
@@ -33,7 +33,7 @@ def read(tmp_path):
         )
         end = source.extract_date and ((source.extract_date - date(1970, 1, 1)).days + 1) / YEAR
         by = ["sex"] if "sex" in header else []
-        layout = Layout(
+        layout = HistoryLayout(
             STATES,
             MOVES,
             clock,
