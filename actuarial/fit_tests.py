@@ -49,12 +49,15 @@ def deviance_residuals(actual: ArrayLike, expected: ArrayLike) -> Floats:
 
 def pools(expected: ArrayLike, minimum: float = 5.0) -> Ints:
     """Number consecutive cells so that each pool expects `minimum` deaths. A thin tail joins the last pool."""
-    numbers, pool, total = [], 0, 0.0
+    numbers = []
+    pool = 0
+    total = 0.0
     for value in _series(expected, 0):
         numbers.append(pool)
         total += value
         if total >= minimum:
-            pool, total = pool + 1, 0.0
+            pool = pool + 1
+            total = 0.0
     return np.minimum(np.array(numbers, dtype=np.int64), max(pool - 1, 0))
 
 
@@ -98,7 +101,8 @@ def signs(residuals: ArrayLike) -> FitTest:
     """The number of residuals that are not negative, with P[N <= n]. It fails in either tail."""
     r = _series(residuals)
     count = int(np.sum(r >= 0))
-    lower, upper = special.bdtr(count, len(r), 0.5), special.bdtr(len(r) - count, len(r), 0.5)
+    lower = special.bdtr(count, len(r), 0.5)
+    upper = special.bdtr(len(r) - count, len(r), 0.5)
     return FitTest("signs", count, float(lower), bool(min(lower, upper) >= SIGNIFICANCE / 2))
 
 
@@ -132,7 +136,8 @@ def von_neumann(series: ArrayLike) -> FitTest:
     x = _series(series, FEWEST_RESIDUALS)
     if not np.ptp(x):
         return FitTest("von Neumann", None, None, None)
-    ratio, spread = float(np.mean(np.diff(x) ** 2) / np.var(x, ddof=1)), 2 / math.sqrt(len(x) + 1)
+    ratio = float(np.mean(np.diff(x) ** 2) / np.var(x, ddof=1))
+    spread = 2 / math.sqrt(len(x) + 1)
     critical = float(2 + special.ndtri(SIGNIFICANCE) * spread)
     p = float(special.ndtr((ratio - 2) / spread))
     return FitTest("von Neumann", ratio, p, ratio >= critical, critical=critical)
@@ -141,7 +146,8 @@ def von_neumann(series: ArrayLike) -> FitTest:
 def cox_stuart(series: ArrayLike) -> FitTest:
     """z for the rarer sign of the last third less the first, two-sided. A tie counts half to each sign."""
     x = _series(series, FEWEST_RESIDUALS)
-    n, third = len(x), math.ceil(len(x) / 3)
+    n = len(x)
+    third = math.ceil(len(x) / 3)
     rarer = (third - abs(np.sign(x[-third:] - x[:third]).sum())) / 2
     z = max(n / 6 - rarer - (0.5 if n < 30 else 0), 0) / math.sqrt(n / 12)
     return _verdict("Cox-Stuart", z, 2 * special.ndtr(-z))
@@ -179,7 +185,8 @@ def information_criteria(
     log_likelihood: float, parameters: float, observations: int
 ) -> dict[str, float | None]:
     """aic, aicc, bic and hqic; lower is better. `parameters` may be an effective dimension."""
-    misfit, spare = -2 * log_likelihood, observations - parameters - 1
+    misfit = -2 * log_likelihood
+    spare = observations - parameters - 1
     aic = misfit + 2 * parameters
     return {
         "aic": aic,
@@ -222,7 +229,8 @@ def resampled_ratios(
     both = np.stack([np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)])
     # A life's figures lie side by side, so that one fetch from memory brings them all.
     by_life = np.ascontiguousarray(both.reshape(-1, both.shape[-1]).T)
-    generator, sums = np.random.default_rng(seed), np.empty((by_life.shape[1], resamples))
+    generator = np.random.default_rng(seed)
+    sums = np.empty((by_life.shape[1], resamples))
     block = max(100_000 // size, 1)
     for start in range(0, resamples, block):
         drawn = generator.integers(both.shape[-1], size=(min(block, resamples - start), size))

@@ -50,7 +50,9 @@ def life_table(
         else np.broadcast_to(np.asarray(fractions, float), m.shape)
     )
     groups = np.flatnonzero(m > 0)[-1] + 1
-    ages, m, a = ages[:groups], m[:groups], a[: groups - 1]
+    ages = ages[:groups]
+    m = m[:groups]
+    a = a[: groups - 1]
     if (wrong := ~(np.isfinite(m) & (m >= 0))).any():
         raise InputError(
             f"The death rate at age {ages[wrong][0]:g} is missing or negative. Start the open group below it."
@@ -85,7 +87,8 @@ def hazard_life_table(first_age: int, mu: Floats, *, radix: float = 100_000) -> 
     `a` is what a constant hazard implies, so that q and e are exactly those of the mortality table.
     """
     mu = mu[: np.isinf(mu).argmax() + 1]
-    alive, q = radix * survival(mu)[:-1], -np.expm1(-mu)
+    alive = radix * survival(mu)[:-1]
+    q = -np.expm1(-mu)
     return _from_survivors(first_age + np.arange(len(mu)), alive, alive * q, alive * time_lived(mu))
 
 
@@ -112,7 +115,8 @@ def observed_life_table(
     The open group takes in all older ages. It starts lower while it has no deaths, or a group below it has
     no exposure. With `end`, the last group is closed and ends at that age, and so do T and e.
     """
-    ages, counts = np.asarray(ages), np.array([deaths, exposure], dtype=float)
+    ages = np.asarray(ages)
+    counts = np.array([deaths, exposure], dtype=float)
     rows = np.arange(len(ages)) if starts is None else _group_starts(ages, starts)
     if open_age is not None:
         if open_age not in ages:

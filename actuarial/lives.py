@@ -248,7 +248,9 @@ class Lives:
         The spells of a block move on together, each to its next cut. So no spell is twice in one item.
         """
         for block in self.spans().blocks(_WALKING):
-            row, start, end = block.row, block.start, block.stop
+            row = block.row
+            start = block.start
+            end = block.stop
             cell: dict[Clock, Ints] = {}
             # The years of age in one year of each clock, and the age at which it next shows a whole year.
             period: dict[Clock, Floats] = {}
@@ -265,7 +267,9 @@ class Lives:
                 yield CellSpans(row, start, np.where(goes_on, stop, end), dict(cell))
                 if not goes_on.all():
                     left = np.flatnonzero(goes_on)
-                    row, stop, end = row.take(left), stop.take(left), end.take(left)
+                    row = row.take(left)
+                    stop = stop.take(left)
+                    end = end.take(left)
                     cell = {clock: values.take(left) for clock, values in cell.items()}
                     period = {clock: values.take(left) for clock, values in period.items()}
                     due = {clock: values.take(left) for clock, values in due.items()}

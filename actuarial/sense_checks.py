@@ -125,7 +125,8 @@ def _lightest_end(
     """The run of months, from the start of the arrays, that is most surely lighter than those that follow."""
     found = []
     for n in spans:
-        own, rest = slice(n), slice(n, n + against)
+        own = slice(n)
+        rest = slice(n, n + against)
         sums = deaths[own].sum(), expected[own].sum(), deaths[rest].sum(), expected[rest].sum()
         if min(sums[1:]) > 0:
             ratio = sums[0] / sums[1] / (sums[2] / sums[3])
@@ -202,14 +203,16 @@ def _steepest_fall(deaths: Floats, exposure: Floats) -> Finding | None:
 
 
 def _sex_gap(cells: pl.DataFrame) -> Finding | None:
-    survival, variance = {}, 0.0
+    survival = {}
+    variance = 0.0
     for sex in ("female", "male"):
         deaths, exposure = (values[60:80] for values in _by_age(cells.filter(sex=sex)))
         if exposure.min() == 0 or deaths.sum() < 20:
             return None
         survival[sex] = 100 * float(np.exp(-np.sum(deaths / exposure)))
         variance += survival[sex] ** 2 * np.sum(deaths / exposure**2)
-    gap, reach = survival["female"] - survival["male"], _Z * variance**0.5
+    gap = survival["female"] - survival["male"]
+    reach = _Z * variance**0.5
     return Finding(
         float(np.clip(_USUAL_GAP, gap - reach, gap + reach)),
         f"From 60 to 80, {survival['female']:.1f}% of women and {survival['male']:.1f}% of men survive: a gap "

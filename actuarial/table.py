@@ -100,7 +100,8 @@ class MortalityTable(Displayed):
         if "q" in rows.columns or "mu" not in rows.columns:
             from_q = pl.Series(q_to_mu(as_polars(rows, ["q"])["q"].cast(pl.Float64).to_numpy()))
             rows = rows.with_columns(mu=pl.col("mu").fill_null(from_q) if "mu" in rows.columns else from_q)
-        ultimate, select = rows, rows.clear()
+        ultimate = rows
+        select = rows.clear()
         if "duration" in rows.columns and rows["duration"].count():
             is_select = rows["duration"].is_not_null()
             ultimate, select = rows.filter(~is_select), rows.filter(is_select)
@@ -160,7 +161,8 @@ class MortalityTable(Displayed):
         ultimate = self.mu[rows, columns]
         if duration is None or self.select_mu is None:
             return ultimate
-        layer, period = np.floor(np.asarray(duration, dtype=float)).astype(np.int64), self.select_mu.shape[2]
+        layer = np.floor(np.asarray(duration, dtype=float)).astype(np.int64)
+        period = self.select_mu.shape[2]
         if np.any(layer < 0):
             raise InputError("A duration since entry cannot be negative.")
         select = self.select_mu[rows, columns, np.minimum(layer, period - 1)]

@@ -24,7 +24,8 @@ def run_demo(
         note(f"Write synthetic extracts to {folder}...")
         examples.write(example, folder)
     record, place, report = execute(Request.of(study, [], actor), home, out, direct)
-    release, lines = record.released_as, []
+    release = record.released_as
+    lines = []
     if record.status == "done":
         release = release or publish(place, record, actor, "The demo, on synthetic data.").id
         lines = [f"Published as {release}: {place.releases / release}"]

@@ -71,7 +71,8 @@ class StudyFile:
 
     def with_changes(self, changes: Mapping[str, Any]) -> StudyFile:
         """The study with values set at dotted keys. A list takes an index, and null removes a key."""
-        settings, changed = copy.deepcopy(self.settings), list(self.changed)
+        settings = copy.deepcopy(self.settings)
+        changed = list(self.changed)
         for dotted, value in changes.items():
             changed.append(_assign(settings, dotted, value))
         return replace(self, settings=settings, changed=tuple(changed))
@@ -157,7 +158,8 @@ def _note_lines(node: yaml.Node, keys: Keys, lines: dict[Keys, int], name: str) 
             else []
         )
     for key, marked, child in children:
-        place, line = (*keys, key), marked.start_mark.line + 1
+        place = (*keys, key)
+        line = marked.start_mark.line + 1
         if place in lines:
             raise InputError(
                 f"{name}, line {line}: the key {key} was already given on line {lines[place]}. Keep one."

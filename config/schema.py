@@ -218,7 +218,8 @@ def _problem(fault: _Fault) -> str:
 
 def _out_of_bounds(fault: _Fault) -> str:
     name, words = _BOUNDS[fault.kind]
-    bound, given = fault.context[name], fault.error["input"]
+    bound = fault.context[name]
+    given = fault.error["input"]
     problem = f"it should be {words} {bound:.10g}."
     # Only a fraction or a factor has a bound so low that is not a whole number's.
     takes_fraction = name in ("lt", "le") and isinstance(bound, float) and bound <= 10

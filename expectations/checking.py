@@ -59,10 +59,12 @@ def check(
     column `scope` is false, a failure only warns. `earlier` gives the rows already quarantined and the rows
     read, when this is not the first suite to see them.
     """
-    rows, key = rows.lazy(), list(key)
+    rows = rows.lazy()
+    key = list(key)
     rules = _applicable(suite, rules_of(suite, quality), rows.collect_schema().names())
     waivers = {name: [w for w in quality.waivers if w.rule == f"{suite}.{name}"] for name in rules}
-    checked, whole = dict.fromkeys(rules, 0), set()
+    checked = dict.fromkeys(rules, 0)
+    whole = set()
     found = {
         name: [_failures(rows.clear().collect(), key, name, rule, [], None)] for name, rule in rules.items()
     }

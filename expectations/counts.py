@@ -82,7 +82,8 @@ def _before(cells: pl.DataFrame, ages: pl.Expr, years: int) -> pl.DataFrame:
 
 def _rate_jump(before: pl.DataFrame) -> pl.Expr:
     # Half a death keeps the logarithm finite. It is used only in this check.
-    now, then = pl.col("deaths") + 0.5, pl.lit(before["deaths"] + 0.5)
+    now = pl.col("deaths") + 0.5
+    then = pl.lit(before["deaths"] + 0.5)
     change = (now / pl.col("exposure") / (then / before["exposure"])).log()
     # The pooled variance still tells a cell that has dropped to nothing from chance.
     share = pl.col("exposure") / (pl.col("exposure") + before["exposure"])

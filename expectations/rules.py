@@ -40,7 +40,8 @@ def rules_of(name: str, quality: Quality) -> dict[str, SuiteRule]:
     suite = built_in(name)
     rules = dict(suite.rules)
     for label, change in quality.rules.get(name, {}).items():
-        key, given = f"quality.rules.{name}.{label}", change.model_dump(exclude_unset=True)
+        key = f"quality.rules.{name}.{label}"
+        given = change.model_dump(exclude_unset=True)
         if label in rules:
             rule = rules[label]
             if rule.essential and (

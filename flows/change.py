@@ -21,8 +21,10 @@ COMPARED_CHAPTERS = ("table", "capital", "scenarios", "states")
 
 def change_stage(run: Run, headlines: list[dict[str, Any]], reopen: Reopen) -> None:
     """Call it once the other stages' files are exported."""
-    record, home = run.inputs.record, run.ledger.home
-    table, year = record.rows("table.csv", home.results), year_of_values(record, home)
+    record = run.inputs.record
+    home = run.ledger.home
+    table = record.rows("table.csv", home.results)
+    year = year_of_values(record, home)
     if table is not None:
         opens = "basis.csv" not in record.outputs
         run.section(table_summary, "Sum up the table", table=table, year=year, opens=opens)

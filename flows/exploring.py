@@ -17,7 +17,8 @@ from .table.review import checked_factors, finishes_a_table, has_own_deaths
 
 def exploring_stage(run: Run, year: int | None) -> None:
     """Call it once the other stages' files are exported. The look-up opens at `year`."""
-    record, results = run.inputs.record, run.ledger.home.results
+    record = run.inputs.record
+    results = run.ledger.home.results
     table = record.rows("table.csv", results)
     if run.study.portfolio:
         explore_portfolio(run)

@@ -62,7 +62,9 @@ def shocks_stage(run: Run) -> None:
 
 def _models_in_use(run: Run) -> list[str]:
     """The population models that the table or the capital rests on."""
-    table, solvency, candidates = run.study.table, run.study.solvency, block_of(run).candidates()
+    table = run.study.table
+    solvency = run.study.solvency
+    candidates = block_of(run).candidates()
     names = [table.model, table.projection and table.projection.model] if table else []
     names += solvency.trend.models if solvency and solvency.trend else []
     return [name for name in dict.fromkeys(names) if name and name in candidates]

@@ -126,7 +126,8 @@ class Request:
 @contextmanager
 def opened(request: Request, home: Home, executor: Executor, watcher: Watcher) -> Iterator[Run]:
     """A run that is ready for its stages. Finished steps are kept however it ends."""
-    study, earlier = request.validate(), request.earlier
+    study = request.validate()
+    earlier = request.earlier
     changes = [change.partition("=")[0].strip() for change in request.changes]
     inherited = earlier.overrides if earlier else {}
     standing = {key: why for key, why in inherited.items() if not any(within(key, new) for new in changes)}
@@ -185,13 +186,15 @@ def carry_out(request: Request, home: Home, executor: Executor, watcher: Watcher
 
 def _recorded(request: Request, home: Home, executor: Executor, watcher: Watcher) -> RunRecord:
     with opened(request, home, executor, watcher) as run:
-        record, findings = run.inputs.record, run.findings or Findings()
+        record = run.inputs.record
+        findings = run.findings or Findings()
         try:
             with _settling(run):
                 _pass_through(run, check_only=request.check_only)
             record.status = "checked" if request.check_only else "done"
         except GateError as stop:
-            record.status, record.message = "blocked", str(stop)
+            record.status = "blocked"
+            record.message = str(stop)
             run.ledger.threads.halt()
         with _announced(run, "Report and files"):
             exported = {name: len(parts) for name, parts in findings.exports.items()}
@@ -271,7 +274,8 @@ def _export(run: Run, findings: Findings, names: list[str]) -> None:
 
 def _summarise(record: RunRecord, findings: Findings, ledger: Ledger) -> None:
     sections = findings.by_chapter()
-    record.sections, record.headlines = list(sections), findings.headlines()
+    record.sections = list(sections)
+    record.headlines = findings.headlines()
     # The inputs may have left notes of their own.
     record.attention += by_stake(sections.values())
     if record.status == "done":

@@ -55,7 +55,8 @@ def _reserve_in(headlines: list[dict[str, Any]]) -> Measures:
 
 def report_waterfall(run: Run, released: RunRecord, headlines: list[dict[str, Any]], reopen: Reopen) -> None:
     """Only the mixtures between the ends are rerun, so a change with one cause costs nothing."""
-    record, results = run.inputs.record, run.ledger.home.results
+    record = run.inputs.record
+    results = run.ledger.home.results
     values = record.rows("values.csv", results)
     if _reserve_in(headlines) and _reserve_in(released.headlines):
         measuring = _Measuring(reopen, True, 0, None)

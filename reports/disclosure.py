@@ -245,7 +245,8 @@ def _without_overlaps(rows: pl.DataFrame, kept: pl.DataFrame) -> pl.DataFrame:
 
     That is so for a pair and its two factors, and for durations beside policy years or a shorter select period.
     """
-    factor, by_sex = pl.col("factor"), pl.col("sex").is_not_null()
+    factor = pl.col("factor")
+    by_sex = pl.col("sex").is_not_null()
     withheld = rows.join(kept, on=["factor", "level", "sex", "basis"], how="anti", nulls_equal=True)
     long_durations = rows.filter(factor == "duration", pl.col("level") == str(LONG_DURATION)).height
     durations_overlap = long_durations or "policy_year" in rows["factor"]
@@ -261,8 +262,10 @@ def _without_overlaps(rows: pl.DataFrame, kept: pl.DataFrame) -> pl.DataFrame:
 def _ratios(rows: pl.DataFrame) -> pl.DataFrame:
     """Levels add up to a total, and so do the sexes. Even without a death, one life's amount shows in `expected`."""
     amounts = rows.with_row_index("place").filter(basis="amounts")
-    amounts, level = amounts.with_columns(hidden=pl.col("deaths") < FEWEST), ("factor", "level")
-    hidden, before = pl.col("hidden"), -1
+    amounts = amounts.with_columns(hidden=pl.col("deaths") < FEWEST)
+    level = ("factor", "level")
+    hidden = pl.col("hidden")
+    before = -1
     while amounts["hidden"].sum() > before and amounts.height:
         before = amounts["hidden"].sum()
         amounts = amounts.with_columns(

@@ -32,7 +32,8 @@ def blocking_message(quality: Stored, subject: str) -> str | None:
     blocked = [rule for rule in quality.frame().iter_rows(named=True) if rule["status"] == "blocked"]
     if not blocked:
         return None
-    first, others = blocked[0], ", ".join(rule["rule"] for rule in blocked[1:])
+    first = blocked[0]
+    others = ", ".join(rule["rule"] for rule in blocked[1:])
     fix = first["mend"] or "Correct the data, or waive the rule with a reason under quality.waivers."
     also = f" Also blocking: {others}." if others else ""
     return f"The rule {first['suite']}.{first['rule']} blocks {subject}. {_finding(first)} {fix}{also}"

@@ -112,7 +112,8 @@ def expected_by_release(
 def _ratios(sums: pl.DataFrame, weight: str) -> pl.DataFrame:
     by_lives = pl.col("deaths") / pl.col("expected")
     by_amounts = pl.lit(None, pl.Float64)
-    own_ratio, effective_expected = by_lives, pl.col("expected")
+    own_ratio = by_lives
+    effective_expected = pl.col("expected")
     if "expected_square" not in sums.columns or not (sums["expected_square"] > 0).all():
         weight = "lives"
     else:

@@ -219,7 +219,8 @@ class Home:
 
     def _note_head(self, connection: Connection) -> None:
         """A copy outside the warehouse shows a tail cut off the log. Once it does, it is left to go on showing it."""
-        noted, (_, head) = self._noted_head(), log.head(connection)
+        noted = self._noted_head()
+        (_, head) = log.head(connection)
         if noted != head and (noted == log.START or log.holds(connection, noted)):
             draft = self._head.with_suffix(".new")
             draft.write_text(f"{head}\n", encoding="ascii")

@@ -104,7 +104,8 @@ def exports(found: dict[str, Link]) -> dict[str, Link]:
 
 def ancestry(found: dict[str, Link], fingerprints: list[str]) -> list[Link]:
     """These steps and all that they rest on, the last first."""
-    wanted, chain = set(fingerprints), []
+    wanted = set(fingerprints)
+    chain = []
     for link in reversed(found.values()):
         if link.fingerprint in wanted:
             wanted.update(link.after)

@@ -40,7 +40,8 @@ def load(connection: Connection, table: str, stored: Stored) -> None:
 
 def matches(connection: Connection, table: str, stored: Stored) -> bool:
     """Whether the table holds exactly the rows of the stored file."""
-    rows, held = _rows(connection, table, stored), _held(table, stored)
+    rows = _rows(connection, table, stored)
+    held = _held(table, stored)
     return not connection.execute(
         f"({rows} EXCEPT ALL {held}) UNION ALL ({held} EXCEPT ALL {rows}) LIMIT 1"
     ).fetchall()

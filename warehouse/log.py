@@ -60,7 +60,9 @@ def holds(connection: Connection, hash_: str) -> bool:
 
 
 def chain_faults(entries: list[Entry]) -> list[str]:
-    faults, sequence, previous = [], 0, START
+    faults = []
+    sequence = 0
+    previous = START
     for entry in entries:
         if entry.sequence != sequence + 1:
             faults.append(f"Entry {sequence + 1} of the audit log is missing.")

@@ -26,7 +26,8 @@ def create_key(path: Path) -> Path:
     public = path.with_name(f"{path.name}.pub")
     if taken := next((file for file in (path, public) if file.exists()), None):
         raise InputError(f"{taken} exists, and a key is never overwritten. Choose another name.")
-    key, password = Ed25519PrivateKey.generate(), _password()
+    key = Ed25519PrivateKey.generate()
+    password = _password()
     protection = serialization.BestAvailableEncryption(password) if password else serialization.NoEncryption()
     path.touch(mode=0o600, exist_ok=False)
     path.write_bytes(

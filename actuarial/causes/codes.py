@@ -38,7 +38,8 @@ def fold(label: str) -> str:
 
 
 def _span(match: re.Match[str]) -> Ints:
-    first, last = match.groups()[:3], match.groups()[3:] if match[4] else match.groups()[:3]
+    first = match.groups()[:3]
+    last = match.groups()[3:] if match[4] else match.groups()[:3]
     low, high = (
         (ord(letter) - ord("A")) * 1000 + int(number) * 10 + int(digit or missing)
         for (letter, number, digit), missing in ((first, 0), (last, 9))
@@ -129,7 +130,8 @@ class CauseGroups:
                         f"{entry!r} ({name}) overlaps {other!r} ({rival}), and neither lies inside the other. "
                         "Give each code to one group."
                     )
-            painted_by[covered], self._owner[covered] = at, self.names.index(name)
+            painted_by[covered] = at
+            self._owner[covered] = self.names.index(name)
 
     def groups_of(self, label: str, covered: Ints | None) -> list[str]:
         """The groups that a label's deaths may belong to: none if it is unmapped, several if it is too wide."""

@@ -63,7 +63,8 @@ class Frank(Archimedean):
     theta: float
 
     def phi(self, hazard: Floats) -> Floats:
-        theta, u = self.theta, np.exp(-hazard)
+        theta = self.theta
+        u = np.exp(-hazard)
         lost = np.exp(-theta) * np.expm1(-theta * np.expm1(-hazard)) / -np.expm1(-theta)
         with np.errstate(divide="ignore"):
             late = -np.log(np.expm1(-theta * u) / np.expm1(-theta))
@@ -108,7 +109,8 @@ class Gaussian:
         causes = np.arange(crude.shape[1])
         scores = np.full(len(causes), 13.0)
         given_factor = np.array([surviving(score) for score in scores])
-        net, hazard = np.zeros(crude.shape), 0.0
+        net = np.zeros(crude.shape)
+        hazard = 0.0
         for step, hazards in enumerate(crude):
             rounds = int(np.ceil(hazards.sum() / (0.05 if hazard < 4 else 0.25) - 1e-9))
             acting = np.flatnonzero(hazards)
@@ -162,7 +164,8 @@ def eliminate_cause(
     if not 0 <= factor < np.inf:
         raise InputError(f"The factor on a cause cannot be negative, but it is {factor:g}.")
     names = [causes] if isinstance(causes, str) else list(causes)
-    columns, joined = [rates.cause_at(name) for name in names], copula(family, tau)
+    columns = [rates.cause_at(name) for name in names]
+    joined = copula(family, tau)
     ages = [int(rates.ages[0])] if ages is None else ages
     groups = [rates.group_at(age) for age in ages]
     years = np.empty((rates.strata.height, len(names), len(ages)))

@@ -38,7 +38,8 @@ def correspondence_analysis(deaths: Frame, factor: str) -> Correspondence:
             f"Correspondence analysis needs deaths from two causes and at two levels of {factor}. "
             "Choose another factor."
         )
-    shares, total = np.zeros((len(causes), len(levels))), float(cells["deaths"].sum())
+    shares = np.zeros((len(causes), len(levels)))
+    total = float(cells["deaths"].sum())
     shares[row, column] = cells["deaths"].to_numpy() / total
     masses = shares.sum(axis=1), shares.sum(axis=0)
     expected = np.outer(*masses)
@@ -60,7 +61,8 @@ def correspondence_analysis(deaths: Frame, factor: str) -> Correspondence:
         )
     inertia = singular[:count] ** 2
     axes = pl.DataFrame({"axis": np.arange(1, count + 1), "inertia": inertia})
-    statistic, freedom = total * float(inertia.sum()), (len(causes) - 1) * (len(levels) - 1)
+    statistic = total * float(inertia.sum())
+    freedom = (len(causes) - 1) * (len(levels) - 1)
     return Correspondence(
         pl.concat(frames),
         axes.with_columns(share=(pl.col("inertia") / pl.col("inertia").sum()).fill_nan(None)),

@@ -82,7 +82,9 @@ def decrement_table(
     `deleted` that of dying at all if it did not act. `partial_crude` is `crude` with the causes in `remove`
     gone. Of `l` lives that enter the group, `d` die of the cause in it, and a share `eventual` in it or later.
     """
-    crude, closed, causes = rates.crude, rates.closed, np.arange(len(rates.causes))
+    crude = rates.crude
+    closed = rates.closed
+    causes = np.arange(len(rates.causes))
     net = np.full(rates.shape, np.nan)
     net[:, closed] = independent_rates(crude[:, closed], assumption)
     deleted = np.stack([1 - (1 - net[..., causes != cause]).prod(axis=-1) for cause in causes], axis=-1)

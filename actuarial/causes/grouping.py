@@ -31,7 +31,8 @@ class CodeTree:
                     f"The causes {labels[at]!r} and {labels[rival]!r} overlap, and neither lies inside the "
                     "other, so some deaths would count twice. List one of them under `ignore` in the source."
                 )
-            self.parent[at], owner[coded[at]] = above[0], at
+            self.parent[at] = above[0]
+            owner[coded[at]] = at
         for at in set(self.parent) - {-1}:
             left = coded[at][owner[coded[at]] == at]
             self.own[at] = left if left.size else coded[at]
@@ -61,7 +62,8 @@ def group_deaths(
     Adds `cause`; `ill_defined`; and `mapping`: mapped, unmapped (counted with the rest), too_wide (it spans
     several groups) or second_axis (an injury that the table also counts under its external cause).
     """
-    parts, trees = [], {}
+    parts = []
+    trees = {}
     for table in rows.partition_by("year", "sex"):
         cells = table.select(keys).unique(maintain_order=True).with_row_index("cell")
         table = table.join(cells, on=keys, nulls_equal=True).group_by("code", "cell").agg(pl.sum("deaths"))
@@ -101,9 +103,11 @@ def series_breaks(deaths: pl.DataFrame) -> pl.DataFrame:
     series = ["sex", "cause"]
     yearly = deaths.drop_nulls("year").group_by(*series, "year").agg(pl.sum("deaths")).sort(*series, "year")
     # Half a death keeps the logarithm finite in a year when a cause vanishes, which is the plainest break.
-    own, others = pl.col("deaths") + 0.5, pl.sum("deaths").over("sex", "year") - pl.col("deaths") + 0.5
+    own = pl.col("deaths") + 0.5
+    others = pl.sum("deaths").over("sex", "year") - pl.col("deaths") + 0.5
     yearly = yearly.with_columns(odds=(own / others).log(), variance=1 / own + 1 / others)
-    change, count = pl.col("odds").diff(), pl.len() - 1
+    change = pl.col("odds").diff()
+    count = pl.len() - 1
     excess = change - pl.when(count >= 3).then(change.median()).otherwise(0)
     scatter = pl.when(count >= 6).then(1.4826 * excess.abs().median()).otherwise(0)
     noise = pl.max_horizontal((pl.col("variance") + pl.col("variance").shift()).sqrt(), scatter)

@@ -170,7 +170,8 @@ class CauseFit(Displayed):
     def term_tests(self) -> pl.DataFrame:
         """Add the formula's terms one at a time, and test each against those before it."""
         terms = [tuple(variable for variable, _ in parts) for parts in self.design.columns]
-        tests, before = [], None
+        tests = []
+        before = None
         for term in dict.fromkeys(terms):
             last = len(terms) - terms[::-1].index(term)
             fit = self if last == len(terms) else self.restricted(np.arange(len(terms)) < last)
@@ -229,7 +230,8 @@ def fit_causes(
         raise InputError(f"The method is 'likelihood' or 'least_squares', not {method!r}.")
     covariates = _covariates(experience, experience)
     terms = design(formula, covariates)
-    matrix, possible = _matrix(terms, covariates), experience.deaths.sum(axis=0) > 0
+    matrix = _matrix(terms, covariates)
+    possible = experience.deaths.sum(axis=0) > 0
     sizes = experience.exposure.copy()
     sizes[:, experience.closed] = experience.trials
     parts: list[Part | None] = []
@@ -261,11 +263,13 @@ def nested_test(small: CauseFit, large: CauseFit) -> dict[str, Any] | None:
     if independent_columns(both)[0][len(large.design.columns) :].any():
         return None
     if small.method == "likelihood":
-        freedom, statistic = large.parameters - small.parameters, max(small.deviance - large.deviance, 0)
+        freedom = large.parameters - small.parameters
+        statistic = max(small.deviance - large.deviance, 0)
         result = "likelihood ratio", statistic, freedom, float(chdtrc(max(freedom, 1), statistic))
     else:
         few, many = small.closed.solution, large.closed.solution
-        freedom, left = len(many.estimates) - len(few.estimates), many.rows - len(many.estimates)
+        freedom = len(many.estimates) - len(few.estimates)
+        left = many.rows - len(many.estimates)
         if not (freedom > 0 and left > 0 and many.misfit > 0):
             return None
         statistic = max(few.misfit - many.misfit, 0) / freedom / (many.misfit / left)
@@ -281,8 +285,11 @@ def factor_effects(experience: CauseExperience, factors: Sequence[str]) -> tuple
     fit = fit_causes(
         experience, " + ".join(["cause * age + cause * t", *(f"cause * `{f}`" for f in factors)])
     )
-    variables, causes = fit.design.variables, experience.causes
-    solution, ratios, tests = fit.closed.solution, [], []
+    variables = fit.design.variables
+    causes = experience.causes
+    solution = fit.closed.solution
+    ratios = []
+    tests = []
     for at, variable in enumerate(variables):
         if variable.name not in factors or variable.levels is None:
             continue
@@ -324,7 +331,8 @@ def _part(rows: np.ndarray, matrix: csr_array, counts: Counts, method: Method) -
 
 def _split(grid: CauseGrid, possible: Bools) -> tuple[Bools, Bools]:
     """Which rows of the closed groups, and which of the open group, have a rate to fit."""
-    free, is_open = np.broadcast_to(possible, grid.shape), np.isinf(grid.widths)[:, None]
+    free = np.broadcast_to(possible, grid.shape)
+    is_open = np.isinf(grid.widths)[:, None]
     return free & ~is_open, free & is_open
 
 

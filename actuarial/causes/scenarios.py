@@ -86,7 +86,9 @@ class Scenario:
         """Crude probabilities and years lived in each interval from `age` on."""
         if self.years is not None and not self.years > 0:
             raise InputError("A scenario lasts for a positive number of years, or for ever.")
-        first, closed, shocked = rates.group_at(age), rates.closed, self.shocked(rates)
+        first = rates.group_at(age)
+        closed = rates.closed
+        shocked = self.shocked(rates)
         left = age + (np.inf if self.years is None else self.years) - rates.ages
         covered = np.zeros((len(rates.ages), 1))
         covered[closed, 0] = np.clip(left[closed] / rates.widths[closed], 0, 1)
@@ -118,14 +120,16 @@ class Scenario:
         groups = np.maximum(np.searchsorted(rates.ages, table.ages, side="right") - 1, 0)
         known = rates.strata["year"].fill_null(0).to_numpy()
         cells = np.abs(known[:, None] - years).argmin(axis=0)[None, :], groups[:, None]
-        before, after = rates.m.sum(axis=-1)[cells], self.shocked(rates).m.sum(axis=-1)[cells]
+        before = rates.m.sum(axis=-1)[cells]
+        after = self.shocked(rates).m.sum(axis=-1)[cells]
         ratio = np.divide(after, before, out=np.ones(before.shape), where=before > 0)
         if (blind := ~(before > 0)).any():
             # An age group without deaths has no mix of causes; the next older one that has lends its own.
             for row in range(len(groups) - 2, -1, -1):
                 ratio[row] = np.where(blind[row], ratio[row + 1], ratio[row])
         ratio = 1 + (ratio - 1) * _in_force(years, start, self.years)
-        added, first_year = self.added(rates).sum(axis=-1)[cells], _in_force(years, start, 1)
+        added = self.added(rates).sum(axis=-1)[cells]
+        first_year = _in_force(years, start, 1)
 
         def stress(mu: Floats) -> Floats:
             scaled = np.where(np.isinf(mu), 0, mu) * ratio
@@ -169,7 +173,8 @@ def _open_group(central: Floats, shocked: Floats, left: float, added: Floats) ->
 
 def _capped(crude: Floats, added: Floats) -> Floats:
     """Add no more deaths than there are survivors."""
-    room, wanted = 1 - crude.sum(axis=-1, keepdims=True), added.sum(axis=-1, keepdims=True)
+    room = 1 - crude.sum(axis=-1, keepdims=True)
+    wanted = added.sum(axis=-1, keepdims=True)
     return crude + added * np.divide(
         room, wanted, out=np.ones(room.shape), where=wanted > np.maximum(room, 0)
     )

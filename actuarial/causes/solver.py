@@ -84,11 +84,13 @@ class LogitEstimates:
 def independent_columns(matrix: sparse.csr_array) -> tuple[Bools, Floats]:
     """The columns that are not combinations of earlier ones, and the others in terms of them."""
     gram = (matrix.T @ matrix).toarray()
-    factor, kept = np.zeros(gram.shape), np.zeros(len(gram), dtype=bool)
+    factor = np.zeros(gram.shape)
+    kept = np.zeros(len(gram), dtype=bool)
     for at in range(len(gram)):
         left = gram[at:, at] - factor[at:, :at] @ factor[at, :at]
         if left[0] > 1e-11 * gram[at, at] > 0:
-            kept[at], factor[at:, at] = True, left / np.sqrt(left[0])
+            kept[at] = True
+            factor[at:, at] = left / np.sqrt(left[0])
     if not kept.any():
         raise FitError("No term of the formula varies over the cells that have deaths. Add an intercept.")
     return kept, linalg.cho_solve((factor[np.ix_(kept, kept)], True), gram[np.ix_(kept, ~kept)])
@@ -139,7 +141,8 @@ def least_squares(matrix: sparse.csr_array, counts: Counts) -> LogitEstimates:
     x = matrix[seen][:, np.flatnonzero(kept)]
     inverse = _solve((x.T @ x).toarray(), np.eye(kept.sum()))
     estimates = inverse @ (x.T @ log_odds)
-    squares, freedom = float(((log_odds - x @ estimates) ** 2).sum()), len(seen) - len(estimates)
+    squares = float(((log_odds - x @ estimates) ** 2).sum())
+    freedom = len(seen) - len(estimates)
     covariance = inverse * (squares / freedom if freedom else np.nan)
     return LogitEstimates(kept, aliases, estimates, covariance, np.zeros(len(estimates)), squares, len(seen))
 

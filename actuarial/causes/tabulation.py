@@ -70,7 +70,9 @@ def tabulate(rows: pl.DataFrame, exposures: pl.DataFrame | None, plan: Plan) -> 
     checks = [_check("age_subtotals", excess), _sexes_add_up(labelled)]
     present = set(coded["sex"])
     studied = pl.col("sex").is_in(list(plan.sexes or present - {"total"} or present))
-    rows, coded, labelled = rows.filter(studied), coded.filter(studied), labelled.filter(studied)
+    rows = rows.filter(studied)
+    coded = coded.filter(studied)
+    labelled = labelled.filter(studied)
     counted = labelled.filter(pl.col("mapping") != "second_axis")
     totals = (
         rows.filter(pl.col("code").is_null()).group_by(cell).agg(stated=pl.max("deaths")).drop_nulls("stated")
@@ -168,7 +170,8 @@ def _sexes_add_up(labelled: pl.DataFrame) -> pl.DataFrame:
 
 def _divided(exposures: pl.DataFrame, strata: list[str], factors: Sequence[str]) -> pl.DataFrame:
     """Whether each factor divides the exposure. One figure at every level is probably that of them all."""
-    known, differs = exposures.drop_nulls("exposure"), []
+    known = exposures.drop_nulls("exposure")
+    differs = []
     for factor in factors:
         cells = known.group_by(*(key for key in strata if key != factor), "age")
         levels = cells.agg(pl.len(), pl.n_unique("exposure")).filter(pl.col("len") > 1)
@@ -180,7 +183,8 @@ def _table_checks(
     coded: pl.DataFrame, counted: pl.DataFrame, totals: pl.DataFrame, cell: list[str]
 ) -> list[pl.DataFrame]:
     """Whether the table adds up in itself."""
-    strata, by_age = cell[:-3], pl.col("span") != "all"
+    strata = cell[:-3]
+    by_age = pl.col("span") != "all"
     gap = pl.col("deaths").fill_null(0) - pl.col("stated")
     aged, overall = counted.filter(by_age), counted.filter(~by_age)
     sums = _joined(totals.filter(by_age), aged.group_by(cell).agg(_DEATHS), cell)
@@ -214,7 +218,8 @@ def _mapping_checks(
     def where(condition: pl.Expr) -> pl.Expr:
         return pl.col("deaths").filter(condition).sum()
 
-    unmapped, labels = pl.col("mapping") == "unmapped", coded["code"].unique().to_list()
+    unmapped = pl.col("mapping") == "unmapped"
+    labels = coded["code"].unique().to_list()
     entries = [entry for listed in plan.groups.values() for entry in listed if icd10(entry) is None]
     used = [sum(matches(label, [entry]) for label in labels) for entry in entries]
     by_cause = dict(aged.group_by("cause").agg(_DEATHS).rows())

@@ -57,7 +57,8 @@ class Closure(ABC):
     def close(self, table: MortalityTable) -> MortalityTable:
         """The closed table. An old closure's q = 1 is dropped first, and select rates end at the join."""
         ages = open_ages(table)
-        mu, select = self.apply(table.mu[: len(ages)], ages, table.years), None
+        mu = self.apply(table.mu[: len(ages)], ages, table.years)
+        select = None
         if table.select_mu is not None:
             kept = self.join(ages) - ages[0] + 1
             select = np.full((*mu.shape, table.select_mu.shape[2]), np.nan)
@@ -186,7 +187,9 @@ class Kannisto(Fitted):
             )
         x = (data.ages - data.ages.mean())[:, None]
         found = kannisto_slope(x, np.nan_to_num(data.rates)[:, known], exposure[:, known])[0]
-        seen, weights, last = data.years[known], weights[known], data.years[-1]
+        seen = data.years[known]
+        weights = weights[known]
+        last = data.years[-1]
         if self.slope == "constant":
             future = found[weights == weights.max()][-1]
         else:
@@ -246,14 +249,17 @@ class DenuitGoderniaux(Fitted):
         return -np.log1p(-np.exp(self._log_q(mu, ages, beyond)))
 
     def apply(self, mu: Floats, ages: Ints, years: Ints | None = None) -> Floats:
-        closed, kept = super().apply(mu, ages, years), self.join(ages) - ages[0] + 1
+        closed = super().apply(mu, ages, years)
+        kept = self.join(ages) - ages[0] + 1
         if not 0 <= self.blend <= kept:
             raise InputError(
                 f"The closure can blend over at most the {kept} ages up to the join. Blend less."
             )
         if self.blend:
-            rows, rank = np.s_[..., kept - self.blend : kept, :], np.arange(1.0, self.blend + 1)[:, None]
-            curve, share = self._log_q(mu, ages, rank - self.blend), rank / self.blend
+            rows = np.s_[..., kept - self.blend : kept, :]
+            rank = np.arange(1.0, self.blend + 1)[:, None]
+            curve = self._log_q(mu, ages, rank - self.blend)
+            share = rank / self.blend
             closed[rows] = -np.log1p(-((-np.expm1(-closed[rows])) ** (1 - share)) * np.exp(share * curve))
         return closed
 

@@ -29,7 +29,8 @@ def relative_loadings(table: MortalityTable, lives: Mapping[int, float], level: 
         raise InputError(
             f"The portfolio has no lives at the ages {table.ages[0]}-{table.ages[-1]} of the table. Give some."
         )
-    q, counts = table.q[held], counts[held, None]
+    q = table.q[held]
+    counts = counts[held, None]
     s = np.sqrt(counts * q * (1 - q))
     shares = NormalDist().inv_cdf(level) * s / counts * np.sqrt((s**2).sum(axis=0)) / s.sum(axis=0) / q
     return np.column_stack([np.interp(table.ages, table.ages[held], column) for column in shares.T])

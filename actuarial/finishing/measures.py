@@ -36,7 +36,8 @@ def cell_measures(rates: pl.DataFrame, base_year: int | None) -> pl.DataFrame:
     )
     cells = pl.concat([cells, rates.filter(pl.col("duration").is_not_null())], how="diagonal_relaxed")
     column, row = [*TABLE, "year"], [*TABLE, "age"]
-    log_mu, is_ultimate = (-(-q).log1p()).log(), pl.col("duration").is_null()
+    log_mu = (-(-q).log1p()).log()
+    is_ultimate = pl.col("duration").is_null()
     # The rise of log mu over the join, less its rise one age on: zero for a curve that passes through the join.
     step = (2 * log_mu - log_mu.shift(1) - log_mu.shift(-1)).over(column)
     cells = cells.sort(*column, "age").with_columns(

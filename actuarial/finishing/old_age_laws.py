@@ -55,7 +55,8 @@ def kannisto_slope(x: Floats, rates: Floats, exposure: Floats) -> Floats:
         settled = np.False_
         for _ in range(6):
             spare = 1 / (1 + np.exp(_product(powers[:2].T, at)))
-            mu, held = 1 - spare, exposure * spare
+            mu = 1 - spare
+            held = exposure * spare
             step = solved(held * spare * mu, held * (rates - mu))
             at = np.where(settled, at, at + step)
             settled = settled | (np.abs(step[..., 1:, :]) < 1e-7)
@@ -105,7 +106,8 @@ def _maximise(curve: Curve, point: list[Floats], rates: Floats, exposure: Floats
             at = point
             for _ in range(rounds):
                 mu, slopes = curve(at)
-                weighted, misfit = [exposure / mu * slope for slope in slopes], rates - mu
+                weighted = [exposure / mu * slope for slope in slopes]
+                misfit = rates - mu
                 information = [[_total(w * s) for s in slopes[: i + 1]] for i, w in enumerate(weighted)]
                 step = _solve(information, [_total(w * misfit) for w in weighted])
                 if all(np.all(np.abs(each) < 1e-9) for each in step) and np.all(mu > 0):
@@ -125,7 +127,8 @@ def _helpful_share(
         mu = curve([value + share * each for value, each in zip(at, step, strict=True)])[0]
         return _total(exposure * (xlogy(rates, mu) - mu))
 
-    before, share = likelihood(0.0), np.ones(step[0].shape)
+    before = likelihood(0.0)
+    share = np.ones(step[0].shape)
     for _ in range(20):
         if not (worse := ~(likelihood(share) >= before - 1e-13 * np.abs(before))).any():
             break

@@ -55,7 +55,8 @@ def table_values(
     A cohort that outlives the table's years is valued on the last year's rates from then on; `outliving` is
     the probability that it does. A static table has period values only.
     """
-    long, rows = held(table), []
+    long = held(table)
+    rows = []
     bases: tuple[Reading, ...] = ("period",) if table.years is None else ("period", "cohort")
     for basis in bases:
         for age in ages:

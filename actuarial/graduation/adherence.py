@@ -11,7 +11,8 @@ from .result import Graduation
 
 def graduation_cells(fit: Graduation) -> pl.DataFrame:
     """One row a fitted cell: age, year (null if pooled), deaths, exposure, expected, mu and its 95% interval."""
-    data, rates = fit.experience, fit.to_frame()
+    data = fit.experience
+    rates = fit.to_frame()
     rates = rates if fit.years is None else rates.filter(pl.col("year") <= data.years[-1])
     counts = {
         "deaths": data.deaths,

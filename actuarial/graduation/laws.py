@@ -58,11 +58,10 @@ def fit_polynomial(
     ]
     if min(degrees) < 0:
         raise InputError("The degree of a polynomial cannot be negative.")
-    (down, from_age), (across, from_year) = (
-        _powers(ages, degrees[0] + 1),
-        _powers(years - years[0], degrees[1] + 1),
-    )
-    design, raw = np.kron(down, across), np.kron(from_age, from_year)
+    (down, from_age) = _powers(ages, degrees[0] + 1)
+    (across, from_year) = _powers(years - years[0], degrees[1] + 1)
+    design = np.kron(down, across)
+    raw = np.kron(from_age, from_year)
     names = [
         ":".join(filter(None, (_power("age", i), _power("year", j)))) or "intercept"
         for i in range(degrees[0] + 1)
@@ -80,7 +79,8 @@ def _power(name: str, power: int) -> str:
 
 def _powers(values: Ints, count: int) -> tuple[Floats, Floats]:
     """Powers of the values scaled to [-1, 1], and the matrix that restates coefficients in raw powers."""
-    centre, half = (values[0] + values[-1]) / 2, max(np.ptp(values) / 2, 1)
+    centre = (values[0] + values[-1]) / 2
+    half = max(np.ptp(values) / 2, 1)
     raw = np.zeros((count, count))
     for power in range(count):
         raw[: power + 1, power] = (Polynomial([-centre / half, 1 / half]) ** power).coef
@@ -172,11 +172,13 @@ def _jacobian(function: Callable[[Numbers], Numbers], point: Floats) -> Floats:
 
 def _descend(form: ScaledPredictor, objective: Objective, point: Floats) -> tuple[float, Floats, bool]:
     """Fisher scoring with Levenberg-Marquardt damping: the loss, where it ends, and whether it settled."""
-    loss, damping = objective.loss(form.eta(point)), 1e-6
+    loss = objective.loss(form.eta(point))
+    damping = 1e-6
     for _ in range(1000 if np.isfinite(loss) else 0):
         score, weights = (cells.ravel() for cells in objective.working(form.eta(point)))
         slopes = _jacobian(form.eta, point)
-        gradient, information = slopes.T @ score, slopes.T @ (slopes * weights[:, None])
+        gradient = slopes.T @ score
+        information = slopes.T @ (slopes * weights[:, None])
         if not np.isfinite(information).all():
             break
         ridge = np.eye(len(point)) * information.diagonal().mean()
@@ -187,7 +189,9 @@ def _descend(form: ScaledPredictor, objective: Objective, point: Floats) -> tupl
             damping *= 10
         else:
             break
-        point, loss, damping = point + step, trial, max(damping / 10, 1e-18)
+        point = point + step
+        loss = trial
+        damping = max(damping / 10, 1e-18)
         if damping < 1e-12 and step @ gradient < 1e-15 * (loss + 1e-6):
             return loss, point, True
     else:
@@ -212,7 +216,8 @@ def _fit(model: str, form: ScaledPredictor, objective: Objective) -> Curve:
         ends = [_descend(form, objective, start) for start in form.starts]
         best = min(end[0] for end in ends)
         _, point, settled = max((end for end in ends if end[0] <= best + 1e-6), key=lambda end: end[2])
-        eta, slopes = form.eta(point), _jacobian(form.eta, point)
+        eta = form.eta(point)
+        slopes = _jacobian(form.eta, point)
     if np.isfinite(best) and np.isfinite(slopes).all():
         weights = objective.working(eta)[1].ravel()
         _, sizes, directions = np.linalg.svd(slopes * np.sqrt(weights)[:, None], full_matrices=False)

@@ -28,7 +28,8 @@ def average_weights(formula: str | Sequence[float], window: int | None = None) -
         weights = np.asarray(formula, dtype=float)
     elif formula == "henderson":
         half = _half(13 if window is None else window)
-        j, m = np.arange(-half, half + 1) ** 2.0, half + 2
+        j = np.arange(-half, half + 1) ** 2.0
+        m = half + 2
         weights = ((m - 1) ** 2 - j) * (m**2 - j) * ((m + 1) ** 2 - j) * (3 * m**2 - 16 - 11 * j)
     elif formula in SUMMATIONS:
         sums, kernel = SUMMATIONS[formula]
@@ -64,21 +65,25 @@ def moving_average(
 ) -> Curve:
     """Where the window is incomplete, a local polynomial of the degree that the average keeps stands in."""
     weights = average_weights(formula, window)
-    half, used = len(weights) // 2, objective.used[:, 0]
+    half = len(weights) // 2
+    used = objective.used[:, 0]
     degree = 3 if abs(weights @ np.arange(-half, half + 1) ** 2) < 1e-3 else 1
-    hat, replaced = np.zeros((len(ages), len(ages))), 0
+    hat = np.zeros((len(ages), len(ages)))
+    replaced = 0
     for row in range(len(ages)):
         if half <= row < len(ages) - half and used[row - half : row + half + 1].all():
             hat[row, row - half : row + half + 1] = weights
         else:
-            hat[row], replaced = _local_polynomial(ages, used, row, half, degree), replaced + 1
+            hat[row] = _local_polynomial(ages, used, row, half, degree)
+            replaced = replaced + 1
     kind = "cubic" if degree == 3 else "line"
     return _curve(objective, hat, [f"{replaced} ages lack a full window, and take a local {kind} instead."])
 
 
 def van_broekhoven(objective: Objective, ages: Ints, *, window: int = 11) -> Curve:
     """A quadratic through log(-log(1 - q)), which is log mu, at the nearest ages."""
-    used, half = objective.used[:, 0], _half(window)
+    used = objective.used[:, 0]
+    half = _half(window)
     return _curve(
         objective, np.array([_local_polynomial(ages, used, row, half, 2) for row in range(len(ages))]), []
     )

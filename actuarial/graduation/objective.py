@@ -120,10 +120,8 @@ class Objective:
 
     def deviance(self, mu: Floats) -> float:
         """The binomial deviance of a binomial fit, and the Poisson deviance of any other."""
-        deaths, expected = (
-            self.deaths,
-            self.expected(np.where(self.seen, mu, 1.0), self.deaths, self.exposure),
-        )
+        deaths = self.deaths
+        expected = self.expected(np.where(self.seen, mu, 1.0), self.deaths, self.exposure)
         cells = poisson_deviances(deaths, expected)
         if self.estimator == "binomial":
             cells = cells + poisson_deviances(self.trials - deaths, self.trials - expected)

@@ -73,7 +73,8 @@ class Smoother:
         inside = (j + d >= 0) & (j + d < age.size) & (k + e >= 0) & (k + e < year.size)
         # Pairs beyond both the bases' reach and the penalties' are zero, and would only widen the band.
         inside &= ((abs(d) <= age.reach) & (abs(e) <= year.reach)) | (d == 0) | (e == 0)
-        first, second = j * year.size + k, (j + d) * year.size + k + e
+        first = j * year.size + k
+        second = (j + d) * year.size + k + e
         self._layout = (j.shape[0] * j.shape[1], j.shape[2] * j.shape[3])
         self._cells = np.flatnonzero(inside)
         self._places = (abs(first - second)[inside], np.minimum(first, second)[inside])
@@ -96,7 +97,8 @@ class Smoother:
 
     def _roughness(self, coefficients: Floats, lambdas: Sequence[float]) -> tuple[float, Floats]:
         """The penalty and half its gradient, from differences, which stay exact under heavy smoothing."""
-        down, across = self._differences[0] @ coefficients, coefficients @ self._differences[1].T
+        down = self._differences[0] @ coefficients
+        across = coefficients @ self._differences[1].T
         slope = lambdas[0] * self._differences[0].T @ down + lambdas[1] * across @ self._differences[1]
         return float(lambdas[0] * (down**2).sum() + lambdas[1] * (across**2).sum()), slope
 
@@ -188,7 +190,8 @@ def _inverse_band(factor: Floats) -> Floats:
     """The band of a matrix's inverse from its Cholesky factor, by Takahashi's recursion in blocks."""
     width, size = factor.shape
     block = max(width, 32)
-    result, later = np.zeros_like(factor), np.zeros((0, 0))
+    result = np.zeros_like(factor)
+    later = np.zeros((0, 0))
     for first in reversed(range(0, size, block)):
         count = min(block, size - first)
         columns = np.arange(count)

@@ -22,7 +22,8 @@ class Search:
     """Fits at many smoothings, each started from the one before."""
 
     def __init__(self, smoother: Smoother, objective: Objective) -> None:
-        self.smoother, self.objective = smoother, objective
+        self.smoother = smoother
+        self.objective = objective
         self.free = np.array([axis.order > 0 for axis in smoother.axes])
         self.unit = objective.start()[1].sum() / (smoother.axes[0].size * smoother.axes[1].size)
         self._start: Floats | None = None
@@ -103,7 +104,8 @@ class Search:
         def dimension(power: float) -> float:
             return self.smoother.dimension(self.fit(power))
 
-        power, lowest = HEAVIEST, dimension(HEAVIEST)
+        power = HEAVIEST
+        lowest = dimension(HEAVIEST)
         reached = lowest
         while lowest < target and reached < target and power > LIGHTEST:
             power -= 1

@@ -33,7 +33,8 @@ def spline_axis(
     intervals = default_intervals(int(np.ptp(x)) + 1) if intervals is None else intervals
     if intervals < 1 or degree < 0:
         raise InputError("A spline needs at least one interval, and a degree that is not negative.")
-    low, width = x[0] - 0.01 * np.ptp(x), 1.02 * np.ptp(x) / intervals
+    low = x[0] - 0.01 * np.ptp(x)
+    width = 1.02 * np.ptp(x) / intervals
     if last is not None:
         x = np.append(x, np.arange(x[-1] + 1, last + 1))
     knots = low + width * np.arange(-degree, int((x[-1] - low) // width) + degree + 2)
@@ -123,7 +124,8 @@ def smooth(
             return _identity((last or values[-1]) - values[0] + 1, orders[which])
         return spline_axis(values, counts[which], degree, orders[which], last)
 
-    smoother, notes = Smoother(axis(0, ages), axis(1, years)), []
+    smoother = Smoother(axis(0, ages), axis(1, years))
+    notes = []
     if model == "bspline" or lambdas is not None:
         fit = smoother.fit(objective, _lambdas(0.0 if lambdas is None else lambdas, shape))
     elif dimension is not None:

@@ -54,7 +54,8 @@ def ungroup(experience: Experience, last_age: int = 110, exposure: Floats | None
 
 def _group_of_each_age(experience: Experience, last_age: int) -> Ints:
     experience.require_adjacent_ages("Ungrouping")
-    ages, spans = experience.ages, experience.spans.copy()
+    ages = experience.ages
+    spans = experience.spans.copy()
     if ages[0] == 0 and spans[0] > 1:
         raise InputError(
             f"The group {experience.age_labels[0]} holds infant deaths, which no smooth curve can split off. Give "
@@ -138,5 +139,7 @@ class _CompositeLink:
             trial = halved_step(evaluate, coefficients, step, loss)
             if trial is None:
                 return None
-            coefficients, loss, curve = trial.point, trial.loss, trial.state
+            coefficients = trial.point
+            loss = trial.loss
+            curve = trial.state
         return None

@@ -45,7 +45,8 @@ def bootstrap(fit: PopulationFit, replicates: int, *, seed: int = 0) -> Bootstra
 
 def draw_deaths(fit: PopulationFit, replicates: int, rng: np.random.Generator) -> Floats:
     """Deaths [replicate, age, year] from the fitted rates; none in cells without weight."""
-    expected, shape = np.where(fit.used, fit.expected, 0), (replicates, *fit.used.shape)
+    expected = np.where(fit.used, fit.expected, 0)
+    shape = (replicates, *fit.used.shape)
     if fit.surface.scale != "logit_q":
         return rng.poisson(expected, shape).astype(float)
     exposure = np.where(fit.used, fit.exposure, 1)

@@ -27,7 +27,8 @@ def cbd(
     estimator: Literal["likelihood", "least_squares"] = "likelihood",
 ) -> Estimate:
     """k1_t + k2_t (x - mean x), by likelihood or by each year's least squares on the crude rates."""
-    scale, squares = scale_of(link), estimator == "least_squares"
+    scale = scale_of(link)
+    squares = estimator == "least_squares"
     weights, notes = with_crude_rates(experience, weights, scale) if squares else (weights, ())
     cells = Cells([experience], weights, scale)
     return estimate(

@@ -44,8 +44,10 @@ def compare_fits(fits: Mapping[str, PopulationFit]) -> pl.DataFrame:
                 f"The fit {name!r} is of other ages, years or deaths. Compare fits of one experience."
             )
     weights = np.min([fit.weights for fit in fits.values()], axis=0)
-    shared, cells = weights > 0, float(weights.sum())
-    deaths, exposure = first.deaths[shared], first.as_kind("central").exposure[shared]
+    shared = weights > 0
+    cells = float(weights.sum())
+    deaths = first.deaths[shared]
+    exposure = first.as_kind("central").exposure[shared]
     with np.errstate(all="ignore"):
         deviances = [
             float(weights[shared] @ unit_deviances(deaths, exposure * fit.mu[shared], exposure, "log_mu"))

@@ -31,7 +31,8 @@ def cohort_effect(cells: Cells, degree: int, start: Floats | None = None) -> Eff
 
 def estimate(solution: Solution, *, notes: Sequence[str] = (), group: int = 0) -> Estimate:
     """The surface of one group, with standard errors where the fit was by likelihood."""
-    problem, cells = solution.problem, solution.problem.cells
+    problem = solution.problem
+    cells = solution.problem.cells
     by_likelihood = problem.loss == "likelihood"
     if not solution.converged:
         notes = [*notes, f"The solver stopped after {solution.steps} steps without reaching a maximum."]
@@ -72,9 +73,14 @@ def fit_terms(cells: Cells, terms: Sequence[Term]) -> Estimate:
 
 def surfaces(problem: Problem, theta: Floats, group: int) -> list[AgePeriodCohort]:
     """One surface for each row of parameters. Terms are told apart by their axis and their loading."""
-    cells, count = problem.cells, len(theta)
+    cells = problem.cells
+    count = len(theta)
     ages, years = cells.ages, cells.years
-    level, slope, cohort, cohort_loading, degree = np.zeros((count, len(ages))), None, None, None, 0
+    level = np.zeros((count, len(ages)))
+    slope = None
+    cohort = None
+    cohort_loading = None
+    degree = 0
     names, period, loadings = [], [], []
 
     def on(effect: Effect, length: int) -> Floats:
@@ -97,7 +103,8 @@ def surfaces(problem: Problem, theta: Floats, group: int) -> list[AgePeriodCohor
             known = np.ones(len(ages)) if term.by_age is None else term.by_age
             loadings.append(np.broadcast_to(known, level.shape) if loading is None else loading)
         else:
-            cohort, cohort_loading = on(effect, len(ages) + len(years) - 1), loading
+            cohort = on(effect, len(ages) + len(years) - 1)
+            cohort_loading = loading
             degree = 0 if effect.constraints is None else len(effect.constraints) - 1
     indices, loaded = np.stack(period, axis=1), np.stack(loadings, axis=2)
     return [

@@ -93,7 +93,9 @@ def _model(method: str) -> Model:
             method=method,
             settings=settings,
         )
-        first, last, middle = experience.years[0], experience.years[-1], found.experience.years[0]
+        first = experience.years[0]
+        last = experience.years[-1]
+        middle = found.experience.years[0]
         pooled = calendar == "pooled" and last > first
         pooling = [f"The years {first}-{last} are pooled, and stand for {middle}."] if pooled else []
         return Estimate(

@@ -25,7 +25,8 @@ class FamilyGrid:
     """The predictor is columns by age times rows by year, plus a cohort term. Parameters are [version, parameter]."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, cells = problem, problem.cells
+        self.problem = problem
+        cells = problem.cells
         self.logit = cells.scale == "logit_q"
         ages, years = cells.used.shape[1:]
         self.lengths: dict[Axis, int] = {"age": ages, "year": years, "cohort": ages + years - 1}
@@ -79,7 +80,9 @@ class FamilyGrid:
 
     def score(self, theta: Floats, years: slice, deaths: Floats, exposure: Floats) -> Floats:
         """The score of the cells in these years, whose weighted deaths and exposure are given."""
-        count, ages, width = len(theta), self.lengths["age"], years.stop - years.start
+        count = len(theta)
+        ages = self.lengths["age"]
+        width = years.stop - years.start
         columns = self._columns(theta)
         rows = _stacked([self.on(row, theta)[:, years] for row in self.rows], count)
         born = slice(years.start, years.stop + ages - 1)
@@ -117,7 +120,8 @@ class FamilyGrid:
 
     def forecast(self, theta: Floats, paths: Mapping[Effect, Floats], clock: Floats, first: int) -> Floats:
         """The predictor [version, age, year] from the year in place `first` on, along the indices' whole paths."""
-        middle, rows = self.problem.cells.years.mean(), []
+        middle = self.problem.cells.years.mean()
+        rows = []
         for row in self.rows:
             if isinstance(row, Effect):
                 rows.append(paths[row][:, first:])
@@ -136,7 +140,8 @@ def _stacked(factors: list[Floats], count: int) -> Floats:
 
 def _on_grid(cohort: Floats, years: int) -> Floats:
     """Effects by year of birth, oldest first, seen by age and year."""
-    ages, (version, step) = cohort.shape[1] - years + 1, cohort.strides
+    ages = cohort.shape[1] - years + 1
+    (version, step) = cohort.strides
     return as_strided(
         cohort[:, ages - 1 :], (len(cohort), ages, years), (version, -step, step), writeable=False
     )

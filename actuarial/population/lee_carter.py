@@ -42,8 +42,10 @@ def lee_carter(
     total_deaths: Mapping[int, float] | None = None,
 ) -> Estimate:
     """`match_deaths` solves k_t again for each year's deaths; `total_deaths` adds years with only a total."""
-    scale, totals = scale_of(link, exposure), dict(total_deaths or {})
-    first_stage, notes = weights * ~np.isin(experience.years, list(totals)) if totals else weights, ()
+    scale = scale_of(link, exposure)
+    totals = dict(total_deaths or {})
+    first_stage = weights * ~np.isin(experience.years, list(totals)) if totals else weights
+    notes = ()
     if estimator != "likelihood":
         first_stage, notes = with_crude_rates(experience, first_stage, scale)
     cells = Cells([experience], first_stage, scale)
@@ -86,13 +88,15 @@ def starting_values(cells: Cells, *, poisson: bool = False) -> Parameters:
             deaths, exposure = (
                 cells.crossed("age", "year", cells.weights * n) for n in (cells.deaths, cells.exposure)
             )
-            trial, least = found, np.inf
+            trial = found
+            least = np.inf
             for rounds_left in reversed(range(POISSON_ROUNDS)):
                 predictor = trial[0][:, None] + trial[1][:, None] * trial[2]
                 expected = exposure * np.exp(predictor)
                 if not (loss := expected.sum() - np.vdot(deaths, predictor)) < least:
                     break
-                found, least = trial, loss
+                found = trial
+                least = loss
                 if rounds_left:
                     trial = _regressed(trial, expected, deaths + expected * (predictor - 1))
     return _constrained(*found)
@@ -125,7 +129,8 @@ def _svd(cells: Cells) -> Parameters:
 
 
 def _sum_and_regress(cells: Cells) -> Parameters:
-    crude, weights = to_predictor(cells.deaths / cells.exposure, cells.scale), cells.weights
+    crude = to_predictor(cells.deaths / cells.exposure, cells.scale)
+    weights = cells.weights
     a = cells.total("age", weights * crude) / cells.total("age", weights)
     change = weights * (crude - a[cells.index["age"]])
     k = len(a) * cells.total("year", change) / cells.total("year", weights)
@@ -169,7 +174,9 @@ def _second_stage(
 ) -> Estimate:
     surface = first.surface
     assert isinstance(surface, AgePeriodCohort)
-    a, b, k = surface.level, surface.loadings[:, 0], surface.period[0].copy()
+    a = surface.level
+    b = surface.loadings[:, 0]
+    k = surface.period[0].copy()
     for year in totals:
         if (
             year not in experience.years
@@ -210,7 +217,8 @@ class _Exposed:
     """Exposure that lacks `half` of each cell's deaths, because the deaths by age are not known."""
 
     def __init__(self, exposure: Floats, half: float) -> None:
-        self.exposure, self.half = exposure, half
+        self.exposure = exposure
+        self.half = half
 
     def deaths(self, rate: Floats) -> float:
         return float(self.exposure @ (rate / (1 - self.half * rate)))

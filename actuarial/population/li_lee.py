@@ -144,7 +144,8 @@ def aligned(other: Experience, experience: Experience) -> Experience:
         )
     other = other.as_kind("central")
     deaths, exposure = np.full((2, *experience.deaths.shape), np.nan)
-    wanted, held = np.isin(experience.years, other.years), np.isin(other.years, experience.years)
+    wanted = np.isin(experience.years, other.years)
+    held = np.isin(other.years, experience.years)
     deaths[:, wanted] = other.deaths[:, held]
     exposure[:, wanted] = other.exposure[:, held]
     return replace(other, years=experience.years, deaths=deaths, exposure=exposure)

@@ -77,6 +77,7 @@ def unit_log_likelihoods(deaths: Floats, expected: Floats, exposure: Floats, sca
     """Each cell's log-likelihood, with its constant."""
     if scale != "logit_q":
         return xlogy(deaths, expected) - expected - gammaln(deaths + 1)
-    q, survivors = expected / exposure, exposure - deaths
+    q = expected / exposure
+    survivors = exposure - deaths
     ways = gammaln(exposure + 1) - gammaln(deaths + 1) - gammaln(survivors + 1)
     return ways + xlogy(deaths, q) + xlogy(survivors, 1 - q)

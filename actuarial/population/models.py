@@ -129,7 +129,8 @@ def with_other_populations(
 
 
 def _check_ages(experience: Experience, model: str, clip_cohorts: int) -> None:
-    title, takes_groups = f"The {model} model", MODELS[model].age_groups
+    title = f"The {model} model"
+    takes_groups = MODELS[model].age_groups
     if not (takes_groups and experience.grouped):
         experience.require_single_ages(title)
         return

@@ -85,7 +85,8 @@ def nolfi(
         # A group has added its ages together already, and its neighbours may be far away.
         smoothing = 0.0
     base, dimension = _base(log_q[:, 0], logged[:, 0] > 0, smoothing, int(years[0]))
-    change, elapsed = log_q - base[:, None], (years - years[0]).astype(float)
+    change = log_q - base[:, None]
+    elapsed = (years - years[0]).astype(float)
     values = {
         "L": np.log(2) / np.maximum(40, experience.centres),
         "A": np.zeros(len(ages)),
@@ -181,9 +182,12 @@ def _shape(
     """L, and A or C if among the `shapes`, at one age. `observed` is the ratio to the base year, `on_scale`."""
     from scipy.optimize import least_squares
 
-    names, span = ("L", *shapes), elapsed[-1]
+    names = ("L", *shapes)
+    span = elapsed[-1]
     # Time is counted in spans of the data, so that a change in C does not swamp L.
-    start, time, root = {"L": rate * span, "A": 1e-3, "C": 1.0}, elapsed / span, np.sqrt(weights)
+    start = {"L": rate * span, "A": 1e-3, "C": 1.0}
+    time = elapsed / span
+    root = np.sqrt(weights)
 
     def named(point: Floats) -> dict[str, float]:
         return {"A": 0.0, "C": 1.0, **dict(zip(names, point, strict=True))}
@@ -205,7 +209,8 @@ def _across_ages(surface: Nolfi, q: Floats, change: Floats, weights: Floats, log
     trend = -np.outer(surface.rate, surface.years - surface.years[0])
     with np.errstate(divide="ignore", invalid="ignore"):
         if surface.index_names == ("s1",):
-            ratio, fall = np.where(weights > 0, q, 0) / np.exp(surface.base)[:, None], np.exp(trend)
+            ratio = np.where(weights > 0, q, 0) / np.exp(surface.base)[:, None]
+            fall = np.exp(trend)
             return ((weights * ratio * fall).sum(axis=0) / (weights * fall**2).sum(axis=0))[None]
         if surface.index_names == ("s2",):
             return ((logged * change * trend).sum(axis=0) / (logged * trend**2).sum(axis=0))[None]
@@ -218,7 +223,9 @@ def _by_survival(surface: Nolfi, q: Floats, weights: Floats, starts: Sequence[in
     """Each year's indices give cohorts, from these ages, their survival over the `span` years that end in it."""
     from scipy.optimize import least_squares
 
-    ages, years, count = surface.ages, surface.years, len(surface.index_names)
+    ages = surface.ages
+    years = surface.years
+    count = len(surface.index_names)
     if (
         len(set(starts)) < count
         or min(starts) < ages[0]

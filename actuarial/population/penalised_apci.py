@@ -46,7 +46,8 @@ class PenalisedApci(Surface):
 
     def improvements(self, year: int) -> tuple[Floats, Floats]:
         """The fall in log mu into a fitted year, by age: its age-period part, and its cohort part."""
-        column, cohort = year - self.years[0], year - self.ages - self.cohorts[0]
+        column = year - self.years[0]
+        cohort = year - self.ages - self.cohorts[0]
         if column < 1:
             raise InputError(
                 f"{year} is the first fitted year, and has no improvement. Choose a later base year."
@@ -76,7 +77,8 @@ def penalised_apci(
 
     def effect(name: str, axis: Axis, order: int, free_of: int | None = None) -> Effect:
         # Every age, year and cohort has a parameter. The penalty alone settles those without weight.
-        identity, weighted = np.eye(len(labels[axis])), cells.levels[axis]
+        identity = np.eye(len(labels[axis]))
+        weighted = cells.levels[axis]
         differences = np.diff(identity, order, axis=0)
         return Effect(
             name,

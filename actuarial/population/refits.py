@@ -23,13 +23,17 @@ def refit_many(solution: Solution, deaths: Floats) -> tuple[Floats, Bools]:
     New deaths barely change the curvature, so every replicate steps with the original fit's inverse
     information and nothing is factorised again. One that does not settle goes to the full solver.
     """
-    grid, inverse, cells = FamilyGrid(solution.problem), solution.covariance(), solution.problem.cells
-    theta, settled = np.tile(solution.theta, (len(deaths), 1)), np.zeros(len(deaths), dtype=bool)
+    grid = FamilyGrid(solution.problem)
+    inverse = solution.covariance()
+    cells = solution.problem.cells
+    theta = np.tile(solution.theta, (len(deaths), 1))
+    settled = np.zeros(len(deaths), dtype=bool)
     for block in tiles(len(deaths), BLOCK):
         settled[block] = _iterate(grid, inverse, theta[block], grid.laid(deaths[block] * cells.weights))
     for replicate in np.flatnonzero(~settled):
         if (found := refit_one(solution, deaths[replicate])) is not None:
-            theta[replicate], settled[replicate] = found, True
+            theta[replicate] = found
+            settled[replicate] = True
     return theta, settled
 
 
@@ -51,8 +55,10 @@ def refit_one(solution: Solution, deaths: Floats) -> Floats | None:
 def _iterate(grid: FamilyGrid, inverse: Floats, theta: Floats, deaths: Floats) -> Bools:
     """Move each row of `theta` to its root of the score, and say which settled."""
     cells, penalty = grid.problem.cells, grid.problem.penalty
-    years, exposure = slice(0, len(cells.years)), grid.laid(cells.exposure * cells.weights)
-    settled, active = np.zeros(len(deaths), dtype=bool), np.arange(len(deaths))
+    years = slice(0, len(cells.years))
+    exposure = grid.laid(cells.exposure * cells.weights)
+    settled = np.zeros(len(deaths), dtype=bool)
+    active = np.arange(len(deaths))
     previous = np.full(len(deaths), np.inf)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(ROUNDS):

@@ -79,7 +79,8 @@ def _values(solution: Solution) -> dict[str, Floats]:
 
 
 def _with_cohorts(cells: Cells, start: dict[str, Floats], degree: int, free: bool = False) -> Solution:
-    g, ages = start.get("gamma", np.zeros(len(cells.levels["cohort"]))), len(cells.ages)
+    g = start.get("gamma", np.zeros(len(cells.levels["cohort"])))
+    ages = len(cells.ages)
     loading = Effect("cohort_loading", "age", np.full(ages, 1 / ages), np.ones((1, ages))) if free else None
     cohorts = Term(cohort_effect(cells, degree, g * ages if free else g), loading)
     return Problem(
@@ -93,9 +94,12 @@ def _other_arm(cells: Cells, level: dict[str, Floats], runaway: float) -> dict[s
     Along the ridge, ever steeper trends in k and g cancel while b flattens. The two arms meet at infinity,
     so a search that runs off along one is heading for an optimum that lies on the other.
     """
-    years, cohorts, ages = cells.levels["year"], cells.levels["cohort"], cells.ages
+    years = cells.levels["year"]
+    cohorts = cells.levels["cohort"]
+    ages = cells.ages
     slope = np.polyfit(years, level["kappa"], 1)[0]
-    wanted, flat = -10 * np.sign(runaway) * abs(slope), 1 / len(ages)
+    wanted = -10 * np.sign(runaway) * abs(slope)
+    flat = 1 / len(ages)
     turn = slope - wanted
     return {
         "alpha": level["alpha"] + turn * flat * (ages + cohorts.mean() - years.mean()),

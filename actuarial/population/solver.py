@@ -129,9 +129,11 @@ class Solution:
 
     def standard_errors(self) -> dict[Effect, Floats]:
         """Each effect's standard error at each level of its axis."""
-        variances, errors = self.metric.variances(), {}
+        variances = self.metric.variances()
+        errors = {}
         for effect, slot in self.problem.slots.items():
-            own, basis = variances[slot], effect.basis
+            own = variances[slot]
+            basis = effect.basis
             if basis is not None:
                 own = ((basis @ self.covariance()[slot, slot]) * basis).sum(axis=1)
             errors[effect] = np.sqrt(np.abs(own))
@@ -152,7 +154,9 @@ class Problem:
     """A predictor to be fitted to some cells, by likelihood or by least squares on the crude rates."""
 
     def __init__(self, cells: Cells, terms: Sequence[Term], loss: Loss = "likelihood") -> None:
-        self.cells, self.terms, self.loss = cells, terms, loss
+        self.cells = cells
+        self.terms = terms
+        self.loss = loss
         self.deaths = cells.deaths
         self.factors: dict[Effect, Effect | Floats | float] = {
             term.effect: term.factor(cells) for term in terms
@@ -205,7 +209,8 @@ class Problem:
         rate = to_rate(predictor, cells.scale)
         cumulant = variance = expected = cells.exposure * rate
         if cells.scale == "logit_q":
-            cumulant, variance = -cells.exposure * np.log1p(-rate), expected * (1 - rate)
+            cumulant = -cells.exposure * np.log1p(-rate)
+            variance = expected * (1 - rate)
         loss = float(cells.weights @ (cumulant - deaths * predictor))
         return loss, cells.weights * (deaths - expected), cells.weights * variance
 
@@ -225,7 +230,8 @@ class Problem:
 
     def information(self, theta: Floats, variance: Floats, residual: Floats | None = None) -> Floats:
         """Expected information, or observed information if given the residuals."""
-        cells, matrix = self.cells, np.empty((self.size, self.size))
+        cells = self.cells
+        matrix = np.empty((self.size, self.size))
         slopes = [(effect, self._in_cells(factor, theta)) for effect, factor in self.factors.items()]
         for place, (row, row_slope) in enumerate(slopes):
             weighted = variance * row_slope
@@ -297,7 +303,9 @@ class Problem:
                 found = self._search(theta, step, objective)
                 if found is None or steps == MAX_STEPS:
                     return Solution(self, theta, False, steps, objective, metric)
-                theta, before, full = found[0], predictor, found[1]
+                theta = found[0]
+                before = predictor
+                full = found[1]
                 objective, residual, variance, predictor = found[2]
                 # On a flat ridge the rates stand still while the parameters travel, so both must rest.
                 resting = np.abs(step).max() < 10 * TOLERANCE * max(1, np.abs(theta).max())
@@ -308,7 +316,8 @@ class Problem:
                     # The curvature has hardly changed, so one more step with it comes almost free.
                     again = theta + metric.step(self._score(theta, residual))
                     if (state := self._evaluate(again))[0] < objective:
-                        theta, (objective, residual, variance, predictor) = again, state
+                        theta = again
+                        (objective, residual, variance, predictor) = state
 
     def _search(
         self, theta: Floats, step: Floats, objective: float

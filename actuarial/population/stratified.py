@@ -29,7 +29,8 @@ def stratified_lee_carter(
     `strata` names every group, with None in the place of `experience`, whose surface is returned. Its
     number of parameters is its own cells' share of the joint fit's.
     """
-    names, own = list(strata), [place for place, group in enumerate(strata.values()) if group is None]
+    names = list(strata)
+    own = [place for place, group in enumerate(strata.values()) if group is None]
     if len(own) != 1 or len(names) < 2:
         raise InputError(
             "`strata` must name at least two groups, with None for the one that is being fitted."

@@ -68,7 +68,8 @@ def cell_weights(
 
 def clipped(weights: Floats, count: int) -> Floats:
     """Without this many of the oldest and of the youngest cohorts that the years with weight hold."""
-    ages, seen = len(weights), np.flatnonzero(weights.any(axis=0))
+    ages = len(weights)
+    seen = np.flatnonzero(weights.any(axis=0))
     if not (count and seen.size):
         return weights
     born = birth_years(np.arange(ages), np.arange(weights.shape[1]))

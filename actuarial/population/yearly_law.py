@@ -125,7 +125,9 @@ def _fitted(year: Experience, weights: Floats, simpler: str, law: str) -> tuple[
 def _at_boundary(year: Experience, weights: Floats, law: str, estimates: Floats, errors: Floats) -> bool:
     used = weights[:, 0] > 0
     mu = _hazard(law, estimates, year.centres[used])
-    weight, deaths, expected = weights[used, 0], year.deaths[used, 0], year.exposure[used, 0] * mu
+    weight = weights[used, 0]
+    deaths = year.deaths[used, 0]
+    expected = year.exposure[used, 0] * mu
     for place in np.flatnonzero(np.isnan(errors)):
         slope = (
             _hazard(law, estimates + 1e-8 * (np.arange(len(errors)) == place), year.centres[used]) / mu - 1

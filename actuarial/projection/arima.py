@@ -45,9 +45,11 @@ class Process:
     def _prior(self) -> tuple[Floats, Floats, Floats]:
         """The covariance of the levels, the path of a unit constant, and the paths of unknown starting values."""
         length = len(self.weights) + self.horizon
-        covariance, path = toeplitz(autocovariances(self.ar, self.ma, length)), np.ones(length)
+        covariance = toeplitz(autocovariances(self.ar, self.ma, length))
+        path = np.ones(length)
         for _ in range(self.differences):
-            covariance, path = covariance.cumsum(axis=0).cumsum(axis=1), path.cumsum()
+            covariance = covariance.cumsum(axis=0).cumsum(axis=1)
+            path = path.cumsum()
         return covariance, path, np.vander(np.arange(length, dtype=float), self.differences)
 
     @cached_property
@@ -116,7 +118,8 @@ class Process:
     @cached_property
     def noise(self) -> Floats:
         """Turns independent unit shocks into process error [step, shock], from the last step of full weight on."""
-        covariance, seen = self._prior[0], self._seen
+        covariance = self._prior[0]
+        seen = self._seen
         first = int(np.flatnonzero(self.weights == 1).max(initial=-1)) + 1
         errors = np.eye(len(covariance))[first:]
         errors[:, seen] -= self._smoother[first:]
@@ -136,7 +139,8 @@ class Process:
 
 def autocovariances(ar: tuple[float, ...], ma: tuple[float, ...], length: int) -> Floats:
     """The autocovariances at lags 0, 1, ... of a stationary ARMA process with unit innovations."""
-    theta, size = np.array([1, *ma], dtype=float), max(len(ar), len(ma)) + 1
+    theta = np.array([1, *ma], dtype=float)
+    size = max(len(ar), len(ma)) + 1
     psi = theta.copy()
     for lag in range(1, len(psi)):
         psi[lag] += sum(phi * psi[lag - back] for back, phi in enumerate(ar[:lag], 1))
@@ -178,8 +182,10 @@ class Arima:
         weights = self.weights if weights is None else weights
         if self.held:
             return Process(weights, self.order[1], *self.held, self.constant, horizon, estimated=False)
-        partial, lags = np.tanh(self.free if free is None else free), self.order[0]
-        ar, ma = from_partial(partial[:lags]), -from_partial(partial[lags:])
+        partial = np.tanh(self.free if free is None else free)
+        lags = self.order[0]
+        ar = from_partial(partial[:lags])
+        ma = -from_partial(partial[lags:])
         return Process(weights, self.order[1], tuple(ar.tolist()), tuple(ma.tolist()), self.constant, horizon)
 
     @cached_property
@@ -205,7 +211,8 @@ class Arima:
     @property
     def aicc(self) -> float:
         """Akaike's criterion corrected for a short series; the variance counts as a parameter."""
-        size, count = len(self.free) + self.constant + 1, self.fitted.count
+        size = len(self.free) + self.constant + 1
+        count = self.fitted.count
         return 2 * size * count / (count - size - 1) - 2 * self.log_likelihood if count > size + 1 else np.inf
 
     @property
@@ -224,7 +231,8 @@ class Arima:
 
     def draw_coefficients(self, count: int, rng: np.random.Generator) -> Floats:
         """Antithetic draws of `free` from its normal approximation, with a unit prior for flat directions."""
-        size, step = len(self.free), 1e-3
+        size = len(self.free)
+        step = 1e-3
         if not size:
             return np.zeros((count, 0))
         shifts = np.eye(size) * step

@@ -21,7 +21,9 @@ class ArmaSearch:
 
     def __init__(self, model: Arima) -> None:
 
-        self.model, length, differences = model, len(model.weights), model.order[1]
+        self.model = model
+        length = len(model.weights)
+        differences = model.order[1]
         seen = np.flatnonzero(model.weights > 0)
         contrasts = np.eye(length)[seen]
         if differences:
@@ -31,7 +33,9 @@ class ArmaSearch:
         # Scaled so that the fitted covariance is the identity, which keeps differences of the loss accurate.
         fitted = summed @ toeplitz(self._autocovariances(model.free[None])[0]) @ summed.T + noise
         scale = np.linalg.inv(np.linalg.cholesky(fitted))
-        self.contrasts, summed, self.noise = scale @ contrasts, scale @ summed, scale @ noise @ scale.T
+        self.contrasts = scale @ contrasts
+        summed = scale @ summed
+        self.noise = scale @ noise @ scale.T
         self.path = summed.sum(axis=1)
         lagged = np.array([summed[:, : length - lag] @ summed[:, lag:].T for lag in range(length)])
         lagged[1:] += lagged[1:].swapaxes(1, 2)
@@ -46,13 +50,16 @@ class ArmaSearch:
     def _autocovariances(self, free: Floats) -> Floats:
         """From the stationary covariance of the process in state-space form."""
         lags, _, moving = self.model.order
-        count, size = len(free), max(lags, moving + 1)
-        transition, shock = np.tile(np.eye(size, k=1), (count, 1, 1)), np.zeros((count, size))
+        count = len(free)
+        size = max(lags, moving + 1)
+        transition = np.tile(np.eye(size, k=1), (count, 1, 1))
+        shock = np.zeros((count, size))
         transition[:, :lags, 0] = from_partial(np.tanh(free[:, :lags]))
         shock[:, 0], shock[:, 1 : moving + 1] = 1, -from_partial(np.tanh(free[:, lags:]))
         twice = np.einsum("sij,skl->sikjl", transition, transition).reshape(count, size**2, size**2)
         products = (shock[:, :, None] * shock[:, None]).reshape(count, -1, 1)
-        state, found = np.linalg.solve(np.eye(size**2) - twice, products)[:, :size], []
+        state = np.linalg.solve(np.eye(size**2) - twice, products)[:, :size]
+        found = []
         for _ in self.model.weights:
             found.append(state[:, 0, 0])
             state = transition @ state
@@ -60,7 +67,9 @@ class ArmaSearch:
 
     def _losses(self, free: Floats, values: Floats) -> Floats:
         """Minus the log-likelihood at the best drift and variance, less a constant."""
-        size, autocovariances, losses = len(self.path), self._autocovariances(free), np.empty(len(free))
+        size = len(self.path)
+        autocovariances = self._autocovariances(free)
+        losses = np.empty(len(free))
         for part in tiles(len(free), 32):
             # With two more rows, the Cholesky factor also holds the standardised series and path.
             matrix = np.zeros((part.stop - part.start, size + 2, size + 2))
@@ -102,7 +111,9 @@ class ArmaSearch:
         count = len(free)
         curvature = np.tile(self.curvature, (count, 1, 1))
         loss, slope = self._slopes(free, values)
-        reach, active, settled = np.ones(count), np.arange(count), np.zeros(count, dtype=bool)
+        reach = np.ones(count)
+        active = np.arange(count)
+        settled = np.zeros(count, dtype=bool)
         for _ in range(ROUNDS):
             loose = (np.abs(free[active]) < BOUND) | (free[active] * slope[active] > 0)
             bend = np.where(loose[:, None] & loose[..., None], curvature[active], np.eye(free.shape[1]))
@@ -115,21 +126,26 @@ class ArmaSearch:
             step *= (reach[active] / np.maximum(np.abs(step).max(axis=1) / 0.5, 1))[:, None]
             trial = np.clip(free[active] + step, -BOUND, BOUND)
             new_loss, new_slope = self._slopes(trial, values[active])
-            moved, turned = trial - free[active], new_slope - slope[active]
+            moved = trial - free[active]
+            turned = new_slope - slope[active]
             curvature[active] = _updated(curvature[active], moved, turned)
             better = new_loss <= loss[active] + 1e-12
             reach[active] = np.where(better, 1, reach[active] / 3)
             kept = active[better]
-            free[kept], loss[kept], slope[kept] = trial[better], new_loss[better], new_slope[better]
+            free[kept] = trial[better]
+            loss[kept] = new_loss[better]
+            slope[kept] = new_slope[better]
         return free, settled
 
 
 def _updated(curvature: Floats, moved: Floats, turned: Floats) -> Floats:
     """The BFGS update, with Powell's damping to keep the curvature positive."""
     pulled = np.einsum("sij,sj->si", curvature, moved)
-    before, seen = (moved * pulled).sum(axis=1) + 1e-300, (moved * turned).sum(axis=1)
+    before = (moved * pulled).sum(axis=1) + 1e-300
+    seen = (moved * turned).sum(axis=1)
     share = np.minimum(0.8 * before / np.maximum(before - seen, 1e-300), 1)[:, None]
     turned = share * turned + (1 - share) * pulled
     after = (moved * turned).sum(axis=1) + 1e-300
-    added, removed = turned / np.sqrt(after)[:, None], pulled / np.sqrt(before)[:, None]
+    added = turned / np.sqrt(after)[:, None]
+    removed = pulled / np.sqrt(before)[:, None]
     return curvature + added[:, None] * added[..., None] - removed[:, None] * removed[..., None]

@@ -105,7 +105,8 @@ def backtest(
         5
     """
     check_options(model, options)
-    years, rng = experience.years, np.random.default_rng(seed)
+    years = experience.years
+    rng = np.random.default_rng(seed)
     if not (horizon >= 1 and 0 < level < 1):
         raise InputError("A backtest needs a horizon of at least one year, and a level between 0 and 1.")
     origins = usual_origins(years, horizon) if origins is None else sorted(origins)
@@ -118,7 +119,8 @@ def backtest(
     scores = [pl.DataFrame(schema=_SCHEMA)]
     failures = {}
     for origin in origins:
-        known, last = (int(years[0]), origin), min(origin + horizon, int(years[-1]))
+        known = (int(years[0]), origin)
+        last = min(origin + horizon, int(years[-1]))
         try:
             fit = fit_population(
                 experience.subset(years=known),
@@ -184,7 +186,8 @@ def score_forecast(
     lived = expectancies(observed)
     logged = weights * (later.deaths > 0)
     errors = np.log(forecast / np.where(logged > 0, observed, forecast))
-    inside, lived_inside = np.full(weights.shape, np.nan), np.full(span, np.nan)
+    inside = np.full(weights.shape, np.nan)
+    lived_inside = np.full(span, np.nan)
     lived_score = np.full(span, np.nan)
     if projection.stochastic:
         exposure = np.where(later.observed, later.exposure, 1)

@@ -46,13 +46,16 @@ class System:
     def of(cls, surface: LiLee, sex: str | None) -> System:
         if surface.other_sex is None:
             return cls(surface.period, np.array([False, True]), [0, 1], [])
-        first, second = surface.period, surface.other_sex.period
+        first = surface.period
+        second = surface.other_sex.period
         if sex == "female":
             first, second = second, first
         if surface.sexes_are_group:
-            values, places = np.vstack([first, second[1:]]), [[0, 1], [0, 2]]
+            values = np.vstack([first, second[1:]])
+            places = [[0, 1], [0, 2]]
         else:
-            values, places = np.vstack([first, second]), [[0, 1], [2, 3]]
+            values = np.vstack([first, second])
+            places = [[0, 1], [2, 3]]
         reverts = np.isin(np.arange(len(values)), [deviation for _, deviation in places])
         own, other = places[::-1] if sex == "female" else places
         return cls(values, reverts, own, other)
@@ -374,7 +377,9 @@ class CoherentIndices(Indices):
 
     def system_paths(self, normals: Floats) -> Floats:
         """Paths [simulation, series, year] of the whole system."""
-        system, found, size = self.system, self.regressions, len(self.system.values)
+        system = self.system
+        found = self.regressions
+        size = len(self.system.values)
         unit_errors = np.hstack([normals[:, :, 0], normals[:, system.reverts, 1]])
         errors = unit_errors @ square_root(found.error_covariance).T
         constants = found.constants + errors[:, :size]

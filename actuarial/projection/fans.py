@@ -50,7 +50,8 @@ def fans(projection: Projection, simulations: int = 1000, *, seed: int | np.rand
     single = fit.single_ages
     ages = single.ages
     central = single.of(projection.mu)
-    rng, later = np.random.default_rng(seed), years > projection.base_year
+    rng = np.random.default_rng(seed)
+    later = years > projection.base_year
     crude = np.full(projection.mu.shape, np.nan)
     crude[:, : len(fit.surface.years)] = fit.experience.as_kind("central").rates
     crude = single.of(crude)
@@ -59,9 +60,11 @@ def fans(projection: Projection, simulations: int = 1000, *, seed: int | np.rand
     if projection.stochastic and later.any():
         # Single precision halves the memory, and is far finer than the sampling error of a quantile.
         q_paths = np.empty((len(ages), int(later.sum()), simulations), dtype=np.float32)
-        lived_paths, done = np.empty(q_paths.shape[1:]), 0
+        lived_paths = np.empty(q_paths.shape[1:])
+        done = 0
         for block in projection.simulations(simulations, rng):
-            mu, place = single.of(block[..., later]), slice(done, done + len(block))
+            mu = single.of(block[..., later])
+            place = slice(done, done + len(block))
             q_paths[..., place] = np.moveaxis(-np.expm1(-mu), 0, -1)
             lived_paths[:, place] = years_lived(mu, ages).T
             strays += int((~((mu > 0) & (mu < np.inf))).any(axis=(1, 2)).sum())
@@ -79,11 +82,16 @@ def fans(projection: Projection, simulations: int = 1000, *, seed: int | np.rand
 def _index_fans(
     projection: Projection, later: np.ndarray, count: int, rng: np.random.Generator
 ) -> pl.DataFrame:
-    years, given, period = projection.years, projection.assumptions, projection.period
+    years = projection.years
+    given = projection.assumptions
+    period = projection.period
     if period is None:
-        names, central, paths = (), np.zeros((0, len(years))), None
+        names = ()
+        central = np.zeros((0, len(years)))
+        paths = None
     else:
-        names, central = projection.surface.index_names, period.central
+        names = projection.surface.index_names
+        central = period.central
         paths = np.moveaxis(period.simulate(count, rng, given.errors, given.bayesian)[..., later], 0, -1)
     rows = _fan(years, later, central, np.full(central.shape, np.nan), paths)
     return rows.insert_column(0, pl.Series("index", [name for name in names for _ in years], pl.String))

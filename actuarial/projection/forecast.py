@@ -91,13 +91,15 @@ class Projection(Displayed):
             raise InputError(
                 f"The projection ends in {last_year}, before the last fitted year, {fitted[-1]}."
             )
-        self.fit, self.assumptions = fit, assumptions
+        self.fit = fit
+        self.assumptions = assumptions
         self.method = assumptions.method_for(fit.surface)
         if assumptions.straightening or assumptions.converge:
             fit.experience.require_single_ages(
                 "Straightening" if assumptions.straightening else "Convergence"
             )
-        self.ages, self.years = fit.surface.ages, np.arange(fitted[0], last_year + 1)
+        self.ages = fit.surface.ages
+        self.years = np.arange(fitted[0], last_year + 1)
         self.weights = np.where(np.isfinite(fit.surface.period).all(axis=0), year_weights(fit.weights), 0)
         # Years known only by their total of deaths have an index, though no cell of theirs was observed.
         self.weights[np.isin(fitted, list(fit.options.get("total_deaths") or ()))] = 1
@@ -152,7 +154,8 @@ class Projection(Displayed):
             self.straightened = given.straightening.target(self.ages, self._lee_carter_b(), chosen)
 
     def _period_models(self, earlier: Projection | None) -> list[Arima]:
-        given, indices = self.assumptions, self.surface.period
+        given = self.assumptions
+        indices = self.surface.period
         if earlier and earlier.period:
             pairs = zip(earlier.period.models, indices, strict=True)
             return [model.updated(index, self.weights) for model, index in pairs]
@@ -215,7 +218,8 @@ class Projection(Displayed):
     @cached_property
     def _crude(self) -> Floats:
         """The base year's observed predictor; not finite where there is none, so that the fit's is kept."""
-        column, scale = self.base_year - self.years[0], self.surface.scale
+        column = self.base_year - self.years[0]
+        scale = self.surface.scale
         rates = on_scale(self.fit.experience, scale).rates[:, column]
         usable = self.fit.used[:, column] & ((rates < 1) | (scale == "log_mu"))
         return to_predictor(np.where(usable, rates, np.nan), scale)
@@ -290,7 +294,8 @@ class Projection(Displayed):
 
     @cached_property
     def _borrowed(self) -> Projection | None:
-        given, last_year = self.assumptions, int(self.years[-1])
+        given = self.assumptions
+        last_year = int(self.years[-1])
         if isinstance(self.method, CmiStyle) and isinstance(self.surface, PenalisedApci):
             try:
                 return project(
@@ -318,7 +323,8 @@ class Projection(Displayed):
     def _mean_predictor(self) -> Floats:
         """The mean rate under process error, by Gauss-Hermite quadrature over each year's indices."""
         assert self.period
-        root, scale = square_root(self.period.process_covariance()), self.surface.scale
+        root = square_root(self.period.process_covariance())
+        scale = self.surface.scale
         spread = np.sqrt(self.cohort.process_covariance()[:, 0, 0]) if self.cohort else None
         period, cohort = self._central(self.period, self.cohort)
         dimensions = len(period) + (cohort is not None)
@@ -454,7 +460,8 @@ class Projection(Displayed):
         paths = period.simulate(count, rng, given.errors, given.bayesian, normals[0]) if period else None
         effects = cohort.simulate(count, rng, given.errors, normals=normals[-1])[:, 0] if cohort else None
         for first in range(0, count, BLOCK):
-            block, size = slice(first, first + BLOCK), min(BLOCK, count - first)
+            block = slice(first, first + BLOCK)
+            size = min(BLOCK, count - first)
             if paths is not None:
                 predictor = self.predictor(paths[block], None if effects is None else effects[block], surface)
             else:

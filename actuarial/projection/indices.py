@@ -101,7 +101,8 @@ class Indices:
 
     def normals(self, count: int, rng: np.random.Generator, errors: Errors = "both") -> Floats:
         """Unit errors [simulation, series, place]: the drift's, and then each step's; zero where left out."""
-        size, steps = len(self.models), self._noise.shape[2]
+        size = len(self.models)
+        steps = self._noise.shape[2]
         drawn = np.zeros((count, size, 1 + steps))
         if errors != "process":
             drawn[..., :1] = rng.standard_normal((count, size, 1))
@@ -132,7 +133,8 @@ class Indices:
             for free in zip(*draws, strict=True):
                 models = [replace(model, free=own) for model, own in zip(self.models, free, strict=True)]
                 self._variants.append(replace(self, models=models))
-        values, picks = np.array([m.values for m in self.models]), rng.integers(COEFFICIENT_DRAWS, size=count)
+        values = np.array([m.values for m in self.models])
+        picks = rng.integers(COEFFICIENT_DRAWS, size=count)
         paths = np.empty((count, *self.central.shape))
         for pick in np.unique(picks):
             variant = self._variants[pick].on(values)
@@ -151,7 +153,8 @@ class Indices:
         """Covariances drawn under Jeffreys' prior: the inverse is Wishart(n - 1, inverse sum of squares)."""
         from scipy.stats import wishart
 
-        freedom, size = self._processes[0][2].freedom, len(self.models)
+        freedom = self._processes[0][2].freedom
+        size = len(self.models)
         if freedom < size + 2:
             raise FitError(f"A Bayesian random walk needs at least {size + 4} years here. Widen the window.")
         standard = np.reshape(

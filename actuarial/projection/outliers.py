@@ -177,7 +177,8 @@ class _Series:
 
     def chances(self, outlying: Bools, shifts: tuple[int, ...], columns: Bools) -> Floats:
         """The p-value of Hotelling's test for each of these terms, averaged over the courses by their likelihood."""
-        fit, count = self._regression(outlying, shifts), len(self.spread)
+        fit = self._regression(outlying, shifts)
+        count = len(self.spread)
         pulled = fit.left @ columns
         information = np.maximum((pulled * columns).sum(axis=1), 1e-9)
         scores = self.values.T @ pulled
@@ -191,7 +192,8 @@ class _Series:
 
     def gaps(self, outlying: Bools, shifts: tuple[int, ...]) -> tuple[Floats, Floats]:
         """The gaps [series, outlying year] and their Mahalanobis distances, on the likeliest course."""
-        fit, count = self._regression(outlying, shifts), int(outlying.sum())
+        fit = self._regression(outlying, shifts)
+        count = int(outlying.sum())
         best = int((fit.freedom * np.linalg.slogdet(fit.squares)[1] + fit.determinants).argmin())
         gaps = fit.estimates[best, :count].T
         squared = (gaps * np.linalg.solve(fit.squares[best] / fit.freedom, gaps)).sum(axis=0)

@@ -106,7 +106,8 @@ class Overlay:
 
     def log_excess(self, fit: PopulationFit, trend: Floats) -> Floats:
         """What is added to log mu, given the trend's hazards by age and year from the first fitted year on."""
-        data, weights = fit.experience.as_kind("central"), year_weights(fit.weights)
+        data = fit.experience.as_kind("central")
+        weights = year_weights(fit.weights)
         shocked = np.isin(data.years, self.years)
         if (counted := data.years[shocked & (weights > 0)]).size:
             raise InputError(
@@ -144,12 +145,14 @@ def _fitted_excess(ages: Ints, deaths: Floats, expected: Floats) -> Floats:
         size = np.linalg.norm(by_year)
         if size < 1e-12:
             return excess
-        coefficients, by_year = coefficients * size, by_year / size
+        coefficients = coefficients * size
+        by_year = by_year / size
         fitted = expected * np.exp(excess)
         information = (basis.T * (fitted @ by_year**2)) @ basis + penalty
         score = basis.T @ (deaths - fitted) @ by_year - penalty @ coefficients
         coefficients = coefficients + np.linalg.solve(information, score)
-        by_age, roughness = basis @ coefficients, coefficients @ penalty @ coefficients
+        by_age = basis @ coefficients
+        roughness = coefficients @ penalty @ coefficients
         fitted = expected * np.exp(np.outer(by_age, by_year))
         by_year = by_year + (by_age @ (deaths - fitted) - roughness * by_year) / (
             by_age**2 @ fitted + roughness

@@ -55,7 +55,8 @@ class Straightening:
 
 def _widest_chord(b: Floats) -> tuple[int, int]:
     low, high = np.triu_indices(len(b), 1)
-    sums, widths = np.append(0, np.cumsum(b)), high - low + 1
+    sums = np.append(0, np.cumsum(b))
+    widths = high - low + 1
     shifts = np.abs((sums[high + 1] - sums[low]) / widths - (b[low] + b[high]) / 2)
     best = np.lexsort((shifts, -widths * (shifts <= SHIFT * np.abs(b).mean())))[0]
     return int(low[best]), int(high[best])

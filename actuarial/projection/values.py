@@ -29,7 +29,8 @@ def closed_from(projection: Projection, closure: Closure, first_year: int) -> Mo
         raise InputError(
             f"Values are asked for in {first_year}, but the rates start in {projection.years[0]}. Choose a later year."
         )
-    table, kept = projection.table(), projection.years >= first_year
+    table = projection.table()
+    kept = projection.years >= first_year
     return closure.close(replace(table, years=projection.years[kept], mu=table.mu[:, kept]))
 
 
@@ -75,10 +76,8 @@ def paces(projection: Projection, from_age: int) -> tuple[list[float], float, in
     """The yearly fall in log mu from an age on: as observed in all the fitted years and in their last 20 and last 10;
     in the first projected years; and how many those are. None if either stretch is too short to tell.
     """
-    fitted, level = (
-        projection.fit.surface.years,
-        np.log(projection.mu[projection.ages >= from_age]).mean(axis=0),
-    )
+    fitted = projection.fit.surface.years
+    level = np.log(projection.mu[projection.ages >= from_age]).mean(axis=0)
     ahead = np.flatnonzero(projection.years > fitted[-1])[:PACE_YEARS]
     actual, expected = _deaths(projection, from_age)
     known = np.flatnonzero((projection.weights == 1) & (actual > 0))

@@ -82,13 +82,15 @@ class DeviationRefits:
         for version in np.flatnonzero(~settled):
             own = slice(version, version + 1)
             if alone := self._alone(added[version], group[own]):
-                found[own], settled[version] = alone, True
+                found[own] = alone
+                settled[version] = True
         return found, settled
 
     def _place_added_year(self, own: LeeCarters, group: LeeCarters, added: Floats) -> None:
         """Its k alone, which has the furthest to go."""
         level = group.a + own.a + group.b * group.k[:, -1:]
-        weights, b = self.weights[:, -1], self.start.b[0]
+        weights = self.weights[:, -1]
+        b = self.start.b[0]
         for _ in range(2):
             expected = self.exposure[:, -1] * np.exp(level + b * own.k[:, -1:])
             own.k[:, -1] += ((added - expected) @ (weights * b)) / (expected @ (weights * b**2))

@@ -197,7 +197,8 @@ def _final_age(table: MortalityTable) -> int:
 
 
 def _years(tables: list[MortalityTable], time: float, span: int) -> Ints:
-    dated, year = [table.years for table in tables if table.years is not None], int(time)
+    dated = [table.years for table in tables if table.years is not None]
+    year = int(time)
     if not dated:
         return np.arange(year, year + span + 1)
     first, last = max(years[0] for years in dated), min(years[-1] for years in dated)

@@ -143,7 +143,8 @@ def concentration(amounts: Floats) -> tuple[pl.DataFrame, float]:
     ordered = np.sort(np.asarray(amounts, dtype=float))
     if not ordered.size or not ordered[0] >= 0 or not 0 < ordered.sum() < np.inf:
         raise InputError("Concentration needs amounts that are not negative or missing, and not all zero.")
-    count, lorenz = len(ordered), np.append(0, np.cumsum(ordered)) / ordered.sum()
+    count = len(ordered)
+    lorenz = np.append(0, np.cumsum(ordered)) / ordered.sum()
     shares = np.diff(np.interp(np.linspace(0, count, 11), np.arange(count + 1), lorenz))[::-1]
     gini = 1 - (lorenz[1:] + lorenz[:-1]).sum() / count
     return pl.DataFrame({"decile": np.arange(1, 11), "share": shares}), float(gini)

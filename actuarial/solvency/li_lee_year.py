@@ -79,7 +79,8 @@ class LiLeeNextYear(NextYear):
 
     def _year(self, indices: Floats, rng: np.random.Generator | None, every: bool = True) -> DrawnYear:
         """The deaths at these indices: drawn, or without a generator those expected."""
-        surface, system = self._surface, self._indices.system
+        surface = self._surface
+        system = self._indices.system
         central = self._indices.system_central[system.own, -1]
         moved = (indices[:, system.own] - central) @ surface.loadings.T
         # The projection's own rates hold any jump-off.

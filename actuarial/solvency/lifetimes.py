@@ -25,7 +25,8 @@ class Lifetimes:
         self, basis: HazardGrid, tables: Ints, ages: Floats, durations: Floats | None, times: Floats
     ) -> None:
         select = np.zeros(len(ages), dtype=bool) if durations is None else durations < basis.select_period
-        month, born = np.ceil((ages - INSTANT) * MONTHS), np.floor(ages - basis.time)
+        month = np.ceil((ages - INSTANT) * MONTHS)
+        born = np.floor(ages - basis.time)
         alone = np.cumsum(select) * select
         keys = np.column_stack([tables, month, born, alone]).astype(np.int64)
         buckets, first, self.bucket = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -80,7 +81,8 @@ class ExitSampler:
         found = self.guide.take((uniform >> self.shift) + self.cells[rows], mode="wrap")
         flat, drawn = found.ravel(), uniform.ravel()
         later = (drawn > self.limits.take(flat, mode="wrap")).nonzero()[0]
-        drawn, moved = drawn[later], flat[later] + 1
+        drawn = drawn[later]
+        moved = flat[later] + 1
         rest = (drawn > self.limits[moved]).nonzero()[0]
         moved[rest] = self.last_dates_of(self.thresholds[moved[rest]] >> BITS, drawn[rest])
         flat[later] = moved

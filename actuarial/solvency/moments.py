@@ -75,7 +75,8 @@ def _with_lapses(outcomes: Outcomes, firsts: Ints, values: Floats, dates: Ints) 
 def _widowed(pension: Floats, spouse: Floats) -> Floats:
     """Cumulants of the payments to a spouse, by order, life and the member's last date. `pension` adds them up."""
     weighted = _last_dates(spouse)
-    later, powers = [], [np.ones(pension.shape)]
+    later = []
+    powers = [np.ones(pension.shape)]
     for _ in (0, *ORDERS):
         later.append(np.cumsum(weighted[:, ::-1], axis=1)[:, ::-1])
         powers.append(powers[-1] * -pension)

@@ -36,7 +36,8 @@ class NextYear:
 
     def __init__(self, projection: Projection) -> None:
         require_stochastic(projection)
-        fit, self.projection = projection.fit, projection
+        fit = projection.fit
+        self.projection = projection
         if "strata" in fit.options:
             raise InputError(
                 "A stratified model cannot be refitted without a next year for each of its other groups. "
@@ -70,7 +71,8 @@ class NextYear:
         return with_next_year(self.experience, deaths)
 
     def _prepare_batches(self) -> None:
-        projection, fit = self.projection, self.projection.fit
+        projection = self.projection
+        fit = self.projection.fit
         expected = self.with_year(self.exposure * _rates(projection.mu[:, self.known], self.scale))
         last_year = int(projection.years[-1])
         if isinstance(fit.surface, GraduatedSurface):
@@ -117,7 +119,8 @@ class NextYear:
         return rng.binomial(lives, rate) * (self.exposure / lives)
 
     def _draw_predictor(self, count: int, rng: np.random.Generator) -> Floats:
-        short, given = self.short, self.projection.assumptions
+        short = self.short
+        given = self.projection.assumptions
         if given.bootstrap or given.straightening:
             blocks = (short if short.period else self.projection).simulations(count, rng)
             mu = np.concatenate([block[..., self.known] for block in blocks])
@@ -278,7 +281,8 @@ def _kept_options(projection: Projection) -> dict[str, Any]:
 
 def _kept_assumptions(projection: Projection) -> Assumptions:
     """The assumptions a year on. A window that reached the last year takes in the added one."""
-    given, last = projection.assumptions, int(projection.fit.surface.years[-1])
+    given = projection.assumptions
+    last = int(projection.fit.surface.years[-1])
 
     def moved(window: tuple[int, int] | None) -> tuple[int, int] | None:
         return window and (window[0], window[1] + (window[1] == last))
@@ -294,10 +298,12 @@ def _kept_assumptions(projection: Projection) -> Assumptions:
 def _spline_refits(
     surface: GraduatedSurface, data: Experience, weights: Floats, last_year: int
 ) -> SplineRefits:
-    settings, shape = surface.settings, data.deaths.shape
+    settings = surface.settings
+    shape = data.deaths.shape
     given = settings.get("intervals")
     intervals = (None, None) if given is None else per_axis(given, shape, "intervals")
-    orders, degree = per_axis(settings.get("order") or 2, shape, "order"), settings.get("degree", 3)
+    orders = per_axis(settings.get("order") or 2, shape, "order")
+    degree = settings.get("degree", 3)
     smoother = Smoother(
         spline_axis(data.centres, intervals[0], degree, orders[0]),
         spline_axis(surface.years, intervals[1], degree, orders[1], last_year),

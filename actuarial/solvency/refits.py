@@ -93,11 +93,14 @@ class Refits(ABC):
         """The step that solves the added year exactly and the past to first order, and its length."""
         touched, information, inverse, spread = self._local
         step = pull @ self.inverse
-        trial, held, base = theta.copy(), theta.take(touched, axis=1), step.take(touched, axis=1)
+        trial = theta.copy()
+        held = theta.take(touched, axis=1)
+        base = step.take(touched, axis=1)
         force = move = np.zeros(held.shape)
         left = np.zeros(len(theta))
         for _ in range(ADDED_YEAR_ROUNDS):
-            before, moved = force, move
+            before = force
+            moved = move
             force = self._score(trial, self._added, deaths).take(touched, axis=1) + move @ information
             move = base + force @ inverse
             left = np.abs(np.einsum("sp,sp->s", move - moved, force - before))
@@ -114,7 +117,8 @@ class Refits(ABC):
         """Parameters for each version of the added year's deaths [version, age], and which fits converged."""
         deaths = (added * self.weights[:, -1])[..., None]
         theta = np.repeat(self.start[None], len(added), axis=0)
-        settled, active = np.zeros(len(added), dtype=bool), np.arange(len(added))
+        settled = np.zeros(len(added), dtype=bool)
+        active = np.arange(len(added))
         with np.errstate(over="ignore", invalid="ignore"):
             theta += self._step(theta, self._opening, deaths, 3e-2)[0]
             previous = np.ones(len(added))
@@ -143,12 +147,12 @@ class FamilyRefits(Refits):
     """Any age-period-cohort model."""
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.grid, cells = solution, FamilyGrid(solution.problem), solution.problem.cells
-        self.start, self.inverse, self.penalty = (
-            solution.theta,
-            solution.covariance(),
-            solution.problem.penalty,
-        )
+        self.solution = solution
+        self.grid = FamilyGrid(solution.problem)
+        cells = solution.problem.cells
+        self.start = solution.theta
+        self.inverse = solution.covariance()
+        self.penalty = solution.problem.penalty
         self.weights, self.deaths, self.exposure = map(
             self.grid.laid, (cells.weights, cells.deaths, cells.exposure)
         )
@@ -167,14 +171,16 @@ class SplineRefits(Refits):
     tolerance = TOLERANCE / 20
 
     def __init__(self, smoother: Smoother, lambdas: tuple[float, float], grids: tuple[Floats, ...]) -> None:
-        self.smoother, self.lambdas = smoother, lambdas
+        self.smoother = smoother
+        self.lambdas = lambdas
         self.deaths, self.exposure, self.weights = grids
         age, year = smoother.axes
         self.shape = (age.size, year.size)
         fit = smoother.fit(self._objective(self.deaths), lambdas)
         self.start = fit.coefficients.ravel()
         down, across = (axis.differences.T @ axis.differences for axis in smoother.axes)
-        by_age, by_year = np.kron(down, np.eye(year.size)), np.kron(np.eye(age.size), across)
+        by_age = np.kron(down, np.eye(year.size))
+        by_year = np.kron(np.eye(age.size), across)
         self.penalty = np.asarray(lambdas[0] * by_age + lambdas[1] * by_year, dtype=float)
         self.inverse = _banded_inverse(fit.factor)
 

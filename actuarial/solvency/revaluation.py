@@ -71,7 +71,8 @@ class Revaluation:
         shares = csr_array((sums[:, 0] / totals[pool, 0], (pool, np.arange(len(pool)))))
         gaps = keys[:, 2] + sums[:, 6] / sums[:, 0]
         mean = shares @ (lattices.at(keys, ages, gaps, times) - lattices.at(keys, ages, gaps, 0 * times))
-        spread, whole = _spread(lattices, lives, totals), lattice(book.basis.mu[tables]).ravel()
+        spread = _spread(lattices, lives, totals)
+        whole = lattice(book.basis.mu[tables]).ravel()
         variance = size * sum((part @ whole) ** 2 for part in spread)
         wide = moved & _beyond(variance, NEGLIGIBLE_VARIANCE * abs(book.best_estimate))
         kept = np.append(np.flatnonzero(moved & ~wide), last := np.flatnonzero(wide))
@@ -79,7 +80,8 @@ class Revaluation:
         rows.sum_duplicates()
         rows.data[np.abs(rows.data) < 1e-9] = 0
         rows.eliminate_zeros()
-        basis, select = book.basis, np.zeros((len(tables), len(book.basis.ages), 0))
+        basis = book.basis
+        select = np.zeros((len(tables), len(book.basis.ages), 0))
         if basis.select_mu is not None:
             select = (select_slopes(book) * (basis.select_mu - basis.mu)).sum(axis=0)[
                 tables, :, : basis.select_period + 1
@@ -109,7 +111,8 @@ class Revaluation:
 
     def values(self, changes: Mapping[int, np.ndarray]) -> Floats:
         """The book's value for each relative change in the hazards, given by table as [age, year or 1, simulation]."""
-        count, size = next(iter(changes.values())).shape[-1], min(max(BATCH_CELLS // self.mu.size, 8), BATCH)
+        count = next(iter(changes.values())).shape[-1]
+        size = min(max(BATCH_CELLS // self.mu.size, 8), BATCH)
         parts = ({table: each[..., part] for table, each in changes.items()} for part in tiles(count, size))
         return np.concatenate([self._values(part) for part in parts])
 
@@ -159,7 +162,8 @@ def _triangles(points: ModelPoints, book: Book) -> Iterator[tuple[Ints, Floats]]
     age, which make a pool; and then what else tells triangles apart. The sums are of worth times 1, x, t, x x, x t,
     t t and g, for a life now aged x, a payment after t years, and a second life that is g beyond the whole gap.
     """
-    time, times = book.basis.time, points.times
+    time = book.basis.time
+    times = points.times
     year = (time + times).astype(np.int64)
     for (member, spouse), paid in points.expected(book.basis, book.interest).items():
         ages = points.node_ages(spouse=not member)
@@ -203,7 +207,8 @@ def _triangles(points: ModelPoints, book: Book) -> Iterator[tuple[Ints, Floats]]
 
 def _beyond(sizes: Floats, total: float) -> Bools:
     """All but the smallest, which add up to at most this total."""
-    order, kept = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
+    order = np.argsort(sizes, kind="stable")
+    kept = np.empty(len(sizes), dtype=bool)
     kept[order] = np.cumsum(sizes[order]) > total
     return kept
 
@@ -226,7 +231,8 @@ class _Lattices:
     """Sparse rows that read the lattices of the tables in use."""
 
     def __init__(self, basis: HazardGrid, tables: Ints) -> None:
-        self.basis, self.tables = basis, tables
+        self.basis = basis
+        self.tables = tables
         self.shape = (len(tables), len(basis.ages) + 1, len(basis.years) + 1)
 
     def at(self, lives: Ints, ages: Floats, gaps: Floats | Ints, times: Floats) -> csr_array:
@@ -258,11 +264,13 @@ def _spread(lattices: _Lattices, lives: Ints, totals: Floats) -> tuple[csr_array
     the changed hazard now.
     """
     x, t, xx, xt, tt = (totals[:, 1:6] / totals[:, :1]).T
-    present, together = np.maximum(xx - x * x, 0), xt - x * t
+    present = np.maximum(xx - x * x, 0)
+    together = xt - x * t
     attained = np.sqrt(np.clip(present + 2 * together + tt - t * t, 1e-9, 1))
     shared = np.clip((present + together) / attained, -np.sqrt(present), np.sqrt(present))
     apart = np.sqrt(np.clip(present - shared**2, 0, 1))
-    then, now = lattices.cell(lives, x, t), lattices.cell(lives, x, 0 * t)
+    then = lattices.cell(lives, x, t)
+    now = lattices.cell(lives, x, 0 * t)
     half = np.sqrt(0.5)
     first = then.multiply(half * attained[:, None]) - now.multiply(half * shared[:, None])
     return first.tocsr(), now.multiply(half * apart[:, None]).tocsr()

@@ -140,7 +140,9 @@ class _MovedHazards:
         hazard = self.rng.standard_exponential(highest.shape) / highest
         places = exits.last_dates(_dead_by(hazard), slice(None))
 
-        found, hazard, highest = places.reshape(-1), hazard.ravel(), highest.ravel()
+        found = places.reshape(-1)
+        hazard = hazard.ravel()
+        highest = highest.ravel()
         proposed = np.flatnonzero(~final[found])
         while len(proposed):
             multiplier = self.multipliers[cells[found[proposed]] + proposed % self.size]

@@ -29,7 +29,9 @@ class Reforecast:
     def __init__(self, indices: Indices, place: int, fitted: Indices) -> None:
         longer = indices.models[place]
         self.model = model = replace(fitted.models[place], values=longer.values, weights=longer.weights)
-        self.horizon, self.window, self.lost = indices.horizon, indices.drift_weights, indices.lost
+        self.horizon = indices.horizon
+        self.window = indices.drift_weights
+        self.lost = indices.lost
         self.unknown = np.flatnonzero(np.append(np.isnan(model.values), np.ones(self.horizon, dtype=bool)))
         unit = np.eye(len(model.values))
         if not len(model.free):
@@ -57,7 +59,8 @@ class Reforecast:
         paths[:, : values.shape[1]] = values
         rest = list(range(len(values)))
         if not len(self.model.free):
-            paths[:, self.unknown], rest = values @ self.forecasts, []
+            paths[:, self.unknown] = values @ self.forecasts
+            rest = []
         elif len(self.model.free) == 1:
             paths[:, self.unknown], rest = self._interpolated(values)
         if rest:
@@ -69,11 +72,13 @@ class Reforecast:
         return ArmaSearch(self.model)
 
     def _searched(self, values: Floats) -> Floats:
-        model, forecasts = self.model, np.full((len(values), len(self.unknown)), np.nan)
+        model = self.model
+        forecasts = np.full((len(values), len(self.unknown)), np.nan)
         try:
             free, settled = self._search.coefficients(values)
         except np.linalg.LinAlgError:
-            free, settled = values, np.zeros(len(values), dtype=bool)
+            free = values
+            settled = np.zeros(len(values), dtype=bool)
         for version, series in enumerate(values):
             with suppress(np.linalg.LinAlgError):
                 if settled[version]:
@@ -88,7 +93,8 @@ class Reforecast:
         squares = np.einsum("skn,sn->sk", (values @ self.squares).reshape(count, NODES, -1), values)
         with np.errstate(invalid="ignore", divide="ignore"):
             loss = (self.model.fitted.count / 2 * np.log(squares) + self.rest) @ self.to_series
-            slope, bend = chebyshev.chebder(loss.T), chebyshev.chebder(loss.T, 2)
+            slope = chebyshev.chebder(loss.T)
+            bend = chebyshev.chebder(loss.T, 2)
             grid = np.linspace(-1, 1, 41)
             place = grid[np.argmin(loss @ chebyshev.chebvander(grid, NODES - 1).T, axis=1)]
             for _ in range(3):

@@ -74,8 +74,12 @@ class TrendRisk(Simulation):
             portfolio = Revaluation.of(portfolio)
         if isinstance(closures, str):
             closures = [closure(closures, each.fit.experience.sex) for each in projections]
-        self.ages, self.interest, self.annuity = list(ages), interest, dict(annuity or {})
-        self.portfolio, self.seed, self.horizon = portfolio, seed, horizon
+        self.ages = list(ages)
+        self.interest = interest
+        self.annuity = dict(annuity or {})
+        self.portfolio = portfolio
+        self.seed = seed
+        self.horizon = horizon
         self.futures = [
             _Future(each, closing, horizon, self.ages, portfolio)
             for each, closing in zip(projections, closures, strict=True)
@@ -241,7 +245,9 @@ class _Future:
         book: Revaluation | None,
     ) -> None:
         require_stochastic(projection)
-        self.projection, self.closing, self.sex = projection, closing, projection.fit.experience.sex
+        self.projection = projection
+        self.closing = closing
+        self.sex = projection.fit.experience.sex
         self.known = len(projection.fit.surface.years)
         self.single = projection.fit.single_ages
         self.ages = closing.ages(self.single.ages)
@@ -331,7 +337,8 @@ class _Correlated(np.random.Generator):
 
     def __init__(self, own: np.random.Generator, common: np.random.Generator, correlation: float) -> None:
         super().__init__(own.bit_generator)
-        self.common, self.correlation = common, correlation
+        self.common = common
+        self.correlation = correlation
 
     def standard_normal(self, size: Any = None, *_: Any, **__: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         # A child for each call keeps the sexes in step even where their shapes differ.

@@ -32,11 +32,14 @@ class DurationGrid:
         deferred: float = 0.0,
     ) -> None:
         count = max(int(np.ceil((end - start) * STEPS_A_YEAR - 1e-6)), STEPS_A_YEAR)
-        leaving, middles = np.zeros((size, count)), start + (np.arange(count) + 0.5) * (end - start) / count
+        leaving = np.zeros((size, count))
+        middles = start + (np.arange(count) + 0.5) * (end - start) / count
         for (origin, _), intensity in zip(moves, intensities, strict=True):
             leaving[origin] += np.nan_to_num(intensity.rate(middles)).max(axis=1)
         count *= int(np.clip(np.ceil(leaving.max() * STEPS_A_STAY * (end - start) / count), 1, FINEST))
-        self.size, self.moves, self.step = size, moves, (end - start) / count
+        self.size = size
+        self.moves = moves
+        self.step = (end - start) / count
         self.times = np.linspace(start, end, count + 1)
         self.middles = self.times[:-1] + self.step / 2
         longest = max(deferred, *(intensity.durations[-1] for intensity in intensities))
@@ -60,11 +63,14 @@ class DurationGrid:
 
     def _steps(self, order: Iterable[int], forces: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For each step, by state and duration: the share that stays, the time lived and the moves, discounted."""
-        inputs, before, found = np.column_stack([forces, *self.rates]).tolist(), None, None
+        inputs = np.column_stack([forces, *self.rates]).tolist()
+        before = None
+        found = None
         for at in order:
             # Rates by band hold for hundreds of steps of a fine grid.
             if found is None or inputs[at] != before:
-                mu, before = self._intensities(at), inputs[at]
+                mu = self._intensities(at)
+                before = inputs[at]
                 total = (mu.sum(axis=2) + forces[at]) * self.step
                 lived = self.step * time_lived(total)
                 found = np.exp(-total), lived, mu * lived[..., None]
@@ -75,8 +81,10 @@ class DurationGrid:
 
     def forward(self, start: Floats, times: Floats) -> Floats:
         """Occupancy at these times."""
-        mass, history = np.zeros((self.size, len(self.lags))), [start]
-        mass[:, 0], one = start, np.eye(self.size)
+        mass = np.zeros((self.size, len(self.lags)))
+        history = [start]
+        mass[:, 0] = start
+        one = np.eye(self.size)
         for stays, _, moving in self._steps(range(len(self.middles)), np.zeros(len(self.middles))):
             arriving = np.linalg.solve(one - moving[:, 0].T / 2, mass.ravel() @ moving.reshape(-1, self.size))
             mass[:, 0] += arriving / 2
@@ -96,8 +104,10 @@ class DurationGrid:
         times: Floats,
     ) -> Floats:
         """The value at these times on entering each state, given the force of interest in each step."""
-        value, history = np.repeat(maturity[:, None], len(self.lags), axis=1), [maturity]
-        income, one = annuities[:, None] * self.paying - premiums[:, None], np.eye(self.size)
+        value = np.repeat(maturity[:, None], len(self.lags), axis=1)
+        history = [maturity]
+        income = annuities[:, None] * self.paying - premiums[:, None]
+        one = np.eye(self.size)
         older = np.minimum(self.lags + 1, self.lags[-1])
         for stays, lived, moving in self._steps(reversed(range(len(self.middles))), forces):
             known = stays * value.take(older, axis=1) + lived * income

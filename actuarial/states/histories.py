@@ -169,7 +169,8 @@ def aalen_johansen(histories: Histories, times: ArrayLike, state: str | None = N
         >>> aalen_johansen(histories, [0, 2]).occupancy.filter(time=2)["probability"].to_list()
         [0.5, 0.5]
     """
-    times, size = np.round(rising_times(times), 9), len(histories.states)
+    times = np.round(rising_times(times), 9)
+    size = len(histories.states)
     instants, opens, closes, rounds = _ordered(histories)
     # Moves made at the moment of entry count from that moment; others at that time are already past.
     first = np.searchsorted(instants, times[0]) * rounds + (times[0] in instants)
@@ -187,7 +188,8 @@ def aalen_johansen(histories: Histories, times: ArrayLike, state: str | None = N
     ).clip(min=1)
     steps = counts / risk[..., None]
     steps[:, range(size), range(size)] = 1 - steps.sum(axis=2)
-    p, covariance = np.zeros((len(events) + 1, size)), np.zeros((size, size))
+    p = np.zeros((len(events) + 1, size))
+    covariance = np.zeros((size, size))
     p[0, histories.state_at(state or histories.states[0])] = 1
     for at, step in enumerate(steps):
         p[at + 1] = p[at] @ step
@@ -218,7 +220,10 @@ def _ordered(histories: Histories) -> tuple[Floats, Ints, Ints, int]:
     Round 0 takes the moves of lives that were already there, and then the entries. Each further round takes
     the moves of those who have only just arrived in their state. Censoring comes last.
     """
-    life, start, stop, moves = histories.life, histories.start, histories.stop, histories.target != CENSORED
+    life = histories.life
+    start = histories.start
+    stop = histories.stop
+    moves = histories.target != CENSORED
     instants, place = np.unique(np.append(start, stop), return_inverse=True)
     joined = np.append(False, (life[1:] == life[:-1]) & (start[1:] == stop[:-1]))
     sudden = (start == stop) & moves

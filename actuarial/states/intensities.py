@@ -126,7 +126,8 @@ def fit_transition(
         raise InputError(
             f"There is no transition {transition!r}. Choose from {', '.join(histories.transitions)}."
         )
-    ends, starts = rising_times(limits), rising_times(durations or [0])
+    ends = rising_times(limits)
+    starts = rising_times(durations or [0])
     if len(ends) < 2 or starts[0] != 0:
         raise InputError("Bands need at least two limits, and durations start at 0.")
     pieces = _pieces(histories, transition, ends, starts)
@@ -136,7 +137,8 @@ def fit_transition(
         sums = np.bincount(cell, np.asarray(values, dtype=float), (len(ends) - 1) * (len(starts) + 1))
         return sums.reshape(len(ends) - 1, -1).astype(float)
 
-    events, exposure = by_cell(pieces["died"]), by_cell(pieces["exit_age"] - pieces["entry_age"])
+    events = by_cell(pieces["died"])
+    exposure = by_cell(pieces["exit_age"] - pieces["entry_age"])
     saved: dict[str, Any] = {"durations": starts.tolist()}
     if law:
         lives = _lives(pieces, starts)
@@ -186,7 +188,8 @@ def _multiplicative(
     def ratio(counts: Floats, sizes: Floats) -> Floats:
         return np.divide(counts, sizes, out=np.zeros(len(counts)), where=sizes > 0)
 
-    factors, exposed = np.ones(events.shape[1]), exposure.sum(axis=1) > 0
+    factors = np.ones(events.shape[1])
+    exposed = exposure.sum(axis=1) > 0
     rates = ratio(events.sum(axis=1), exposure.sum(axis=1))
     if len(durations) == 1:
         return np.where(exposed, rates, np.nan), factors, pl.DataFrame(schema=schema)
@@ -196,7 +199,8 @@ def _multiplicative(
             f"Nobody makes this move at durations from {durations[~seen[:-1]][0]:g} years. Use fewer bands of duration."
         )
     for _ in range(20_000):
-        before, factors = factors, ratio(events[exposed].sum(axis=0), rates @ exposure)
+        before = factors
+        factors = ratio(events[exposed].sum(axis=0), rates @ exposure)
         factors = factors / max(factors[0], 1e-300)
         rates = ratio(events.sum(axis=1), exposure @ factors)
         if np.allclose(factors, before, rtol=1e-11, atol=0):

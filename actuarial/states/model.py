@@ -68,7 +68,8 @@ class StateModel:
         states: Sequence[str],
         transitions: Mapping[str, tuple[str, str, float | Callable[[Floats], Floats] | Intensity]],
     ) -> None:
-        self.states, self.names = tuple(states), list(transitions)
+        self.states = tuple(states)
+        self.names = list(transitions)
         self.moves = [(self._at(origin), self._at(target)) for origin, target, _ in transitions.values()]
         if len(set(self.moves)) < len(self.moves) or any(origin == target for origin, target in self.moves):
             raise InputError("Each transition joins two different states, and is listed once.")
@@ -160,7 +161,8 @@ class StateModel:
     def _unknown(self, low: float, high: float) -> list[tuple[float, float, int]]:
         """The middle and start of each stretch in which an intensity is not known, and which one that is."""
         edges = self._edges(low, high)
-        middles, found = (edges[1:] + edges[:-1]) / 2, []
+        middles = (edges[1:] + edges[:-1]) / 2
+        found = []
         for at, intensity in enumerate(self.intensities):
             rates = intensity.rate(middles)
             if np.any(rates < 0) or np.any(np.isinf(rates)):
@@ -169,7 +171,8 @@ class StateModel:
         return found
 
     def _generator(self, time: float) -> Floats:
-        rates, at = np.zeros((len(self.states),) * 2), np.array([time])
+        rates = np.zeros((len(self.states),) * 2)
+        at = np.array([time])
         for move, intensity in zip(self.moves, self.intensities, strict=True):
             rates[move] = intensity.rate(at)[0, 0]
         rates[np.isnan(rates)] = 0

@@ -56,7 +56,8 @@ def sequenced(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataFrame:
 
     A row that only marks an entry has `enters` set. `start` and `stop` are on the clock.
     """
-    dated, states = layout.measure == "date", list(layout.states)
+    dated = layout.measure == "date"
+    states = list(layout.states)
     rows = rows.with_columns(life=pl.col("id").rank("dense").cast(pl.Int64)).drop("id")
     # A spell without an end, or a move to end it, is still running when the extract ends.
     stays = pl.col("to").is_null() | pl.col("to").eq_missing(pl.col("from"))
@@ -197,7 +198,8 @@ def _with_origins(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataFrame:
             for place in [row[3] for row in waiting]:
                 chosen = next((row for row in waiting if row[4] == state), waiting[0])
                 waiting.remove(chosen)
-                places[place], state = chosen[3], chosen[5] or chosen[4]
+                places[place] = chosen[3]
+                state = chosen[5] or chosen[4]
     rows = rows[places] if doubtful.height else rows
     # A row that ends the observation need not repeat its state.
     return rows.with_columns(
@@ -215,7 +217,8 @@ def _with_implied_origins(rows: pl.DataFrame, layout: HistoryLayout) -> pl.DataF
     )
     rows = rows.sort("life", "at", order, nulls_last=True, maintain_order=True)
     # A state that the life is already in is entered again only after leaving it, as in a claim of under a day.
-    moment, moves = ("life", "at"), [f"{origin}\n{target}" for origin, target in layout.transitions.values()]
+    moment = ("life", "at")
+    moves = [f"{origin}\n{target}" for origin, target in layout.transitions.values()]
     under_way = pl.lit(layout.one_row_a_life) | (pl.lit(layout.measure == "time") & (pl.col("at") > 0))
     origin = pl.when(_FIRST & under_way).then(pl.lit(layout.states[0])).otherwise(_before(pl.col("to")))
     rows = rows.with_columns(state=origin).with_columns(pl.first("state").over(moment))

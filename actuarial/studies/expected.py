@@ -53,7 +53,8 @@ def with_expected(cells: pl.DataFrame, hazards: Hazards, age_basis: AgeBasis = "
 
 def _rows_of_table(cells: pl.DataFrame, age_basis: AgeBasis) -> tuple[np.ndarray, Floats]:
     """The table's age in which each cell starts, and the share of the cell that lies in the next age."""
-    middle, stretch = cells["age"].to_numpy(), cells[STRETCH][0]
+    middle = cells["age"].to_numpy()
+    stretch = cells[STRETCH][0]
     if stretch == HALF_YEAR:
         # The first half year of life has no row of its own in a table by age last birthday.
         opens = np.floor(middle - MEAN_EXCESS[age_basis]).clip(0)

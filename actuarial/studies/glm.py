@@ -90,7 +90,8 @@ def fit_factors(
     estimates, covariance, leverage, dispersion = _fit(factors, combinations)
 
     errors = np.sqrt(np.diag(covariance))
-    rows, tests = [_base_row(estimates[0], errors[0])], []
+    rows = [_base_row(estimates[0], errors[0])]
+    tests = []
     fitted = np.full(cells.height, np.exp(estimates[0]))
     first = 1
     for factor in factors:

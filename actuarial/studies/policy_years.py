@@ -58,7 +58,8 @@ def exact_age(born: Ints, day: Ints) -> Floats:
     """Whole years to the last birthday, and the share of the way to the next."""
     year = calendar_year(day)
     year -= anniversary(born, year) > day
-    last, coming = anniversary(born, year), anniversary(born, year + 1)
+    last = anniversary(born, year)
+    coming = anniversary(born, year + 1)
     return year - calendar_year(born) + (day - last) / (coming - last)
 
 
@@ -122,9 +123,11 @@ def _pieces(
     opens = np.maximum(policies.start[rows], _new_year(year))
     closes = np.minimum(stop, _new_year(year + 1))
     cut = np.clip(current[issue_day_of], opens, closes)
-    before, after = cut - opens, closes - cut
+    before = cut - opens
+    after = closes - cut
     dead = np.flatnonzero(policies.died[rows] & (stop == closes))
-    dead_before, dead_after = dead[after[dead] == 0], dead[after[dead] > 0]
+    dead_before = dead[after[dead] == 0]
+    dead_after = dead[after[dead] > 0]
     if kind == "central":
         return [(before / DAYS_A_YEAR, dead_before), (after / DAYS_A_YEAR, dead_after)]
     # A death is exposed to its next anniversary, and all that exposure counts in the year of the death.

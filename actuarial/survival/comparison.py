@@ -99,7 +99,8 @@ def nested_tests(candidates: Mapping[str, Standing]) -> pl.DataFrame:
         if any((a, between) in pairs and (between, b) in pairs for between in candidates):
             continue
         simpler, fuller = candidates[a], candidates[b]
-        extra, boundary = fuller.parameters - simpler.parameters, simpler.form.on_boundary_of(fuller.form)
+        extra = fuller.parameters - simpler.parameters
+        boundary = simpler.form.on_boundary_of(fuller.form)
         ratio = likelihood_ratio(simpler.log_likelihood, fuller.log_likelihood, extra)
         statistic, p = ratio.statistic or 0.0, ratio.p_value or 0.0
         if boundary:

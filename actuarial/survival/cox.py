@@ -127,7 +127,8 @@ def fit_cox(lives: Lives, level: str) -> CoxFit:
     made = design(risk_formula(level), lives.frame)
     if made.terms[0] != INTERCEPT:
         raise InputError("A formula of risk factors keeps its intercept. Remove `0 +` or `- 1`.")
-    terms, values = made.terms[1:], made.values(lives.frame)
+    terms = made.terms[1:]
+    values = made.values(lives.frame)
     if not terms:
         raise FitError(f"The formula {level!r} has no term that differs between these lives.")
     check_deaths(lives.deaths, len(terms), deaths_by_level(made, values, lives))
@@ -147,7 +148,8 @@ def fit_cox(lives: Lives, level: str) -> CoxFit:
     covariance = covariance_of(result.information)
     # The score test of each term times age, as in Grambsch and Therneau.
     ages = partial.ages - partial.ages.mean()
-    once, twice = partial(result.parameters, ages), partial(result.parameters, ages**2)
+    once = partial(result.parameters, ages)
+    twice = partial(result.parameters, ages**2)
     variance = np.diag(twice.information - once.information @ covariance @ once.information)
     with np.errstate(all="ignore"):
         proportional = special.chdtrc(1, once.gradient**2 / variance)

@@ -144,11 +144,13 @@ def smoothed_hazard(
         deaths = np.bincount(bins, weights[dead], len(exposure))
     offsets = (edges[:-1] + edges[1:]) / 2 - wanted[:, None]
     enough = (np.abs(offsets) < bandwidth) @ counts >= FEWEST_NEARBY
-    wanted, offsets = wanted[enough], np.clip(offsets[enough], -bandwidth, bandwidth)
+    wanted = wanted[enough]
+    offsets = np.clip(offsets[enough], -bandwidth, bandwidth)
     kernel = 1 - (offsets / bandwidth) ** 2
     balance = (kernel * offsets) @ deaths / (kernel @ deaths)
     # The slope at which expected deaths have the same mean age as actual ones, by bisection.
-    slope, reach = np.zeros((len(wanted), 1)), 2 / bandwidth
+    slope = np.zeros((len(wanted), 1))
+    reach = 2 / bandwidth
     for _ in range(30):
         slope -= (
             reach

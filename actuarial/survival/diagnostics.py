@@ -82,7 +82,8 @@ def crude_and_fitted(counted: Tally, fit: FittedPortfolio) -> pl.DataFrame:
     frames = []
     for code, sex in enumerate(counted.sexes):
         seen = sums[EXPOSURE, code] > 0
-        ages, (deaths, expected, exposure) = np.array(labels)[seen], sums[:, code][:, seen]
+        ages = np.array(labels)[seen]
+        (deaths, expected, exposure) = sums[:, code][:, seen]
         spread = np.exp(np.minimum(Z95 * fit.part(sex).log_errors(sex or "", ages), 50))
         lower, upper = poisson_interval(deaths)
         numerators = {
@@ -100,7 +101,8 @@ def residuals(counted: Tally, by: Sequence[str] = ()) -> pl.DataFrame:
     Along age, year, duration and amount decile, neighbours are pooled until they expect five deaths, and
     `position` is the middle of the pool. The levels of a factor have no order, and so no position.
     """
-    lives, frames = counted.lives, []
+    lives = counted.lives
+    frames = []
     ordered = [*lives.clocks, *[DECILE] * lives.has("amount")]
     for dimension in dict.fromkeys([*ordered, *by]):
         labels, sums = counted.by(dimension)

@@ -212,8 +212,10 @@ class SurvivalFit(Displayed):
         self, ages: tuple[int, int] | None = None, years: tuple[int, int] | None = None, **factors: Any
     ) -> MortalityTable:
         """One risk group's table, not yet closed. The inclusive ranges default to those observed."""
-        group, period = self._group(factors), (years or self.years) if self.model.trend else None
-        rows, columns = inclusive(ages or self.ages), None if period is None else inclusive(period)
+        group = self._group(factors)
+        period = (years or self.years) if self.model.trend else None
+        rows = inclusive(ages or self.ages)
+        columns = None if period is None else inclusive(period)
         mu, *select = (
             self.cell_hazards(group, rows, columns, d)[0] for d in (None, *range(self.model.selection))
         )

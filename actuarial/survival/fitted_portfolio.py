@@ -82,7 +82,8 @@ class LawPart:
 
     def log_errors(self, sex: str, ages: Ints) -> Floats:
         """The standard error of the whole portfolio's log hazard by age, in the central year: the delta method."""
-        fit, nudge = self.fit, 1e-3
+        fit = self.fit
+        nudge = 1e-3
         year = None if fit.model.central_year is None else np.array([int(fit.model.central_year)])
         nudged = np.vstack([fit.parameters, fit.parameters + nudge * fit.root.T])
         mu = self.fit.cell_hazards(
@@ -181,12 +182,14 @@ class GraduatedPart:
         total = 0.0
         slopes = np.gradient(np.log(table.mu), axis=0) if len(table.ages) > 1 else np.zeros(table.mu.shape)
         for block in lives.spans().blocks(16_384):
-            spans, column = lives.split(block, "age"), 0
+            spans = lives.split(block, "age")
+            column = 0
             if placed or table.years is not None:
                 spans = lives.split(spans, "year")
             if table.years is not None:
                 column = lives.clock("year", spans.row, spans.middle).astype(np.int64) - table.years[0]
-            age, length = spans.middle.astype(np.int64), spans.stop - spans.start
+            age = spans.middle.astype(np.int64)
+            length = spans.stop - spans.start
             cell = age - table.ages[0], column
             slope = slopes[cell]
             opening = table.mu[cell] / special.exprel(slope) * np.exp(slope * (spans.start - age))
@@ -312,7 +315,8 @@ class FittedPortfolio:
         shares: list[Any] = [None] * len(self.parts)
         if parameters is not None:
             shares = np.split(parameters, np.cumsum([len(fit.terms) for fit in self._fits()])[:-1], axis=-1)
-        rows, columns = np.asarray(ages), None if years is None else np.asarray(years)
+        rows = np.asarray(ages)
+        columns = None if years is None else np.asarray(years)
         tables = [
             part.hazards(sex, rows, columns, duration, share)
             for part, share in zip(self.parts, shares, strict=True)

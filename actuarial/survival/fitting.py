@@ -135,9 +135,11 @@ def _check_terms(model: SurvivalModel) -> None:
 
 def _time_spline(placed: Placed, table_years: Sequence[int], knot_years: float | None = None) -> TimeSpline:
     """BIC chooses the knots on each month's deaths beside those of the law alone, which spares a fit for each."""
-    lives, spans = placed.lives, placed.lives.spans()
+    lives = placed.lives
+    spans = placed.lives.spans()
     opens, closes = (lives.clock("year", spans.row, ages) for ages in (spans.start, spans.stop))
-    start, end = float(opens.min()), float(closes.max())
+    start = float(opens.min())
+    end = float(closes.max())
     coarsest = TimeSpline.spaced(start, end, knot_years or np.inf, table_years)
     if knot_years:
         return coarsest
@@ -184,7 +186,8 @@ def _check_settings(
 
 def _search(placed: Placed, spans: Spans) -> NewtonResult:
     """Maximise from each start in turn until one reaches a sound maximum."""
-    model, likelihood = placed.model, Likelihood(placed, spans)
+    model = placed.model
+    likelihood = Likelihood(placed, spans)
     limits = np.array([1.5 if term in model.logarithms else np.inf for term in model.terms])
     failures: list[tuple[float, FitError]] = []
     for start in _starts(placed, spans):

@@ -52,7 +52,8 @@ def _classes(lives: Lives, column: str, factor: bool, count: int) -> Classes:
         return Classes(
             column, labels, series.unique().sort().to_list() if series.dtype.is_numeric() else labels
         )
-    numbers, weights = series.cast(pl.Float64).to_numpy(), lives.exit - lives.entry
+    numbers = series.cast(pl.Float64).to_numpy()
+    weights = lives.exit - lives.entry
     marks = np.unique(_rounded(_quantiles(numbers, weights, np.arange(1, count) / count), numbers))
     marks = marks[marks > numbers.min()] if marks[-1] > numbers.min() else np.unique(numbers)[1:2]
     # Rounding can empty a class, which then joins its neighbour.
@@ -101,7 +102,8 @@ class RiskGroups:
 
     def codes(self, frame: pl.DataFrame) -> Ints:
         """The position of each row's group. A blank, or a level not fitted, is refused."""
-        rows, codes = as_polars(frame, [c.column for c in self.classes]), np.zeros(frame.height, np.int64)
+        rows = as_polars(frame, [c.column for c in self.classes])
+        codes = np.zeros(frame.height, np.int64)
         for classes in self.classes:
             codes = codes * len(classes.labels) + classes.codes(rows)
         return codes

@@ -84,7 +84,8 @@ def integrated_curve(a: Floats, b: Floats, t: Floats, logistic: bool, derivative
 
 
 def _closed_form(a: Floats, b: Floats, t: Floats, logistic: bool, derivatives: bool) -> Jet:
-    opening, over_b = curve(a, logistic, False).value, 1 / b
+    opening = curve(a, logistic, False).value
+    over_b = 1 / b
     rise = opening * np.expm1(b * t)
     value = (np.log1p(rise) if logistic else rise) * over_b
     if not derivatives:
@@ -92,7 +93,9 @@ def _closed_form(a: Floats, b: Floats, t: Floats, logistic: bool, derivatives: b
     closing = (opening + rise) / (1 + rise) if logistic else opening + rise
     reach = t * closing
     by_b = (reach - value) * over_b
-    by_a, by_aa, by_ab = value, value, by_b
+    by_a = value
+    by_aa = value
+    by_ab = by_b
     if logistic:
         by_a = (closing - opening) * over_b
         by_aa = by_a * (1 - closing - opening)

@@ -141,7 +141,8 @@ class Classical(Law):
             return Jet(value)
         first = {i: scale * derivative for i, derivative in core.first.items()}
         second = {pair: scale * derivative for pair, derivative in core.second.items()}
-        m, k = len(core.first), len(core.first) + self.makeham
+        m = len(core.first)
+        k = len(core.first) + self.makeham
         if self.makeham:
             first[m] = second[m, m] = constant * (length - core.value * self.logistic)
             if self.logistic:
@@ -246,10 +247,14 @@ class HeligmanPollard(Law):
 
     def hazard(self, predictors: Sequence[Floats], ages: Floats, derivatives: bool) -> Jet:
         eta, log_a, log_b, log_c, log_d, log_e, log_f = predictors
-        b, c, e = np.exp(log_b), np.exp(log_c), np.exp(log_e)
+        b = np.exp(log_b)
+        c = np.exp(log_c)
+        e = np.exp(log_e)
         # The power (x+B)^C, and the derivatives of its logarithm by log B and log C.
-        share, by_c = b / (ages + b), c * np.log(ages + b)
-        power, by_b = np.exp(by_c), c * share
+        share = b / (ages + b)
+        by_c = c * np.log(ages + b)
+        power = np.exp(by_c)
+        by_b = c * share
         child = log_a * power
         distance = np.log(np.maximum(ages, 0.5)) - log_f
         fall = -e * distance**2
@@ -267,7 +272,8 @@ class HeligmanPollard(Law):
                 (3, 3): child * by_c * (by_c + 1),
             },
         )
-        one, pull = np.ones_like(ages), 2 * e * distance
+        one = np.ones_like(ages)
+        pull = 2 * e * distance
         youth = Jet(hump, {4: one, 5: fall, 6: pull}, {(5, 5): fall, (5, 6): pull, (6, 6): -2 * e * one})
         odds = curve(eta, False) + childhood.exp() + youth.exp()
         rest = 1 / (1 + odds.value)

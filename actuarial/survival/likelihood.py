@@ -39,7 +39,8 @@ class Likelihood:
     """The sum over spells of d log mu(exit) - H(entry, exit)."""
 
     def __init__(self, placed: Placed, spans: Spans) -> None:
-        self.placed, self.spans = placed, spans
+        self.placed = placed
+        self.spans = spans
         self.deaths = list(placed.deaths(spans))
         self.kept: list[Block] | None = None
 
@@ -47,7 +48,8 @@ class Likelihood:
         if self.kept is not None:
             yield from self.kept
             return
-        blocks, size = [], 0
+        blocks = []
+        size = 0
         for block in self.placed.exposure(self.spans):
             size += block.size
             blocks = [*blocks, block] if size <= KEPT else []
@@ -56,7 +58,9 @@ class Likelihood:
 
     def __call__(self, parameters: Floats) -> Point:
         size = len(parameters)
-        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        value = 0.0
+        gradient = np.zeros(size)
+        hessian = np.zeros((size, size))
         with np.errstate(all="ignore"):
             for block in self.deaths:
                 value += _add(block, block.log_jet(parameters), 1, gradient, hessian)

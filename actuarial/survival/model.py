@@ -253,7 +253,8 @@ class Placed:
 
     def integrator(self, parameters: Floats) -> Callable[[Spans], Floats]:
         """`integrated` for one set of parameters, where each spell will be met many times."""
-        model, law = self.model, self.model.law
+        model = self.model
+        law = self.model.law
         if not (isinstance(law, Classical) and model.closed_form) or model.selection or self.offset:
             return partial(self.integrated, parameters=parameters)
         spells = self.lives.spans()
@@ -293,7 +294,8 @@ class Placed:
 
     def points(self, row: Ints, ages: Floats, inside: Floats | None = None) -> Block:
         """The hazard of the spells numbered `row` at these ages. Steps are read at the ages `inside`."""
-        model, law = self.model, self.model.law
+        model = self.model
+        law = self.model.law
         inside = ages if inside is None else inside
         labels = np.floor(inside) if law.stepwise else ages
         fade, lean, age_columns = law.shape(labels, model.centre)
@@ -339,7 +341,8 @@ class Placed:
         return self.model.slope.expand([values[row] for values in self.slope], len(row)).T[1:]
 
     def _closed(self, spans: Spans) -> Block:
-        model, opening = self.model, self.points(spans.row, spans.start, spans.middle)
+        model = self.model
+        opening = self.points(spans.row, spans.start, spans.middle)
         names = [*model.law.age_terms, *model.slope_terms, *["trend"] * model.trend]
         slope = None
         if names != ["age"]:

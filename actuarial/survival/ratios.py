@@ -110,7 +110,8 @@ def ratios_of(
     standard: float | None = None,
 ) -> pl.DataFrame:
     """The rows of `actual_to_expected` for cells with expected deaths. `standard` deaths are fully credible."""
-    levels, standard = levels or Levels(), standard or full_credibility()
+    levels = levels or Levels()
+    standard = standard or full_credibility()
     clocks = [clock for clock in ("age", "year", "duration") if clock in cells.columns]
     bases = [basis for basis, columns in MEASURES.items() if columns[0] in cells.columns]
     columns = {name: cells[name].to_numpy() for basis in bases for name in MEASURES[basis]}
@@ -118,7 +119,8 @@ def ratios_of(
     frames = []
     for dimension in dict.fromkeys(["all", *clocks, *(each for each in by if each != "sex")]):
         names, level_of = levels.of(cells, dimension)
-        place, shape = sex_of * len(names) + level_of, (len(sexes), len(names))
+        place = sex_of * len(names) + level_of
+        shape = (len(sexes), len(names))
         sums = {
             name: np.bincount(place, values, shape[0] * shape[1]).reshape(shape)
             for name, values in columns.items()

@@ -174,7 +174,8 @@ def covariance_of(information: Floats) -> Floats:
 
 def cautions(placed: Placed, covariance: Floats) -> list[str]:
     """What a reader should know of a fit that stands."""
-    model, deaths = placed.model, placed.lives.deaths
+    model = placed.model
+    deaths = placed.lives.deaths
     errors = dict(zip(model.terms, np.sqrt(np.diag(covariance)), strict=True))
     notes = [
         f"The term {term} is weakly determined (standard error {errors[term]:.2g} on a log scale), so its interval "

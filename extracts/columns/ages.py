@@ -80,13 +80,15 @@ def age_group(label: str) -> AgeGroup | None:
     text = re.sub(r"^(x|de |from |von )(?=\d)", "", text)
     text = re.sub(r"^\[([^,;\[\]]+)\]$", r"\1", text)  # [1-4] includes both its ends
     if found := re.fullmatch(r"(\d{1,3})(?:[.,]0+)?", text):
-        low, end = int(found[1]), int(found[1]) + 1
+        low = int(found[1])
+        end = int(found[1]) + 1
     elif found := re.fullmatch(
         r"\[(\d{1,3}) ?[,;-] ?(\d{1,3}) ?[)\[]|(\d{1,3}) (?:bis unter|to under) (\d{1,3})", text
     ):
         low, end = (int(figure) for figure in found.groups() if figure)
     elif found := re.fullmatch(r"(\d{1,3}) ?(?:-+|to|t|à|a|bis|tot|\.\.)? ?(?<!\d)(\d{1,3})", text):
-        low, end = int(found[1]), int(found[2]) + 1
+        low = int(found[1])
+        end = int(found[2]) + 1
     elif (ended := open_end(text)) and ended.edge <= OLDEST:
         low, end = (ended.edge, None) if ended.upwards else (0, ended.edge + 1)
     else:

@@ -149,7 +149,8 @@ def _parse(bare: pl.Series, patterns: list[str], start: int | None) -> pl.DataFr
     groups = [bare.str.extract_groups(pattern).struct.unnest() for pattern in patterns]
     parts = pl.select(pl.coalesce([group[part] for group in groups]).alias(part) for part in "ymd")
     short = pl.col("y").str.len_bytes() == 2
-    year, first = pl.col("y").cast(pl.Int32, strict=False), start or 1950
+    year = pl.col("y").cast(pl.Int32, strict=False)
+    first = start or 1950
     year = pl.when(short).then(first + (year - first) % 100).when(year >= 1000).then(year)
     month = pl.col("m").replace_strict(MONTH_NUMBERS, default=pl.col("m").cast(pl.Int64, strict=False))
     date = pl.format("{}-{}-{}", year, month, pl.col("d")).str.to_date("%Y-%m-%d", strict=False)

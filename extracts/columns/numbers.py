@@ -79,14 +79,16 @@ def _only(seen: pl.DataFrame, mark: str) -> pl.DataFrame:
 
 def _decimal_mark(table: TextTable, name: str, seen: pl.DataFrame) -> str:
     text = pl.col(name)
-    either, commas = seen.filter(pl.col(".") != pl.col(",")), _only(seen, ",")
+    either = seen.filter(pl.col(".") != pl.col(","))
+    commas = _only(seen, ",")
     if either.is_empty() and commas.is_empty():
         return "."
     cast = text.cast(pl.Float64, strict=False)
     pointed = cast.is_not_null() & text.str.contains(".", literal=True) & ~text.str.contains(_EITHER)
     bare_whole = text.str.contains(r"^[1-9]\d{0,2}$")
     summary = table.frame.select(points=pointed.sum(), small=bare_whole.any()).collect(engine="streaming")
-    for_point, for_comma = summary["points"][0] + _only(seen, ".")["count"].sum(), commas["count"].sum()
+    for_point = summary["points"][0] + _only(seen, ".")["count"].sum()
+    for_comma = commas["count"].sum()
     if table.kind == "workbook" and for_comma:
         for_point -= summary["points"][0]
     if min(for_point, for_comma) * 20 > max(for_point, for_comma):

@@ -42,7 +42,8 @@ def read_delimited(path: Path, name: str, options: FileFormat, search: HeaderSea
                 f"{name}: the text is not valid {declared}. The file may be cut short; if it is whole, set "
                 "`format.encoding` to its encoding, or save it as UTF-8."
             ) from None
-    fallback, pages = None, code_pages(path, name)
+    fallback = None
+    pages = code_pages(path, name)
     if not pages:
         grid = _read(path, name, "utf-8", options, search, STRAY_BYTES)
         grid.notes.append("The text is UTF-8 but for some bytes, which were read as cp1252.")
@@ -141,12 +142,14 @@ def _dialect(
         rows = _sample_rows(sample, name, delimiter)
         if (index := search.find(rows)) is None:
             continue
-        header, below = rows[index], [cells for cells in rows[index + 1 :] if any(cells)]
+        header = rows[index]
+        below = [cells for cells in rows[index + 1 :] if any(cells)]
         fitting = sum(len(cells) > 1 and used_width(cells) <= len(header) for cells in below)
         agrees = len(header) > 1 and fitting >= min(len(below) / 2, 20)
         score = (search.matches(header), agrees, delimiter != " ", len(filled(header)))
         if best_score is None or score > best_score:
-            best, best_score = (delimiter, [*rows[:index], header[: limits.COLUMNS]]), score
+            best = (delimiter, [*rows[:index], header[: limits.COLUMNS]])
+            best_score = score
     if best is None:
         where = f"row {search.row} is blank or past the end" if search.row else "the file starts with no text"
         raise InputError(f"{name}: {where}, so there is no header. Check the file and `format.header_row`.")
@@ -154,10 +157,12 @@ def _dialect(
 
 
 def _blocks(stream: TextIO, path: Path, name: str, grid: Grid) -> Iterator[pl.DataFrame]:
-    delimiter, width = grid.delimiter or ",", len(grid.top[-1])
+    delimiter = grid.delimiter or ","
+    width = len(grid.top[-1])
     regular, unpadded = _patterns(delimiter, width)
     fast = delimiter.isascii() and 1 < width <= 300
-    row, size = len(grid.top) + 1, 0
+    row = len(grid.top) + 1
+    size = 0
     while text := stream.read(BLOCK_CHARACTERS):
         text += next(_lines(stream, name), "")
         size += len(text)
@@ -194,8 +199,12 @@ def _patterns(delimiter: str, width: int) -> tuple[str, str]:
 
 def _irregular(text: str, rest: TextIO, name: str, grid: Grid, first_row: int) -> pl.DataFrame:
     """Parse a block, reading on past its end if a quoted cell does."""
-    delimiter, width, named = grid.delimiter or ",", len(grid.top[-1]), used_width(grid.top[-1])
-    block, taken, rows = io.StringIO(text), [], []
+    delimiter = grid.delimiter or ","
+    width = len(grid.top[-1])
+    named = used_width(grid.top[-1])
+    block = io.StringIO(text)
+    taken = []
+    rows = []
 
     def lines() -> Iterator[str]:
         # The closing blank line shows up a quote that is still open at the end of the file.

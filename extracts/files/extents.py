@@ -36,7 +36,8 @@ class _Extent:
 
     @property
     def corner(self) -> str:
-        letters, rest = "", self.columns
+        letters = ""
+        rest = self.columns
         while rest:
             rest, letter = divmod(rest - 1, 26)
             letters = chr(ord("A") + letter) + letters

@@ -159,7 +159,8 @@ def over_figures(head: pl.DataFrame) -> dict[int, str]:
         return {}
     words = {}
     for place, column in enumerate(head):
-        cell, below = column[0], column.slice(1).drop_nulls().to_list()
+        cell = column[0]
+        below = column.slice(1).drop_nulls().to_list()
         if cell in (None, "-", "–", "—"):
             continue
         if _FIGURE.fullmatch(cell) or cell in below or not re.search(r"[^\W\d_]|[%‰£$€]", cell):

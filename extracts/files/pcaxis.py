@@ -80,7 +80,8 @@ def _keywords(name: str, text: str) -> tuple[Keywords, str]:
 
 def _texts(value: str) -> Cells:
     """Commas part the quoted texts of a list. Without a comma, a text runs on from the line before."""
-    texts, between = [""], value.split('"')
+    texts = [""]
+    between = value.split('"')
     for place, piece in enumerate(between):
         if place % 2:
             texts[-1] += piece

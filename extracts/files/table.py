@@ -104,7 +104,8 @@ class TextTable:
 
 
 def distinct_names(header: Cells) -> Cells:
-    names, seen = [], {"row"}
+    names = []
+    seen = {"row"}
     for place, cell in enumerate(header, 1):
         # polars reads "*" and "^...$" as patterns.
         name = f"column {place}" if cell in ("", "*") or cell.startswith("^") else cell

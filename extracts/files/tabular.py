@@ -79,7 +79,8 @@ def read_table(
     _require(name, table.header, [wanted for wanted in expect if not table.has(wanted)])
     read_each(table.column, expect)
     if options.missing:
-        text, blanks = pl.exclude("row"), [fold(value) for value in options.missing]
+        text = pl.exclude("row")
+        blanks = [fold(value) for value in options.missing]
         bare = text.str.to_lowercase().str.replace(r" 00:00:00(\.0+)?$", "")
         table.frame = table.frame.with_columns(pl.when(~bare.is_in(blanks)).then(text))
     if table.frame.select("row").head(1).collect().is_empty():
@@ -111,7 +112,8 @@ def _cube(cube: Cube, name: str, options: FileFormat) -> TextTable:
 
 def _without_footer(grid: Grid, name: str) -> tuple[pl.LazyFrame, bool]:
     """The records, and whether a footer followed them. Ragged rows are refused."""
-    header, body = grid.top[-1], grid.body
+    header = grid.top[-1]
+    body = grid.body
     tail = body.tail(limits.FOOTER_ROWS).collect()
     last = tail["row"][-1] if tail.height else 0
     if (footer := footer_start(tail, len(filled(header)))) is not None:
@@ -169,7 +171,8 @@ def _require(name: str, header: Cells, expect: Sequence[str]) -> None:
 
 def _records(grid: Grid, name: str, options: FileFormat, kind: Kind) -> TextTable:
     """Cut off the footer, a row of units, repeats of the header and empty unnamed columns."""
-    header, notes = grid.top[-1], grid.notes
+    header = grid.top[-1]
+    notes = grid.notes
     body, has_footer = _without_footer(grid, name)
     body, units = _under_header(body, notes)
     body, kept = _without_repeats(body, header, notes)
@@ -208,7 +211,8 @@ def _parquet(path: Path, name: str, options: FileFormat) -> TextTable:
         raise InputError(f"{name}: has more than the limit of {limits.COLUMNS:,} columns. Export fewer.")
     kinds = {place: kind for place, kind in enumerate(schema.dtypes()) if not kind.is_nested()}
     header = [schema.names()[place].strip(PADDING) for place in kinds]
-    names, columns = distinct_names(header), []
+    names = distinct_names(header)
+    columns = []
     for (place, kind), column in zip(kinds.items(), names, strict=True):
         cell = pl.nth(place)
         if kind.is_float():  # a code or an id stored as 1.0 is 1

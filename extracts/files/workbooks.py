@@ -49,7 +49,8 @@ def _open(path: Path, name: str) -> tuple[fastexcel.ExcelReader, bool]:
     """The workbook, and whether it says that it counts its days from 1904."""
     settings = b""
     with open_bytes(path, name) as stream:
-        parts, size = [], 0
+        parts = []
+        size = 0
         while part := stream.read(2**24):
             parts.append(part)
             check_size(path, name, size := size + len(part), limits.WORKBOOK_BYTES)

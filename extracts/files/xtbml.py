@@ -139,7 +139,8 @@ def read_xtbml(path: Path, name: str) -> Xtbml | None:
 
 def _parse(path: Path, name: str) -> Element:
     text = whole_text(path, name, limit=limits.XML_BYTES)
-    depth, element = 0, Element("")
+    depth = 0
+    element = Element("")
     try:
         for event, element in iterparse(io.StringIO(text.lstrip()), events=("start", "end"), forbid_dtd=True):
             depth += 1 if event == "start" else -1

@@ -258,7 +258,8 @@ def _span(label: str) -> str | None:
 
 def join_files(parts: list[pl.DataFrame], source: CausesSource) -> pl.DataFrame:
     """All the files' rows. Records are counted; in a table, a repeated cell is refused."""
-    rows, cell = pl.concat(parts), ["sex", "year", *source.categories, "span", "age", "width", "code"]
+    rows = pl.concat(parts)
+    cell = ["sex", "year", *source.categories, "span", "age", "width", "code"]
     if 0 < rows["year"].null_count() < rows.height:
         file = rows.filter(pl.col("year").is_null())["file"][0]
         raise InputError(f"{file}: has no year, though other files have one. Give its `year` under `files`.")

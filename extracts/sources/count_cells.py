@@ -29,7 +29,9 @@ class Assembly:
 
     def __init__(self, source: str, files: list[CountsRead], settings: Conversion) -> None:
         check_one_country(files)
-        self.source, self.files, self.settings = source, files, settings
+        self.source = source
+        self.files = files
+        self.settings = settings
         self.notes: list[str] = []
         self.cautions: list[str] = []
         self.corrected: list[int] = []
@@ -105,7 +107,8 @@ class Assembly:
         return rows.join(pl.concat(dropped), on=_CELL, how="anti", nulls_equal=True, maintain_order="left")
 
     def _unknown_spread(self, rows: pl.DataFrame) -> pl.DataFrame:
-        value, known = pl.col("value"), pl.col("age") >= 0
+        value = pl.col("value")
+        known = pl.col("age") >= 0
         is_unknown = (pl.col("age") == UNKNOWN_AGE) & (pl.col("measure") != "rate") & (value > 0)
         for measure, total in (
             rows.filter(is_unknown).group_by("measure").agg(value.sum()).sort("measure").rows()
@@ -124,7 +127,8 @@ class Assembly:
         figures = rows.filter(measure=measure)
         if (wide := figures.filter(pl.col("end") - pl.col("age") > 1, pl.col("end") != NO_END)).height:
             raise InputError(f"{wide['place'][0]}: `{key}: reached_in_year` needs single ages. Remove it.")
-        is_open, age = pl.col("end") == NO_END, pl.col("age")
+        is_open = pl.col("end") == NO_END
+        age = pl.col("age")
         lower = figures.filter(age > 0).with_columns(
             age=age - 1,
             end=pl.when(is_open).then(NO_END).otherwise(age),
@@ -144,7 +148,8 @@ class Assembly:
 
     def _census(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Give each population count to the years that it opens and closes."""
-        counts, rest = rows.filter(measure="population"), rows.filter(pl.col("measure") != "population")
+        counts = rows.filter(measure="population")
+        rest = rows.filter(pl.col("measure") != "population")
         if (signed := rest.filter(pl.col("side").is_in(["+", "-"]))).height:
             raise InputError(
                 f"{signed['place'][0]}: a year with a sign marks a population count at a change of border. "
@@ -163,7 +168,8 @@ class Assembly:
         if date == "mid_year":
             self.notes.append("Exposure is the mid-year population.")
             return pl.concat([rest, counts.with_columns(measure=pl.lit("exposure"))], how="diagonal")
-        opened, side = pl.col("year") + int(date == "end_of_year"), pl.col("side")
+        opened = pl.col("year") + int(date == "end_of_year")
+        side = pl.col("side")
         self.notes.append(
             "Exposure is the mean of the population counts at the start and the end of each year."
         )

@@ -214,7 +214,8 @@ def _with_open_group(
 
 def _with_open_group_placed(table: TextTable, rows: pl.DataFrame) -> pl.DataFrame:
     """Eurostat's Y_OPEN starts where the other ages of its sex and year end."""
-    age, known = pl.col("age"), pl.col("value").is_not_null()
+    age = pl.col("age")
+    known = pl.col("value").is_not_null()
     line = ["sex", "year", "side"]
     end = (age + pl.col("width")).filter(known & (age >= 0)).max().over(line)
     has_open_group = (known & pl.col("width").is_null()).any().over(line)

@@ -43,7 +43,8 @@ def query_table(table: TextTable, query: str) -> QueryTable:
 
 
 def _typed(typed: QueryTable, column: str) -> pl.Series:
-    table, text = typed.table, typed.cells[column]
+    table = typed.table
+    text = typed.cells[column]
     filled = text.filter(~text.str.contains(NO_DATE))
     if filled.is_empty():
         return text

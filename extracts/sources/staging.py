@@ -57,9 +57,11 @@ def _chosen(correction: Correction, schema: pl.Schema, where: str) -> pl.Expr:
         values = [
             _as(v, field, schema[field], where) for v in (given if isinstance(given, list) else [given])
         ]
-        column, known = pl.col(field), [value for value in values if value is not None]
+        column = pl.col(field)
+        known = [value for value in values if value is not None]
         if schema[field] == pl.String:
-            column, known = column.str.to_lowercase(), [text.lower() for text in known]
+            column = column.str.to_lowercase()
+            known = [text.lower() for text in known]
         test = column.is_in(pl.Series(known, dtype=schema[field]).implode()).fill_null(False)
         tests.append(test | column.is_null() if None in values else test)
     return pl.all_horizontal(tests)
@@ -203,7 +205,9 @@ def _by_dates(records: pl.LazyFrame, source: LivesSource, last_day: date | None)
 
     born = _implied_birth(source) if source.by_issue_age else day("birth_date")
     entry, extract = day("entry_date"), day("extract_date")
-    left, death, coded = day("exit_date"), day("death_date"), pl.col("died")
+    left = day("exit_date")
+    death = day("death_date")
+    coded = pl.col("died")
     # Someone who left alive and died later is an ordinary exit.
     died = coded | (death.is_not_null() & ~(left < death).fill_null(False))
     ended = pl.when(died).then(death.fill_null(left)).otherwise(left)

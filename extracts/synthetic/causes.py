@@ -45,7 +45,8 @@ def true_shares(sex: str, year: int) -> Floats:
 
 def write(folder: Path, seed: int) -> list[Path]:
     """Write synthetic-certificates.csv: ages across, and a total and two chapters among their own codes."""
-    cells, generator = population.cells(seed), np.random.default_rng([seed, 10])
+    cells = population.cells(seed)
+    generator = np.random.default_rng([seed, 10])
     ages = ["0", *(f"{start}-{end - 1}" for start, end in pairwise(STARTS[1:])), "95+"]
     chapters = np.array([chapter for chapter, *_ in CODES.values()])
     lines = ["Synthetic deaths by cause and age", ",".join(["Year", "Sex", "ICD-10", *ages])]

@@ -26,8 +26,10 @@ def _gompertz_age(age: Floats, law: tuple[float, float], generator: np.random.Ge
 def histories(seed: int, lives: int = 5000) -> pl.DataFrame:
     """Columns policy, from, to and age. A blank `from` is an entry, and a blank `to` the end of observation."""
     generator = np.random.default_rng([seed, 11])
-    policy, age = np.arange(1, lives + 1), generator.uniform(25, 60, lives)
-    end, state = np.minimum(age + generator.uniform(5, 20, lives), RETIREMENT), "active"
+    policy = np.arange(1, lives + 1)
+    age = generator.uniform(25, 60, lives)
+    end = np.minimum(age + generator.uniform(5, 20, lives), RETIREMENT)
+    state = "active"
     rows = [
         pl.DataFrame(
             {"policy": policy, "from": None, "to": state, "age": age},
@@ -37,19 +39,21 @@ def histories(seed: int, lives: int = 5000) -> pl.DataFrame:
     knots = np.array([*DURATIONS, 1e4])
     while len(policy):
         if state == "active":
-            other, move, death = (
-                "disabled",
-                _gompertz_age(age, INCEPTION, generator),
-                _gompertz_age(age, DEATH, generator),
-            )
+            other = "disabled"
+            move = _gompertz_age(age, INCEPTION, generator)
+            death = _gompertz_age(age, DEATH, generator)
         else:
             hazards = np.append(0, np.cumsum(np.diff(knots) * RECOVERY))
-            other, move = "active", age + np.interp(generator.exponential(size=len(age)), hazards, knots)
+            other = "active"
+            move = age + np.interp(generator.exponential(size=len(age)), hazards, knots)
             death = _gompertz_age(age, DISABLED_DEATH, generator)
         outcome, age = np.argmin([move, death, end], axis=0), np.min([move, death, end], axis=0)
         to = pl.Series([other, "dead", None]).gather(outcome)
         rows.append(pl.DataFrame({"policy": policy, "from": state, "to": to, "age": age}))
-        policy, age, end, state = policy[outcome == 0], age[outcome == 0], end[outcome == 0], other
+        policy = policy[outcome == 0]
+        age = age[outcome == 0]
+        end = end[outcome == 0]
+        state = other
     return pl.concat(rows).sort("policy", maintain_order=True).with_columns(pl.col("age").round(4))
 
 

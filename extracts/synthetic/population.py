@@ -69,7 +69,8 @@ def cells(seed: int) -> pl.DataFrame:
 def write(folder: Path, seed: int) -> list[Path]:
     """Write Deaths_1x1.txt and Exposures_1x1.txt."""
     folder.mkdir(parents=True, exist_ok=True)
-    rows, paths = cells(seed), []
+    rows = cells(seed)
+    paths = []
     for column, name, title in (
         ("deaths", "Deaths", "Deaths"),
         ("exposure", "Exposures", "Exposure to risk"),

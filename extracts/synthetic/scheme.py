@@ -26,7 +26,9 @@ TRUTH = {
 }
 AMOUNT_LIMITS = (4000.0, 12000.0)
 MEAN_DELAY = 50.0  # Days from a death to its report, exponentially distributed.
-DUMMY_ID, OFFICE_POSTCODE, DEFAULT_BIRTH = "ZZ0000000X", "ZZ99 9ZZ", date(1900, 1, 1)
+DUMMY_ID = "ZZ0000000X"
+OFFICE_POSTCODE = "ZZ99 9ZZ"
+DEFAULT_BIRTH = date(1900, 1, 1)
 HEADERS = {
     "id": "Benefit No",
     "national_id": "National Id",
@@ -95,7 +97,9 @@ def _people(rng: np.random.Generator, count: int, first: int) -> pl.DataFrame:
     person = first + np.arange(count)
     kin = rng.choice(["", "twin", "spouse"], count, p=[0.87, 0.01, 0.12])
     kin[::2] = ""
-    twin, spouse, related = kin == "twin", kin == "spouse", kin != ""
+    twin = kin == "twin"
+    spouse = kin == "spouse"
+    related = kin != ""
 
     def shared(values: np.ndarray, where: np.ndarray) -> np.ndarray:
         return np.where(where, np.roll(values, 1), values)

@@ -151,7 +151,9 @@ def _settle_sex(
 
 def _spread_age_groups(read: TableRead) -> None:
     """A scale's or a factor's group, such as `<= 20`, holds at each of its ages; so does the rate of an open group."""
-    rows, age, width = read.rows, pl.col("age"), pl.col("width")
+    rows = read.rows
+    age = pl.col("age")
+    width = pl.col("width")
     if read.kind == "rates" and (grouped := rows.filter(width > 1)).height:
         raise InputError(
             f"{grouped['place'][0]}: is for a group of ages, but a reference table needs single ages. Name the "

@@ -31,7 +31,8 @@ def unit_of_rates(rows: pl.DataFrame) -> float | None:
     adults = rows.filter(pl.col("age").is_between(30, 95), pl.col("value") > 0)
     if adults["age"].n_unique() < 5:
         return None
-    age, level = pl.col("age"), pl.col("value").log()
+    age = pl.col("age")
+    level = pl.col("value").log()
     # Across countries and times, q is within a factor of three of 0.025 at 70, and rises 9% a year of age.
     slope, excess = adults.select(
         slope=pl.cov(age, level) / age.var(), excess=(level - math.log(0.025) - 0.09 * (age - 70)).median()

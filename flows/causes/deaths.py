@@ -79,7 +79,8 @@ def source_factors(run: Run) -> list[str]:
 
 
 def _check_portfolio(run: Run) -> None:
-    block, portfolio = causes_block(run), run.study.portfolio
+    block = causes_block(run)
+    portfolio = run.study.portfolio
     if portfolio is None or block.source not in portfolio.sources:
         raise run.refuse(
             "causes.source",

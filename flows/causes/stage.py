@@ -56,13 +56,15 @@ def causes_quality(run: Run) -> None:
 
 def causes_stage(run: Run) -> None:
     block, tabulated = causes_block(run), cause_cells(run)
-    cells, summary = tabulated.cells, tabulated.summary.json()
+    cells = tabulated.cells
+    summary = tabulated.summary.json()
     ages = block.ages or sorted({summary["ages"][0], 65} & set(summary["ages"]))
     if wrong := [age for age in ages if age not in summary["ages"]]:
         starts = ", ".join(map(str, summary["ages"]))
         raise run.refuse("causes.ages", f"no age group starts at {wrong[0]}. Choose from {starts}.")
     fits = _fits(run, cells, ages)
-    name, year = block.chosen_basis, summary["last_year"]
+    name = block.chosen_basis
+    year = summary["last_year"]
     basis = CauseBasis(name, cells if name == OBSERVED else _needed(fits, name).rates)
     if block.projection:
         projected = _projection(run, cells, fits, year, ages)

@@ -58,7 +58,9 @@ class Cluster:
     client: Any
 
     def __init__(self, address: str) -> None:
-        self.address, self.in_flow, self._stack = address, _in_flow(), ExitStack()
+        self.address = address
+        self.in_flow = _in_flow()
+        self._stack = ExitStack()
 
     def __enter__(self) -> Self:
         from distributed import Client
@@ -133,7 +135,10 @@ class Cluster:
         from distributed.client import ClosedClientError
 
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        waiting, running, together, last_worker = list(orders), set(), 1, time.monotonic()
+        waiting = list(orders)
+        running = set()
+        together = 1
+        last_worker = time.monotonic()
         try:
             while waiting or running:
                 if threads := sum(self.client.nthreads().values()):

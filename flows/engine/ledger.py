@@ -203,8 +203,10 @@ class Ledger:
             self._saved_at = time.monotonic()
 
     def save(self, connection: Connection) -> None:
-        unsaved, self._unsaved = self._unsaved, []
-        unloaded, self._unloaded = self._unloaded, []
+        unsaved = self._unsaved
+        self._unsaved = []
+        unloaded = self._unloaded
+        self._unloaded = []
         steps.save(connection, unsaved)
         for table, stored in unloaded:
             loading.load(connection, table, stored)

@@ -76,7 +76,9 @@ class Run:
         """The same run on a changed study. Its steps are recorded; its sections and exports are dropped."""
         other = copy.copy(self)
         other.study_file = self.study_file.with_changes(changes)
-        other.study, other.findings, other.memo = other.study_file.validate(), None, {}
+        other.study = other.study_file.validate()
+        other.findings = None
+        other.memo = {}
         return other
 
     def block(self, kind: type[T]) -> T:

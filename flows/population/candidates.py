@@ -121,8 +121,10 @@ def fit_arguments(run: Run, subject: FitLabel) -> dict[str, Any]:
 
 def projecting_of(run: Run, subject: FitLabel, converge: Converge | None = None) -> Projecting:
     """A candidate's projection, with any scale or goal table read."""
-    block, key = block_of(run), model_key(run, subject)
-    settings, reference = block.projection_of(key), None
+    block = block_of(run)
+    key = model_key(run, subject)
+    settings = block.projection_of(key)
+    reference = None
     if settings.source:
         own = (projection := block.models[key].projection) and projection.source
         place = f"population.models.{key}" if own else "population"

@@ -167,7 +167,8 @@ def _forecast(run: Run, projected: dict[FitLabel, dict[str, Any]]) -> dict[FitLa
 
 
 def _valuing(run: Run) -> ComparisonTerms:
-    given, table = block_of(run).comparison, run.study.table
+    given = block_of(run).comparison
+    table = run.study.table
     closure = given.closure or (table and table.closure) or Kannisto(method="kannisto")
     return ComparisonTerms(
         population_cells(run), closure, given.ages, given.year, given.interest, given.timing

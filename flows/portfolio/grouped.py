@@ -26,7 +26,8 @@ def grouped_fits(run: Run) -> dict[str, PortfolioFit | Failure]:
 
 def report_graduations(run: Run, ranked: RankedCandidates) -> str | None:
     """Compare the candidates, and test the chosen one. The answer is its name, if its fit stands."""
-    models, standing = run.block(Portfolio).models, among(grouped_fits(run), GraduatedGroups)
+    models = run.block(Portfolio).models
+    standing = among(grouped_fits(run), GraduatedGroups)
     run.section(graduations_section, "Report on the candidates", ranking=ranked.ranking, choice=ranked.choice)
     name = ranked.choice.json()["name"]
     if not standing:

@@ -58,7 +58,8 @@ def portfolio_preflight(run: Run) -> None:
 
 def _check_decrement(run: Run, block: Portfolio) -> None:
     """Rates of lapse must never be taken for rates of death."""
-    study, table = run.study, run.study.table
+    study = run.study
+    table = run.study.table
     if not block.decrement:
         return
     elsewhere = table and (table.reference or (table.model and table.model not in block.models))
@@ -212,7 +213,8 @@ def _stands(result: R | Failure, name: str) -> R:
 def _fits(run: Run) -> dict[str, PortfolioFit | Failure]:
     if grouped_source(run):
         return grouped_fits(run)
-    models, lives = _block(run).models, portfolio_lives(run)
+    models = _block(run).models
+    lives = portfolio_lives(run)
     laws: dict[str, dict[str, Any]] = {}
     graduations: dict[str, dict[str, Any]] = {}
     for name, model in models.items():
@@ -240,7 +242,8 @@ def _tabulated(
 
 def _named(run: Run) -> tuple[str, str] | None:
     """The candidate that the study names, and the key. The table's counts, as the record must say what was used."""
-    block, table = _block(run), run.study.table
+    block = _block(run)
+    table = run.study.table
     names = {"table.model": table and table.model, "portfolio.model": block.model}
     given = [(name, key) for key, name in names.items() if name and name in block.models]
     if len({name for name, _ in given}) > 1:
@@ -264,7 +267,9 @@ def _ranked(run: Run) -> RankedCandidates:
 
 def _models(run: Run, curves: Stored) -> str | None:
     """Judge, compare and report the candidates. The answer is the chosen one, if its fit stands."""
-    block, fits, ranked = _block(run), _fits(run), _ranked(run)
+    block = _block(run)
+    fits = _fits(run)
+    ranked = _ranked(run)
     shared = {
         "spells": portfolio_lives(run).spells,
         "by": _spell_factors(run),

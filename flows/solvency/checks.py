@@ -142,7 +142,8 @@ def check_policies(run: Run, valuation: Valuation) -> None:
 
 
 def _check_trend(run: Run, trend: Trend) -> None:
-    key, population = "solvency.trend.models", run.study.population
+    key = "solvency.trend.models"
+    population = run.study.population
     if population is None or not population.models:
         raise run.refuse(key, "trend risk is that of a population model. Add one under population.models.")
     for name in trend.models:

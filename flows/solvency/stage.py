@@ -261,10 +261,13 @@ def _trend_plans(run: Run, trend: Trend) -> list[SimulationPlan]:
 
 
 def _trend_job(run: Run, trend: Trend, model: str) -> TrendJob:
-    block, population, key = run.block(Solvency), run.study.population, "solvency.trend.models"
+    block = run.block(Solvency)
+    population = run.study.population
+    key = "solvency.trend.models"
     assert population
     fitted = population_fit(run, model, fitted_sexes(run)[0], key).rates.frame()
-    closure, first = _population_closure(run, max(fitted["age"])), max(fitted["year"]) + 1
+    closure = _population_closure(run, max(fitted["age"]))
+    first = max(fitted["year"]) + 1
     ends = [
         first,
         table_block(run).last_year or first,

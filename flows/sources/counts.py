@@ -70,7 +70,8 @@ def counts_exposure(
     or initial). Deaths or exposure are null only where the study waives or declares a missing cell.
     """
     loaded = _loaded(run, source, key)
-    held, block = loaded.summary.json(), key.partition(".")[0]
+    held = loaded.summary.json()
+    block = key.partition(".")[0]
     for unread in held["unread"]:
         if any(ages is None or ages[0] <= age <= ages[1] for age in unread["ages"]):
             raise InputError(unread["refusal"])

@@ -26,7 +26,8 @@ def experience_cells(
     """
     if grouped_source(run):
         return grouped_cells(run)
-    block, spells = run.block(Portfolio), portfolio_lives(run).spells
+    block = run.block(Portfolio)
+    spells = portfolio_lives(run).spells
     factors = [name for name in dict.fromkeys(by) if name != "sex" and not is_clock(run, name)]
     bands = {name: limits for name, limits in block.bands.items() if banded and name in factors}
     if block.age_basis != "policy_year":
@@ -90,7 +91,8 @@ def clocks_of(run: Run) -> list[str]:
         dated, durations = bool(grouped.columns.year), bool(grouped.columns.policy_year)
     else:
         sources = sources_of(run, run.block(Portfolio).sources, "portfolio.source")
-        dated, durations = not any(source.by_ages for source in sources.values()), True
+        dated = not any(source.by_ages for source in sources.values())
+        durations = True
     return [
         "age",
         *(["year"] if dated else []),
@@ -100,7 +102,8 @@ def clocks_of(run: Run) -> list[str]:
 
 def check_factors(run: Run, names: Sequence[str], key: str) -> None:
     """Refuse a name by which the cells cannot be divided."""
-    block, grouped = run.block(Portfolio), grouped_source(run)
+    block = run.block(Portfolio)
+    grouped = grouped_source(run)
     always = {"sex", "source", *clocks_of(run), *(["amount"] if has_amounts(run) and not grouped else [])}
     others = [name for name in names if name not in always]
     if lacking := [name for name in others if name in CLOCKS]:

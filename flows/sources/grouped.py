@@ -34,7 +34,8 @@ def grouped_source(run: Run) -> ExperienceSource | None:
 
 def check_grouped(run: Run, source: ExperienceSource) -> None:
     """Refuse settings that grouped experience cannot serve, before its file is read."""
-    block, columns = run.block(Portfolio), source.columns
+    block = run.block(Portfolio)
+    columns = source.columns
     for key in _FOR_RECORDS:
         if getattr(block, key) != Portfolio.model_fields[key].default:
             raise run.refuse(

@@ -220,11 +220,13 @@ def _sense_checked(run: Run, names: list[str]) -> _Accepted:
 
 @once
 def _linked(run: Run, names: list[str]) -> LinkedLives:
-    sources, settings = sources_of(run, names, "sources"), observation_of(run, names)
+    sources = sources_of(run, names, "sources")
+    settings = observation_of(run, names)
     gated = {name: checked_records(run, name) for name in names}
     records = {name: read.records for name, (read, _) in gated.items()}
     fields = {field for source in sources.values() for field in source.columns.mapped()}
-    by_ages, subject = sources[names[0]].by_ages, " and ".join(names)
+    by_ages = sources[names[0]].by_ages
+    subject = " and ".join(names)
     # Each policy has its own policy years, so only the rows of one policy are joined.
     identities = fields & {"id"} if settings.age_basis == "policy_year" else fields
     linked = run.step(

@@ -81,7 +81,9 @@ def check_observation(run: Run, settings: Observation) -> dict[str, LivesSource]
 
 def _needs(settings: Observation, source: LivesSource) -> dict[str, tuple[object, object, str]]:
     """By setting: whether it is given, whether the source serves it, and what it needs."""
-    columns, dated, late = source.columns, not source.by_ages, settings.late_reporting
+    columns = source.columns
+    dated = not source.by_ages
+    late = settings.late_reporting
     scaled = late is not None and late.method == "scale"
     return {
         "period": (settings.period, dated, "dates"),

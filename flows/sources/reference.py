@@ -19,7 +19,8 @@ def reference_rates(run: Run, source: str, key: str) -> Stored:
 
     The rates are for exact ages, whatever the source's `age_basis`.
     """
-    rates, basis = published_rates(run, source, key), run.source(source, TableSource, key).age_basis
+    rates = published_rates(run, source, key)
+    basis = run.source(source, TableSource, key).age_basis
     if not MEAN_EXCESS[basis]:
         return rates
     return run.inline(convert_to_exact_ages, f"Put {source} on exact ages", rates=rates, age_basis=basis).rows
@@ -72,7 +73,8 @@ def reference_table(run: Run, source: str, key: str) -> LoadedReference:
 
 
 def _report_age_basis(run: Run, source: str, loaded: LoadedReference) -> None:
-    settings, summary = run.source(source, TableSource), loaded.summary.json()
+    settings = run.source(source, TableSource)
+    summary = loaded.summary.json()
     stated = settings.age_basis if "age_basis" in settings.model_fields_set else None
     titled = titled_basis([file["title"] or "" for file in summary["files"]])
     if summary["kind"] == "rates" and (stated or titled):

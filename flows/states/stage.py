@@ -25,7 +25,8 @@ def states_preflight(run: Run) -> None:
     if isinstance(source, LivesSource):
         _check_portfolio(run)
         return
-    key, columns = f"sources.{block.source}", source.columns
+    key = f"sources.{block.source}"
+    columns = source.columns
     if block.death:
         raise run.refuse(
             "states.death", "this is for a portfolio; histories name their own states. Remove it."
@@ -177,7 +178,8 @@ def _codes(block: States) -> dict[str, str]:
 
 
 def _check_portfolio(run: Run) -> None:
-    block, portfolio = _block(run), run.study.portfolio
+    block = _block(run)
+    portfolio = run.study.portfolio
     if portfolio is None or block.source not in portfolio.sources:
         raise run.refuse(
             "states.source",

@@ -55,7 +55,9 @@ def table_block(run: Run) -> Table:
 
 def table_base(run: Run) -> Base:
     """The base that the study names, or the only one that it can mean."""
-    block, population, portfolio = table_block(run), run.study.population, run.study.portfolio
+    block = table_block(run)
+    population = run.study.population
+    portfolio = run.study.portfolio
     of_population = list(population.candidates()) if population else []
     of_portfolio = list(portfolio.models) if portfolio else []
     if block.reference is not None:
@@ -81,7 +83,8 @@ def table_base(run: Run) -> Base:
 
 def base_law(run: Run) -> PortfolioLaw | None:
     """The settings of the base, if it is a law fitted to the portfolio's lifetimes."""
-    base, portfolio = table_base(run), run.study.portfolio
+    base = table_base(run)
+    portfolio = run.study.portfolio
     if base.kind != "portfolio" or portfolio is None:
         return None
 
@@ -92,11 +95,13 @@ def base_law(run: Run) -> PortfolioLaw | None:
 @once
 def closure_counts(run: Run) -> ClosureCounts | None:
     """The population's deaths and exposure at the closure's ages, where it is fitted to those."""
-    closure, population = table_block(run).closure, run.study.population
+    closure = table_block(run).closure
+    population = run.study.population
     if not isinstance(closure, Kannisto) or not closure.needs_counts or population is None:
         return None
 
-    base, projection = table_base(run), table_block(run).projection
+    base = table_base(run)
+    projection = table_block(run).projection
     name = base.name if base.kind == "population" else projection and projection.model
     source, key = population.candidates().get(name or "", (population.source, ""))
     model = population.models.get(key)
@@ -151,7 +156,8 @@ def _coverage(run: Run, base: BaseInputs, description: str) -> Coverage:
 
 def _data_end(run: Run, spans: list[Span | None]) -> int | None:
     """The last year of the data behind the table, or else the year of the study's valuation."""
-    projection, solvency = table_block(run).projection, run.study.solvency
+    projection = table_block(run).projection
+    solvency = run.study.solvency
     if projection and projection.model:
         spans = [*spans, fitted_years(run, projection.model, "table.projection.model")]
     valued = solvency.valuation.date.year if solvency and solvency.valuation else None

@@ -43,7 +43,8 @@ def cautions(run: Run) -> Iterator[str]:
 
 def _age_bases(run: Run) -> Iterator[str]:
     """The tables that A/E is measured on have had this caution already."""
-    study, portfolio = run.study, run.study.portfolio
+    study = run.study
+    portfolio = run.study.portfolio
     bases: list[AgeBasis] = list(whole_age_bases(run).values()) if portfolio and by_policy_year(run) else []
     valuation = study.solvency and study.solvency.valuation
     if valuation and any(benefit.kind == "cover" for benefit in valuation.benefits.values()):
@@ -73,7 +74,9 @@ def _selection_unseen(run: Run) -> Iterator[str]:
 
 
 def _rising_amounts(run: Run) -> Iterator[str]:
-    study, law, experience = run.study, base_law(run), table_block(run).experience
+    study = run.study
+    law = base_law(run)
+    experience = table_block(run).experience
     valuation = study.solvency and study.solvency.valuation
     if not valuation or not study.portfolio or study.portfolio.revaluation is not None or grouped_source(run):
         return
@@ -95,7 +98,8 @@ def _rising_amounts(run: Run) -> Iterator[str]:
 def _extrapolation(run: Run, ages: tuple[int, int]) -> Iterator[str]:
     closure = table_block(run).closure
     youngest, oldest = span_of([portfolio_cells(run, ())], "age") or (0, 0)
-    first, last = ages[0], (closure and closure.join_age) or ages[1]
+    first = ages[0]
+    last = (closure and closure.join_age) or ages[1]
     beyond = [f"down to age {first}"] * (first < youngest - FAR)
     beyond += [f"up to age {last}"] * (min(last, VERY_OLD) > oldest + FAR)
     if beyond:
@@ -107,13 +111,17 @@ def _extrapolation(run: Run, ages: tuple[int, int]) -> Iterator[str]:
 
 def _dating(run: Run, dated: bool) -> Iterator[str]:
     """Whether the improvements start from the right rates, in the right year, and count once."""
-    projection, years, law = table_block(run).projection, base_rates(run).years, base_law(run)
+    projection = table_block(run).projection
+    years = base_rates(run).years
+    law = base_law(run)
     exposure: dict[int, float] = {}
     for year, lived in portfolio_cells(run, ()).frame().select("year", "exposure").drop_nulls().iter_rows():
         exposure[year] = exposure.get(year, 0) + lived
     if not exposure:
         return
-    first, last, given = min(exposure), max(exposure), projection and projection.base_year
+    first = min(exposure)
+    last = max(exposure)
+    given = projection and projection.base_year
     if dated and not law and (given or last) == last and exposure[last] < exposure.get(last - 1, 0) / 2:
         yield (
             f"The graduation's last year, {last}, is only partly observed, and later years rest on its rates. "

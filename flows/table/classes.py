@@ -59,7 +59,8 @@ def _bands(run: Run, names: Sequence[str]) -> dict[str, list[float]]:
 @once
 def table_classes(run: Run) -> Stored:
     """The table's `Classification`, as JSON."""
-    base, experience = base_rates(run).base, table_block(run).experience
+    base = base_rates(run).base
+    experience = table_block(run).experience
     rated_by = experience.by if experience else []
     observed = None
     if rated_by:

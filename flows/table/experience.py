@@ -17,7 +17,8 @@ from .finish import unrated_basis
 
 
 def report_unrated(run: Run) -> None:
-    experience, basis = table_block(run).experience, unrated_basis(run)
+    experience = table_block(run).experience
+    basis = unrated_basis(run)
     if experience is None or basis is None:
         return
     portfolio = run.block(Portfolio)

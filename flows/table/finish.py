@@ -46,7 +46,9 @@ def table_ratings(run: Run) -> Stored | None:
 @once
 def finished_table(run: Run) -> Stored:
     """The second-order ultimate rates, once the table checks allow them: sex, group, age, year, mu, q."""
-    versions, closed, rates = table_versions(run), _closed(run), base_rates(run)
+    versions = table_versions(run)
+    closed = _closed(run)
+    rates = base_rates(run)
     adjusted = versions["second_order"]
     # Drawn before the gate, so that a blocked table can be looked at.
     run.section(
@@ -102,7 +104,8 @@ def _closed(run: Run) -> ClosedTables:
 
 def _shocks(run: Run) -> Stored | None:
     """The population's excess in unusual years, where the portfolio's deaths are measured against the table."""
-    base, projection = table_base(run), table_block(run).projection
+    base = table_base(run)
+    projection = table_block(run).projection
     if not uses_portfolio(run) or observed_years(run) is None:
         return None
     if base.kind == "population":
@@ -138,7 +141,8 @@ def second_order(run: Run) -> LayeredTables:
 
 
 def _require_every_sex(run: Run) -> None:
-    block, sexes = table_block(run), set(base_rates(run).base.sexes)
+    block = table_block(run)
+    sexes = set(base_rates(run).base.sexes)
     settings = {
         "multiplier": block.multiplier,
         "age_rating": block.age_rating,
@@ -154,7 +158,9 @@ def _require_every_sex(run: Run) -> None:
 
 def loading_cells(run: Run) -> Stored | None:
     """The cells whose last year gives the lives of a loading, unless the study states them."""
-    block, base, population = table_block(run), table_base(run), run.study.population
+    block = table_block(run)
+    base = table_base(run)
+    population = run.study.population
     if block.first_order is None or block.first_order.lives is not None:
         return None
     if uses_portfolio(run):

@@ -98,7 +98,8 @@ def valuation_year(run: Run) -> int | None:
 
 
 def only_life_tables(run: Run) -> bool:
-    block, valued = table_block(run), run.study.solvency and run.study.solvency.valuation
+    block = table_block(run)
+    valued = run.study.solvency and run.study.solvency.valuation
     return block.life_tables.source is not None and block.model_fields_set == {"life_tables"} and not valued
 
 
@@ -108,7 +109,9 @@ def _refuse_unsuited(run: Run) -> None:
         run.source(block.life_tables.source, PopulationSource, "table.life_tables.source")
     if only_life_tables(run):
         return
-    kind, projection, portfolio = table_base(run).kind, block.projection, run.study.portfolio
+    kind = table_base(run).kind
+    projection = block.projection
+    portfolio = run.study.portfolio
     _refuse_unknown_tables(run)
     faults = {
         "projection": (
@@ -156,7 +159,9 @@ def _table_sources(block: Table) -> dict[str, Any]:
 
 
 def _prediction_errors(run: Run) -> list[Stored]:
-    block, base, rates = table_block(run), table_base(run), base_rates(run)
+    block = table_block(run)
+    base = table_base(run)
+    rates = base_rates(run)
     if base.kind != "population" or not (base.name and block.first_order and rates.base_year):
         return []
 
@@ -175,7 +180,8 @@ def _prediction_errors(run: Run) -> list[Stored]:
 
 
 def _report_values(run: Run) -> None:
-    block, solvency = table_block(run), run.study.solvency
+    block = table_block(run)
+    solvency = run.study.solvency
     of_reference = table_base(run).kind == "reference"
     is_dated = block.values.year or block.projection or block.experience or (solvency and solvency.valuation)
     years = base_rates(run).years
@@ -191,7 +197,8 @@ def _report_values(run: Run) -> None:
 
 def value_settings(run: Run) -> Values:
     """The values block, with its year and its interest settled."""
-    values, solvency = table_block(run).values, run.study.solvency
+    values = table_block(run).values
+    solvency = run.study.solvency
     interest = values.interest
     if interest is None and solvency is not None:
         given = solvency_interest(run)

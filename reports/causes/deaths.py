@@ -95,7 +95,9 @@ def deaths_section(cells: Stored, codes: Stored, checks: Stored, notes: list[str
 
 @section("reports.cause_deaths.correspondence_section")
 def correspondence_section(found: CauseCorrespondence, factor: str, codes: Stored) -> Section:
-    points, axes, test = found.points.frame(), found.axes.frame(), found.test.json()
+    points = found.points.frame()
+    axes = found.axes.frame()
+    test = found.test.json()
     differs = test["p_value"] < 0.05
     blocks: list[Block] = [
         Text(

@@ -43,7 +43,8 @@ def models_section(
             f"{'' if basis == OBSERVED else 'other '}models are shown for comparison."
         )
     ]
-    attention, sound = [], among(fits, FittedCauses)
+    attention = []
+    sound = among(fits, FittedCauses)
     for name, fit in fits.items():
         verdict = _accuracy(name, fit, models[name])
         blocks.append(verdict)
@@ -121,7 +122,8 @@ def _expectancies(fits: dict[str, FittedCauses]) -> list[Block]:
     if first["year"].n_unique() > 1 and first["observed"].count():
         marks = []
         for colour, own in enumerate(first.partition_by("sex")):
-            lines, who = own.partition_by("name"), people(own["sex"][0])
+            lines = own.partition_by("name")
+            who = people(own["sex"][0])
             marks.append(Points(f"observed, {who}", lines[0]["year"], lines[0]["observed"], colour))
             marks += [
                 Line(f"{line['name'][0]}, {who}", line["year"], line["fitted"], colour) for line in lines
@@ -134,7 +136,8 @@ def _expectancies(fits: dict[str, FittedCauses]) -> list[Block]:
 
 
 def _diagnostics(name: str, fit: FittedCauses, model: CauseModel, charted: bool) -> list[Block]:
-    summary, residuals = fit.summary.json(), fit.residuals.frame()
+    summary = fit.summary.json()
+    residuals = fit.residuals.frame()
     tests = with_verdicts(fit.tests.frame().drop("name"), "needed", "not shown to be needed")
     blocks: list[Block] = [
         ReportTable("Each term, tested after those above it", tests, TEST_FORMATS, TEST_LABELS)
@@ -197,7 +200,9 @@ def _quantile_plot(name: str, residuals: Floats) -> Block:
 def projection_section(projected: ProjectedCauses, name: str) -> Section:
     table, expectancies = projected.table.frame(), projected.expectancies.frame()
     observed = table.filter(~pl.col("projected"))["year"].unique().sort()
-    first, last, end = observed[0], observed[-1], table["year"].to_numpy().max()
+    first = observed[0]
+    last = observed[-1]
+    end = table["year"].to_numpy().max()
     outlook = table.filter(pl.col("age") == expectancies["age"].min())
     blocks: list[Block] = [
         Text(

@@ -99,11 +99,9 @@ def scenarios_section(
     unvalued: str | None,
 ) -> Section:
     latest = rows.frame().filter(pl.col("year").eq_missing(year))
-    basis, what, first = (
-        latest["basis"][0],
-        _expectancy(latest),
-        latest.filter(pl.col("age") == pl.min("age")),
-    )
+    basis = latest["basis"][0]
+    what = _expectancy(latest)
+    first = latest.filter(pl.col("age") == pl.min("age"))
     blocks: list[Block] = [
         Text(f"Period {what} on {_rates_of(basis, year)}, for a life that meets the shock at the age shown.")
     ]
@@ -152,7 +150,8 @@ def scenarios_section(
             Bars(people(own["sex"][0]), own["scenario"].to_list(), own["change"])
             for own in changes.partition_by("sex")
         ]
-        title, reading = f"Change in {what} at age {first['age'][0]}", "A bar below zero is life lost."
+        title = f"Change in {what} at age {first['age'][0]}"
+        reading = "A bar below zero is life lost."
         blocks.append(chart(title, reading, bars, x="Scenario", y="Years", levels=[0]))
     if values is None and changes.height:
         name, sex, age, change = (
@@ -191,7 +190,8 @@ def scenarios_section(
 @section("reports.cause_scenarios.dependence_section")
 def dependence_section(rows: Stored) -> Section:
     frame = rows.frame()
-    factor, first = frame["factor"][0], frame.filter(pl.col("age") == pl.min("age"))
+    factor = frame["factor"][0]
+    first = frame.filter(pl.col("age") == pl.min("age"))
     change = "is eliminated" if factor == 0 else f"has its net probabilities multiplied by {factor:g}"
     gain = pl.col("gain")
     ordered = frame.sort("sex", "age", maintain_order=True)

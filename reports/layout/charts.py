@@ -267,8 +267,10 @@ def _place(axes: Axes, below: float, beside: float, legend_rows: int) -> None:
     low, high = sorted(axes.get_ylim())
     ticks = [tick for tick in axes.yaxis.get_majorticklocs() if low <= tick <= high]
     left = max(0.4 + _inches(axes.yaxis.get_major_formatter().format_ticks(ticks)), below)
-    bottom, tall = 0.48 + below, max(2.95, 0.19 * legend_rows, 0.85 * _inches([axes.get_ylabel()]))
-    wide, height = WIDTH - left - beside - 0.2, bottom + tall + 0.12
+    bottom = 0.48 + below
+    tall = max(2.95, 0.19 * legend_rows, 0.85 * _inches([axes.get_ylabel()]))
+    wide = WIDTH - left - beside - 0.2
+    height = bottom + tall + 0.12
     figure: Any = axes.figure
     figure.set_size_inches(WIDTH, height)
     axes.set_position((left / WIDTH, bottom / height, wide / WIDTH, tall / height))

@@ -76,7 +76,8 @@ def ranking_section(models: Sequence[Stored], ranking: RankedModels | None) -> S
 def _trends(tests: pl.DataFrame) -> list[Block]:
     if tests.is_empty():
         return []
-    by_age, share = pl.col("series") == "residuals", pl.col("rejected") / pl.col("tested")
+    by_age = pl.col("series") == "residuals"
+    share = pl.col("rejected") / pl.col("tested")
     verdict = (
         pl.when(by_age & (share > MOST_TRENDING_AGES))
         .then(pl.format("a trend is missed at {} of {} ages", "rejected", "tested"))
@@ -112,10 +113,8 @@ def values_section(
         for name, sex, result in _each(values, ModelValues)
         for gap in result.gaps.json()
     ]
-    title, frames = (
-        "Life expectancies and annuities by model",
-        [one.values.frame() for *_, one in _each(values, ModelValues) if one.values],
-    )
+    title = "Life expectancies and annuities by model"
+    frames = [one.values.frame() for *_, one in _each(values, ModelValues) if one.values]
     if not frames:
         return Section("projection", title, blocks)
     rows = pl.concat(frames)
@@ -179,7 +178,8 @@ def _effects(rows: pl.DataFrame, main: pl.DataFrame) -> list[Block]:
         expectancy=pl.col("cohort_expectancy_set") - pl.col("cohort_expectancy"),
         annuity=pl.col("annuity_set") / pl.col("annuity") - 1,
     )
-    formats, labels = {"expectancy": "+.3f", "annuity": "+.2%"}, {"expectancy": "Cohort e, years"}
+    formats = {"expectancy": "+.3f", "annuity": "+.2%"}
+    labels = {"expectancy": "Cohort e, years"}
     return [ReportTable("What each adjustment changes", effects, formats, labels)] if effects.height else []
 
 
@@ -220,7 +220,8 @@ def backtest_section(tests: ByName, settings: Backtest, for_capital: Sequence[st
             f"No backtest: it needs ten years to fit and {settings.horizon} to score. Shorten its horizon."
         )
         return Section("projection", "Backtests", blocks or [Text(short)])
-    level, coverage = settings.level, pl.col("coverage")
+    level = settings.level
+    coverage = pl.col("coverage")
     verdict = (
         pl.when(coverage.is_null())
         .then(pl.lit("no intervals"))

@@ -154,7 +154,8 @@ def _rates(name: str, cells: Mapping[str, pl.DataFrame]) -> Chart:
             axis = "year"
         else:
             year = rows.filter(pl.col("weight") == pl.col("weight").max())["year"].max()
-            rows, label = rows.filter(pl.col("year") == year), f"{sex}, {year}"
+            rows = rows.filter(pl.col("year") == year)
+            label = f"{sex}, {year}"
         seen = rows.filter(pl.col("observed") > 0)
         marks += [
             Points(None, seen[axis], seen["observed"], colour),
@@ -175,7 +176,8 @@ def _estimates(name: str, terms: pl.DataFrame, with_indices: bool) -> list[Block
             continue
         marks: list[Mark] = []
         for colour, ((sex,), own) in enumerate(rows.group_by("sex", maintain_order=True)):
-            estimate, spread = own["estimate"].to_numpy(), 1.96 * own["standard_error"].to_numpy()
+            estimate = own["estimate"].to_numpy()
+            spread = 1.96 * own["standard_error"].to_numpy()
             marks += [Band(None, own["at"], estimate - spread, estimate + spread, colour)]
             marks += [Line(str(sex), own["at"], estimate, colour)]
         axis, reading = AXES.get(str(effect), BY_AGE if by_age else BY_YEAR)

@@ -63,8 +63,10 @@ def graduation_section(name: str, judged: Mapping[str, JudgedGraduation], ungrou
 
 
 def _verdicts(sex: str, result: JudgedGraduation) -> list[Block]:
-    tests, summary = result.tests.frame().drop_nulls("passed"), result.summary.json()
-    failed, who = tests.filter(passed=False), f"{people(sex).capitalize()}"
+    tests = result.tests.frame().drop_nulls("passed")
+    summary = result.summary.json()
+    failed = tests.filter(passed=False)
+    who = f"{people(sex).capitalize()}"
     if tests.is_empty():
         return [Text(f"{who}: too few cells expect deaths for any test.")]
     count = f"{failed.height} of {tests.height} tests fail, where about one in twenty would by chance"

@@ -191,7 +191,8 @@ def _doubts(who: str, told: ForecastSummary, lived: pl.DataFrame) -> list[str]:
             f"deaths of the last three years were {ratio:.0%} of those fitted. Fit recent "
             "years only, or set jump_off: observed."
         )
-    start, end = lived["central"][told["base_year"] - lived["year"][0]], lived["central"][-1]
+    start = lived["central"][told["base_year"] - lived["year"][0]]
+    end = lived["central"][-1]
     if end < start - 0.01:
         doubts.append(
             f"Under {who}, mortality rises: the years lived from {told['lived_ages'][0]} fall from {start:.1f} in "
@@ -247,7 +248,8 @@ def _series_table(caption: str, rows: pl.DataFrame) -> ReportTable:
 
 
 def _fan(label: str, rows: pl.DataFrame, colour: int) -> list[Mark]:
-    spread, seen = rows.drop_nulls("p025"), rows.filter(pl.col("observed") > 0)
+    spread = rows.drop_nulls("p025")
+    seen = rows.filter(pl.col("observed") > 0)
     marks: list[Mark] = [Band(None, spread["year"], spread[low], spread[high], colour) for low, high in BANDS]
     return [
         *marks,

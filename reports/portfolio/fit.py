@@ -75,8 +75,10 @@ def _table(caption: str, rows: pl.DataFrame, **formats: str) -> ReportTable:
 
 @section("reports.portfolio_fit.comparison_section")
 def comparison_section(compared: ComparedFits, choice: Stored[Choice]) -> Section:
-    rows, made = compared.comparison.frame(), choice.json()
-    name, criterion = made["name"], LABELS[made["criterion"]]
+    rows = compared.comparison.frame()
+    made = choice.json()
+    name = made["name"]
+    criterion = LABELS[made["criterion"]]
     fitted = rows.filter("converged")
     attention = [
         f"The portfolio's model {row[0]} failed. {row[1]}"

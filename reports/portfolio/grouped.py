@@ -9,7 +9,8 @@ from ..layout.blocks import Block, ReportTable, Section, Text, Verdict, section
 
 @section("reports.portfolio_fit.graduations_section")
 def graduations_section(ranking: Stored, choice: Stored[Choice]) -> Section:
-    rows, made = ranking.frame(), choice.json()
+    rows = ranking.frame()
+    made = choice.json()
     attention = [
         f"The portfolio's model {name} failed. {note}"
         for name, note in rows.filter(converged=False).select("name", "note").rows()

@@ -70,7 +70,8 @@ def readings(fit: Stored) -> list[str]:
     """What the risk factors, the terms of time and the risk groups mean."""
     lines = []
     for part in FittedPortfolio.from_json(fit.json()).laws:
-        law, whose = part.fit, "" if len(part.sexes) > 1 else f"{part.sexes[0].capitalize()}s: "
+        law = part.fit
+        whose = "" if len(part.sexes) > 1 else f"{part.sexes[0].capitalize()}s: "
         if effects := _effects(law):
             lines.append(f"{whose}Against each factor's reference level, {effects}.")
         if law.model.trend:

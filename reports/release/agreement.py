@@ -167,7 +167,8 @@ def _largest_difference(before: pl.DataFrame, after: pl.DataFrame) -> float | No
         a, b = a[finite], b[finite]
         if old.name == "residual":
             # It is the root of a deviance, and near zero a root magnifies rounding.
-            a, b = a * np.abs(a), b * np.abs(b)
+            a = a * np.abs(a)
+            b = b * np.abs(b)
         apart = np.abs(a - b) > NOISE
         size = np.maximum(np.abs(a), np.abs(b)).clip(1 if old.name in _STANDARDISED else 0)
         gaps = np.abs(a - b)[apart] / size[apart]

@@ -156,7 +156,9 @@ def _specimens(terms: Mapping[str, Any], interest: float | None) -> str:
 
 def _reach(result: MeasuredTail) -> list[str]:
     """Settings of the population block that change what a trend capital covers."""
-    facts, row, notes = result.facts.json(), result.capital.frame().row(0, named=True), []
+    facts = result.facts.json()
+    row = result.capital.frame().row(0, named=True)
+    notes = []
     if (errors := facts.get("errors", "both")) != "both":
         notes.append(
             f"The trend risk of {row['model']} holds {errors} error only, as its projection's `errors` "
@@ -276,7 +278,8 @@ def _concentration(rows: pl.DataFrame) -> list[Block]:
 
 @section("reports.capital.aggregation_section")
 def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
-    modules, row = total.modules.frame(), total.capital.frame().row(0, named=True)
+    modules = total.modules.frame()
+    row = total.capital.frame().row(0, named=True)
     apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
     horizon = "one year" if settings.horizon == "one_year" else "the run-off"
     precision = f"The simulation error of the total is {row['amount_standard_error']:,.0f}."

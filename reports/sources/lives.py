@@ -166,7 +166,8 @@ def sense_section(name: str, sense: SenseChecked) -> Section:
 @section("reports.lives.changes_section")
 def changes_section(name: str, summary: Stored[ExtractChanges]) -> Section:
     found = summary.json()
-    title, earlier = f"{name} against its previous extract", ", ".join(found["previous_files"])
+    title = f"{name} against its previous extract"
+    earlier = ", ".join(found["previous_files"])
     if "previous" not in found or "current" not in found:
         problem = (
             f"The previous extract of {name} cannot be read with today's settings, so it was not compared."

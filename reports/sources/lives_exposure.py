@@ -159,7 +159,8 @@ def _bands(summary: SpellsSummary) -> Block:
 def exposure_section(
     observed: Observed, cells: Stored, checked: CheckedExposure, settings: Observation
 ) -> Section:
-    summary, frame = observed.summary.json(), cells.frame()
+    summary = observed.summary.json()
+    frame = cells.frame()
     verdicts, attention = sense_verdicts(checked.quality, "The portfolio")
     blocks: list[Block] = [
         Text(_conventions(settings, Clock(**observed.clock.json()))),

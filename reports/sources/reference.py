@@ -14,7 +14,8 @@ MISREADING = 0.05
 
 @section("reports.reference.reference_section")
 def reference_section(source: str, rows: Stored, summary: Stored[ReferenceSummary]) -> Section:
-    read, figures = summary.json(), rows.frame()
+    read = summary.json()
+    figures = rows.frame()
     spans = {
         f"{axis}s": pl.format("{} to {}", pl.col(axis).min(), pl.col(axis).max())
         for axis in ("age", "year", "duration")

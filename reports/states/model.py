@@ -49,7 +49,8 @@ def _of(group: str | None) -> str:
 
 def _thinned(wide: pl.DataFrame) -> pl.DataFrame:
     """A long table by time at every fifth step, and its end. The exported files have them all."""
-    step, count = pl.int_range(pl.len()).over("group"), pl.len().over("group")
+    step = pl.int_range(pl.len()).over("group")
+    count = pl.len().over("group")
     return _tidy(wide.filter((count <= MOST_TIMES) | (step % 5 == 0) | (step == count - 1)))
 
 
@@ -95,7 +96,8 @@ def intensities_section(
     ]
     attention = []
     for name, result in results.items():
-        transition, own = transitions[name], overall.filter(transition=name)
+        transition = transitions[name]
+        own = overall.filter(transition=name)
         blocks.append(Heading(f"{name}: from {transition.from_} to {transition.to}"))
         if isinstance(result, FailedIntensity):
             attention.append(f"The transition {name} cannot be fitted. {result.failure.json()}")
@@ -140,7 +142,8 @@ def _intensity_chart(name: str, cells: pl.DataFrame, clock: str, law: str | None
     marks: list[Mark] = []
     cells = cells.filter(pl.col("exposure") > 0).with_columns(middle=(pl.col("start") + pl.col("end")) / 2)
     for colour, own in enumerate(cells.partition_by("group")[:8]):
-        seen, group = own.filter(pl.col("events") > 0), own["group"][0]
+        seen = own.filter(pl.col("events") > 0)
+        group = own["group"][0]
         marks.append(
             Points(group or "crude", seen["middle"], seen["rate"], colour, seen["lower"], seen["upper"])
         )
@@ -156,7 +159,8 @@ def _intensity_chart(name: str, cells: pl.DataFrame, clock: str, law: str | None
 @section("reports.states.occupancy_section")
 def occupancy_section(found: StateOccupancy, state: str, clock: str) -> Section:
     rows = found.occupancy.frame()
-    observed, start = rows.filter(method="aalen_johansen"), rows["time"][0]
+    observed = rows.filter(method="aalen_johansen")
+    start = rows["time"][0]
     blocks: list[Block] = [
         Text(
             f"Where a life that is {state} at {clock} {start:.4g} will be. Aalen-Johansen's estimate assumes no shape "

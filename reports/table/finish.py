@@ -80,7 +80,8 @@ def table_section(
     year: int | None,
     notes: Sequence[str],
 ) -> Section:
-    rows, attention = table.frame(), list(notes)
+    rows = table.frame()
+    attention = list(notes)
     attention += _cut_off(closed.table.frame(), year)
     blocks: list[Block] = [
         Text(_recipe(settings, base, rows)),
@@ -149,7 +150,8 @@ def _shocks(shocks: pl.DataFrame) -> list[Block]:
 def _cut_off(rows: pl.DataFrame, year: int | None) -> list[str]:
     """Many alive at the final age mean that the closure is too light, or ends too soon."""
     rows = whole(_in_year(rows, year))
-    start, shares = headline_age(rows["age"]), {}
+    start = headline_age(rows["age"])
+    shares = {}
     for label, part in _curves(rows.filter(rows["age"] >= start)):
         shares[label] = math.exp(-part["mu"].sum()), part["age"].max()
     label, (share, final) = max(shares.items(), key=lambda item: item[1])
@@ -167,16 +169,20 @@ def _unclosed(closed: ClosedTables) -> pl.DataFrame:
 
 
 def _closure(closed: ClosedTables, year: int | None) -> list[Block]:
-    rows, joins, key = closed.table.frame(), closed.joins.frame(), ["sex", "group"]
+    rows = closed.table.frame()
+    joins = closed.joins.frame()
+    key = ["sex", "group"]
     cells = rows.join(joins, on=key, nulls_equal=True).with_columns(
         version=pl.lit(""), duration=pl.lit(None, pl.Int64)
     )
     step = pl.col("join_step").drop_nulls()
     steps = cell_measures(cells, None).group_by("sex").agg(step=step.sort_by(step.abs()).last().exp() - 1)
-    grouped, joins = joins["group"].count() > 0, whole(joins)
+    grouped = joins["group"].count() > 0
+    joins = whole(joins)
     listing = joins.join(steps, on="sex", how="left", maintain_order="left")
     listing = listing.with_columns(pl.col("closure").fill_null("none needed"), pl.col("step").round(4) + 0.0)
-    before, marks = dict(_curves(whole(_in_year(_unclosed(closed), year)))), []
+    before = dict(_curves(whole(_in_year(_unclosed(closed), year))))
+    marks = []
     for place, (label, part) in enumerate(_curves(whole(_in_year(rows, year)))):
         marks.append(Line(label, part["age"], part["mu"], place))
         replaced = before.get(label, part.clear()).filter(pl.col("age") > joins["join_age"][place])

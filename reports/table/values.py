@@ -97,11 +97,13 @@ def values_section(
 
 
 def _headlines(rows: pl.DataFrame, settings: Values, when: str) -> list[Headline]:
-    last, annuity = rows["basis"][-1], next(iter(settings.annuities), None)
+    last = rows["basis"][-1]
+    annuity = next(iter(settings.annuities), None)
     lines = []
     for row in rows.iter_rows(named=True) if rows.select("sex", "group").n_unique() <= 4 else ():
         who = [*filter(None, (row["sex"], row["group"]))]
-        key, life = ".".join([*who, str(row["age"])]), f"{', '.join(who)}, at {row['age']}{when}"
+        key = ".".join([*who, str(row["age"])])
+        life = f"{', '.join(who)}, at {row['age']}{when}"
         if row["measure"] == "life_expectancy":
             label = f"{row['basis'].capitalize()} life expectancy, {life}"
             lines.append(Headline(f"life_expectancy.{row['basis']}.{key}", label, row["value"], unit="years"))
@@ -115,7 +117,8 @@ def _headlines(rows: pl.DataFrame, settings: Values, when: str) -> list[Headline
 @section("reports.table_values.sensitivity_section")
 def sensitivity_section(rows: Stored, settings: Values) -> Section:
     every = rows.frame()
-    failed, found = every.drop_nulls("failure"), every.filter(pl.col("failure").is_null())
+    failed = every.drop_nulls("failure")
+    found = every.filter(pl.col("failure").is_null())
     blocks: list[Block] = []
     if found.height:
         main = whole(found.filter(version="second_order", select=False))

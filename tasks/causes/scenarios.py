@@ -49,7 +49,8 @@ def cause_decrements(
     table = decrement_table(rates, remove=remove, assumption=assumption)
     central = rates.life_expectancy(ages)["life_expectancy"]
     # Zero odds would hand some of a cause's deaths to the others, which must stay as they are.
-    hazards, gains = replace(rates, modelled=False), []
+    hazards = replace(rates, modelled=False)
+    gains = []
     for cause in rates.causes:
         without = Scenario({cause: 0}).life_expectancy(hazards, ages, endless_as_null=True)
         gains.append(without.with_columns(cause=pl.lit(cause), gain=pl.col("life_expectancy") - central))
@@ -70,9 +71,12 @@ class ScenarioResults(Result):
 
 @step("cause_scenarios.cause_scenarios")
 def cause_scenarios(basis: CauseBasis, shocks: dict[str, dict[str, Any]], ages: list[int]) -> ScenarioResults:
-    rates, expectancies, causes = basis.rates(), [], []
+    rates = basis.rates()
+    expectancies = []
+    causes = []
     for name, shock in ({CENTRAL: {}} | shocks).items():
-        scenario, label = Scenario(**shock), pl.lit(name).alias("scenario")
+        scenario = Scenario(**shock)
+        label = pl.lit(name).alias("scenario")
         try:
             expectancies.append(scenario.life_expectancy(rates, ages).select(label, pl.all()))
             causes += [scenario.causes_of_death(rates, age).select(label, pl.all()) for age in ages]
@@ -96,7 +100,8 @@ def shock_table(
     table: StoredBasis, basis: CauseBasis, shock: dict[str, Any], start: float
 ) -> Tables | Unshocked:
     """The ultimate and the select rates under a scenario, or the `reason` why the causes cannot shock them."""
-    rates, central = basis.rates(), table.load()
+    rates = basis.rates()
+    central = table.load()
     if not rates.is_open:
         return Unshocked(
             reason=f"the deaths by cause end at age {rates.to_age}, and a valuation needs the whole of life"

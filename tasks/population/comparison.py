@@ -46,7 +46,8 @@ class ComparisonTerms:
 
     def ages_and_year(self, fit: PopulationFit) -> tuple[list[int], int]:
         """The ages that this fit can value, youngest first, and the year."""
-        cells, fitted = self.cells.frame(), fit.surface.ages
+        cells = self.cells.frame()
+        fitted = fit.surface.ages
         low, high = cells["age"][0], cells["age"][-1]
         if outside := [age for age in self.ages or () if not low <= age < self.closure.last_age]:
             raise InputError(

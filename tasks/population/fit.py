@@ -66,11 +66,14 @@ class Fitting:
 
     def prepared(self) -> tuple[Experience, dict[str, Any]]:
         """The experience, and the other arguments of `fit_population`."""
-        whole, model = experience_of(self.cells, self.sex), self.model
-        ages, years = (whole.ages[0], whole.ages[-1]), (whole.years[0], whole.years[-1])
+        whole = experience_of(self.cells, self.sex)
+        model = self.model
+        ages = (whole.ages[0], whole.ages[-1])
+        years = (whole.years[0], whole.years[-1])
         blocks = [(block.ages or ages, block.years or years, block.weight) for block in self.weights.cells]
         weights = cell_weights(whole, years=self.weights.years, cohorts=self.weights.cohorts, cells=blocks)
-        own, options = whole.subset(model.ages, model.years), model.options()
+        own = whole.subset(model.ages, model.years)
+        options = model.options()
         if self.strata:
             options["strata"] = {
                 name: group and experience_of(*group).subset(model.ages, model.years)

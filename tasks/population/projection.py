@@ -55,7 +55,8 @@ class Projecting:
         return Assumptions(**values)
 
     def _rule(self, sex: str | None) -> Improvement | None:
-        given, base = self.settings, self.settings.base_year
+        given = self.settings
+        base = self.settings.base_year
         match given.method:
             case "constant":
                 return rules.Constant(base_year=base)
@@ -188,7 +189,8 @@ def forecast_model(
 ) -> Forecast:
     """The rows of projection.csv and time_series.csv, the frames of `Fans`, and a `summary` for the report."""
     projection = projecting.of(restored(fit.json()), last_year)
-    found, given = fans(projection, simulations, seed=subject.generator(seed)), projection.assumptions
+    found = fans(projection, simulations, seed=subject.generator(seed))
+    given = projection.assumptions
     fitted = projection.fit.surface.years
     single_ages = projection.fit.single_ages.ages
     twice_differenced = given.order is not None and given.order[1] == 2

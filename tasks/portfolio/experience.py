@@ -74,7 +74,8 @@ def measure_ratios(
     breakdown: Breakdown,
 ) -> Ratios:
     """Actual against expected, with each class on its own table."""
-    frame, keys = cells.frame(), ["sex", *reference.factors]
+    frame = cells.frame()
+    keys = ["sex", *reference.factors]
     measured, classes = [], []
     for part in frame.sort(keys, maintain_order=True).partition_by(keys):
         levels = part.head(1).select(pl.col(keys).cast(pl.String).fill_null(UNKNOWN)).row(0, named=True)
@@ -153,7 +154,8 @@ def _rates(
     cells: pl.DataFrame,
 ) -> MortalityTable:
     """The class's basis, built of the same layers as a finished table, over the years in which it is needed."""
-    sex, name = stated["levels"]["sex"], stated["table"]
+    sex = stated["levels"]["sex"]
+    name = stated["table"]
     if name is None:
         base = _by_policy_year(reference.rates or [], sex)
     else:
@@ -162,7 +164,8 @@ def _rates(
     basis = basis.then("age_rating", lambda _, table: rated_by_age(table, stated["age_rating"]))
     if projection := reference.projection:
         scale = _scale(stated, projection.rate, scales)
-        layer, years = ProjectionLayer({sex: scale}, projection.base_year, {}), _years(reference, cells)
+        layer = ProjectionLayer({sex: scale}, projection.base_year, {})
+        years = _years(reference, cells)
         basis = basis.then("projection", lambda _, table: layer.apply(table, years))
     return basis.then("multiplier", lambda _, table: times_hazard(table, stated["multiplier"])).tables[
         sex, None
@@ -171,7 +174,8 @@ def _rates(
 
 def _by_policy_year(rates: Sequence[float], sex: str) -> MortalityTable:
     """The same select rates at every age, with the last as the ultimate rate."""
-    mu, ages = q_to_mu(rates), np.arange(OLDEST + 3)
+    mu = q_to_mu(rates)
+    ages = np.arange(OLDEST + 3)
     select = np.tile(mu[:-1], (len(ages), 1, 1)) if len(mu) > 1 else None
     return MortalityTable(ages, None, np.full(len(ages), mu[-1]), sex, select_mu=select)
 

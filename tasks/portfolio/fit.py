@@ -176,9 +176,12 @@ def _experience(cells: pl.DataFrame, sex: str, lives: Lives, offset: Offset | No
 def _form(settings: GraduationSettings) -> dict[str, Any] | None:
     """The structure of a graduation that maximises the Poisson likelihood of a law; others nest in nothing."""
     given = settings.model_dump()
-    law, r, s = given["model"], given.get("r"), given.get("s")
+    law = given["model"]
+    r = given.get("r")
+    s = given.get("s")
     if law == "polynomial" and isinstance(given["degree"], int) and given["link"] in (None, "log"):
-        law, s = "gm", given["degree"] + 1
+        law = "gm"
+        s = given["degree"] + 1
     if not nests(law) or given["estimator"] != "poisson" or settings.calendar == "smooth":
         return None
     return asdict(Form(f"counts, {settings.calendar or 'pooled'}", law, r, s, [], True))

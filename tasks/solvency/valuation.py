@@ -292,7 +292,8 @@ def pool_book(valuing: BookInputs) -> Pools:
 
 def load_pools(result: Pools) -> Revaluation:
     """What `pool_book` stored."""
-    axes, arrays = result.axes.json(), {s.name: s[0].to_numpy(writable=True) for s in result.arrays.frame()}
+    axes = result.axes.json()
+    arrays = {s.name: s[0].to_numpy(writable=True) for s in result.arrays.frame()}
     return Revaluation(
         groups=tuple(map(tuple, axes["groups"])),
         tables=tuple(axes["tables"]),
@@ -372,7 +373,8 @@ def equivalent_reserves(
 
     `stresses` are amounts, which the sexes share by the size of their reserves.
     """
-    book, tables = book_of(valuing), {}
+    book = book_of(valuing)
+    tables = {}
     for sex in published:
         table = MortalityTable.from_frame(rows_of(published, sex, "The table"), name=names[sex])
         ends = Flat(final_age=int(open_ages(table)[-1]) + 1)

@@ -159,7 +159,8 @@ class ObservedExperience(Result):
 def observe_grouped(
     rows: Stored, source: ExperienceSource, ages: tuple[int, int] | None, years: tuple[int, int] | None
 ) -> ObservedExperience:
-    read, accepted = rows.frame(), pl.col("is accepted")
+    read = rows.frame()
+    accepted = pl.col("is accepted")
     if not source.columns.age:
         read = read.with_columns(age=pl.col("entry_age") + pl.col("policy_year") - 1)
     inside = pl.lit(True)

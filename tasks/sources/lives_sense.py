@@ -56,7 +56,8 @@ def sense_check(
     quality: Quality,
 ) -> SenseChecked:
     findings: Findings = {}
-    deaths, others = int(read["deaths"]), int(read["rows"] - read["deaths"])
+    deaths = int(read["deaths"])
+    others = int(read["rows"] - read["deaths"])
     if has_deaths:
         findings["deaths"] = Finding(deaths, f"{deaths:,} records are deaths.")
     # Half the usual memory, since the lives are observed at the same time.
@@ -198,7 +199,8 @@ def check_exposure(
     linked: Stored[LinkSummary],
     quality: Quality,
 ) -> CheckedExposure:
-    summary, frame = observed.summary.json(), cells.frame()
+    summary = observed.summary.json()
+    frame = cells.frame()
     accounts = _reconciliation(read, linked, observed.fates.frame())
     used = {measure: accounts.filter(measure=measure)["used"].sum() for measure in ("rows", "deaths")}
     of_deaths = not summary["decrement"]

@@ -97,7 +97,8 @@ def fit_intensity(
     spells: Stored, scheme: StateGraph, name: str, transition: Transition, bands: float | list[float]
 ) -> FittedIntensity | FailedIntensity:
     """Fit one transition in every group. If that fails, `failure` says why and the cells are still given."""
-    limits, label = _limits(spells, bands), f"states.{name}"
+    limits = _limits(spells, bands)
+    label = f"states.{name}"
     law = transition.model_dump(include={"law", "r", "s", "span"}, exclude_none=True)
     cells, models, coefficients, tests, saved, failures = [], [], [], [], [], []
     for group, histories in scheme.groups(spells).items():
@@ -202,7 +203,9 @@ def state_occupancy(
     fits: dict[str, Stored] | None,
 ) -> StateOccupancy:
     """Aalen-Johansen's estimates and, given every transition's fit, the model's own probabilities."""
-    groups, limits, state = scheme.groups(spells), _limits(spells, bands), start.state or scheme.states[0]
+    groups = scheme.groups(spells)
+    limits = _limits(spells, bands)
+    state = start.state or scheme.states[0]
     low = max(limits[0], min(histories.start.min() for histories in groups.values()))
     high = min(limits[-1], max(histories.stop.max() for histories in groups.values()))
     first = _first_time(groups, state, low, high) if start.at is None else start.at
@@ -231,7 +234,8 @@ class ValuedPolicy(Result):
 @step("states.value_policy")
 def value_policy(scheme: StateGraph, fits: dict[str, Stored], name: str, policy: Policy) -> ValuedPolicy:
     """Thiele's equation is linear, so benefits and premiums are valued apart and the net premium follows."""
-    state, times = policy.state or scheme.states[0], _times(*policy.term)
+    state = policy.state or scheme.states[0]
+    times = _times(*policy.term)
     benefits = Payments(**policy.model_dump(include={"annuities", "lump_sums", "maturity", "deferred"}))
     premiums = {state: 1.0} if policy.premiums is None else policy.premiums
     values, summaries = [], []

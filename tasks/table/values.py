@@ -40,7 +40,9 @@ class TableValues(Result):
 @fallible
 def value_table(versions: Mapping[str, Tables], settings: Values) -> TableValues:
     """`values`: sex, group, version, select, measure, basis, age, year, value, outliving."""
-    interest, terms, found = interest_of(settings.interest), settings.model_dump(), []
+    interest = interest_of(settings.interest)
+    terms = settings.model_dump()
+    found = []
     for version, result in versions.items():
         for key, table in basis_of(result).tables.items():
             usual = [age for age in USUAL_AGES if table.ages[0] <= age < table.ages[-1]]
@@ -193,7 +195,8 @@ def compare_variants(
 ) -> Sensitivities:
     """`sensitivities`: each variant's values beside the central ones. A text in place of values is its failure."""
     key = ["sex", "group", "version", "select", "measure", "basis", "age"]
-    base, found = central.frame().select(*key, central="value"), []
+    base = central.frame().select(*key, central="value")
+    found = []
     for label, values in variants.items():
         if isinstance(values, str):
             found.append(pl.DataFrame({"sensitivity": [label], "failure": [values]}))
