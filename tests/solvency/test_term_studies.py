@@ -228,6 +228,15 @@ def test_a_mortality_table_is_not_judged_by_lapses(term):
     assert "own deaths" not in term.report and "no future improvement" in term.report
 
 
+def test_a_released_mortality_table_is_not_judged_by_lapses_either(graduant, run_study, folder, undrawn):
+    study = {key: TERM[key] for key in ("name", "portfolio", "table")}
+    study["sources"] = {name: TERM["sources"][name] for name in ("policies", "standard")}
+    first = run_study(study, folder=folder, options=DIRECT)
+    graduant("publish", "latest", "--reason", "A test", "--home", first.home)
+    later = run_study(study, "table.multiplier=1.1", folder=folder, home=first.home, options=DIRECT)
+    assert later.record["last_release"] and "last_release.csv" not in later.record["outputs"]
+
+
 def test_annuities_do_not_dilute_the_lapse_rates_of_cover(term, run_study, folder, undrawn):
     cover = pl.read_csv(folder / "policies.csv").with_columns(product=pl.lit("Term"))
     pensions = cover.filter(status="active").with_columns(pl.col("id") + 10_000, product=pl.lit("Pension"))
