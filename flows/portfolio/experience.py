@@ -251,7 +251,7 @@ def _cautions(run: Run, measured: Ratios) -> Iterator[str]:
 
 def unstated_age_basis(run: Run, table: str, of_policies: Iterable[AgeBasis]) -> Iterator[str]:
     """A caution, if policies by age last or next birthday meet a table that does not say what its ages mean."""
-    shifted = [basis for basis in of_policies if MEAN_EXCESS[basis]]
+    shifted: list[AgeBasis] = [basis for basis in of_policies if MEAN_EXCESS[basis]]
     if shifted and "age_basis" not in run.source(table, TableSource).model_fields_set:
         yield (
             f"The policies are by {in_words(shifted[0])}, but the table {table} is read on exact ages, half a "

@@ -45,7 +45,9 @@ def _age_bases(run: Run) -> Iterator[str]:
     """The tables that A/E is measured on have had this caution already."""
     study = run.study
     portfolio = run.study.portfolio
-    bases: list[AgeBasis] = list(whole_age_bases(run).values()) if portfolio and by_policy_year(run) else []
+    bases: list[AgeBasis] = []
+    if portfolio and by_policy_year(run):
+        bases.extend(whole_age_bases(run).values())
     valuation = study.solvency and study.solvency.valuation
     if valuation and any(benefit.kind == "cover" for benefit in valuation.benefits.values()):
         valued = valuation.source or (portfolio.sources if portfolio else [])
