@@ -52,7 +52,7 @@ def _age_bases(run: Run) -> Iterator[str]:
     if valuation and any(benefit.kind == "cover" for benefit in valuation.benefits.values()):
         valued = valuation.source or (portfolio.sources if portfolio else [])
         sources = [study.sources.get(name) for name in ([valued] if isinstance(valued, str) else valued)]
-        bases += [each.entry_age_basis or "exact" for each in sources if isinstance(each, LivesSource)]
+        bases.extend(each.entry_age_basis or "exact" for each in sources if isinstance(each, LivesSource))
     references = portfolio.references if portfolio and by_policy_year(run) else []
     measured = {name for reference in references for name in reference.tables}
     for name in dict.fromkeys(values_in(table_block(run).reference)):
