@@ -34,7 +34,7 @@ def population_shocks(experience: Experience, year_weights: Floats, rates: Morta
     single_ages, shares = group_shares(data)
     ages = np.clip(single_ages, rates.ages[0], rates.ages[-1])
     years = np.clip(data.years, rates.years[0], rates.years[-1])
-    counted = data.observed & shares.any(axis=1)[:, None]
+    counted = data.observed & shares.any(axis=1, keepdims=True)
     deaths = np.where(counted, data.deaths, 0)
     expected = np.where(counted, data.exposure * (shares @ rates.hazard(ages[:, None], years[None, :])), 0)
     gap = deaths.sum(axis=0) - expected.sum(axis=0)

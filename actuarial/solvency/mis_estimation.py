@@ -179,17 +179,17 @@ class GraduationRisk(DrawnBasisRisk):
         self.parts = parts
         self.closures = closures
         self.parents = parents
-        self.sizes = [part.root.shape[1] for part in parts.values()]
-        self.central = self._closed(np.zeros((1, sum(self.sizes))))
+        self.dimensions = [part.root.shape[1] for part in parts.values()]
+        self.central = self._closed(np.zeros((1, sum(self.dimensions))))
 
     def draws(self, random: np.random.Generator, count: int) -> Floats:
-        return random.standard_normal((count, sum(self.sizes)))
+        return random.standard_normal((count, sum(self.dimensions)))
 
     def changes(self, draws: Floats) -> dict[int, Floats]:
         return {table: mu / self.central[table] - 1 for table, mu in self._closed(draws).items()}
 
     def _closed(self, draws: Floats) -> dict[int, Floats]:
-        normals = dict(zip(self.parts, np.split(draws, np.cumsum(self.sizes)[:-1], axis=1), strict=True))
+        normals = dict(zip(self.parts, np.split(draws, np.cumsum(self.dimensions)[:-1], axis=1), strict=True))
         closed = {}
         for table, ((sex, _), years_older) in self.parents.items():
             part = self.parts[sex]

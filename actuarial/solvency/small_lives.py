@@ -65,14 +65,14 @@ def split_lives(book: Book) -> Split | None:
         return None
     policies = _described(book)
     life = policies["life"].to_numpy()
-    size = np.bincount(life, policies["size"].to_numpy())
+    size = np.bincount(life, policies["size"].to_numpy()).astype(np.float64)
     pool, irregular = _pools(policies, size)
     order = np.argsort(-np.where(irregular, np.inf, size), kind="stable")
 
     moments = _moments(book, life, size, pool, order)
     blocks = np.add.reduceat(moments, np.arange(0, len(order), LIVES_A_BLOCK))
     rest = np.cumsum(blocks[::-1], axis=0)[::-1]
-    nearly_normal = (rest[..., 2] <= MOST_KURTOSIS * rest[..., 0] ** 2).all(axis=1)
+    nearly_normal = np.asarray((rest[..., 2] <= MOST_KURTOSIS * rest[..., 0] ** 2).all(axis=1))
     nearly_normal[: max(-(-irregular.sum() // LIVES_A_BLOCK), 1)] = False
     if not nearly_normal.any():
         return None

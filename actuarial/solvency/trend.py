@@ -121,7 +121,7 @@ class TrendRisk(Simulation):
             "interest": None if isinstance(self.interest, YieldCurve) else self.interest,
             "fitted_to": int(projection.fit.surface.years[-1]),
             "valued_in": self.portfolio and int(self.portfolio.years[0]),
-            "played_down": int(projection.fit.surface.years[-1]) - projection.base_year,
+            "down_weighted": int(projection.fit.surface.years[-1]) - projection.base_year,
         }
 
     def _specimens(self, future: _Future, closed: Floats) -> Floats:

@@ -138,7 +138,7 @@ def _assumptions(told: ForecastSummary) -> str:
     for what, window in (("drift", told["drift_years"]), ("volatility", told["volatility_years"])):
         if window:
             parts.append(f"The {what} is that of {window[0]} to {window[1]}.")
-    if down := told["played_down"]:
+    if down := told["down_weighted"]:
         listed = ", ".join(f"{year} ({weight:g})" for year, weight in down[:12]) + ", ..." * (len(down) > 12)
         parts.append(f"These years have less weight in the trend: {listed}.")
     if told["damping"]:

@@ -164,7 +164,7 @@ def _reach(result: MeasuredTail) -> list[str]:
             f"The trend risk of {row['model']} holds {errors} error only, as its projection's `errors` "
             "says, and so is too low for a capital requirement."
         )
-    if (years := facts.get("played_down")) and row["horizon"] == "one_year":
+    if (years := facts.get("down_weighted")) and row["horizon"] == "one_year":
         notes.append(
             f"{row['model']} gives less than full weight to its last {counted(years, 'year', 'years')}, "
             "so the simulated year also reveals the trend that was hidden. That raises the one-year capital."
@@ -280,7 +280,7 @@ def _concentration(rows: pl.DataFrame) -> list[Block]:
 def aggregation_section(total: Aggregated, settings: Aggregation) -> Section:
     modules = total.modules.frame()
     row = total.capital.frame().row(0, named=True)
-    apart = modules.filter(pl.col("diversification").is_null())["amount"].sum()
+    apart = float(modules.filter(pl.col("diversification").is_null())["amount"].sum())
     horizon = "one year" if settings.horizon == "one_year" else "the run-off"
     precision = f"The simulation error of the total is {row['amount_standard_error']:,.0f}."
     if row["capital"] is not None:

@@ -80,11 +80,9 @@ def own_deaths_section(
             )
         )
     blocks += _charts(rows)
-    shares = dict.fromkeys(("ratio", "lower", "upper"), ".1%") | dict.fromkeys(
-        ("deaths", "expected_deaths"), ",.0f"
-    )
+    formats = {"ratio": ".1%", "lower": ".1%", "upper": ".1%", "deaths": ",.0f", "expected_deaths": ",.0f"}
     caption = "A/E with its 95% interval. Thin levels are joined; table_check.csv has the same rows"
-    blocks.append(Details("Figures", [ReportTable(caption, rows, shares, {"ratio": "A/E", "basis": "By"})]))
+    blocks.append(Details("Figures", [ReportTable(caption, rows, formats, {"ratio": "A/E", "basis": "By"})]))
     headlines = [
         Headline(f"table_check.{weight}", f"A/E on the finished table, by {weight}", ratio, ".1%")
         for weight, ratio in totals.items()

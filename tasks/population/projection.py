@@ -150,7 +150,7 @@ class ForecastSummary(TypedDict):
     base_year: int
     last_fitted: int
     lived_ages: list[int]
-    played_down: list[tuple[int, float]]
+    down_weighted: list[tuple[int, float]]
     kept_fitted: int
     indexed: bool
     errors: str
@@ -205,7 +205,7 @@ def forecast_model(
         "base_year": projection.base_year,
         "last_fitted": fitted[-1],
         "lived_ages": [old_age(single_ages), single_ages[-1] + 1],
-        "played_down": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
+        "down_weighted": [(year, w) for year, w in zip(fitted, projection.weights, strict=True) if w < 1],
         "kept_fitted": projection.kept_fitted,
         "indexed": risk_model.period is not None,
         "errors": given.errors,

@@ -128,7 +128,7 @@ class SimulationFacts(TypedDict, total=False):
     interest: float | None
     fitted_to: int
     valued_in: int | None
-    played_down: int
+    down_weighted: int
     large_lives: int
     small_lives: int
 

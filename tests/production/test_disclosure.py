@@ -25,6 +25,7 @@ def test_what_describes_one_person_reaches_out_but_no_release_or_pack(home, at_h
     cell |= dict.fromkeys(["deaths_amount", "exposure_amount"], PENSION)
     ratios = {"factor": "age", "level": ["1", "1", "2", "3"], "sex": "male", "deaths": [1, 1, 5, 6]}
     ratios |= {"basis": ["lives", *["amounts"] * 3], "actual": [1.0, PENSION, 8e4, 9e4]}
+    ratios |= {"ratio": 1.0, "lower": 0.5, "upper": 2.0}
     parts = {"policies": [1, 9, 20], "amount": [PENSION, 1, 2], "best_estimate": [3.0, 4, 5]}
     place = Home(home)
     record = place.run("latest")

@@ -57,11 +57,11 @@ def test_failures_and_a_shifted_centre_reach_the_first_page(tmp_path):
     values[:7] = np.nan
 
     about = {"subjects": [["one_year", "male", 70, 10.0]], "additive": False}
-    about["facts"] = {"errors": "parameter", "played_down": 3, "fitted_to": 2013, "valued_in": 2020}
+    about["facts"] = {"errors": "parameter", "down_weighted": 3, "fitted_to": 2013, "valued_in": 2020}
     block = SimulatedBlock(values=pl.DataFrame(values), about=about).stored_in(store, tmp_path)
     measured = measure_tail.compute([block], "trend", "lc", 0.995, 0.99).stored_in(store, tmp_path)
     failed, errors, hidden, stale, shifted = risk_section.draw("trend", [measured], None).attention
-    assert "parameter error only" in errors and "last 3 years" in hidden and "news of 2014" in stale
+    assert "parameter error only" in errors and "last 3 years" in hidden and "the year 2014" in stale
     assert failed.startswith("7 of 5,000 simulations") and "centre +4.9" in shifted
 
 

@@ -223,7 +223,7 @@ def test_the_sexes_move_together_as_asked(nation, horizon, given, men, women):
 def test_a_simulation_states_what_narrows_or_widens_it(nation):
     fit = fit_population(nation(), weights=cell_weights(nation(), years={2018: 0, 2019: 0.5}))
     facts = TrendRisk(project(fit, LAST, errors="parameter"), interest=0.02, ages=[70]).facts
-    assert (facts["errors"], facts["played_down"]) == ("parameter", 2)
+    assert (facts["errors"], facts["down_weighted"]) == ("parameter", 2)
 
 
 def test_the_sexes_correlation_is_estimated_from_their_rates(nation, tables):
