@@ -60,7 +60,7 @@ class Opening:
 
         parts = [
             *((entry.title, entry.html) for entry in self.summary if entry.step != WATERFALL_STEP),
-            drawn("Actual against expected deaths", self._ratio_chart(min(most_rows, MOST_RATIOS))),
+            drawn(f"Actual against expected {self._exits}", self._ratio_chart(min(most_rows, MOST_RATIOS))),
             drawn("Life expectancy", self._expectancies),
             drawn("Reserve and capital" if self._reserve else "Capital", self._capital),
             *((entry.title, entry.html) for entry in self.summary if entry.step == WATERFALL_STEP),
@@ -187,17 +187,19 @@ class Opening:
             ]
             yield f"A/E on {name} is {' and '.join(totals)}."
 
+    @property
+    def _exits(self) -> str:
+        return "exits" if (self.record.settings.get("portfolio") or {}).get("decrement") else "deaths"
+
     def _ratio_chart(self, most_rows: int) -> list[Block]:
         if not self._ratios:
             return []
         sizes = [
             f"{line['value']:,.0f} {words}"
-            for key, words in (("lives", "lives"), ("deaths", "exits"), ("exposure", "years of exposure"))
+            for key, words in (("lives", "lives"), ("deaths", self._exits), ("exposure", "years of exposure"))
             if (line := self._headlines.get(f"portfolio.{key}"))
         ]
         title = "A/E with 95% intervals" + (f": {', '.join(sizes)}" if sizes else "")
-        if not (self.record.settings.get("portfolio") or {}).get("decrement"):
-            title = title.replace(" exits", " deaths")
         panels = {
             f"On {name}": _ratio_rows(rows if self._of_portfolio else _recent(rows), most_rows)
             for name, rows in self._ratios.items()

@@ -238,7 +238,8 @@ def test_selection_is_not_counted_twice_and_part_of_a_year_does_not_size_the_loa
 
 def test_a_reference_table_is_kept_projected_and_loaded(study, standard_q):
     static = study(NATION + "table: {reference: standard}")
-    assert any("does not use the population's projection" in note for note in static.record["attention"])
+    (note,) = (note for note in static.record["attention"] if "never improve" in note)
+    assert "Name the population's model under table.projection" in note
     kept = static.csv("table.csv")
     assert column(kept, "q", sex="male") == pytest.approx([*standard_q(np.arange(50, 115), "male"), 1])
     changes = [
@@ -302,7 +303,7 @@ def test_a_valuation_has_its_table_though_the_block_asks_only_for_life_tables(
 ):
     skip_stages(monkeypatch, "solvency")
     run = study(
-        NATION + OBSERVED + "solvency: {interest: 0.02, valuation: {source: scheme, date: 2024-12-31}}"
+        NATION + OBSERVED + "solvency: {interest: 0.02, valuation: {source: scheme, date: 2019-12-31}}"
     )
     rates, unadjusted = (column(each.csv("table.csv"), "mu", sex="female", age=80) for each in (run, whole))
     assert rates == pytest.approx(unadjusted)
