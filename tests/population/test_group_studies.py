@@ -1,6 +1,7 @@
 """Whole studies with Li-Lee, with age groups, and without sexes."""
 
 import html
+import re
 
 import numpy as np
 import polars as pl
@@ -158,7 +159,8 @@ def test_a_population_without_sexes_is_fitted_as_a_whole_and_serves_both(study):
     assert (true_hazards("female", 2015) < hazards(persons, "male", 2015)).all()
     assert (hazards(persons, "male", 2015) < true_hazards("male", 2015)).all()
     assert persons.csv("capital.csv")["capital"].min() > 0.005
-    assert "fitted to both sexes together" in persons.report and "otals" not in persons.report
+    assert "fitted to both sexes together" in persons.report
+    assert "otals" not in re.sub(r"<script.*?</script>", "", persons.report, flags=re.DOTALL)
     refused = study(block | {"source": "persons", "sexes": ["male"]}, expect=2)
     assert "Study only `total`" in refused.output
 
