@@ -71,6 +71,19 @@ def webhook():
         server.shutdown()
 
 
+class Patient(httpx.HTTPTransport):
+    """Prefect answers 503 while its SQLite file is locked, and its own clients then ask again."""
+
+    def handle_request(self, request):
+        deadline = time.monotonic() + PATIENCE
+        while (
+            response := super().handle_request(request)
+        ).status_code == 503 and time.monotonic() < deadline:
+            response.close()
+            time.sleep(0.3)
+        return response
+
+
 def check_the_form(post, until, deployment, home):
     """Start a what-if as the UI does, and read its graph, its log and its artifact back."""
     assert {"changes", "reason", "run", "by"} < set(deployment["parameter_openapi_schema"]["properties"])
@@ -102,10 +115,14 @@ def check_the_form(post, until, deployment, home):
     until(lambda: {("Fit lc, male", "Simulate lc, male"), ("Fit lc, male", "Report on lc")} <= edges())
     assert ("Simulate lc, male", "Value lc, male") not in edges()
 
-    logs = post("logs/filter", logs={"flow_run_id": {"any_": [started["id"]]}})
-    assert {"Population", "Table"} <= {log["message"].partition(":")[0] for log in logs}
-    warnings = [log["message"] for log in logs if log["level"] == logging.WARNING]
-    assert warnings and sorted(warnings) == sorted(record.attention)
+    def logged(level):
+        logs = post("logs/filter", logs={"flow_run_id": {"any_": [started["id"]]}})
+        return [log["message"] for log in logs if log["level"] == level]
+
+    # Logs are sent in batches, which can follow the run's last state.
+    until(lambda: len(logged(logging.WARNING)) >= len(record.attention))
+    assert {"Population", "Table"} <= {message.partition(":")[0] for message in logged(logging.INFO)}
+    assert record.attention and sorted(logged(logging.WARNING)) == sorted(record.attention)
     refusals = post("logs/filter", logs={"level": {"ge_": logging.ERROR}})
     assert any("Deaths_02.txt" in log["message"] for log in refusals)
 
@@ -160,7 +177,7 @@ def test_a_served_schedule_fires_proposes_and_reports_failure(
     until(crashed)
     api = json.loads((home / "prefect/server.json").read_text())["api_url"]
     assert httpx.post(f"{api}/deployments/filter").status_code == 401
-    client = httpx.Client(auth=tuple(PASSWORD.split(":")), timeout=PATIENCE)
+    client = httpx.Client(auth=tuple(PASSWORD.split(":")), timeout=PATIENCE, transport=Patient())
     (deployment,) = client.post(f"{api}/deployments/filter").json()
     assert deployment["schedules"][0]["schedule"]["timezone"] == "Europe/Prague"
     client.post(f"{api}/deployments/{deployment['id']}/pause_deployment").raise_for_status()
