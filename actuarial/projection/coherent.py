@@ -21,7 +21,7 @@ from ..population.li_lee import INDICES, LiLee
 from ..population.models import fit_population
 from ..population.weights import year_weights
 from .arima import Arima
-from .indices import Errors, Indices, square_root
+from .indices import Errors, Indices, square_root, unit_errors
 
 FEWEST_CHANGES = 10
 CLEARLY_REVERTING = 0.99
@@ -357,12 +357,7 @@ class CoherentIndices(Indices):
     def normals(self, count: int, rng: np.random.Generator, errors: Errors = "both") -> Floats:
         """Unit errors [simulation, series, place]: those of the constant and the slope, and then each step's."""
         size, steps = self._gains.shape
-        drawn = np.zeros((count, size, 2 + steps))
-        if errors != "process":
-            drawn[..., :2] = rng.standard_normal((count, size, 2))
-        if errors != "parameter":
-            drawn[..., 2:] = rng.standard_normal((count, size, steps))
-        return drawn
+        return unit_errors(rng, errors, count, size, parameters=2, steps=steps)
 
     def simulate(
         self,

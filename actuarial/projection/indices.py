@@ -101,14 +101,7 @@ class Indices:
 
     def normals(self, count: int, rng: np.random.Generator, errors: Errors = "both") -> Floats:
         """Unit errors [simulation, series, place]: the drift's, and then each step's; zero where left out."""
-        size = len(self.models)
-        steps = self._noise.shape[2]
-        drawn = np.zeros((count, size, 1 + steps))
-        if errors != "process":
-            drawn[..., :1] = rng.standard_normal((count, size, 1))
-        if errors != "parameter":
-            drawn[..., 1:] = rng.standard_normal((count, size, steps))
-        return drawn
+        return unit_errors(rng, errors, count, len(self.models), parameters=1, steps=self._noise.shape[2])
 
     def simulate(
         self,
@@ -162,6 +155,18 @@ class Indices:
         )
         root = square_root(freedom * self.covariance)
         return root @ np.linalg.inv(standard) @ root.T
+
+
+def unit_errors(
+    rng: np.random.Generator, errors: Errors, count: int, series: int, *, parameters: int, steps: int
+) -> Floats:
+    """[simulation, series, place]: the parameters' errors, and then each step's; zero where left out."""
+    drawn = np.zeros((count, series, parameters + steps))
+    if errors != "process":
+        drawn[..., :parameters] = rng.standard_normal((count, series, parameters))
+    if errors != "parameter":
+        drawn[..., parameters:] = rng.standard_normal((count, series, steps))
+    return drawn
 
 
 def square_root(covariance: Floats) -> Floats:
